@@ -1,0 +1,1 @@
+"""Attractors, equilibria, spectra, cycles, continuation, sweeps, demography and evolution."""

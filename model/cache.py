@@ -1,0 +1,44 @@
+"""Compiled code on disk. The cache only ever saves time: whatever is wrong with it, we compile again."""
+
+import hashlib
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("STRUCTPOP_CACHE") or user_cache_path("structpop", appauthor=False))
+
+
+def fetch(key: str) -> bytes | None:
+    """What was stored under the key, if it is there and whole."""
+    try:
+        stored = _path(key).read_bytes()
+    except OSError:
+        return None
+    checksum, content = stored[:32], stored[32:]
+    return content if checksum == _checksum(key, content) else None
+
+
+def store(key: str, content: bytes) -> None:
+    path = _path(key)
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        handle, draft = tempfile.mkstemp(dir=path.parent)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_checksum(key, content) + content)
+            os.replace(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+
+
+def _path(key: str) -> Path:
+    return cache_folder() / hashlib.sha256(key.encode()).hexdigest()[:40]
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()

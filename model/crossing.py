@@ -1,0 +1,222 @@
+"""What happens to an individual at a threshold: it crosses, stops, slides along it, changes class or dies.
+
+A `side` mode is 0 or 1. While the individual slides along that threshold the mode is 2 (it came from side 0)
+or 3 (from side 1), and its rates are the mixture of both sides' that keeps it there (Filippov's rule).
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+from .calculus import derivative
+from .definition import AGE, TIME
+from .graph import ONE, ZERO, Node, apply, select, substitute, symbol, symbols, total
+from .thresholds import Switchboard, boundaries, magnitude, read_all
+
+FIRED = symbol("fired")
+# A sliding individual is let go when it is this far from its threshold, which has then jumped.
+_DRIFT = 1e-6
+
+
+class Crossing(NamedTuple):
+    """An individual just after a change, as formulas of the individual just before."""
+
+    age: Node
+    state: tuple[Node, ...]
+    modes: tuple[Node, ...]
+    numbers: tuple[Node, ...]
+
+
+class Move(NamedTuple):
+    """All of class `source` go to `target` while the condition holds."""
+
+    source: int
+    target: int
+    condition: Node
+
+    @staticmethod
+    def apply_all(moves: Sequence["Move"], numbers: Sequence[Node]) -> list[Node]:
+        moved = list(numbers)
+        for source, target, condition in list(moves) * len(moves):  # in any order, and along chains
+            moved[target] += select(condition, moved[source], 0)
+            moved[source] = select(condition, 0, moved[source])
+        return moved
+
+
+class Stages:
+    """The switches of one population, and the rules for passing between their values."""
+
+    def __init__(
+        self,
+        board: Switchboard,
+        growth: Sequence[Node],
+        moves: Sequence[Move],
+        fatal: Mapping[Node, Sequence[Node]],
+        too_old: Node | None,
+        class_count: int,
+        input_count: int,
+    ) -> None:
+        self.board, self.moves, self.fatal, self.too_old = board, moves, fatal, too_old
+        self.switches = switches = tuple(board.switches)
+        self.boundaries = boundaries(switches)
+        self._growth, self._input_count = growth, input_count
+        self._states = [symbol("state", i) for i in range(len(growth))]
+        self._numbers = [symbol("number", c) for c in range(class_count)]
+        sides = [s for s in switches if s.kind == "side" and "state" in s.reading.kinds]
+        steering = {symbol("mode", index) for index in symbols(growth, "mode")}
+        self.can_slide = any(s.variable in steering & board.jumps for s in sides)
+        self._sides = sides if self.can_slide else []
+        self._origin = {s.variable: _is(s.variable, 1) | _is(s.variable, 3) for s in self._sides}
+        self._far_side = {s.variable: _is(s.variable, 1) | _is(s.variable, 2) for s in self._sides}
+        self.sliding = _any([_slides(s.variable) for s in self._sides])
+        # The distance from the threshold slid along, positive on the side of origin, and how it would change.
+        self._height = ZERO
+        for side in self._sides:
+            distance = substitute([side.upper - side.lower], self._origin)[0]
+            self._height = select(
+                _is(side.variable, 3), distance, select(_is(side.variable, 2), -distance, self._height)
+            )
+        self._approach = -self.speed(self._height, substitute(growth, self._origin))
+        self._return = self.speed(self._height, substitute(growth, self._far_side))
+        self.guards = self._guards()
+
+    def speed(self, formula: Node, growth: Sequence[Node]) -> Node:
+        """The rate of change of a formula along a life with the given growth."""
+        direction = {TIME: ONE, AGE: ONE, **dict(zip(self._states, growth, strict=True))}
+        direction |= {symbol("input", i): symbol("slope", i) for i in range(self._input_count)}
+        return derivative([formula], direction)[0]
+
+    def mix(self, formulas: Sequence[Node]) -> tuple[Node, ...]:
+        """The formulas, extended to sliding individuals."""
+        if not self.can_slide:
+            return tuple(formulas)
+        share = self._approach / (self._approach + self._return)
+        pairs = zip(substitute(formulas, self._origin), substitute(formulas, self._far_side), strict=True)
+        return tuple(a if a is b else select(self.sliding, a + share * (b - a), a) for a, b in pairs)
+
+    def _guards(self) -> tuple[Node, ...]:
+        """One guard for each boundary and then, if sliding can occur, one for each way that it can end."""
+        guards = []
+        for boundary in self.boundaries:
+            switch = self.switches[boundary.switch]
+            guard = substitute([boundary.guard], self._far_side)[0]
+            if switch in self._sides:
+                reach = magnitude(switch.upper, switch.lower) + abs(self._approach) * AGE
+                held = substitute([_DRIFT * reach - abs(switch.upper - switch.lower)], self._far_side)[0]
+                guard = select(_slides(switch.variable), held, guard)
+            guards.append(guard)
+        if self.can_slide:
+            guards += [select(self.sliding, push, 1) for push in (self._approach, self._return)]
+        return tuple(guards)
+
+    def enter(self, keep_latches: bool) -> Crossing:
+        modes = read_all(self.switches, keep_latches)
+        return Crossing(AGE, tuple(self._states), tuple(modes), self._numbers_after(modes, self._numbers))
+
+    def cross(self) -> Crossing:
+        gaps = substitute([boundary.gap for boundary in self.boundaries], self._far_side)
+        fired_gap = self._fired_gap(gaps)
+        modes = self._follow_readings(self._flip(gaps))
+        numbers = list(self._numbers)
+        for pole, deadly in self.fatal.items():
+            passed = ~apply("eq", modes[pole.index], pole)
+            numbers = [select(passed & dies, 0, n) for dies, n in zip(deadly, numbers, strict=True)]
+        after = self._numbers_after(modes, numbers)
+        if self.can_slide:
+            modes = self._start_sliding(modes, fired_gap)
+        place = self._snap(fired_gap)
+        snapped = substitute([*modes, *after], place)
+        state = tuple(place[state] for state in self._states)
+        return Crossing(place[AGE], state, tuple(snapped[: len(modes)]), tuple(snapped[len(modes) :]))
+
+    def _fired_gap(self, gaps: Sequence[Node]) -> Node:
+        """The distance from the threshold that was reached, or 0 where there is none to stand on."""
+        chosen = select(apply("ge", FIRED, len(gaps)), self._height, 0)
+        for index, (boundary, gap) in enumerate(zip(self.boundaries, gaps, strict=True)):
+            switch = self.switches[boundary.switch]
+            if switch.kind in ("side", "counter"):
+                drifted = _slides(switch.variable) if switch in self._sides else ZERO
+                chosen = select(_is(FIRED, index) & ~drifted, gap, chosen)
+        return chosen
+
+    def _snap(self, gap: Node) -> dict[Node, Node]:
+        """Two Newton steps onto the threshold, by the states or, if it depends on none, by age."""
+        variables = [AGE, *self._states]
+        by_age, *by_state = (derivative([gap], {variable: ONE})[0] for variable in variables)
+        norm = total(slope * slope for slope in by_state)
+        steps = [
+            select(~norm & by_age, gap / by_age, 0),
+            *(select(norm, gap * s / norm, 0) for s in by_state),
+        ]
+        once = {variable: variable - step for variable, step in zip(variables, steps, strict=True)}
+        return dict(zip(variables, substitute(list(once.values()), once), strict=True))
+
+    def _flip(self, gaps: Sequence[Node]) -> list[Node]:
+        """The modes beyond the fired guard, any guard that is negative, and thresholds that coincide."""
+        modes = [switch.variable for switch in self.switches]
+        growth = self.mix(self._growth)
+        count = len(gaps)
+        for index, (boundary, gap) in enumerate(zip(self.boundaries, gaps, strict=True)):
+            switch = self.switches[boundary.switch]
+            if switch.kind not in ("side", "counter"):
+                continue
+            margin, beyond, reading = substitute(
+                [boundary.margin, boundary.beyond, switch.reading], self._far_side
+            )
+            leaving = (
+                apply("ge", FIRED, 0) & apply("ge", 4 * margin, gap) & apply("gt", 0, self.speed(gap, growth))
+            )
+            violated = self._violated(index)
+            if switch.kind == "counter":  # it may have jumped by many steps
+                beyond = select(apply("gt", -4 * margin, gap) & ~_is(FIRED, index), reading, beyond)
+            flipped = select(violated | leaving, beyond, modes[boundary.switch])
+            if switch in self._sides:
+                mode = switch.variable
+                ended = select(self._violated(count + 1), self._far_side[mode], mode)
+                ended = select(violated, reading, select(self._violated(count), self._origin[mode], ended))
+                flipped = select(_slides(mode), ended, flipped)
+            modes[boundary.switch] = flipped
+        return modes
+
+    def _violated(self, guard: int) -> Node:
+        return _is(FIRED, guard) | apply("gt", 0, self.guards[guard])
+
+    def _follow_readings(self, modes: list[Node]) -> list[Node]:
+        """Bring latches and watches up to date with the other modes."""
+        for index, switch in enumerate(self.switches):
+            if switch.kind in ("latch", "watch"):
+                reading = substitute(substitute([switch.reading], self._far_side), self._replacing(modes))[0]
+                modes[index] = switch.variable | reading if switch.kind == "latch" else reading
+        return modes
+
+    def _start_sliding(self, modes: list[Node], gap: Node) -> list[Node]:
+        """Where both sides push towards the threshold, mark every side just flipped as sliding."""
+        beyond = self._replacing(modes)
+        behind = {mode: value for mode, value in beyond.items() if mode not in self._origin}
+        arriving = apply("gt", 0, self.speed(gap, substitute(self._growth, behind)))
+        repelled = apply("gt", self.speed(gap, substitute(self._growth, beyond)), 0)
+        trapped = ~self.sliding & arriving & repelled
+        return [
+            select(trapped & ~apply("eq", new, old), old + 2, new) if old in self._origin else new
+            for old, new in beyond.items()
+        ]
+
+    def _numbers_after(self, modes: Sequence[Node], numbers: Sequence[Node]) -> tuple[Node, ...]:
+        moves = [move._replace(condition=modes[move.condition.index]) for move in self.moves]
+        dead = ZERO if self.too_old is None else modes[self.too_old.index]
+        return tuple(select(dead, 0, number) for number in Move.apply_all(moves, numbers))
+
+    def _replacing(self, modes: Sequence[Node]) -> dict[Node, Node]:
+        return {switch.variable: mode for switch, mode in zip(self.switches, modes, strict=True)}
+
+
+def _is(node: Node, value: int) -> Node:
+    return apply("eq", node, value)
+
+
+def _slides(mode: Node) -> Node:
+    return apply("ge", mode, 2)
+
+
+def _any(conditions: Sequence[Node]) -> Node:
+    return reduce(Node.__or__, conditions, ZERO)

@@ -1,0 +1,175 @@
+"""A model as its file states it: names resolved, `define` expanded, thresholds not yet found.
+
+Formulas are graphs over these kinds of symbol:
+
+    parameter i                        constant in a run
+    time, input i                      the same for all individuals; see `Definition.inputs`
+    age, state i, class i, felt i      one individual's; `felt i` is the value of its population's i-th `feels`
+    other age, other state i, ...      the same for the individual met, in a `feels` formula
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .graph import Node, symbol
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+TIME, AGE = symbol("time"), symbol("age")
+INDIVIDUAL = frozenset({"age", "state", "class", "felt", "once", "mode"})
+
+
+class Label(NamedTuple):
+    units: str = ""
+    about: str = ""
+
+
+class Birth(NamedTuple):
+    """One kind of newborn. In an event, `fecundity` and `influx` are numbers of individuals, not rates."""
+
+    key: str
+    newborn_class: int
+    state: tuple[Node, ...]
+    fecundity: Node
+    influx: Node
+    siring: Node | None
+    age: Node  # 0, except for individuals stocked by an event
+
+    @property
+    def inherits(self) -> bool:
+        """Whether the state at birth depends on the parent."""
+        return any(state.kinds & INDIVIDUAL for state in self.state)
+
+
+class Transition(NamedTuple):
+    """A move between classes: at a per-capita rate, or `at_once` whenever the formula holds."""
+
+    key: str
+    source: int
+    target: int
+    formula: Node
+    at_once: bool
+
+
+class Felt(NamedTuple):
+    """A sum that differs between individuals: `weight` summed over the others of population `over`.
+
+    With `larger`, only those count whose `larger[1]` exceeds the individual's own `larger[0]`, equals count
+    half, and the weight depends on the other alone.
+    """
+
+    name: str
+    over: int
+    weight: Node
+    larger: tuple[Node, Node] | None
+
+
+class Cohort(NamedTuple):
+    number: Node
+    age: Node
+    state: tuple[Node, ...]
+    member_class: int
+
+
+class Density(NamedTuple):
+    """A density over some of age and the states. `state` gives every state in terms of those."""
+
+    formula: Node
+    over: tuple[tuple[Node, Node, Node], ...]  # the symbol, and its lowest and highest value
+    age: Node
+    state: tuple[Node, ...]
+    member_class: int
+
+
+class Initial(NamedTuple):
+    """At most one of these is given. None: the population starts empty."""
+
+    cohorts: tuple[Cohort, ...] = ()
+    densities: tuple[Density, ...] = ()
+    birth_rate: Node | None = None
+
+
+@dataclass(frozen=True)
+class Population:
+    name: str
+    states: tuple[str, ...]
+    classes: tuple[str, ...]  # empty if the file declares none; all individuals are then in class 0
+    growth: tuple[Node, ...]
+    mortality: Node
+    max_age: Node | None
+    transitions: tuple[Transition, ...]
+    births: tuple[Birth, ...]
+    integrals: dict[str, Node]
+    feels: tuple[Felt, ...]
+    initial: Initial
+    # Its sums are the inputs from here on: the total, each integral, then the fecundity of each birth entry.
+    first_input: int
+
+    @property
+    def class_count(self) -> int:
+        return max(1, len(self.classes))
+
+    @property
+    def sums(self) -> range:
+        return range(self.first_input, self.fecundities.stop)
+
+    @property
+    def fecundities(self) -> range:
+        start = self.first_input + 1 + len(self.integrals)
+        return range(start, start + len(self.births))
+
+
+class Variable(NamedTuple):
+    """An unstructured variable of the environment."""
+
+    name: str
+    change: Node
+    initial: Node
+
+
+class Effect(NamedTuple):
+    """What an event does to one population. All formulas read the moment before the event."""
+
+    population: int
+    survival: Node
+    state: tuple[Node, ...]
+    births: tuple[Birth, ...]
+
+
+class Event(NamedTuple):
+    """Happens at each time in `at` and, with `every`, again after each such interval up to `last`."""
+
+    key: str
+    at: tuple[Node, ...]
+    every: Node | None
+    last: Node | None
+    environment: dict[int, Node]
+    effects: tuple[Effect, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    origin: str  # the file or scenario, for messages
+    title: str
+    source: str
+    time_unit: str
+    parameters: tuple[str, ...]
+    environment: tuple[Variable, ...]
+    populations: tuple[Population, ...]
+    outputs: dict[str, Node]
+    events: tuple[Event, ...]
+    labels: dict[str, Label]  # by name; a state's is under "population.state"
+    data: Array = field(default_factory=lambda: np.zeros(0))  # the numbers of all tables
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """All that individuals may feel: the environment variables, then each population's sums."""
+        names = [variable.name for variable in self.environment]
+        for population in self.populations:
+            names += [population.name, *population.integrals]
+            names += [f"{birth.key}.fecundity" for birth in population.births]
+        return tuple(names)

@@ -1,0 +1,213 @@
+"""The equations that steppers and analyses solve: smooth formulas, switches, and guards.
+
+Beyond the symbols of a `Definition`, these use
+
+    mode i     the individual's i-th switch
+    flag i     the i-th switch that is the same for all
+    slope i    the rate of change of input i, which an individual sliding along a moving threshold follows
+    number c   the number of individuals in class c; only `enter`, `reread` and `cross` use it
+
+and no `class` symbol: whatever differs between classes is listed for each.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from .crossing import Crossing, Move, Stages
+from .definition import AGE, Definition, Effect, Population
+from .graph import ONE, ZERO, Node, apply, is_infinite, substitute, symbol, terms, total
+from .thresholds import Switch, Switchboard, boundaries, poles, read_all
+
+
+class Flow(NamedTuple):
+    """A per-capita rate from one class to another."""
+
+    source: int
+    target: int
+    rate: Node
+
+
+class Newborns(NamedTuple):
+    """One `births` entry. They appear at the rate `input[fecundity] + influx`."""
+
+    newborn_class: int
+    fecundity: int
+    influx: Node
+    state: tuple[tuple[Node, ...], ...]  # [parent's class][state]; the same for all classes unless inherited
+
+
+class Pulse(NamedTuple):
+    """An event's `Effect`, with each formula listed by class where it can differ."""
+
+    survival: tuple[Node, ...]
+    state: tuple[Node, ...]
+    fecundity: tuple[tuple[Node, ...], ...]  # [births entry][class]
+
+
+@dataclass(frozen=True)
+class Rates:
+    """One population between thresholds. Along an individual's life
+
+        state' = growth,      number[c]' = -(hazard + extra_hazard[c]) number[c] + flows in - flows out,
+
+    and input `population.sums[i]` is the sum over all individuals of `weights[i][c] number[c]`.
+    All guards stay at or above 0 while the individual's modes hold. When one does not, `cross` applies.
+    """
+
+    population: Population
+    growth: tuple[Node, ...]
+    hazard: Node  # the part that is the same for all classes and cannot diverge
+    extra_hazard: tuple[Node, ...]
+    flows: tuple[Flow, ...]
+    weights: tuple[tuple[Node, ...], ...]
+    newborns: tuple[Newborns, ...]
+    siring: tuple[tuple[Node, ...] | None, ...]  # [births entry][class]
+    pulses: dict[int, Pulse]  # by event
+    guards: tuple[Node, ...]
+    stages: Stages
+
+    @cached_property
+    def enter(self) -> Crossing:
+        """A newborn or initial individual: modes read from its state, `when` and `max_age` applied."""
+        return self.stages.enter(keep_latches=False)
+
+    @cached_property
+    def reread(self) -> Crossing:
+        """The same for an individual whose state an event has changed. `once` stays true."""
+        return self.stages.enter(keep_latches=True)
+
+    @cached_property
+    def cross(self) -> Crossing:
+        """An individual at the zero of the guard whose index is the symbol `fired`.
+
+        With `fired` = -1 a guard is negative outright, as when a threshold has jumped. Apply that until
+        none is. An individual that dies has every number 0.
+        """
+        return self.stages.cross()
+
+    def number_change(self) -> list[Node]:
+        """The rate of change of each class's number."""
+        numbers = [symbol("number", c) for c in range(len(self.extra_hazard))]
+        change = [-(self.hazard + extra) * n for extra, n in zip(self.extra_hazard, numbers, strict=True)]
+        for source, target, rate in self.flows:
+            change[source] -= rate * numbers[source]
+            change[target] += rate * numbers[source]
+        return change
+
+
+class Equations:
+    """A whole model between thresholds."""
+
+    def __init__(self, definition: Definition) -> None:
+        self.definition = definition
+        shared = Switchboard()
+        self.change = tuple(shared.smooth([variable.change for variable in definition.environment]))
+        self.populations = tuple(
+            _rates(definition, index, Switchboard(shared)) for index in range(len(definition.populations))
+        )
+        self.flags: tuple[Switch, ...] = tuple(shared.switches)
+        self.flag_boundaries = tuple(boundaries(self.flags))
+
+    @cached_property
+    def read_flags(self) -> list[Node]:
+        """Each flag as read from the time and the inputs."""
+        return read_all(self.flags)
+
+
+def for_each_class(population: Population, formula: Node) -> list[Node]:
+    return [for_class(population, formula, c) for c in range(population.class_count)]
+
+
+def for_class(population: Population, formula: Node, member: int) -> Node:
+    if "class" not in formula.kinds:
+        return formula
+    return substitute([formula], {symbol("class", c): c == member for c in range(population.class_count)})[0]
+
+
+def _rates(definition: Definition, index: int, board: Switchboard) -> Rates:
+    population = definition.populations[index]
+
+    def by_class(formula: Node) -> tuple[Node, ...]:
+        return tuple(board.smooth(for_each_class(population, formula)))
+
+    def pulse(effect: Effect) -> Pulse:
+        fecundity = tuple(by_class(birth.fecundity) for birth in effect.births)
+        return Pulse(by_class(effect.survival), tuple(board.smooth(effect.state)), fecundity)
+
+    growth = board.smooth(population.growth)
+    common, rest = _split_hazard(population.mortality)
+    hazard, extra = board.smooth([common])[0], by_class(rest)
+    summed = [ONE, *population.integrals.values(), *(birth.fecundity for birth in population.births)]
+    weights = [by_class(formula) for formula in summed]
+    flows, moves = _transitions(population, board)
+    newborns = tuple(
+        Newborns(
+            birth.newborn_class,
+            fecundity,
+            board.smooth([birth.influx])[0],
+            tuple(zip(*map(by_class, birth.state), strict=True)) or ((),) * population.class_count,
+        )
+        for birth, fecundity in zip(population.births, population.fecundities, strict=True)
+    )
+    siring = [None if birth.siring is None else by_class(birth.siring) for birth in population.births]
+    pulses = {
+        number: pulse(effect)
+        for number, event in enumerate(definition.events)
+        for effect in event.effects
+        if effect.population == index
+    }
+    fatal = _fatal_poles(extra, board)
+    too_old = None if population.max_age is None else board.side(apply("ge", AGE, population.max_age))
+
+    stages = Stages(board, growth, moves, fatal, too_old, population.class_count, len(definition.inputs))
+    mix = stages.mix
+    return Rates(
+        population=population,
+        growth=mix(growth),
+        hazard=mix([hazard])[0],
+        extra_hazard=mix(extra),
+        flows=tuple(flow._replace(rate=mix([flow.rate])[0]) for flow in flows),
+        weights=tuple(map(mix, weights)),
+        newborns=tuple(entry._replace(state=tuple(map(mix, entry.state))) for entry in newborns),
+        siring=tuple(None if share is None else mix(share) for share in siring),
+        pulses={
+            number: Pulse(mix(p.survival), mix(p.state), tuple(map(mix, p.fecundity)))
+            for number, p in pulses.items()
+        },
+        guards=stages.guards,
+        stages=stages,
+    )
+
+
+def _split_hazard(mortality: Node) -> tuple[Node, Node]:
+    """The part that is best integrated as a log survival, and the rest."""
+    parts = [(term, "class" not in term.kinds and not poles(term)) for term in terms(mortality)]
+    return total(term for term, common in parts if common), total(
+        term for term, common in parts if not common
+    )
+
+
+def _fatal_poles(hazards: Sequence[Node], board: Switchboard) -> dict[Node, list[Node]]:
+    """A switch at each possible pole of the hazard, with whether the hazard of each class is infinite there."""
+    return {
+        board.side(apply("ge", pole, 0)): [is_infinite(h) for h in substitute(hazards, {pole: ZERO})]
+        for pole in dict.fromkeys(pole for hazard in hazards for pole in poles(hazard))
+    }
+
+
+def _transitions(population: Population, board: Switchboard) -> tuple[list[Flow], list[Move]]:
+    flows, moves = [], []
+    for transition in population.transitions:
+        formula = board.smooth([for_class(population, transition.formula, transition.source)])[0]
+        if transition.at_once:
+            moves.append(Move(transition.source, transition.target, board.watch(formula)))
+        else:
+            flows.append(Flow(transition.source, transition.target, formula))
+    # Whoever flows into a class that is being emptied at once goes straight on.
+    routed = []
+    for source, target, rate in flows:
+        arrivals = Move.apply_all(moves, [ZERO + (c == target) for c in range(population.class_count)])
+        routed += [Flow(source, c, share * rate) for c, share in enumerate(arrivals) if c != source]
+    return [flow for flow in routed if flow.rate is not ZERO], moves

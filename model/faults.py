@@ -1,0 +1,132 @@
+"""Rates that cannot be right: a negative hazard or fecundity, or any formula that is not a number."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .definition import Array
+from .equations import for_each_class
+from .errors import InputError
+from .graph import ZERO, Node, apply, is_infinite, is_nan, rewrite, select, substitute, symbol
+from .system import System
+from .thresholds import read_all
+
+
+class Check(NamedTuple):
+    key: str
+    value: Node
+    applies: Node
+    noun: str  # what it is, if it may not be negative
+
+
+def individual_checks(system: System, index: int) -> list[Check]:
+    """The checks on one individual. They read each threshold from its state, so hysteresis cannot trip them."""
+    rates = system.equations.populations[index]
+    population = rates.population
+    prefix = f"populations.{population.name}"
+    formulas = [
+        (f"{prefix}.growth.{s}", g, "") for s, g in zip(population.states, population.growth, strict=True)
+    ]
+    formulas.append((f"{prefix}.mortality", population.mortality, "hazard"))
+    formulas += [(f"{prefix}.integrals.{name}", weight, "") for name, weight in population.integrals.items()]
+    for birth in population.births:
+        formulas.append((f"{birth.key}.fecundity", birth.fecundity, "fecundity"))
+        formulas += [
+            (f"{birth.key}.state.{s}", x, "") for s, x in zip(population.states, birth.state, strict=True)
+        ]
+    present = [apply("gt", symbol("number", c), 0) for c in range(population.class_count)]
+    checks = [
+        Check(key, value, applies, noun)
+        for key, formula, noun in formulas
+        for value, applies in zip(for_each_class(population, formula), present, strict=True)
+    ]
+    checks += [
+        Check(
+            f"{move.key}.rate",
+            for_each_class(population, move.formula)[move.source],
+            present[move.source],
+            "rate",
+        )
+        for move in population.transitions
+        if not move.at_once
+    ]
+    values = rates.stages.board.smooth([check.value for check in checks])
+    switches = rates.stages.switches
+    readings = dict(zip((s.variable for s in switches), read_all(switches, keep_latches=True), strict=True))
+    flags = dict(zip((s.variable for s in system.equations.flags), system.equations.read_flags, strict=True))
+    values = substitute(substitute(values, readings), flags)
+    return [check._replace(value=value) for check, value in zip(checks, values, strict=True)]
+
+
+def shared_checks(system: System) -> list[Check]:
+    """The checks on formulas that are about no individual."""
+    always = ~ZERO
+    checks = [
+        Check(f"environment.{v.name}.change", v.change, always, "") for v in system.definition.environment
+    ]
+    for population in system.definition.populations:
+        checks += [
+            Check(f"{birth.key}.influx", birth.influx, always, "birth rate") for birth in population.births
+        ]
+    return checks
+
+
+def first_fault(checks: Sequence[Check]) -> Node:
+    """0 if all is well, or else one more than the index of the first check that fails."""
+    fault = ZERO
+    for number, check in reversed(list(enumerate(checks, 1))):
+        wrong = is_nan(check.value)
+        if check.noun:
+            wrong |= apply("gt", 0, check.value)
+        if check.noun not in ("hazard", "rate"):
+            wrong |= is_infinite(check.value)
+        fault = select(check.applies & wrong, number, fault)
+    return fault
+
+
+def find_fault(
+    system: System, context: Array, population: int | None = None, table: Array | None = None
+) -> None:
+    """Raise the message for the first fault of the shared formulas, or of a population's individuals."""
+    checks = shared_checks(system) if population is None else individual_checks(system, population)
+    rows = () if population is None else system.rows[population].symbols
+    kernel = system.kernel([first_fault(checks), *(check.value for check in checks)], rows)
+    results = kernel(context, table).reshape(1 + len(checks), -1)
+    if not results[0].any():
+        return
+    column = int(np.flatnonzero(results[0])[0])
+    number = int(results[0, column])
+    check, value = checks[number - 1], results[number, column]
+    place = f"at t = {context[0]:.6g}"
+    if population is not None and table is not None:
+        names = ["age", *system.definition.populations[population].states]
+        individual = table.reshape(len(table), -1)[:, column]
+        place += " for " + ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, individual, strict=False))
+    if np.isfinite(value):
+        problem = (
+            f"the {check.noun} is negative ({value:.3g}) {place}. Write max(0, ...) if it should stop at 0."
+        )
+    else:
+        problem = (
+            f"the formula is {'infinite' if np.isinf(value) else 'not a number'} {place}. Look for a division by "
+            "zero, a table read outside its range, or a root, power or logarithm of a negative number, and guard "
+            "it with 'if ... else' or max(0, ...)."
+        )
+    raise InputError(f"{system.definition.origin}, {check.key}: {problem}")
+
+
+def tame(formulas: Sequence[Node]) -> list[Node]:
+    """The formulas with roots, powers and logarithms of negative numbers set to 0.
+
+    A stepper reads a side's formulas a little beyond its threshold, where these may occur without being a
+    fault. It must then check the real individuals with `first_fault`.
+    """
+
+    def rule(node: Node) -> Node:
+        whole = node.op == "pow" and node.args[1].op == "const" and node.args[1].value.is_integer()
+        if node.op in ("sqrt", "log", "pow") and not whole:
+            return select(apply("gt", 0, node.args[0]) & is_nan(node), 0, node)
+        return node
+
+    return rewrite(formulas, rule)

@@ -1,0 +1,104 @@
+"""Numba, set up once for the whole package.
+
+`@inner` marks a function that only compiled code calls, and `@entry` one that Python calls. Neither may
+allocate: callers pass work arrays. That spares every call the reference counting of its arrays. Entries are
+cached on disk, keyed by the text of every compiled module that they import, so a compiled module's
+constants must come from compiled modules.
+"""
+
+import hashlib
+import pickle
+import re
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import compiler, serialize
+from numba.core.caching import NullCache
+from numba.extending import intrinsic
+
+from . import cache as disk
+from .definition import Array
+from .progress import announce
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No flag here lets LLVM assume that numbers are finite, so NaN can still be detected.
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+
+
+def inner(function: Function) -> Function:
+    return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function))
+
+
+def entry(function: Function) -> Function:
+    dispatcher = numba.njit(**_OPTIONS, nogil=True)(function)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = _DiskCache(function)
+    return cast(Function, dispatcher)
+
+
+if TYPE_CHECKING:
+
+    def call(address: int, context: Array, table: Array, out: Array, count: int, stride: int) -> None:
+        """Run a `Kernel` on the first `count` columns of a table whose rows, like out's, are `stride` apart."""
+
+else:
+
+    @intrinsic
+    def call(typing, address, context, table, out, count, stride):
+        def generate(target, builder, signature, args):
+            arrays = zip(signature.args[1:4], args[1:4], strict=True)
+            pointers = [target.make_array(kind)(target, builder, value).data for kind, value in arrays]
+            shape = ir.FunctionType(ir.VoidType(), [value.type for value in (*pointers, *args[4:])])
+            builder.call(builder.inttoptr(args[0], shape.as_pointer()), [*pointers, *args[4:]])
+            return target.get_dummy_value()
+
+        return numba.void(numba.int64, context, table, out, numba.int64, numba.int64), generate
+
+
+class _DiskCache(NullCache):  # type: ignore[misc]
+    """Numba's own cache misses edits to a callee's file, trusts damaged files and fails on a full disk."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name, self._file = function.__qualname__, Path(function.__code__.co_filename)
+
+    def load_overload(self, signature: Any, target: Any) -> Any:
+        target.refresh()
+        if (stored := disk.fetch(self._key(signature, target.codegen()))) is None:
+            announce("Compiling the numerical core. This happens once and takes up to a minute.")
+            return None
+        return compiler.CompileResult._rebuild(target, *pickle.loads(stored))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:
+            disk.store(self._key(signature, result.codegen), serialize.dumps(result._reduce()))
+
+    def _key(self, signature: Any, codegen: Any) -> str:
+        return repr(
+            (sys.version, numba.__version__, codegen.magic_tuple(), self._name, signature, _stamp(self._file))
+        )
+
+
+@cache
+def _stamp(file: Path) -> str:
+    """A hash of this module and of all compiled modules that `file` imports, directly or not."""
+    texts = {Path(__file__): Path(__file__).read_text("utf-8")}
+    pending = [file]
+    while pending:
+        if (path := pending.pop()) in texts or not path.is_file():
+            continue
+        if re.search(r"^@(inner|entry)", text := path.read_text("utf-8"), re.MULTILINE):
+            texts[path] = text
+            for dots, name in re.findall(r"^from (\.+)([\w.]+) import", text, re.MULTILINE):
+                pending.append(path.parents[len(dots) - 1].joinpath(*name.split(".")).with_suffix(".py"))
+    return hashlib.sha256("".join(sorted(texts.values())).encode()).hexdigest()

@@ -1,0 +1,159 @@
+"""Read one population of a model file."""
+
+from collections.abc import Mapping
+
+from .definition import INDIVIDUAL, Birth, Felt, Label, Population, Transition
+from .graph import ZERO, Node, symbol, symbols, truth
+from .initial import read_initial
+from .scope import Names, Scope, as_other
+from .section import Section
+
+_KEYS = (
+    "classes",
+    "growth",
+    "mortality",
+    "max_age",
+    "transitions",
+    "births",
+    "integrals",
+    "feels",
+    "initial",
+)
+
+
+class PopulationReader:
+    """Works in three passes, since any formula may use a name that a later population declares."""
+
+    def __init__(
+        self, parent: Section, name: str, names: Names, labels: dict[str, Label], first: int
+    ) -> None:
+        self.section = parent.table(name).allow([*_KEYS, *Label._fields])
+        self.name, self.names, self.labels, self.first_input = name, names, labels, first
+        self.states = self.section.table("growth").names()
+        self.classes = self.section.content.get("classes", [])
+        if not isinstance(self.classes, list):
+            raise self.section.error("classes", 'expected a list. Write it as ["female", "male"].')
+        names.declare(parent, name, symbol("input", first))
+        labels[name] = self.section.label()
+        integrals = self.section.table("integrals")
+        for index, integral in enumerate(integrals.names(), first + 1):
+            names.declare(integrals, integral, symbol("input", index))
+        self.sum_count = 1 + len(integrals.names()) + len(self.section.tables("births"))
+
+    def open_scope(self) -> None:
+        own: dict[str, Node] = {}
+        felt = self.section.table("feels").names()
+        groups = [
+            ("growth", "state", self.states),
+            ("classes", "class", self.classes),
+            ("feels", "felt", felt),
+        ]
+        for key, kind, members in groups:
+            for index, name in enumerate(members):
+                self.names.check_free(self.section, key, name)
+                if name in own:
+                    raise self.section.error(key, f"the name {name!r} is used twice. Rename one of them.")
+                own[name] = symbol(kind, index)
+                self.names.individual.setdefault(name, self.name)
+        self.scope = Scope(self.names, own)
+        self.shared = Scope(self.names)
+
+    def read(self, readers: Mapping[str, "PopulationReader"]) -> Population:
+        section = self.section
+        section.require("mortality", '"mu", or 0 if nobody dies')
+        births = tuple(self.read_birth(entry, extra_key="siring") for entry in section.tables("births"))
+        return Population(
+            name=self.name,
+            states=tuple(self.states),
+            classes=tuple(self.classes),
+            growth=tuple(self._read_growth(state) for state in self.states),
+            mortality=self.scope.read(section, "mortality"),
+            max_age=self.shared.fixed(section.formula("max_age")) if "max_age" in section else None,
+            transitions=tuple(self._read_transition(entry) for entry in section.tables("transitions")),
+            births=births,
+            integrals={
+                name: self._read_labelled("integrals", name, name)
+                for name in section.table("integrals").names()
+            },
+            feels=tuple(self._read_felt(name, readers) for name in section.table("feels").names()),
+            initial=read_initial(section.table("initial"), self.scope, self.states, self.classes, births),
+            first_input=self.first_input,
+        )
+
+    def read_birth(self, section: Section, extra_key: str) -> Birth:
+        section.allow(["class", "state", "fecundity", "influx", extra_key])
+        if "fecundity" not in section and "influx" not in section:
+            raise section.error("", "nobody is born. Add a per-parent 'fecundity' or a total 'influx'.")
+        state = section.table("state").allow(self.states)
+        birth = Birth(
+            key=section.key,
+            newborn_class=section.choice("class", self.classes, "class")
+            if self.classes or "class" in section
+            else 0,
+            state=tuple(self.scope.read(state, name) for name in self.states),
+            fecundity=self.scope.read(section, "fecundity") if "fecundity" in section else ZERO,
+            influx=self.shared.read(section, "influx") if "influx" in section else ZERO,
+            siring=self.scope.read(section, "siring") if "siring" in section else None,
+            age=self.shared.fixed(section.formula("age")) if "age" in section else ZERO,
+        )
+        if birth.inherits and "influx" in section:
+            raise section.error(
+                "state",
+                "an influx has no parent whose state it could use. Give it a 'births' entry of its own.",
+            )
+        return birth
+
+    def _read_labelled(self, table: str, name: str, label: str) -> Node:
+        holder, key, self.labels[label] = self.section.table(table).labelled(name, "formula")
+        return self.scope.read(holder, key)
+
+    def _read_growth(self, state: str) -> Node:
+        growth = self._read_labelled("growth", state, f"{self.name}.{state}")
+        if "class" in growth.kinds:
+            raise self.section.error(
+                f"growth.{state}",
+                "classes share one growth law. Make kinds that grow differently populations of their own, or "
+                "tell them apart by a state that does not grow.",
+            )
+        return growth
+
+    def _read_transition(self, section: Section) -> Transition:
+        section.allow(["from", "to", "rate", "when"])
+        source, target = (section.choice(key, self.classes, "class") for key in ("from", "to"))
+        if source == target:
+            raise section.error("to", "a transition must lead to another class. Change 'from' or 'to'.")
+        if ("rate" in section) == ("when" in section):
+            raise section.error("", "give either a per-capita 'rate' or a condition 'when', and not both.")
+        if "when" in section:
+            return Transition(section.key, source, target, truth(self.scope.read(section, "when")), True)
+        return Transition(section.key, source, target, self.scope.read(section, "rate"), False)
+
+    def _read_felt(self, name: str, readers: Mapping[str, "PopulationReader"]) -> Felt:
+        section = self.section.table("feels").table(name).allow(["sum", "over", "larger"])
+        populations = list(readers)
+        over = (
+            section.choice("over", populations, "population")
+            if "over" in section
+            else populations.index(self.name)
+        )
+        met = readers[populations[over]]
+        weight = self.scope.bind(section.formula("sum"), other=met.scope)
+        if "once" in weight.kinds or "class" in weight.kinds:
+            raise section.error(
+                "sum",
+                "this may not use once(...) or the individual's own class. Apply those where the sum is used.",
+            )
+        position = self.scope.own[name].index
+        if any(index >= position for index in symbols([weight], "felt")):
+            raise section.error(
+                "sum", "this uses itself or a later entry of 'feels'. Put what it needs first."
+            )
+        if "larger" not in section:
+            return Felt(name, over, weight, None)
+        common = ["age", *(state for state in self.states if state in met.states)]
+        order = common[section.choice("larger", common, "state")]
+        if weight.kinds & INDIVIDUAL:
+            raise section.error(
+                "sum", f"with 'larger', sum something about the others, such as other.{order}."
+            )
+        return Felt(name, over, weight, (self.scope.own[order], as_other(met.scope.own[order])))

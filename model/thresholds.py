@@ -1,0 +1,171 @@
+"""Find the thresholds in formulas, and replace each by a variable that says which side holds.
+
+With those variables fixed, every formula is smooth, also a little beyond the threshold. A threshold that
+differs between individuals gets a `mode` symbol, one that is the same for all a `flag` symbol.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from .definition import INDIVIDUAL
+from .graph import Node, apply, rewrite, select, substitute, symbol, terms, total, walk
+
+# A side is left only this far beyond the threshold, relative to the terms compared. Rounding then cannot
+# carry back an individual that has stopped on it.
+HYSTERESIS = 1e-13
+_SHARED = frozenset({"time", "input", "flag"})
+
+
+class Switch(NamedTuple):
+    """One threshold, or one ladder of thresholds.
+
+    side     1 where `upper - lower` is positive, and 0 where it is negative
+    counter  the number of the interval from `lower` to `upper` in which `position` lies: `mod`, tables
+    latch    1 from the first moment that `reading` holds: `once`
+    watch    equal to `reading`, so that a change of it is noticed: `when`
+    """
+
+    kind: Literal["side", "counter", "latch", "watch"]
+    variable: Node
+    reading: Node  # its value as read from the state, in terms of earlier switches
+    upper: Node
+    lower: Node
+    position: Node
+
+
+class Boundary(NamedTuple):
+    """One way out of a switch's present value. `gap` is positive inside, and `margin` is the hysteresis."""
+
+    switch: int
+    gap: Node
+    margin: Node
+    beyond: Node  # the switch's value on the far side
+
+    @property
+    def guard(self) -> Node:
+        return self.gap + self.margin
+
+
+def magnitude(*nodes: Node) -> Node:
+    return total(abs(term) for node in nodes for term in terms(node))
+
+
+def boundaries(switches: Sequence[Switch]) -> list[Boundary]:
+    found = []
+    for index, (kind, value, reading, upper, lower, position) in enumerate(switches):
+        if kind == "side":
+            gap = select(value, upper - lower, lower - upper)
+            found.append(Boundary(index, gap, HYSTERESIS * magnitude(upper, lower), 1 - value))
+        elif kind == "counter":
+            margin = HYSTERESIS * magnitude(position)
+            found.append(Boundary(index, position - lower, margin, value - 1))
+            found.append(Boundary(index, upper - position, margin, value + 1))
+        else:
+            changed = ~value & reading if kind == "latch" else ~apply("eq", value, reading)
+            found.append(Boundary(index, select(changed, -1, 1), 0 * value, reading))
+    return found
+
+
+def read_all(switches: Sequence[Switch], keep_latches: bool = False) -> list[Node]:
+    """The value of every switch as read from the state alone or, with `keep_latches`, from those too."""
+    values: dict[Node, Node] = {}
+    for switch in switches:
+        value = substitute([switch.reading], values)[0]
+        values[switch.variable] = (
+            switch.variable | value if keep_latches and switch.kind == "latch" else value
+        )
+    return list(values.values())
+
+
+class Switchboard:
+    """Collects the switches of one population or, without `shared`, those that are the same for all."""
+
+    def __init__(self, shared: "Switchboard | None" = None) -> None:
+        self.switches: list[Switch] = []
+        self.jumps: set[Node] = set()  # the sides written as comparisons; `min`, `max` and `abs` only bend
+        self._shared = shared
+        self._kind = "flag" if shared is None else "mode"
+        self._by_reading: dict[tuple[str, Node], Node] = {}
+
+    def smooth(self, formulas: Sequence[Node]) -> list[Node]:
+        """The formulas in terms of switches, which are added as they are met."""
+        return rewrite(formulas, self._replace)
+
+    def side(self, comparison: Node) -> Node:
+        return self._add("side", comparison, comparison.args[0], comparison.args[1])
+
+    def watch(self, condition: Node) -> Node:
+        return self._add("watch", condition, condition, condition)
+
+    def _replace(self, node: Node) -> Node:
+        if node.op == "once":
+            return self._add("latch", node.args[0], node, node)
+        if not node.args or not node.kinds & (INDIVIDUAL | _SHARED):
+            return node
+        board = self if self._shared is None or node.kinds & INDIVIDUAL else self._shared
+        a, b = node.args[0], node.args[-1]
+        match node.op:
+            case "ge" | "gt":
+                board.jumps.add(side := board.side(node))
+                return side
+            case "max":
+                return select(board.side(apply("ge", a, b)), a, b)
+            case "min":
+                return select(board.side(apply("ge", a, b)), b, a)
+            case "abs":
+                return select(board.side(apply("ge", a, 0)), a, -a)
+            case "mod":
+                return a - b * board._count(apply("floor", a / b))
+            case "cell":
+                return board._count(node)
+        return node
+
+    def _count(self, reading: Node) -> Node:
+        count = self._by_reading.get(("counter", reading), symbol(self._kind, len(self.switches)))
+        if reading.op == "floor":
+            return self._add("counter", reading, count + 1, count, reading.args[0])
+        position, start, knots = reading.args
+        # The outermost cells have no far end: their gap is the constant 1.
+        last, first = apply("ge", count, knots), ~count
+        upper = select(last, position + 1 + abs(position), apply("load", select(last, start, start + count)))
+        lower = select(
+            first, position - 1 - abs(position), apply("load", select(first, start, start + count - 1))
+        )
+        return self._add("counter", reading, upper, lower, position)
+
+    def _add(
+        self,
+        kind: Literal["side", "counter", "latch", "watch"],
+        reading: Node,
+        upper: Node,
+        lower: Node,
+        position: Node | None = None,
+    ) -> Node:
+        if (kind, reading) not in self._by_reading:
+            variable = self._by_reading[kind, reading] = symbol(self._kind, len(self.switches))
+            self.switches.append(Switch(kind, variable, reading, upper, lower, position or upper))
+        return self._by_reading[kind, reading]
+
+
+def poles(formula: Node) -> list[Node]:
+    """The parts of a formula, varying with age or state, at whose zeros it might be infinite."""
+    found: dict[Node, None] = {}
+    pending = []
+    for node in walk([formula]):
+        if node.op == "div":
+            pending.append(node.args[1])
+        elif node.op == "log" or (
+            node.op == "pow" and (node.args[1].op != "const" or node.args[1].value < 0)
+        ):
+            pending.append(node.args[0])
+    seen = set()
+    while pending:
+        node = pending.pop()
+        if node in seen or not node.kinds & {"age", "state"} or node.op in ("age", "exp"):
+            continue
+        seen.add(node)
+        if node.op in ("mul", "div", "pow", "sqrt", "abs", "neg"):
+            pending += node.args if node.op == "mul" else node.args[:1]
+        else:
+            found[node] = None
+    return list(found)

@@ -1,0 +1,36 @@
+"""The ready models, one TOML file each."""
+
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..model.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from ..model.model import Model
+
+FOLDER = Path(__file__).parent
+
+
+def names() -> list[str]:
+    return sorted(file.stem for file in FOLDER.glob("*.toml"))
+
+
+def load(source: str | PathLike[str]) -> "Model":
+    """The scenario of that name, or the model in that file."""
+    from ..model.model import read_model
+
+    if isinstance(source, str) and source in names():
+        return _scenario(source)
+    path = Path(source)
+    if not path.exists() and not path.suffix and len(path.parts) <= 1:
+        raise InputError(f"{source}: there is no such scenario or file. {suggest(str(source), names())}")
+    return read_model(path)
+
+
+@cache
+def _scenario(name: str) -> "Model":
+    from ..model.model import parse_model
+
+    return parse_model((FOLDER / f"{name}.toml").read_text(encoding="utf-8"), name)

@@ -1,0 +1,1 @@
+"""Time stepping, and the run as a Dataset and a netCDF file."""

@@ -1,0 +1,55 @@
+"""The whole state of a model at one moment, in a form that every stepper reads and writes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.definition import Array, Indices
+from ..model.system import Rows
+
+# A car is a continuum of individuals, 0 <= u <= 1, known at these Gauss points.
+NODE_COUNT = 8
+_points, _weights = np.polynomial.legendre.leggauss(NODE_COUNT)
+NODES: Array = (_points + 1) / 2
+NODE_WEIGHTS: Array = _weights / 2
+
+
+class Members(NamedTuple):
+    """One population, as point masses and cars. Their rows are the stored ones of `Rows`.
+
+    Within a car the modes are constant and the other rows are polynomials in u. Its numbers are densities in
+    u. Cars of one lineage lie along one curve, and `spans` says where: lineage k >= 0 was born by `births`
+    entry k, and its spans are times of birth; each initial density is a negative lineage with any coordinate.
+    Modes may be out of date, as after a nudge. A stepper then corrects them, and cuts cars to do so.
+    """
+
+    points: Array  # [row, point]
+    cars: Array  # [row, car, node]
+    lineage: Indices  # [car]
+    spans: Array  # [car, 2]: the coordinate at u = 0 and, higher, at u = 1
+
+    @staticmethod
+    def empty(rows: Rows) -> "Members":
+        cars = np.zeros((rows.stored, 0, NODE_COUNT))
+        return Members(np.zeros((rows.stored, 0)), cars, np.zeros(0, dtype=np.int64), np.zeros((0, 2)))
+
+    def as_points(self, rows: Rows) -> Array:
+        """Everybody as point masses with log survival 0: the quadrature that gives any sum."""
+        nodes = self.cars.copy()
+        nodes[rows.numbers] *= NODE_WEIGHTS
+        table = np.concatenate([self.points, nodes.reshape(rows.stored, -1)], axis=1)
+        table[rows.numbers] *= np.exp(table[rows.log_survival])
+        table[rows.log_survival] = 0
+        return table
+
+
+@dataclass(frozen=True)
+class State:
+    t: float
+    # The environment variables, and then the sums. A stepper takes the sums only as a first guess.
+    inputs: Array
+    members: tuple[Members, ...]
+    # What a stepper needs to go on as if it had not stopped, such as its step size. It can do without.
+    memory: Mapping[str, Array] = field(default_factory=dict)

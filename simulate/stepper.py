@@ -1,0 +1,39 @@
+"""The contract between the driver and a method of time stepping."""
+
+from typing import ClassVar, NamedTuple, Protocol
+
+from ..model.model import Bound
+from .recorder import Recorder
+from .state import State
+
+
+class Settings(NamedTuple):
+    rtol: float
+    # The EBT's interval between cohorts, and the longest step along characteristics.
+    step: float
+
+
+class Stepper(Protocol):
+    """A stepper knows nothing of events, files or progress. The driver makes a new one after each event."""
+
+    order: ClassVar[int]
+
+    def __init__(self, bound: Bound, state: State, settings: Settings) -> None: ...
+
+    @staticmethod
+    def obstacle(bound: Bound) -> str | None:
+        """What in the model this method cannot serve, as a noun phrase for a message."""
+
+    @property
+    def t(self) -> float: ...
+
+    def advance(self, until: float, recorder: Recorder) -> None:
+        """Step towards `until`, never beyond it, and return there or after a fraction of a second.
+
+        Records each wanted time up to the one reached, the present included, so `until` may equal `t`.
+        Raises InputError for a faulty rate and NumericalError for a failure, and then still holds the last
+        good state.
+        """
+
+    def state(self) -> State:
+        """A copy of the present state, with the sums that belong to it."""
