@@ -16,7 +16,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from .crossing import Crossing, Move, Stages
-from .definition import AGE, Definition, Effect, Population
+from .definition import AGE, Birth, Definition, Effect, Population
 from .graph import ONE, ZERO, Node, apply, is_infinite, substitute, symbol, terms, total
 from .thresholds import Switch, Switchboard, boundaries, poles, read_all
 
@@ -44,6 +44,7 @@ class Pulse(NamedTuple):
     survival: tuple[Node, ...]
     state: tuple[Node, ...]
     fecundity: tuple[tuple[Node, ...], ...]  # [births entry][class]
+    newborn_state: tuple[tuple[tuple[Node, ...], ...], ...]  # [births entry][parent's class][state]
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class Equations:
 
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
-        shared = Switchboard()
+        self.board = shared = Switchboard()
         self.change = tuple(shared.smooth([variable.change for variable in definition.environment]))
         self.populations = tuple(
             _rates(definition, index, Switchboard(shared)) for index in range(len(definition.populations))
@@ -132,9 +133,13 @@ def _rates(definition: Definition, index: int, board: Switchboard) -> Rates:
     def by_class(formula: Node) -> tuple[Node, ...]:
         return tuple(board.smooth(for_each_class(population, formula)))
 
+    def state_at(birth: Birth) -> tuple[tuple[Node, ...], ...]:
+        return tuple(zip(*map(by_class, birth.state), strict=True)) or ((),) * population.class_count
+
     def pulse(effect: Effect) -> Pulse:
         fecundity = tuple(by_class(birth.fecundity) for birth in effect.births)
-        return Pulse(by_class(effect.survival), tuple(board.smooth(effect.state)), fecundity)
+        born = tuple(map(state_at, effect.births))
+        return Pulse(by_class(effect.survival), tuple(board.smooth(effect.state)), fecundity, born)
 
     growth = board.smooth(population.growth)
     common, rest = _split_hazard(population.mortality)
@@ -147,7 +152,7 @@ def _rates(definition: Definition, index: int, board: Switchboard) -> Rates:
             birth.newborn_class,
             fecundity,
             board.smooth([birth.influx])[0],
-            tuple(zip(*map(by_class, birth.state), strict=True)) or ((),) * population.class_count,
+            state_at(birth),
         )
         for birth, fecundity in zip(population.births, population.fecundities, strict=True)
     )
@@ -173,7 +178,12 @@ def _rates(definition: Definition, index: int, board: Switchboard) -> Rates:
         newborns=tuple(entry._replace(state=tuple(map(mix, entry.state))) for entry in newborns),
         siring=tuple(None if share is None else mix(share) for share in siring),
         pulses={
-            number: Pulse(mix(p.survival), mix(p.state), tuple(map(mix, p.fecundity)))
+            number: Pulse(
+                mix(p.survival),
+                mix(p.state),
+                tuple(map(mix, p.fecundity)),
+                tuple(tuple(map(mix, born)) for born in p.newborn_state),
+            )
             for number, p in pulses.items()
         },
         guards=stages.guards,

@@ -1,0 +1,157 @@
+"""The sums, numbers and densities of the cars at one moment."""
+
+import math
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.jit import call, inner
+from ..recorder import Recorder, deposit
+from ..state import NODE_COUNT
+from .lanes import exp, get, highest, larger, lowest, put, total
+from .linear import factor, solve
+from .polynomials import WEIGHTS, U, interpolate, set_lagrange
+from .work import BODY, FAULTY, POPULATION, TAGS, Cutter, Record, Work
+
+# Each node stands for the stretch of its car between these places.
+_ENDS = np.cumsum(WEIGHTS)
+_STARTS = _ENDS - WEIGHTS
+
+
+@inner
+def take_census(work: Work, t: float) -> None:
+    """Count `work.moved`. `census.values` holds the environment and a guess at the sums, and gets the sums.
+
+    Sums that depend on sums are solved by Newton's method. A faulty rate sets the status.
+    """
+    clock, census, solver, context = work.clock[0], work.census, work.solver, work.bench.context
+    first, count = clock.variables, len(census.values)
+    context[0] = t
+    faulty = False
+    for _ in range(count + 20):
+        for i in range(count):
+            context[1 + i] = census.values[i]
+        call(clock.read_flags, context, context, context[clock.first_flag :], 1, 1)
+        faulty = _add_up(work)
+        set_sum_matrix(work)
+        for i in range(first, count):
+            solver.vector[i - first] = census.values[i] - context[1 + i]
+        solve(solver.sum_matrix, solver.pivots[0], solver.vector)
+        settled = True
+        for i in range(first, count):
+            change = solver.vector[i - first]
+            settled &= not abs(change) > 1e-3 * clock.rtol * census.sizes[i]
+            if math.isfinite(change) and change != census.values[i] - context[1 + i]:
+                census.values[i] = context[1 + i] + change
+        if settled:
+            break
+    call(clock.shared_fault, context, context, solver.vector, 1, 1)
+    if faulty or solver.vector[0]:
+        clock.status = FAULTY
+
+
+@inner
+def set_sum_matrix(work: Work) -> None:
+    """Factor the identity less the derivative of the sums by themselves."""
+    solver, first = work.solver, work.clock[0].variables
+    for i in range(len(solver.sum_matrix)):
+        for j in range(len(solver.sum_matrix)):
+            solver.sum_matrix[i, j] = (i == j) - solver.direct[first + i, first + j]
+    factor(solver.sum_matrix, solver.pivots[0])
+
+
+@inner
+def _add_up(work: Work) -> bool:
+    clock, census, direct, out = work.clock[0], work.census, work.solver.direct, work.census.out
+    for i in range(clock.variables, len(census.values)):
+        census.values[i] = census.sizes[i] = census.positive[i] = 0.0
+        for j in range(len(census.values)):
+            direct[i, j] = 0.0
+    for population in range(len(census.ages)):
+        census.ages[population] = 0.0
+        for member in range(census.classes.shape[1]):
+            census.classes[population, member] = 0.0
+    faulty = False
+    for index in range(clock.moved_count):
+        body, population = work.moved[index, BODY:], int(work.moved[index, TAGS, POPULATION])
+        shape = work.plan.shapes[population]
+        call(shape.census, work.bench.context, body, out, NODE_COUNT, NODE_COUNT)
+        faulty |= highest(get(out, 0)) > 0
+        weight = exp(get(body, shape.log_survival)) * get(WEIGHTS)
+        for i in range(shape.sums):
+            term = get(out, 1 + i) * weight
+            census.shares[index, i] = total(abs(term))
+            census.values[shape.first_input + i] += total(term)
+            census.sizes[shape.first_input + i] += census.shares[index, i]
+            census.positive[shape.first_input + i] += total(get(out, 1 + shape.sums + i) * weight)
+        for i in range(shape.couplings):
+            slope = total(get(out, 1 + 2 * shape.sums + i) * weight)
+            pair = work.plan.couplings[shape.first_coupling + i]
+            direct[pair[0], pair[1]] += slope if math.isfinite(slope) else 0.0
+        for member in range(shape.classes):
+            numbers = get(body, shape.first_number + member) * weight
+            census.shares[index, shape.sums + member] = total(abs(numbers))
+            census.classes[population, member] += total(numbers)
+            census.ages[population] += total(abs(numbers) * get(body, 0))
+    for i in range(clock.variables, len(census.values)):
+        # Where births all but cease, a car's polynomial may dip below zero, and must not take a sum with it.
+        if census.values[i] < 0 <= census.positive[i] or census.values[i] > 0 >= census.positive[i]:
+            census.values[i] = 0.0
+    return faulty
+
+
+@inner
+def record(work: Work, recorder: Recorder) -> None:
+    """Write the last census into the recorder's next slot."""
+    slot, census = recorder.cursor[0], work.census
+    recorder.cursor[0] += 1
+    for i in range(len(census.values)):
+        recorder.inputs[slot, i] = census.values[i]
+    for index in range(work.clock[0].moved_count if recorder.counts.shape[4] else 0):
+        population = int(work.moved[index, TAGS, POPULATION])
+        shape = work.plan.shapes[population]
+        for variable in range(1 + shape.states):
+            edges, counts = recorder.edges[population, variable], recorder.counts[slot, population, variable]
+            _spread_car(work.cutter, work.moved[index, BODY:], shape, variable, edges, counts)
+    for population in range(len(census.classes)):
+        shape = work.plan.shapes[population]
+        numbers = recorder.classes[slot, population, : shape.classes]
+        for member in range(shape.classes):
+            numbers[member] = census.classes[population, member]
+        _make_total(numbers, census.values[shape.first_input])
+        for variable in range(1 + shape.states if recorder.counts.shape[4] else 0):
+            for member in range(shape.classes):
+                _make_total(recorder.counts[slot, population, variable, member], numbers[member])
+
+
+@inner
+def _make_total(parts: Array, whole: float) -> None:
+    """Remove negative parts, and scale the rest to the given total."""
+    present = 0.0
+    for i in range(len(parts)):
+        parts[i] = max(parts[i], 0.0)
+        present += parts[i]
+    for i in range(len(parts) if present > 0 else 0):
+        parts[i] = parts[i] / present * whole
+
+
+@inner
+def _spread_car(
+    cutter: Cutter, body: Array, shape: Record, variable: int, edges: Array, counts: Array
+) -> None:
+    """Deposit a car in the bins of one variable, in stretches several times narrower than a bin."""
+    values, scratch = get(body, variable), cutter.probes
+    crossed = 0
+    for edge in edges[1:-1]:
+        crossed += lowest(values) < edge < highest(values)
+    parts = 1 + crossed
+    for part in range(parts):
+        for row in range(2):
+            set_lagrange(cutter.basis, (part + (get(_ENDS) if row else get(_STARTS))) / parts)
+            put(interpolate(body[variable], cutter.basis), scratch, row)
+        set_lagrange(cutter.basis, (part + get(U)) / parts)
+        weight = exp(interpolate(body[shape.log_survival], cutter.basis)) * get(WEIGHTS) / parts
+        for member in range(shape.classes):
+            numbers = larger(interpolate(body[shape.first_number + member], cutter.basis) * weight, 0.0)
+            for node in range(NODE_COUNT):
+                deposit(edges, counts[member], scratch[0, node], scratch[1, node], numbers[node])

@@ -1,0 +1,152 @@
+"""Keep the cars few: weigh each, drop those that no longer count, and join neighbours.
+
+A car's importance is the largest share that it and all older cars together have in any sum or class. Only
+the old tail is thus treated loosely. Juveniles are not, however few survive, since the adults come from them.
+"""
+
+import math
+
+from ...model.definition import Array
+from ...model.jit import inner
+from ..state import NODE_COUNT
+from .flow import TINY
+from .lanes import Lanes, exp, get, highest, larger, put, spread, total
+from .polynomials import LEGENDRE, WEIGHTS, U
+from .work import BODY, HIGH, IMPORTANCE, LINEAGE, LOW, POINT, POPULATION, TAGS, Record, Work, copy_car
+
+_NEGLIGIBLE = 1e-20
+
+
+@inner
+def commit(work: Work) -> None:
+    """Make the moved cars, whose census was just taken, the present ones."""
+    clock = work.clock[0]
+    for population in range(len(work.plan.shapes)):
+        _weigh(work, population)
+    clock.count = 0
+    for index in range(clock.moved_count):
+        car = work.moved[index]
+        if car[TAGS, IMPORTANCE] < _NEGLIGIBLE:
+            continue
+        population = int(car[TAGS, POPULATION])
+        shape, floors = work.plan.shapes[population], work.bench.floors[population]
+        older = _neighbour(work.cars, clock.count, car, shape)
+        allowed = clock.rtol / math.sqrt(car[TAGS, IMPORTANCE])
+        if older < 0 or not _join(work.cars[older], car, shape, floors, allowed, work.cutter.stack):
+            copy_car(car, work.cars[clock.count])
+            clock.count += 1
+
+
+@inner
+def _weigh(work: Work, population: int) -> None:
+    """Set the importance of a population's cars, and the scales against which its errors are measured."""
+    shape, shares, floors = work.plan.shapes[population], work.census.shares, work.bench.floors[population]
+    count, columns = work.clock[0].moved_count, shape.sums + shape.classes
+    running = shares[len(shares) - 1]
+    for column in range(columns):
+        running[column] = 0.0
+    for row in range(shape.rows):
+        floors[row] = TINY
+    for index in range(count):
+        if work.moved[index, TAGS, POPULATION] == population:
+            empty = shares[index, 0] == 0
+            for column in range(columns):
+                running[column] += shares[index, column]
+                shares[index, column] = 0.0 if empty else running[column]
+            for row in range(1, 1 + shape.states):
+                floors[row] = max(floors[row], 1e-6 * highest(abs(get(work.moved, index, BODY + row))))
+    for index in range(count):
+        if work.moved[index, TAGS, POPULATION] == population:
+            importance = 0.0
+            for column in range(columns):
+                importance = max(importance, shares[index, column] / (running[column] + TINY))
+            work.moved[index, TAGS, IMPORTANCE] = importance
+    for member in range(shape.classes):
+        in_class = running[shape.sums + member]
+        floors[shape.first_number + member] = min(1e12, running[0] / in_class) if in_class > 0 else 1.0
+
+
+@inner
+def _neighbour(cars: Array, count: int, car: Array, shape: Record) -> int:
+    """The car that ends where this one begins, if it has the same modes, or else -1."""
+    if car[TAGS, LINEAGE] == POINT:
+        return -1
+    for index in range(count - 1, -1, -1):
+        other = cars[index]
+        if other[TAGS, POPULATION] == car[TAGS, POPULATION] and other[TAGS, LINEAGE] == car[TAGS, LINEAGE]:
+            for row in range(BODY + shape.first_mode, BODY + shape.log_survival):
+                if other[row, 0] != car[row, 0]:
+                    return -1
+            gap = abs(car[TAGS, LOW] - other[TAGS, HIGH])
+            return index if gap < 1e-9 * (car[TAGS, HIGH] - other[TAGS, LOW]) else -1
+    return -1
+
+
+@inner
+def _set_legendre(basis: Array, u: Lanes) -> None:
+    before, now = spread(0.0), spread(1.0)
+    for k in range(NODE_COUNT):
+        put(now, basis, k)
+        before, now = now, ((2 * k + 1) * (2.0 * u - 1.0) * now - k * before) / (k + 1)
+
+
+@inner
+def _project(left: Lanes, right: Lanes, share: float, bases: Array) -> tuple[Lanes, Lanes, Lanes]:
+    """The nearest polynomial to two side by side: at its own nodes, at the left's and at the right's."""
+    level = left[0]
+    joined = on_left = on_right = spread(0.0)
+    left, right = (left - level) * get(WEIGHTS) * share, (right - level) * get(WEIGHTS) * (1 - share)
+    for k in range(NODE_COUNT):
+        coefficient = (2 * k + 1) * total(left * get(bases, 0, k) + right * get(bases, 1, k))
+        joined += coefficient * get(LEGENDRE, k)
+        on_left += coefficient * get(bases, 0, k)
+        on_right += coefficient * get(bases, 1, k)
+    return joined + level, on_left + level, on_right + level
+
+
+@inner
+def _mean(left: Lanes, right: Lanes, share: float) -> float:
+    return total((left * share + right * (1 - share)) * get(WEIGHTS))
+
+
+@inner
+def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: float, scratch: Array) -> bool:
+    """Replace `left` by one car for both, with their exact number, if that errs by less than allowed."""
+    bases, joined = scratch[:2], scratch[2]
+    share = (left[TAGS, HIGH] - left[TAGS, LOW]) / (right[TAGS, HIGH] - left[TAGS, LOW])
+    if not 0 < share < 1:
+        return False
+    _set_legendre(bases[0], get(U) * share)
+    _set_legendre(bases[1], get(U) * (1 - share) + share)
+    copy_car(right, joined)
+    for row in range(1 + shape.states):
+        a, b = get(left, BODY + row), get(right, BODY + row)
+        new, on_a, on_b = _project(a, b, share, bases)
+        if not _mean(abs(a - on_a), abs(b - on_b), share) <= min(allowed, 1e-3) * (
+            highest(larger(abs(a), abs(b))) + floors[row]
+        ):
+            return False
+        put(new, joined, BODY + row)
+    row = BODY + shape.log_survival
+    log, log_a, log_b = _project(get(left, row), get(right, row), share, bases)
+    level = highest(log)
+    if not level - min(log[0], log[NODE_COUNT - 1]) < 16 * min(allowed, 1.0) ** (1 / 16):
+        return False
+    put(log, joined, row)
+    # Densities in the joined car's u and, by `survival`, relative to its survival.
+    to_a, to_b = exp(get(left, row) - log_a) / share, exp(get(right, row) - log_b) / (1 - share)
+    survival, survival_a, survival_b = exp(log - level), exp(log_a - level), exp(log_b - level)
+    wrong = size = 0.0
+    for row in range(shape.first_number, shape.rows):
+        a, b = get(left, BODY + row) * to_a, get(right, BODY + row) * to_b
+        new, on_a, on_b = _project(a, b, share, bases)
+        wrong += _mean(abs(a - on_a), abs(b - on_b), share) * floors[row]
+        size += _mean(abs(a), abs(b), share) * floors[row]
+        lost = _mean(a * survival_a, b * survival_b, share) - total(new * survival * get(WEIGHTS))
+        put(new + lost / total(survival * get(WEIGHTS)), joined, BODY + row)
+    # Misplaced numbers alternate in sign, so only a small part of them ever shows in a sum.
+    if not wrong <= 10 * allowed * size:
+        return False
+    joined[TAGS, LOW] = left[TAGS, LOW]
+    copy_car(joined, left)
+    return True

@@ -1,0 +1,221 @@
+"""Follow the nodes of one piece of a car through part of a step, with their modes held fixed.
+
+Each node has its own interval of time, and is advanced over it by Radau collocation.
+"""
+
+import numpy as np
+
+from ...model.definition import Array, Indices
+from ...model.jit import call, inner
+from ..state import NODE_COUNT
+from .lanes import Lanes, anywhere, exp, get, highest, larger, put, spread, total
+from .polynomials import (
+    INTEGRATE,
+    POINTS,
+    STAGES,
+    TIMES,
+    TO_LEGENDRE,
+    WEIGHTS,
+    combine,
+    horner,
+    horner_slope,
+    integral_to,
+    tail,
+)
+from .work import BODY, INPUT_ROWS, START, TIME_ROW, Bench, Record
+
+GRID_SIZE = POINTS * NODE_COUNT
+TINY = 1e-290
+_MOST_ITERATIONS = 40
+
+
+@inner
+def set_inputs(bench: Bench, clock: Record, start: Lanes, end: Lanes) -> None:
+    """Fill the grid's time and inputs. Most cars span the same interval, and find it filled."""
+    whole = not anywhere((start != 0.0) | (end != end[0]))
+    if whole and clock.whole_span == end[0]:
+        return
+    clock.whole_span = end[0] if whole else -1.0
+    count = len(bench.powers)
+    for point in range(POINTS):
+        tau = start + (end - start) * TIMES[point]
+        put(clock.t + clock.step * tau, bench.grid, TIME_ROW, point)
+        for i in range(count):
+            put(horner(bench.powers[i], 2.0 * tau - 1.0), bench.grid, INPUT_ROWS + i, point)
+        for i in range(count if clock.uses_slopes else 0):
+            slope = horner_slope(bench.powers[i], 2.0 * tau - 1.0) * (2 / clock.step)
+            put(slope, bench.grid, INPUT_ROWS + count + i, point)
+
+
+@inner
+def flow(bench: Bench, clock: Record, shape: Record, flows: Indices, piece: Array, end: Lanes) -> float:
+    """Fill the grid and the rates. Returns the relative error in time, or infinity if the step is too long."""
+    start = get(piece, START)
+    set_inputs(bench, clock, start, end)
+    duration = (end - start) * clock.step
+    body = bench.grid[clock.body_row :]
+    for point in range(POINTS):
+        put(get(piece, BODY) + duration * TIMES[point], body, 0, point)
+        for row in range(1, shape.rows):
+            put(get(piece, BODY + row), body, row, point)
+    floors = bench.floors[int(piece[0, 0])]
+    error = _grow(bench, clock, shape, duration, floors) if shape.states else 0.0
+    call(shape.rates, bench.context, bench.grid, bench.rates, GRID_SIZE, GRID_SIZE)
+    for point in range(1, POINTS):
+        put(
+            get(body, shape.log_survival, 0) - duration * integral_to(point, bench.rates[0]),
+            body,
+            shape.log_survival,
+            point,
+        )
+    error = max(error, highest(larger(spread(0.0), _defect(duration, bench.rates[0]))))
+    if shape.passes:
+        error = max(error, _move_numbers(bench, clock, shape, flows, duration, floors))
+    return error
+
+
+@inner
+def _defect(duration: Lanes, rate: Array) -> Lanes:
+    """The error, within the interval, of a rate's integral: it comes from the first term left out."""
+    return abs(duration * combine(TO_LEGENDRE[STAGES], rate)) / (2 * STAGES + 1)
+
+
+@inner
+def _grow(bench: Bench, clock: Record, shape: Record, duration: Lanes, floors: Array) -> float:
+    body, growth = bench.grid[clock.body_row :], bench.rates
+    for _ in range(_MOST_ITERATIONS):
+        call(shape.growth, bench.context, bench.grid, growth, GRID_SIZE, GRID_SIZE)
+        unsettled = False
+        for row in range(1, 1 + shape.states):
+            change = size = spread(0.0)
+            for point in range(1, POINTS):
+                state = get(body, row, 0) + duration * integral_to(point, growth[row - 1])
+                change += abs(state - get(body, row, point))
+                size += abs(state)
+                put(state, body, row, point)
+            unsettled |= anywhere(change > (size + floors[row]) * max(0.01 * clock.rtol, 1e-15))
+        if not unsettled:
+            break
+    else:
+        return np.inf
+    error = spread(0.0)
+    for row in range(1, 1 + shape.states):
+        size = highest(larger(abs(get(body, row, 0)), abs(get(body, row, STAGES)))) + floors[row]
+        error = larger(error, _defect(duration, growth[row - 1]) / size)
+    return highest(error)
+
+
+@inner
+def _move_numbers(
+    bench: Bench, clock: Record, shape: Record, flows: Indices, duration: Lanes, floors: Array
+) -> float:
+    """Losses and flows between classes. Each class is solved implicitly, so fast losses are stable."""
+    numbers = bench.grid[clock.body_row + shape.first_number :]
+    matrix = bench.matrix
+    for _ in range(shape.passes):
+        change = size = spread(0.0)
+        for member in range(shape.classes):
+            _set_inflow(
+                matrix[0],
+                bench.rates[shape.first_rate :],
+                flows[shape.first_flow :][: shape.flows],
+                numbers,
+                member,
+            )
+            _solve_class(matrix, bench.rates[shape.first_loss + member], get(numbers, member, 0), duration)
+            weight = floors[shape.first_number + member]
+            for point in range(1, POINTS):
+                change += abs(get(matrix, point, POINTS) - get(numbers, member, point)) * weight
+                size += abs(get(matrix, point, POINTS)) * weight
+                put(get(matrix, point, POINTS), numbers, member, point)
+        if shape.passes == 1 or not anywhere(change > size * 1e-14):
+            break
+    else:
+        return np.inf
+    error = size = spread(TINY)
+    for member in range(shape.classes):
+        weight = floors[shape.first_number + member]
+        error += abs(combine(TO_LEGENDRE[STAGES], numbers[member])) * weight
+        size += larger(abs(get(numbers, member, 0)), abs(get(numbers, member, STAGES))) * weight
+    return 0.1 * (total(error) - NODE_COUNT * TINY) / total(size)
+
+
+@inner
+def _set_inflow(inflow: Array, rates: Array, flows: Indices, numbers: Array, member: int) -> None:
+    for point in range(1, POINTS):
+        arriving = spread(0.0)
+        for index in range(len(flows)):
+            if flows[index, 1] == member:
+                arriving += get(rates, index, point) * get(numbers, flows[index, 0], point)
+        put(arriving, inflow, point)
+
+
+@inner
+def _solve_class(matrix: Array, loss: Array, number: Lanes, duration: Lanes) -> None:
+    """Solve n' = inflow - loss n at the stages. matrix[0] holds the inflow, and its last column gets n."""
+    for i in range(1, POINTS):
+        for j in range(1, POINTS):
+            put(duration * get(loss, j) * INTEGRATE[i, j] + (1.0 if i == j else 0.0), matrix, i, j)
+        put(number + duration * integral_to(i, matrix[0]), matrix, i, POINTS)
+    for i in range(1, POINTS):
+        pivot = 1.0 / get(matrix, i, i)
+        for j in range(i + 1, POINTS + 1):
+            put(get(matrix, i, j) * pivot, matrix, i, j)
+        for k in range(1, POINTS):
+            if k != i:
+                for j in range(i + 1, POINTS + 1):
+                    put(get(matrix, k, j) - get(matrix, k, i) * get(matrix, i, j), matrix, k, j)
+
+
+@inner
+def roughness(body: Array, shape: Record, floors: Array) -> float:
+    """The relative error in interpolating along the piece, at the end of its flow."""
+    error = 0.0
+    for row in range(1, 1 + shape.states):
+        state = get(body, row, STAGES)
+        error = max(error, tail(state) / (highest(abs(state)) + floors[row]))
+    wrong, size = 0.0, TINY
+    for row in range(shape.first_number, shape.rows):
+        wrong += tail(get(body, row, STAGES)) * floors[row]
+        size += highest(larger(abs(get(body, row, 0)), abs(get(body, row, STAGES)))) * floors[row]
+    # Gauss quadrature of exp(-s u) along the car is wrong by about (s / 25)^16.
+    survival = get(body, shape.log_survival, STAGES)
+    steepness = abs(survival[0] - survival[NODE_COUNT - 1]) / 20
+    return max(error, wrong / size, tail(survival), steepness**16)
+
+
+@inner
+def accumulate(bench: Bench, clock: Record, shape: Record, start: Lanes, end: Lanes) -> None:
+    """Add the piece's part in each sum to that sum's moments over the step."""
+    body, terms = bench.grid[clock.body_row :], bench.matrix[0]
+    survival = bench.matrix[1]
+    for point in range(POINTS):
+        put(exp(get(body, shape.log_survival, point)) * (end - start) * get(WEIGHTS), survival, point)
+    for index in range(shape.sums):
+        weights, moments = (
+            bench.rates[shape.first_weight + index * shape.classes :],
+            bench.moments[shape.first_input + index],
+        )
+        for point in range(POINTS):
+            term = spread(0.0)
+            for member in range(shape.classes):
+                term += get(weights, member, point) * get(body, shape.first_number + member, point)
+            put(term * get(survival, point), terms, point)
+        _add_moments(terms, moments, start, end)
+
+
+@inner
+def _add_moments(terms: Array, moments: Array, start: Lanes, end: Lanes) -> None:
+    size = spread(0.0)
+    for point in range(1, POINTS):
+        x = 2.0 * (start + (end - start) * TIMES[point]) - 1.0
+        term = get(terms, point) * INTEGRATE[STAGES, point]
+        size += abs(term)
+        for power in range(STAGES):
+            put(get(moments, power) + term, moments, power)
+            term *= x
+    put(get(moments, STAGES) + size, moments, STAGES)
+    # The quadrature is exact to about twice the degree of the last coefficient that can be seen.
+    last = abs(combine(TO_LEGENDRE[STAGES], terms))
+    error = 0.01 * last * (last / (size + last))
+    put(get(moments, POINTS) + larger(spread(0.0), error), moments, POINTS)

@@ -1,0 +1,179 @@
+"""Find the inputs over one step that reproduce themselves.
+
+An environment variable is a polynomial of degree STAGES, fixed by Radau collocation. A sum is the polynomial
+of one degree less that has the true sum's moments, so it need not be smooth for the step to be accurate.
+Each sweep gives a Newton step for what responds at once, and Anderson's method supplies the rest.
+"""
+
+import math
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.jit import call, inner
+from ..state import NODE_COUNT
+from .flow import TINY
+from .lanes import get, total
+from .linear import factor, solve
+from .polynomials import FROM_MOMENTS, INTEGRATE, POINTS, STAGES, TO_LEGENDRE
+from .work import INPUT_ROWS, Solver, Work
+
+
+@inner
+def set_variable_matrix(work: Work) -> None:
+    """Factor Newton's matrix for the environment, with the sums responding to it as they do at once."""
+    clock, solver = work.clock[0], work.solver
+    variables, count = clock.variables, len(work.inputs)
+    for j in range(variables):
+        for i in range(variables, count):
+            solver.vector[i - variables] = solver.direct[i, j]
+        solve(solver.sum_matrix, solver.pivots[0], solver.vector)
+        for i in range(variables):
+            slope = solver.direct[i, j]
+            for k in range(variables, count):
+                slope += solver.direct[i, k] * solver.vector[k - variables]
+            for p in range(STAGES):
+                for q in range(STAGES):
+                    identity = 1.0 if i == j and p == q else 0.0
+                    solver.variable_matrix[i * STAGES + p, j * STAGES + q] = (
+                        identity - clock.step * INTEGRATE[p + 1, q + 1] * slope
+                    )
+    factor(solver.variable_matrix, solver.pivots[1])
+
+
+@inner
+def find_update(work: Work) -> float:
+    """Set `solver.update` from the last sweep. Returns its size; below 1 the iteration may stop."""
+    clock, solver = work.clock[0], work.solver
+    variables, count, update = clock.variables, len(work.inputs), solver.update
+    values = solver.stages[INPUT_ROWS:]
+    for i in range(variables, count):
+        for point in range(POINTS):
+            update[i, point] = -values[i, point]
+        for k in range(STAGES):
+            moment = total(get(work.bench.moments, i, k))
+            for point in range(POINTS):
+                update[i, point] += FROM_MOMENTS[point, k] * moment
+    _respond(solver, variables, False)
+    if variables:
+        _update_environment(work)
+        _respond(solver, variables, True)
+    size = 0.0
+    for i in range(count):
+        scale = _size(work, i)
+        for point in range(POINTS):
+            scale = max(scale, abs(values[i, point] + update[i, point]))
+        brevity = (
+            1.0 if i < variables or work.plan.sharp[i] else min(1.0, max(clock.step / work.memories[i], 1e-3))
+        )
+        solver.weights[i] = brevity / (scale * max(0.1 * clock.rtol, 1e-13))
+        for point in range(1, POINTS):
+            size += (update[i, point] * solver.weights[i]) ** 2 * INTEGRATE[STAGES, point]
+    return math.sqrt(size)
+
+
+@inner
+def _size(work: Work, i: int) -> float:
+    if i < work.clock[0].variables:
+        return TINY
+    return float(max(work.scales[i], total(get(work.bench.moments, i, STAGES)), TINY))
+
+
+@inner
+def _respond(solver: Solver, variables: int, to_environment: bool) -> None:
+    """Let the sums' update take in their direct response to each other or, next, to the environment's."""
+    update, vector = solver.update, solver.vector
+    for point in range(POINTS):
+        for i in range(variables, len(update)):
+            vector[i - variables] = 0.0 if to_environment else update[i, point]
+            for j in range(variables if to_environment else 0):
+                vector[i - variables] += solver.direct[i, j] * update[j, point]
+        solve(solver.sum_matrix, solver.pivots[0], vector)
+        for i in range(variables, len(update)):
+            update[i, point] = vector[i - variables] + (update[i, point] if to_environment else 0.0)
+
+
+@inner
+def _update_environment(work: Work) -> None:
+    clock, solver = work.clock[0], work.solver
+    variables, values, change = clock.variables, solver.stages[INPUT_ROWS:], solver.results
+    call(clock.change, work.bench.context, solver.stages, change, POINTS, NODE_COUNT)
+    for i in range(variables):
+        for point in range(1, POINTS):
+            for k in range(variables, len(work.inputs)):
+                change[i, point] += solver.direct[i, k] * solver.update[k, point]
+        for point in range(1, POINTS):
+            residual = values[i, 0] - values[i, point]
+            for stage in range(1, POINTS):
+                residual += clock.step * INTEGRATE[point, stage] * change[i, stage]
+            solver.vector[i * STAGES + point - 1] = residual
+    solve(solver.variable_matrix, solver.pivots[1], solver.vector)
+    for i in range(variables):
+        solver.update[i, 0] = 0.0
+        for point in range(1, POINTS):
+            solver.update[i, point] = solver.vector[i * STAGES + point - 1]
+
+
+@inner
+def apply_update(solver: Solver, earlier: int) -> None:
+    """Move to the combination of this and `earlier` iterates whose update is least (Anderson's method)."""
+    history, values = solver.history, solver.stages[INPUT_ROWS:]
+    now, unknowns = history[earlier], len(solver.update) * POINTS
+    for i in range(len(solver.update)):
+        for point in range(POINTS):
+            now[0, i * POINTS + point] = solver.update[i, point]
+            now[1, i * POINTS + point] = values[i, point] + solver.update[i, point]
+    best = history[len(history) - 1]
+    for k in range(unknowns):
+        best[0, k], best[1, k] = now[0, k], now[1, k]
+    if earlier:
+        # history[j] becomes the difference of iterates j and j + 1, orthogonal to the ones before it.
+        newest = history[earlier - 1]
+        _subtract(newest, now, 1.0)
+        for j in range(earlier - 1):
+            _subtract(newest, history[j], _overlap(newest[0], history[j, 0], solver.weights))
+        for j in range(earlier):
+            _subtract(best, history[j], _overlap(best[0], history[j, 0], solver.weights))
+    for i in range(len(solver.update)):
+        for point in range(POINTS):
+            values[i, point] = best[1, i * POINTS + point]
+
+
+@inner
+def _subtract(target: Array, source: Array, multiple: float) -> None:
+    for part in range(2):
+        for k in range(target.shape[1]):
+            target[part, k] -= multiple * source[part, k]
+
+
+@inner
+def _overlap(vector: Array, direction: Array, weights: Array) -> float:
+    product = norm = 0.0
+    for k in range(len(vector)):
+        weighted = direction[k] * weights[k // POINTS]
+        product += vector[k] * weights[k // POINTS] * weighted
+        norm += weighted * weighted
+    return product / norm if 1e-4 < norm < np.inf else 0.0
+
+
+@inner
+def input_error(work: Work) -> float:
+    """How badly the polynomials miss the inputs within the step, over the tolerance."""
+    clock, error = work.clock[0], 0.0
+    for i in range(len(work.inputs)):
+        values, scale = work.solver.stages[INPUT_ROWS + i], _size(work, i)
+        degree, last = STAGES if i < clock.variables else STAGES - 1, 0.0
+        for point in range(POINTS):
+            scale = max(scale, abs(values[point]))
+            last += TO_LEGENDRE[degree, point] * (values[point] - values[0])
+        missing = 0.1 * abs(last) / scale
+        if i >= clock.variables:
+            # What a polynomial with the right moments misses cancels out within the step.
+            missing *= (
+                0.3 if work.plan.sharp[i] and work.scales[i] else clock.step / work.memories[i] / STAGES
+            )
+            missing = max(missing, total(get(work.bench.moments, i, POINTS)) / scale)
+        elif abs(values[0]) < 1e-3 * scale:
+            missing *= clock.step / clock.longest_step  # it starts from nothing, and has no scale yet
+        error = max(error, missing)
+    return float(error / clock.rtol)

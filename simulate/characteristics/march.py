@@ -1,0 +1,249 @@
+"""Choose the steps, and take them."""
+
+import math
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.jit import call, entry, inner
+from ..recorder import Recorder, is_due
+from .census import record, take_census
+from .coarsen import commit
+from .flags import change_flag, first_flag_change
+from .iteration import apply_update, find_update, input_error, set_variable_matrix
+from .lanes import spread
+from .polynomials import POINTS, STAGES, TIMES, horner, horner_slope
+from .sweep import sweep
+from .work import CHATTERING, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, Work
+
+MOST_SWEEPS = 14
+_MOST_FORCED = 300
+
+
+@entry
+def march(work: Work, recorder: Recorder, flags: Array, until: float, effort: int) -> None:
+    """Step until `until`, a change of status, or until about `effort` cars have been swept.
+
+    `flags` keeps the flags that hold for the steps, since a census reads them afresh.
+    """
+    clock = work.clock[0]
+    if not clock.steps:
+        _settle(work, flags)
+    while clock.status == RUNNING:
+        while is_due(recorder, clock.t) and clock.status == RUNNING:
+            _hold_still(work)
+            _look(work, flags, 0.0, False)
+            if clock.status == RUNNING:
+                record(work, recorder)
+        if clock.t >= until or effort < 0 or clock.status != RUNNING:
+            return
+        sweeps = clock.sweeps
+        if _find_step(work, until):
+            _accept(work, recorder, flags, until)
+        effort -= (clock.sweeps - sweeps + 1) * (clock.count + 50)
+
+
+@inner
+def _hold_still(work: Work) -> None:
+    clock, stages = work.clock[0], work.solver.stages
+    clock.step, clock.last_step = clock.wanted_step, 0.0
+    for point in range(POINTS):
+        stages[TIME_ROW, point] = clock.t + clock.step * TIMES[point]
+        for i in range(len(work.inputs)):
+            stages[INPUT_ROWS + i, point] = work.inputs[i]
+
+
+@inner
+def _settle(work: Work, flags: Array) -> None:
+    """Bring the modes, flags and sums of a new state into agreement with each other."""
+    clock, census, context = work.clock[0], work.census, work.bench.context
+    for _ in range(100):
+        _hold_still(work)
+        _look(work, flags, 0.0, False)
+        settled = True
+        for i in range(len(work.inputs)):
+            settled &= not abs(census.values[i] - work.inputs[i]) > 0.01 * clock.rtol * census.sizes[i]
+            work.inputs[i] = census.values[i]
+        call(clock.read_flags, context, context, flags, 1, 1)
+        _restore_flags(work, flags)
+        if settled or not math.isfinite(clock.error):
+            break
+        clock.status = RUNNING
+    if clock.status == RUNNING and not math.isfinite(clock.error):
+        clock.status = STALLED
+    if clock.status == RUNNING:
+        _adopt(work, 0.0)
+
+
+@inner
+def _restore_flags(work: Work, flags: Array) -> None:
+    for flag in range(len(flags)):
+        work.bench.context[work.clock[0].first_flag + flag] = flags[flag]
+
+
+@inner
+def _look(work: Work, flags: Array, reach: float, swept: bool) -> None:
+    """Take the census at a fraction of the step."""
+    clock = work.clock[0]
+    if not swept:
+        sweep(work, reach)
+    for i in range(len(work.inputs)):
+        values = work.solver.stages[INPUT_ROWS + i]
+        inside = horner(work.bench.powers[i], spread(2 * reach - 1))[0]
+        work.census.values[i] = values[0] if reach == 0 else values[STAGES] if reach == 1 else inside
+    if clock.status == RUNNING:
+        take_census(work, clock.t + reach * clock.step)
+    _restore_flags(work, flags)
+
+
+@inner
+def _find_step(work: Work, until: float) -> bool:
+    """Solve for a step that meets the tolerance and ends at the next jump, if one is near."""
+    clock = work.clock[0]
+    remaining = until - clock.t
+    _predict(
+        work, remaining if remaining < 1.05 * clock.wanted_step else min(clock.wanted_step, remaining / 2)
+    )
+    changes, shortened = 0, False
+    for _ in range(200):
+        # A flag that will not rest is held for one very short step.
+        forced = changes > 4 + 2 * len(work.plan.flag_of)
+        instant = 4e-16 * abs(clock.t) + 1e-30 * clock.longest_step
+        when, boundary, flag_error = first_flag_change(work, True)
+        error = 0.0
+        if forced or when > 1 - 4 * instant / clock.step - 1e-14:
+            error = _iterate(work)
+            when, boundary, flag_error = first_flag_change(work, False)
+            instant += 0.01 * clock.rtol * clock.step
+        if clock.status != RUNNING:
+            return False
+        if forced or not math.isfinite(error):
+            when = 1.0
+        if when * clock.step <= instant:
+            change_flag(work, boundary)
+            changes += 1
+            if changes > 4 + 2 * len(work.plan.flag_of):
+                _shorten(work, min(1.0, max(clock.rtol, 1e-8) * clock.longest_step / clock.step))
+            continue
+        jump = clock.first_jump if 0 < error < np.inf and clock.first_jump < 1 - clock.rtol else 1.0
+        if (1 - when) * clock.step > 4 * instant or (jump < 1 and jump * clock.step > 100 * instant):
+            _shorten(work, min(when, jump))
+            shortened = True
+            continue
+        error = max(error, flag_error)
+        factor = min(4.0, max(0.2, 0.85 * (error + 1e-30) ** (-1 / POINTS))) if error < np.inf else 0.3
+        if error <= 1:
+            if factor < 1 or not (shortened or forced or clock.step < 0.99 * clock.wanted_step):
+                clock.wanted_step = min(clock.step * factor, clock.longest_step)
+            clock.forced = (
+                clock.forced + 1 if forced else max(0, clock.forced - (clock.step > 0.1 * clock.wanted_step))
+            )
+            clock.status = CHATTERING if clock.forced > _MOST_FORCED else RUNNING
+            return bool(clock.status == RUNNING)
+        clock.wanted_step = clock.step * factor
+        if clock.wanted_step < 1e-15 * abs(clock.t) + 1e-16 * clock.longest_step:
+            break
+        if error < np.inf:
+            _shorten(work, factor)
+        else:
+            _hold_still(work)
+    clock.status = STALLED
+    return False
+
+
+@inner
+def _predict(work: Work, step: float) -> None:
+    """Guess the inputs over a new step from their trend at the end of the last."""
+    clock, stages = work.clock[0], work.solver.stages
+    ratio = step / clock.last_step if step < 5 * clock.last_step else 0.0
+    clock.step = step
+    for i in range(len(work.inputs)):
+        powers, now = work.bench.powers[i], work.inputs[i]
+        slope = horner_slope(powers, spread(1.0))[0]
+        bend = (slope - horner_slope(powers, spread(0.0))[0]) / 2
+        for point in range(POINTS):
+            x = 2 * ratio * TIMES[point]
+            change = x * (slope + x * bend) if ratio else 0.0
+            stages[INPUT_ROWS + i, point] = now + min(max(change, -0.7 * abs(now)), 0.7 * abs(now))
+            stages[TIME_ROW, point] = clock.t + step * TIMES[point]
+
+
+@inner
+def _shorten(work: Work, fraction: float) -> None:
+    """Keep the first part of the step, with the present inputs as the guess."""
+    clock, stages, old = work.clock[0], work.solver.stages, work.solver.vector
+    clock.step *= fraction
+    for i in range(len(work.inputs)):
+        for point in range(POINTS):
+            old[point] = stages[INPUT_ROWS + i, point] - stages[INPUT_ROWS + i, 0]
+        for point in range(1, POINTS):
+            change = 0.0
+            for j in range(1, POINTS):
+                term = old[j]
+                for k in range(POINTS):
+                    term *= 1.0 if k == j else (fraction * TIMES[point] - TIMES[k]) / (TIMES[j] - TIMES[k])
+                change += term
+            stages[INPUT_ROWS + i, point] = stages[INPUT_ROWS + i, 0] + change
+            stages[TIME_ROW, point] = clock.t + clock.step * TIMES[point]
+
+
+@inner
+def _iterate(work: Work) -> float:
+    """Solve the step. Returns its error over the tolerance, or infinity if the iteration fails."""
+    clock = work.clock[0]
+    set_variable_matrix(work)
+    before = np.inf
+    for count in range(MOST_SWEEPS):
+        sweep(work, 1.0)
+        clock.sweeps += 1
+        size = find_update(work) if clock.error < np.inf else np.inf
+        if not size < np.inf or (count > 3 and size > 2 * before):
+            break
+        apply_update(work.solver, 0 if size <= 1 else count)
+        error = max(clock.error, input_error(work), 1e-30)
+        # There is no use in polishing a step that is far too long, or that holds a jump.
+        hopeless = count > 0 and error > 3 and size < error
+        if size <= 1 or hopeless:
+            return error
+        before = size
+    return np.inf
+
+
+@inner
+def _accept(work: Work, recorder: Recorder, flags: Array, until: float) -> None:
+    clock = work.clock[0]
+    end = until if until - clock.t - clock.step < 1e-15 * (abs(until) + clock.step) else clock.t + clock.step
+    for flag in range(len(flags)):
+        flags[flag] = work.bench.context[clock.first_flag + flag]
+        work.solver.fresh[flag] = 0
+    swept = True
+    while is_due(recorder, end) and recorder.times[recorder.cursor[0]] < end:
+        _look(work, flags, (recorder.times[recorder.cursor[0]] - clock.t) / clock.step, False)
+        if clock.status != RUNNING:
+            return
+        record(work, recorder)
+        swept = False
+    _look(work, flags, 1.0, swept)
+    if clock.status != RUNNING:
+        return
+    if is_due(recorder, end):
+        record(work, recorder)
+    clock.t, clock.last_step = end, clock.step
+    _adopt(work, clock.step)
+
+
+@inner
+def _adopt(work: Work, elapsed: float) -> None:
+    """Make the population of the last census the present one."""
+    clock, census, solver = work.clock[0], work.census, work.solver
+    for i in range(len(work.inputs)):
+        work.inputs[i] = census.values[i]
+    for population in range(len(work.plan.shapes)):
+        shape = work.plan.shapes[population]
+        memory = max(clock.longest_step, census.ages[population] / (census.sizes[shape.first_input] + 1e-290))
+        for i in range(shape.first_input, shape.first_input + shape.sums):
+            work.memories[i] = memory
+            work.scales[i] = max(census.sizes[i], work.scales[i] * math.exp(-3 * elapsed / memory))
+    call(clock.change_slopes, work.bench.context, work.bench.context, solver.direct, 1, 1)
+    commit(work)
+    clock.steps += 1

@@ -1,0 +1,200 @@
+"""The kernels that the stepper calls for a model, and where their results lie."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model.calculus import derivative, jacobian
+from ...model.crossing import FIRED
+from ...model.definition import AGE, TIME
+from ...model.equations import Newborns, Rates
+from ...model.faults import first_fault, individual_checks, shared_checks, tame
+from ...model.graph import (
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    is_infinite,
+    is_nan,
+    select,
+    substitute,
+    symbol,
+    symbols,
+    total,
+)
+from ...model.system import LOG_SURVIVAL, Rows, System
+from ...model.thresholds import HYSTERESIS
+from .work import CLOCK, SHAPE, Plan
+
+_MOST_PASSES = 60
+
+
+class Layout(NamedTuple):
+    plan: Plan
+    clock: Any  # with the fields that depend on the model alone
+    outputs: int  # the most rows that any kernel writes
+
+
+def build_layout(system: System) -> Layout:
+    return _Builder(system).layout()
+
+
+class _Builder:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.inputs = [symbol("input", i) for i in range(len(system.inputs))]
+        self.shared_rows = [TIME, FIRED, *self.inputs, *(symbol("slope", i) for i in range(len(self.inputs)))]
+        self.outputs = 1
+        self.uses_slopes = False
+        self.flows: list[tuple[int, int]] = []
+        self.births: list[tuple[int, int, int]] = []
+        self.couplings: list[tuple[int, int]] = []
+
+    def compile(self, formulas: Sequence[Node], rows: Sequence[Node] = ()) -> int:
+        self.outputs = max(self.outputs, len(formulas))
+        self.uses_slopes |= any("slope" in formula.kinds for formula in formulas)
+        return self.system.kernel(formulas, rows).address
+
+    def layout(self) -> Layout:
+        equations = self.system.equations
+        shapes = np.zeros(len(equations.populations), SHAPE)
+        for index in range(len(shapes)):
+            for name, value in self.shape(index).items():
+                shapes[name][index] = value
+        clock = np.zeros(1, CLOCK)
+        for name, value in self.shared().items():
+            clock[name] = value
+        boundaries = equations.flag_boundaries
+        plan = Plan(
+            shapes,
+            _table(self.flows, 2),
+            _table(self.births, 3),
+            _table(self.couplings, 2),
+            sharp=np.isin(range(len(self.inputs)), self.sharp_inputs()).astype(np.int64),
+            timed=np.array(["input" not in b.guard.kinds for b in boundaries], dtype=np.int64),
+            flag_of=np.array([b.switch for b in boundaries], dtype=np.int64),
+        )
+        return Layout(plan, clock, self.outputs)
+
+    def shared(self) -> dict[str, int]:
+        equations = self.system.equations
+        change, boundaries = tame(equations.change), equations.flag_boundaries
+        slopes = [slope for row in jacobian(change, self.inputs) for slope in row]
+        beyond = [
+            select(apply("gt", -4 * b.margin, b.gap), equations.flags[b.switch].reading, b.beyond)
+            for b in boundaries
+        ]
+        guards = [*(b.guard for b in boundaries), *beyond, *(b.margin / HYSTERESIS for b in boundaries)]
+        return {
+            "variables": len(change),
+            "body_row": len(self.shared_rows),
+            "first_flag": self.system.flags.start,
+            "change": self.compile(change, self.shared_rows),
+            "change_slopes": self.compile([select(is_nan(s) | is_infinite(s), 0, s) for s in slopes]),
+            "flag_guards": self.compile(tame(guards), self.shared_rows),
+            "read_flags": self.compile(equations.read_flags),
+            "shared_fault": self.compile([first_fault(shared_checks(self.system))]),
+            "uses_slopes": self.uses_slopes,
+        }
+
+    def sharp_inputs(self) -> list[int]:
+        equations = self.system.equations
+        boards = [equations.board, *(rates.stages.board for rates in equations.populations)]
+        jumps = [
+            s for board in boards for s in board.switches if s.kind == "counter" or s.variable in board.jumps
+        ]
+        # A comparison of a sum with 0 only guards a division.
+        return symbols(
+            [
+                s.reading
+                for s in jumps
+                if s.upper.op != "const" and not (s.lower is ZERO and "mode" != s.variable.op)
+            ],
+            "input",
+        )
+
+    def shape(self, index: int) -> dict[str, int]:
+        rates, rows = self.system.equations.populations[index], self.system.rows[index]
+        grid_rows = [*self.shared_rows, *rows.symbols]
+        losses = _losses(rates)
+        sizes = [boundary.margin / HYSTERESIS for boundary in rates.stages.boundaries]
+        sizes += [ZERO + math.inf] * (len(rates.guards) - len(sizes))
+        flows = [_finite(flow.rate) for flow in rates.flows]
+        weights = [weight for by_class in rates.weights for weight in by_class]
+        starts = np.cumsum([1 + len(rates.guards), len(sizes), len(losses), len(flows)]).tolist()
+        forward = all(flow.source < flow.target for flow in rates.flows)
+        shape = {
+            "states": len(rows.states),
+            "classes": len(rows.numbers),
+            "guards": len(rates.guards),
+            "sums": len(rates.weights),
+            "first_input": rates.population.first_input,
+            "first_flow": len(self.flows),
+            "flows": len(flows),
+            "passes": 0 if all(loss is ZERO for loss in losses) else 1 if forward else _MOST_PASSES,
+            "first_coupling": len(self.couplings),
+            "first_mode": rows.modes.start,
+            "log_survival": rows.log_survival,
+            "first_number": rows.numbers.start,
+            "rows": rows.stored,
+            **dict(zip(("first_size", "first_loss", "first_rate", "first_weight"), starts, strict=True)),
+            "growth": self.compile(tame(rates.growth), grid_rows),
+            "rates": self.compile(
+                tame([rates.hazard, *rates.guards, *sizes, *losses, *flows, *weights]), grid_rows
+            ),
+            "cross": self.compile(tame(Rows.after(rates.cross)), grid_rows),
+            "census": self.compile(self.census(index), rows.symbols),
+        }
+        self.flows += [(flow.source, flow.target) for flow in rates.flows]
+        for lineage, newborns in enumerate(rates.newborns):
+            self.births.append(
+                (index, lineage, self.compile(tame(_newborn(rates, newborns)), self.shared_rows))
+            )
+        return shape | {"couplings": len(self.couplings) - shape["first_coupling"]}
+
+    def census(self, index: int) -> list[Node]:
+        """The first fault, each sum's term, that without negative numbers, and the terms' direct derivatives."""
+        rates = self.system.equations.populations[index]
+
+        def terms(count: Callable[[Node], Node]) -> list[Node]:
+            return [total(w * count(symbol("number", c)) for c, w in enumerate(row)) for row in rates.weights]
+
+        sums, slopes = tame(terms(lambda n: n)), []
+        for variable in symbols(sums, "input"):
+            for row, slope in zip(
+                rates.population.sums, derivative(sums, {self.inputs[variable]: ONE}), strict=True
+            ):
+                if slope is not ZERO:
+                    self.couplings.append((row, variable))
+                    slopes.append(slope)
+        positive = tame(terms(lambda n: apply("max", n, 0)))
+        return [first_fault(individual_checks(self.system, index)), *sums, *positive, *slopes]
+
+
+def _losses(rates: Rates) -> list[Node]:
+    """For each class, the per-capita rate of leaving it beyond the common hazard."""
+    leaving = [
+        total(flow.rate for flow in rates.flows if flow.source == c) for c in range(len(rates.extra_hazard))
+    ]
+    return [_finite(extra + rate) for extra, rate in zip(rates.extra_hazard, leaving, strict=True)]
+
+
+def _finite(rate: Node) -> Node:
+    return select(is_infinite(rate), 1e100, rate)
+
+
+def _newborn(rates: Rates, newborns: Newborns) -> list[Node]:
+    """A newborn's rows, with the birth rate as its number."""
+    birth_rate = symbol("input", newborns.fecundity) + newborns.influx
+    values = {AGE: ZERO, LOG_SURVIVAL: ZERO} | {
+        symbol("state", i): x for i, x in enumerate(newborns.state[0])
+    }
+    for member in range(len(rates.extra_hazard)):
+        values[symbol("number", member)] = birth_rate if member == newborns.newborn_class else ZERO
+    return substitute(Rows.after(rates.enter), values)
+
+
+def _table(rows: Sequence[Sequence[int]], width: int) -> Any:
+    return np.array(rows, dtype=np.int64).reshape(-1, width)

@@ -1,0 +1,103 @@
+"""Polynomials in time, through the Radau points of a step, and along a car, through its Gauss nodes."""
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ...model.definition import Array
+from ...model.jit import inner
+from ..state import NODE_COUNT, NODE_WEIGHTS, NODES
+from .lanes import Lanes, get, put, spread, total
+
+STAGES = 5
+POINTS = STAGES + 1  # the start of the interval, and then the stages
+
+
+def _radau_tables() -> tuple[Array, Array]:
+    roots = legendre.legroots([0] * (STAGES - 1) + [-1, 1])
+    x = np.concatenate([[-1], roots[:-1], [1]])
+    lagrange = np.linalg.inv(legendre.legvander(x[1:], STAGES - 1))
+    integrate = np.zeros((POINTS, POINTS))
+    integrate[1:, 1:] = legendre.legval(x[1:], legendre.legint(lagrange, lbnd=-1)).T / 2
+    return x, integrate
+
+
+# x = 2 tau - 1 at the points, and the Radau IIA matrix, whose last row holds the quadrature weights.
+CENTRED, INTEGRATE = _radau_tables()
+TIMES = (CENTRED + 1) / 2
+# From values at the points to coefficients of powers of x, and of Legendre polynomials.
+TO_POWERS = np.linalg.inv(np.vander(CENTRED, increasing=True))
+TO_LEGENDRE = np.linalg.inv(legendre.legvander(CENTRED, STAGES))
+# From the moments of x^k, k < STAGES, to the values of the polynomial of lowest degree that has them.
+_GRAM = np.array([[(1 - (i + j) % 2) / (i + j + 1) for j in range(STAGES)] for i in range(STAGES)])
+FROM_MOMENTS = np.vander(CENTRED, STAGES, increasing=True) @ np.linalg.inv(_GRAM)
+
+U, WEIGHTS = NODES.copy(), NODE_WEIGHTS.copy()
+# LEGENDRE[k] is the k-th polynomial at the nodes, and PROJECT[k] gives its coefficient.
+LEGENDRE = np.ascontiguousarray(legendre.legvander(2 * U - 1, NODE_COUNT - 1).T)
+PROJECT = LEGENDRE * WEIGHTS * (2 * np.arange(NODE_COUNT)[:, None] + 1)
+NODES_TO_POWERS = np.ascontiguousarray(np.linalg.inv(np.vander(2 * U - 1, increasing=True)))
+_BARYCENTRIC = 1 / (U[:, None] - U + np.eye(NODE_COUNT)).prod(axis=1)
+
+
+@inner
+def horner(powers: Array, x: Lanes) -> Lanes:
+    value = spread(powers[STAGES])
+    for k in range(STAGES - 1, -1, -1):
+        value = value * x + powers[k]
+    return value
+
+
+@inner
+def horner_slope(powers: Array, x: Lanes) -> Lanes:
+    slope = spread(STAGES * powers[STAGES])
+    for k in range(STAGES - 1, 0, -1):
+        slope = slope * x + k * powers[k]
+    return slope
+
+
+@inner
+def combine(weights: Array, values: Array) -> Lanes:
+    """A weighted sum over the points in time, of values[point, node]."""
+    result = spread(0.0)
+    for point in range(POINTS):
+        result += weights[point] * get(values, point)
+    return result
+
+
+@inner
+def integral_to(point: int, values: Array) -> Lanes:
+    """The integral from 0 to a point. It does not read the start, where a rate may be infinite."""
+    result = spread(0.0)
+    for stage in range(1, POINTS):
+        result += INTEGRATE[point, stage] * get(values, stage)
+    return result
+
+
+@inner
+def set_lagrange(basis: Array, u: Lanes) -> None:
+    """Prepare to read a car at the places u."""
+    product = spread(1.0)
+    for node in range(NODE_COUNT):
+        put(product, basis, node)
+        product *= u - U[node]
+    product = spread(1.0)
+    for node in range(NODE_COUNT - 1, -1, -1):
+        put(get(basis, node) * product * _BARYCENTRIC[node], basis, node)
+        product *= u - U[node]
+
+
+@inner
+def interpolate(values: Array, basis: Array) -> Lanes:
+    # As differences, so that a constant stays exactly that: individuals may stand exactly on a threshold.
+    change = spread(0.0)
+    for node in range(1, NODE_COUNT):
+        change += (values[node] - values[0]) * get(basis, node)
+    return change + values[0]
+
+
+@inner
+def tail(values: Lanes) -> float:
+    """An estimate of the error in interpolating these values along their car."""
+    change = values - values[0]
+    last = abs(total(change * get(PROJECT, NODE_COUNT - 1)))
+    return 0.2 * (last + 0.1 * abs(total(change * get(PROJECT, NODE_COUNT - 2))))

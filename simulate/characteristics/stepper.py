@@ -1,0 +1,209 @@
+"""The stepper as the driver sees it: a `State` goes in, and failures come out as messages."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import NumericalError
+from ...model.faults import find_fault
+from ...model.model import Bound
+from ..recorder import Recorder, new_recorder
+from ..state import NODE_COUNT, Members, State
+from ..stepper import Settings
+from .march import MOST_SWEEPS, march
+from .plan import Layout, build_layout
+from .polynomials import POINTS, STAGES
+from .work import (
+    BODY,
+    CHATTERING,
+    FAULTY,
+    FULL,
+    HIGH,
+    IMPORTANCE,
+    INPUT_ROWS,
+    LINEAGE,
+    LOW,
+    POINT,
+    POPULATION,
+    RUNNING,
+    TAGS,
+    Bench,
+    Census,
+    Cutter,
+    Solver,
+    Work,
+)
+
+MAX_CARS = 500_000
+_EFFORT = 300_000  # cars swept between two returns to the driver
+
+
+class Characteristics:
+    order: ClassVar[int] = STAGES + 1
+
+    def __init__(self, bound: Bound, state: State, settings: Settings) -> None:
+        self._bound = bound
+        self._work = work = _allocate(bound, bound.system.once(build_layout), state)
+        self._flags = work.bench.context[bound.system.flags].copy()
+        self._clock = clock = work.clock[0]
+        clock["t"], clock["rtol"], clock["longest_step"] = state.t, settings.rtol, settings.step
+        wanted = state.memory.get("characteristics_step", [settings.step / 64])
+        clock["wanted_step"] = min(float(wanted[0]), settings.step)
+
+    @staticmethod
+    def obstacle(bound: Bound) -> str | None:
+        for population in bound.definition.populations:
+            if population.feels:
+                return "feedback that differs between individuals"
+            if any(birth.inherits for birth in population.births):
+                return "a state at birth that depends on the parent"
+            if any(len(density.over) > 1 for density in population.initial.densities):
+                return "an initial density over several variables"
+        return None
+
+    @property
+    def t(self) -> float:
+        return float(self._clock["t"])
+
+    def advance(self, until: float, recorder: Recorder) -> None:
+        self._clock["status"] = RUNNING
+        march(self._work, recorder, self._flags, float(until), _EFFORT)
+        while self._clock["status"] == FULL:
+            self._make_room()
+            march(self._work, recorder, self._flags, float(until), _EFFORT)
+        if self._clock["status"] != RUNNING:
+            self._explain()
+
+    def state(self) -> State:
+        if not self._clock["steps"] and self._clock["status"] == RUNNING:
+            self.advance(self.t, new_recorder(self._bound.definition, np.zeros(0)))
+        cars = self._work.cars[: self._clock["count"]]
+        members = []
+        for index, rows in enumerate(self._bound.system.rows):
+            own = cars[cars[:, TAGS, POPULATION] == index]
+            is_point = own[:, TAGS, LINEAGE] == POINT
+            body = own[:, BODY : BODY + rows.stored].transpose(1, 0, 2)
+            tags = own[~is_point, TAGS]
+            lineage = tags[:, LINEAGE].astype(np.int64)
+            members.append(
+                Members(body[:, is_point, 0].copy(), body[:, ~is_point].copy(), lineage, tags[:, [LOW, HIGH]])
+            )
+        memory = {"characteristics_step": np.array([self._clock["wanted_step"]])}
+        return State(self.t, self._work.inputs.copy(), tuple(members), memory)
+
+    def _make_room(self) -> None:
+        work = self._work
+        if len(work.cars) >= MAX_CARS:
+            raise NumericalError(
+                f"{self._bound.definition.origin}: at t = {self.t:.6g} the population needs more than "
+                f"{MAX_CARS:,} cars. Raise rtol, or use the method 'ebt'."
+            )
+
+        def doubled(array: Array) -> Array:
+            return np.concatenate([array, np.zeros_like(array)])
+
+        census = work.census._replace(shares=doubled(work.census.shares))
+        self._work = work._replace(cars=doubled(work.cars), moved=doubled(work.moved), census=census)
+        self._clock["status"], self._clock["last_step"] = RUNNING, 0
+
+    def _explain(self) -> None:
+        system, work, status = self._bound.system, self._work, self._clock["status"]
+        where = f"{system.definition.origin}: at t = {self.t:.6g}"
+        if status == CHATTERING:
+            raise NumericalError(
+                f"{where} the environment or an integral is pushed onto a threshold from both sides, and "
+                "cannot leave it. Smooth that jump, with tanh for instance."
+            )
+        if status == FAULTY:
+            self._find_fault(work.bench.context, work.moved[: self._clock["moved_count"]])
+        self._find_fault(self._bound.context(self.t, work.inputs), work.cars[: self._clock["count"]])
+        raise NumericalError(
+            f"{where} the time step has shrunk to nothing. Either a variable or a rate grows without bound "
+            "there, or rtol is too small to be met. Check the model's feedback, or raise rtol."
+        )
+
+    def _find_fault(self, context: Array, cars: Array) -> None:
+        system = self._bound.system
+        for index, rows in enumerate(system.rows):
+            own = cars[cars[:, TAGS, POPULATION] == index, BODY : BODY + rows.stored]
+            if len(own):
+                find_fault(system, context, index, own.transpose(1, 0, 2))
+        find_fault(system, context)
+
+
+def _as_cars(members: Members, population: int, height: int) -> Array:
+    """Point masses and cars as the stepper holds them, the older first and each lineage in order."""
+    points = members.points[:, np.argsort(-members.points[0], kind="stable")]
+    order = np.lexsort((members.spans[:, 0], np.minimum(members.lineage, 0)))
+    first = points.shape[1]
+    cars = np.zeros((first + len(order), height, NODE_COUNT))
+    cars[:first, BODY : BODY + len(points)] = points.T[:, :, None]
+    cars[first:, BODY : BODY + len(points)] = members.cars[:, order].transpose(1, 0, 2)
+    cars[:, TAGS, POPULATION], cars[:, TAGS, IMPORTANCE], cars[:first, TAGS, LINEAGE] = population, 1, POINT
+    cars[first:, TAGS, LINEAGE] = members.lineage[order]
+    cars[first:, TAGS, LOW], cars[first:, TAGS, HIGH] = members.spans[order].T
+    return cars
+
+
+def _allocate(bound: Bound, layout: Layout, state: State) -> Work:
+    shapes, clock = layout.plan.shapes, layout.clock.copy()
+    inputs, variables, populations = len(state.inputs), int(clock["variables"][0]), len(shapes)
+    rows = int(shapes["rows"].max())
+    height = BODY + max(rows, NODE_COUNT)
+    given = np.concatenate([_as_cars(members, i, height) for i, members in enumerate(state.members)])
+    clock["count"] = len(given)
+    cars = np.zeros((2 * len(given) + 256, height, NODE_COUNT))
+    cars[: len(given)] = given
+
+    def lanes(*shape: int) -> Array:
+        return np.zeros((*shape, NODE_COUNT))
+
+    floors = np.full((populations, rows), 1e-290)
+    for index, shape in enumerate(shapes):
+        floors[index, shape["first_number"] :] = 1
+    bench = Bench(
+        context=bound.context(state.t, state.inputs),
+        powers=np.zeros((inputs, POINTS)),
+        grid=lanes(int(clock["body_row"][0]) + rows, POINTS),
+        rates=lanes(layout.outputs, POINTS),
+        moments=lanes(inputs, POINTS + 1),
+        matrix=lanes(POINTS, POINTS + 1),
+        floors=floors,
+    )
+    cutter = Cutter(
+        stack=lanes(256, height),
+        held=lanes(height),
+        basis=lanes(NODE_COUNT),
+        curve=lanes(POINTS),
+        suspects=np.zeros(shapes["guards"].max() + 1, dtype=np.int64),
+        probes=lanes(4),
+        cuts=np.zeros((32, 2)),
+    )
+    solver = Solver(
+        stages=lanes(INPUT_ROWS + inputs),
+        results=lanes(layout.outputs),
+        update=np.zeros((inputs, POINTS)),
+        weights=np.zeros(inputs),
+        direct=np.zeros((inputs, inputs)),
+        sum_matrix=np.eye(inputs - variables),
+        variable_matrix=np.eye(variables * STAGES),
+        pivots=np.zeros((2, inputs * STAGES), dtype=np.int64),
+        vector=np.zeros(inputs * POINTS),
+        history=np.zeros((MOST_SWEEPS + 1, 2, inputs * POINTS)),
+        fresh=np.zeros(len(bound.system.flags), dtype=np.int64),
+    )
+    census = Census(
+        values=np.zeros(inputs),
+        sizes=np.zeros(inputs),
+        positive=np.zeros(inputs),
+        classes=np.zeros((populations, shapes["classes"].max())),
+        ages=np.zeros(populations),
+        shares=np.zeros((len(cars) + 1, (shapes["sums"] + shapes["classes"]).max())),
+        out=lanes(layout.outputs),
+    )
+    now = np.array(state.inputs, dtype=np.float64)
+    scales, memories = np.zeros(inputs), np.ones(inputs)
+    return Work(
+        clock, layout.plan, cars, np.zeros_like(cars), now, scales, memories, bench, cutter, solver, census
+    )

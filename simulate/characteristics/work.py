@@ -1,0 +1,139 @@
+"""The memory of the compiled stepper.
+
+A car is an array [row, node]. Its first row holds tags, one to a column, the next two say when in the step
+its nodes start and end, and from `BODY` on it has the rows of `model.system.Rows`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array, Indices
+from ...model.jit import inner
+from .lanes import get, put
+
+TAGS, START, END, BODY = range(4)
+POPULATION, LINEAGE, LOW, HIGH, IMPORTANCE, FRACTION, FATE, CROSSINGS = range(8)
+# The lineage of a point mass, which is a car whose nodes are all alike.
+POINT = -1e9
+# What is known of a piece of a car: that it ends at the zero of the guard with this index, or one of these.
+UNKNOWN, STAYS, ALREADY_OUT = -3, -2, -1
+# A grid is [row, point in time, node]. Its rows are these two, the inputs, their slopes, and a car's body.
+TIME_ROW, FIRED_ROW, INPUT_ROWS = range(3)
+
+RUNNING, FULL, FAULTY, STALLED, CHATTERING = range(5)
+
+Record = Any  # one element of a structured array
+
+CLOCK = np.dtype(
+    [
+        *((name, np.float64) for name in ("t", "step", "wanted_step", "last_step", "longest_step", "rtol")),
+        # Found by the last sweep: its error over the tolerance, and when a point mass first crossed.
+        *((name, np.float64) for name in ("error", "first_jump", "whole_span")),
+        *((name, np.int64) for name in ("count", "moved_count", "status", "forced", "steps", "sweeps")),
+        *((name, np.int64) for name in ("variables", "body_row", "first_flag", "uses_slopes")),
+        *(
+            (name, np.int64)
+            for name in ("change", "change_slopes", "flag_guards", "read_flags", "shared_fault")
+        ),
+    ]
+)
+# For each population: counts, its rows in a car's body, rows of its rates kernel, and kernel addresses.
+SHAPE = np.dtype(
+    [
+        (name, np.int64)
+        for name in (
+            *("states", "classes", "guards", "sums", "first_input", "first_flow", "flows", "passes"),
+            *("first_coupling", "couplings"),
+            *("first_mode", "log_survival", "first_number", "rows"),
+            *("first_size", "first_loss", "first_rate", "first_weight"),
+            *("growth", "rates", "cross", "census"),
+        )
+    ]
+)
+
+
+class Plan(NamedTuple):
+    """What the model is like. It never changes."""
+
+    shapes: Any  # [population] of SHAPE
+    flows: Indices  # [flow, (source, target)]
+    births: Indices  # [entry, (population, lineage, kernel)]
+    couplings: Indices  # [coupling, (sum, input)]: the sums that depend directly on an input
+    sharp: Indices  # [input]: whether a rate jumps at a threshold that it moves
+    timed: Indices  # [flag boundary]: whether it depends on time alone
+    flag_of: Indices  # [flag boundary]
+
+
+class Bench(NamedTuple):
+    """Where one piece of a car is followed through the step."""
+
+    context: Array
+    powers: Array  # [input, power of 2 tau - 1]
+    grid: Array
+    rates: Array  # [kernel output, point, node]
+    moments: Array  # [input, power, node]; the last two are the size and the error of the quadrature
+    matrix: Array  # [point, point + 1, node]
+    floors: Array  # [population, row]: a small value for each state, and one over the number in each class
+
+
+class Cutter(NamedTuple):
+    """Where a car is cut at its thresholds."""
+
+    stack: Array  # [piece, row, node]
+    held: Array  # the piece in hand
+    basis: Array
+    curve: Array  # [power, node]: one guard over time
+    suspects: Indices
+    probes: Array
+    cuts: Array  # [piece, (upper end, verdict)]
+
+
+class Solver(NamedTuple):
+    """The unknowns of a step, and the iteration that finds them."""
+
+    stages: Array  # [row, point]: the rows of a grid up to the inputs, with the points in time side by side
+    results: Array  # [kernel output, point]
+    update: Array  # [input, point]
+    weights: Array  # [input]: one over the change that the iteration may leave
+    direct: (
+        Array  # [input, input]: each sum's, and each environment variable's rate's, derivative by an input
+    )
+    sum_matrix: Array
+    variable_matrix: Array
+    pivots: Indices  # [matrix, row]
+    vector: Array
+    history: Array  # [iterate, (residual, next), unknown]
+    fresh: Indices  # [flag]: whether it has just been changed
+
+
+class Census(NamedTuple):
+    """The population at one moment."""
+
+    values: Array  # [input]
+    sizes: Array  # [input]: the sum of the absolute contributions
+    positive: Array  # [input]: the sum with negative numbers left out
+    classes: Array  # [population, class]
+    ages: Array  # [population]: the mean
+    shares: Array  # [car, sum and then class]
+    out: Array  # [kernel output, node]
+
+
+class Work(NamedTuple):
+    clock: Any  # [1] of CLOCK
+    plan: Plan
+    cars: Array  # [car, row, node], older ones first
+    moved: Array  # the cars after a sweep
+    inputs: Array  # at the time reached
+    scales: Array  # [input]: a sum's recent size
+    memories: Array  # [input]: the time over which a sum's errors are averaged away
+    bench: Bench
+    cutter: Cutter
+    solver: Solver
+    census: Census
+
+
+@inner
+def copy_car(source: Array, target: Array) -> None:
+    for row in range(len(source)):
+        put(get(source, row), target, row)
