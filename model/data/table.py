@@ -1,0 +1,206 @@
+"""A user's table. Its cells stay as they were written until a column is asked for."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ..definition import Array
+from ..errors import InputError, suggest
+from .cells import Cell, as_text, decimal_marks, is_missing, readings
+from .layout import Row, text_layout, to_cell, workbook_layout
+from .text import decode, read_bytes
+
+
+@dataclass(frozen=True)
+class Table:
+    """A column is named by its header, in any letter case, or by its position from 1.
+
+    Rows are counted from 0 in arguments, and as in the file in messages.
+    """
+
+    origin: str
+    header: Sequence[str]
+    rows: Sequence[Row]
+    decimal: str = ""  # the decimal mark, if the user has stated it
+    separator: str = ""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def matches(self, name: str) -> list[int]:
+        """The positions of the columns of that name: exactly, or else loosely, or else without their units."""
+        for simplify in (str, _loose, _without_units):
+            wanted = name if simplify is str else _loose(name)
+            if found := [i for i, column in enumerate(self.header) if simplify(column) == wanted]:
+                return found
+        return []
+
+    def position(self, column: str | int) -> int:
+        found = self.matches(str(column))
+        if len(found) > 1:
+            raise InputError(
+                f"{self.origin}: {column!r} could be column {' or '.join(str(i + 1) for i in found)}. "
+                "Give the column's number in place of its name."
+            )
+        if not found and str(column).isdecimal() and 1 <= int(column) <= len(self.header):
+            return int(column) - 1
+        if not found:
+            remedy = suggest(str(column), filter(None, self.header))
+            raise InputError(f"{self.origin}: there is no column {column!r}. {remedy}")
+        return found[0]
+
+    def name(self, column: str | int) -> str:
+        return self.header[self.position(column)]
+
+    def cells(self, column: str | int) -> list[Cell]:
+        position = self.position(column)
+        return [row.cells[position] for row in self.rows]
+
+    def texts(self, column: str | int) -> list[str]:
+        return [as_text(cell) for cell in self.cells(column)]
+
+    def missing(self, column: str | int) -> list[bool]:
+        return [is_missing(cell) for cell in self.cells(column)]
+
+    def numbers(self, column: str | int, remedy: str = "Fill it in, or remove the row.") -> Array:
+        """The column as finite numbers. `remedy` ends the message about a missing value."""
+        return self.parse(self.cells(column), column, remedy)
+
+    def parse(self, cells: Sequence[Cell], column: str | int, remedy: str = "Fill it in.") -> Array:
+        """The numbers in cells that were taken from a column, one from each row."""
+        marks = decimal_marks(cells)
+        values: dict[Cell, float] = {}
+        for row, cell in enumerate(cells):
+            if cell not in values:
+                if is_missing(cell):
+                    shown = f" ({as_text(cell)})" if cell != "" else ""
+                    raise self.error(row, column, f"the value is missing{shown}. {remedy}")
+                values[cell] = self._number(cell, marks, row, column)
+        return np.array([values[cell] for cell in cells], dtype=np.float64)
+
+    def keep(self, wanted: Iterable[bool]) -> "Table":
+        rows = [row for row, keep in zip(self.rows, wanted, strict=True) if keep]
+        # The rows left out may be the only ones that show the decimal mark.
+        shown = next(iter(self._marks)) if len(self._marks) == 1 else ""
+        return replace(self, rows=rows, decimal=self.decimal or shown)
+
+    def where(self, conditions: Mapping[str, Any]) -> "Table":
+        """The rows in which each column has the value, or one of the list of values, given for it."""
+        table = self
+        for column, value in conditions.items():
+            cells = table.cells(column)
+            wanted = np.zeros(len(cells), dtype=bool)
+            for choice in value if isinstance(value, list | tuple) else [value]:
+                equal = {cell: table._equals(cell, to_cell(choice)) for cell in set(cells)}
+                if not any(equal.values()):
+                    remedy = suggest(str(choice), set(table.texts(column)), nearest=False)
+                    raise InputError(f"{self.origin}: no row has {table.name(column)} = {choice}. {remedy}")
+                wanted |= [equal[cell] for cell in cells]
+            table = table.keep(wanted)
+        return table
+
+    def require(self, holds: Iterable[bool], column: str | int, message: str) -> None:
+        """Refuse the first row for which a condition fails. The message follows that row's value."""
+        for row, held in enumerate(holds):
+            if not held:
+                raise self.error(row, column, f"{self.texts(column)[row]:.40} {message}")
+
+    def error(self, row: int, column: str | int, message: str) -> InputError:
+        return InputError(
+            f"{self.origin}, row {self.rows[row].number}, column {self.name(column)!r}: {message}"
+        )
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return decimal_marks(cell for row in self.rows for cell in row.cells)
+
+    def _number(self, cell: Cell, marks: set[str], row: int, column: str | int) -> float:
+        found = readings(cell)
+        if not found or not all(map(math.isfinite, found.values())):
+            raise self.error(
+                row, column, f"{as_text(cell)!r:.40} is not a finite number. Write a plain number."
+            )
+        if len(set(found.values())) == 1:
+            return next(iter(found.values()))
+        marks = {self.decimal} if self.decimal else marks or self._marks
+        # Where nothing shows otherwise, 1.234 has a decimal point, except where semicolons hint at commas.
+        if not marks and "." in as_text(cell) and self.separator != ";":
+            return found["."]
+        if len(marks) == 1:
+            return found[next(iter(marks))]
+        raise self.error(
+            row,
+            column,
+            f"{cell} could be {min(found.values()):g} or {max(found.values()):g}. State the decimal mark as "
+            "'decimal', or save the table with decimal points and no thousands separators.",
+        )
+
+    def _equals(self, cell: Cell, wanted: Cell) -> bool:
+        if _loose(as_text(cell)) == _loose(as_text(wanted)):
+            return True
+        found, number = readings(cell), readings(wanted)
+        mark = self.decimal or ("," if self._marks == {","} else ".")
+        return bool(found and number) and found.get(mark, next(iter(found.values()))) == next(
+            iter(number.values())
+        )
+
+
+def read_table(
+    path: str | PathLike[str],
+    *,
+    where: Mapping[str, Any] | None = None,
+    sheet: str = "",
+    decimal: str = "",
+    encoding: str = "",
+) -> Table:
+    """The table in a text file or an xlsx workbook, or those of its rows that `where` picks."""
+    origin, content = str(path), read_bytes(path)
+    if decimal not in ("", ".", ","):
+        raise InputError(f"{origin}: the decimal mark cannot be {decimal!r}. Give '.' or ','.")
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{origin}: this is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        layout = workbook_layout(content, origin, sheet)
+    else:
+        layout = text_layout(decode(content, origin, encoding), origin)
+    return Table(origin, layout.header, layout.rows, decimal, layout.separator).where(where or {})
+
+
+def table_of(columns: Any, origin: str = "table") -> Table:
+    """The table in a dictionary of arrays or a data frame."""
+    if not hasattr(columns, "keys"):
+        raise InputError(
+            f"{origin}: expected columns but found {columns!r:.60}. Give a dictionary of arrays."
+        )
+    header, arrays = [], []
+    for name in columns.keys():  # noqa: SIM118  # a data frame is no Mapping
+        values = columns[name]
+        # A masked array's tolist() gives None for what is masked.
+        values = values.tolist() if hasattr(values, "tolist") else np.asarray(values, dtype=object).tolist()
+        if not isinstance(values, list) or not values or any(isinstance(v, list | dict) for v in values):
+            raise InputError(f"{origin}: {name!r} is not a list of values. Give one value for each row.")
+        if arrays and len(values) != len(arrays[0]):
+            raise InputError(
+                f"{origin}: {name!r} has {len(values)} values and {header[0]!r} has {len(arrays[0])}. "
+                "Make them equally long."
+            )
+        header.append(str(name))
+        arrays.append([to_cell(value) for value in values])
+    return Table(
+        origin, header, [Row(n, list(cells)) for n, cells in enumerate(zip(*arrays, strict=True), 1)]
+    )
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def _without_units(name: str) -> str:
+    return _loose(re.sub(r"\s+[(\[].*[)\]]$", "", name))
