@@ -1,1 +1,5 @@
-"""The `structpop` command."""
+"""The `structpop` command: arguments in, tables and files out."""
+
+from .app import main
+
+__all__ = ["main"]

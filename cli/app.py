@@ -1,0 +1,79 @@
+"""Find the commands, run one, and turn its failure into one message and an exit code."""
+
+import io
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from ..model.errors import InputError, NumericalError
+from ..model.progress import observed_by
+from . import commands
+from .watcher import Watcher
+
+INTERRUPTED = 130  # as shells report Ctrl-C
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code: 2 for a fault in the input, 1 for a numerical failure."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a name in Greek must not fail on an ASCII terminal
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with Watcher() as watcher, observed_by(watcher), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: watcher.note(f"Warning: {message}")
+            _application()(words or ["--help"], prog_name="structpop")
+    except SystemExit as ending:
+        return int(ending.code or 0)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except InputError as error:
+        return _fail(str(error), 2)
+    except NumericalError as error:
+        return _fail(str(error), 1)
+    except MemoryError:
+        return _fail("there is not enough memory. Ask for fewer saved times or a looser tolerance.", 1)
+    return 0
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"Error: {message}", file=sys.stderr)
+    return code
+
+
+def _application() -> typer.Typer:
+    application = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    application.callback()(_introduce)
+    for found in pkgutil.iter_modules(commands.__path__):
+        module = import_module(f"{commands.__name__}.{found.name}")
+        application.command(found.name.rstrip("_"))(module.command)
+    return application
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"structpop {version('structpop')}")
+        raise typer.Exit
+
+
+def _introduce(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Simulate structured populations, find their equilibria and check their stability.
+
+    MODEL is the name of a scenario or the path of a model file. Try: structpop analyse daphnia
+    """

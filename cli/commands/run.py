@@ -1,0 +1,157 @@
+"""`structpop run`"""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from ...model.errors import InputError, NumericalError
+from ...model.progress import announce
+from ...scenarios import load
+from ..app import INTERRUPTED
+from ..options import Initial, Json, Output, Plot, Set, adjust, open_model
+from ..output import check_writable, deliver, table
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from rich.console import RenderableType
+
+    from ...model.model import Model
+
+
+def command(
+    name: Annotated[
+        str | None,
+        Argument(metavar="MODEL", help="A scenario's name or a model file's path. Optional with --resume."),
+    ] = None,
+    until: Annotated[
+        float | None, Option(metavar="T", help="The last time. Default: some tens of lifetimes.")
+    ] = None,
+    save_every: Annotated[
+        float | None, Option(metavar="DT", help="The interval between saved times.")
+    ] = None,
+    method: Annotated[
+        str | None, Option(metavar="NAME", help="characteristics (the default) or ebt.")
+    ] = None,
+    rtol: Annotated[float | None, Option(metavar="X", help="The relative tolerance. Default: 1e-6.")] = None,
+    step: Annotated[
+        float | None,
+        Option(metavar="H", help="The EBT's cohort interval, or the longest step along characteristics."),
+    ] = None,
+    bins: Annotated[
+        int | None, Option(metavar="N", help="The most bins for a density. Default: 100; 0: none.")
+    ] = None,
+    start: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Begin at t = 0 from a saved equilibrium or the end of a saved run."),
+    ] = None,
+    resume: Annotated[
+        Path | None, Option(metavar="FILE", help="Carry on a saved run, with its parameters and settings.")
+    ] = None,
+    estimate_error: Annotated[
+        bool, Option("--estimate-error", help="Run again more finely, and report the global error.")
+    ] = False,
+    checkpoint_every: Annotated[
+        float, Option(metavar="SECONDS", help="The wall time between saves to -o during the run.")
+    ] = 60.0,
+    parameters: Set = None,
+    initial: Initial = None,
+    output: Output = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Simulate a model through time."""
+    if name is None and resume is None:
+        raise InputError("there is nothing to run. Give a MODEL; 'structpop list' shows the ready ones.")
+    from ...simulate.driver import run
+    from ...simulate.files import open_result
+
+    check_writable(output, plot)
+    earlier = None if resume is None else open_result(resume)
+    model = (
+        open_model(str(name), parameters, initial)
+        if earlier is None
+        else _resumed(earlier, name, parameters, initial)
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", ".*(grows without bound|was interrupted)", RuntimeWarning
+        )  # said below
+        result = run(
+            model,
+            until=until,
+            save_every=save_every,
+            method=method,
+            rtol=rtol,
+            step=step,
+            bins=bins,
+            start=start,
+            resume=earlier,
+            estimate_error=estimate_error,
+            output=output,
+            checkpoint_every=checkpoint_every,
+        )
+    deliver(result, _summary(result), _report(result), plot=plot, as_json=as_json)
+    if output is not None:
+        announce(f"Saved {output}")
+    if result.attrs["status"] == "unbounded":
+        raise NumericalError(result.attrs["reason"])
+    if result.attrs["status"] == "interrupted":
+        remedy = "Give -o FILE.nc to keep a run." if output is None else f"Go on with --resume {output}"
+        announce(f"Interrupted at t = {float(result['t'][-1]):g}. {remedy}")
+        raise Exit(INTERRUPTED)
+
+
+def _resumed(earlier: "xr.Dataset", name: str | None, parameters: Set, initial: Initial) -> "Model":
+    """The run's own model, with --set on top. A MODEL is only checked against it."""
+    from ...simulate.plan import same_formulas
+    from ...simulate.stamp import model_of
+
+    stored = model_of(earlier)
+    model = adjust(stored, parameters, initial)
+    if model.initial != stored.initial:
+        raise InputError("a resumed run goes on from its last state. Leave out --initial, or use --start.")
+    if name is None:
+        return model
+    if not same_formulas(named := load(name), stored):
+        return named  # which `run` refuses, with the reason
+    if kept := [f"{key} = {x:g}" for key, x in model.parameters.items() if x != named.parameters[key]]:
+        announce(f"Resuming with {', '.join(kept)}.")
+    return model
+
+
+def _series(result: "xr.Dataset") -> "dict[str, xr.DataArray]":
+    return {str(name): variable for name, variable in result.data_vars.items() if variable.dims == ("t",)}
+
+
+def _summary(result: "xr.Dataset") -> dict[str, Any]:
+    keys = ("method", "rtol", "step", "seconds", "status", "reason", "error")
+    return {
+        "t": result["t"].values[-1],
+        "values": {name: variable.values[-1] for name, variable in _series(result).items()},
+        **{key: result.attrs.get(key) for key in keys},
+    }
+
+
+def _report(result: "xr.Dataset") -> "list[RenderableType]":
+    import numpy as np
+
+    from ...simulate.stamp import units_of
+
+    attrs, rows = result.attrs, []
+    for name, variable in _series(result).items():
+        finite = variable.values[np.isfinite(variable.values)]
+        extremes = (finite.min(), finite.max()) if finite.size else (None, None)
+        error = float(f"{variable.attrs['error']:.1g}") if "error" in variable.attrs else ""
+        rows.append([name, variable.values[-1], *extremes, units_of(variable.attrs), error])
+    end = f"At t = {float(result['t'][-1]):g} {units_of(result['t'].attrs)}".strip()
+    setting = f"rtol {attrs['rtol']:g}" + (f", step {attrs['step']:.3g}" if attrs["method"] == "ebt" else "")
+    return [
+        attrs["title"],
+        "",
+        table(["Variable", end, "Lowest", "Highest", "Units", "Relative error"], rows),
+        "",
+        *([f"Note: {attrs['reason']}"] if "went extinct" in attrs["reason"] else []),
+        f"Method {attrs['method']} ({setting}), {attrs['seconds']:.2g} s.",
+    ]

@@ -1,0 +1,124 @@
+"""What a command hands back: a report or JSON on standard output, and files."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..model.progress import announce
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+    from rich.table import Table
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def check_writable(output: Path | None = None, plot: Path | None = None) -> None:
+    """Refuse now, and not after long work, a result file or a figure that could not be written."""
+    if output is not None:
+        from ..simulate.files import check_result_path
+
+        check_result_path(output)
+    if plot is not None:
+        from ..plots.drawing import check_figure_path
+
+        check_figure_path(plot)
+
+
+def deliver(
+    result: Any,
+    summary: Mapping[str, Any],
+    report: "Iterable[RenderableType] | str",
+    *,
+    output: Path | None = None,
+    plot: Path | None = None,
+    as_json: bool = False,
+) -> None:
+    """Print the report or the summary, then save and draw. The answer is shown even if a file then fails."""
+    try:
+        if as_json:
+            print_json(summary)
+        else:
+            show(*([report] if isinstance(report, str) else report))
+    finally:  # a closed pipe must not cost the result
+        if output is not None:
+            from ..simulate.files import save
+
+            save(result, output)
+            announce(f"Saved {output}")
+    if plot is not None:
+        from ..plots.drawing import plot as draw
+
+        draw(result, plot)
+        announce(f"Drew {plot}")
+
+
+def print_json(summary: Mapping[str, Any]) -> None:
+    print(json.dumps(plain(summary), allow_nan=False))
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON holds it: arrays as lists, a complex number as [re, im], and null for the non-finite."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return plain([value.real, value.imag])
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def show(*parts: "RenderableType") -> None:
+    """Print text and tables. Text is never read as markup."""
+    from rich.console import Console
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:  # a file or a pipe has no edge at which to fold a table
+        console.width = 200
+    for part in parts:
+        if isinstance(part, str):
+            console.print(_printable(part), soft_wrap=not console.is_terminal)
+        else:
+            console.print(part)
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> "Table":
+    """A table whose columns of numbers are set to the right. Empty columns are left out."""
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    cells = [list(row) for row in rows]
+    kept = [i for i in range(len(headers)) if not cells or any(row[i] != "" for row in cells)]
+    result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for i in kept:
+        numeric = any(isinstance(row[i], Real) for row in cells)
+        result.add_column(
+            Text(_printable(headers[i])), justify="right" if numeric else "left", overflow="fold"
+        )
+    for row in cells:
+        result.add_row(*(Text(_printable(number(row[i]))) for i in kept))
+    return result
+
+
+def number(value: object, digits: int = 6) -> str:
+    """A number for people, with a dash for what is missing. Anything else is shown as it is."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, complex):
+        pair = f" ± {abs(value.imag):.{digits}g}i" if value.imag else ""
+        return f"{value.real:.{digits}g}{pair}"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def _printable(text: str) -> str:
+    """A model's text may not steer the terminal."""
+    return _CONTROL.sub("?", text)

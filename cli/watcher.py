@@ -1,0 +1,75 @@
+"""Notes and progress bars, on standard error."""
+
+import sys
+import time
+from typing import TYPE_CHECKING, Self
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
+
+_PATIENCE = 0.5  # seconds of a task before it gets a bar
+_LOG_INTERVAL = 10.0  # seconds between lines where standard error is no terminal
+
+
+class Watcher:
+    """Shows each note once, and a bar for each task that takes a while."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+        self._since: dict[str, float] = {}
+        self._bars: dict[str, TaskID] = {}
+        self._display: Progress | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close()
+
+    def note(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            print(message, file=sys.stderr, flush=True)
+
+    def progress(self, task: str, fraction: float) -> None:
+        now = time.monotonic()
+        waited = now - self._since.setdefault(task, now)
+        if fraction >= 1:
+            self._finish(task)
+        elif sys.stderr.isatty():
+            if waited > _PATIENCE:
+                self._draw(task, fraction)
+        elif waited > _LOG_INTERVAL:
+            self._since[task] = now
+            print(f"{task}: {fraction:.0%}", file=sys.stderr, flush=True)
+
+    def _draw(self, task: str, fraction: float) -> None:
+        from rich import progress
+        from rich.console import Console
+
+        if self._display is None:
+            self._display = progress.Progress(
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.TaskProgressColumn(),
+                progress.TimeRemainingColumn(),
+                console=Console(stderr=True),
+                transient=True,
+                redirect_stdout=False,
+            )
+            self._display.start()
+        if task not in self._bars:
+            self._bars[task] = self._display.add_task(task, total=1)
+        self._display.update(self._bars[task], completed=fraction)
+
+    def _finish(self, task: str) -> None:
+        del self._since[task]
+        if self._display is not None and task in self._bars:
+            self._display.remove_task(self._bars.pop(task))
+        if not self._bars:
+            self._close()
+
+    def _close(self) -> None:
+        if self._display is not None:
+            self._display.stop()
+            self._display = None

@@ -1,0 +1,44 @@
+"""Find the figure that belongs to a result, and save it."""
+
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..model.errors import InputError
+from ..simulate.atomic import PathLike, atomic, check_writable
+from ..simulate.files import Result, as_dataset
+from ..simulate.stamp import origin_of
+from .style import styled
+
+_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
+
+
+def plot(result: xr.Dataset | Result | PathLike, file: PathLike | None = None) -> Figure:
+    """Draw a run or an analysis, given as it was returned or as its netCDF file, and save it to `file`."""
+    dataset = as_dataset(result)
+    if file is not None:
+        check_figure_path(file)
+    kind = str(dataset.attrs.get("kind", "")).replace("-", "_")
+    name = f"{__package__}.{kind}"
+    draw = getattr(import_module(name), "draw", None) if kind.isidentifier() and find_spec(name) else None
+    if draw is None:
+        raise InputError(f"{origin_of(dataset)}: there is no figure for this. Give a run or an analysis.")
+    with styled():
+        figure: Figure = draw(dataset)
+        if file is not None:
+            with atomic(file) as draft:
+                figure.savefig(draft, format=_format(file))
+    return figure
+
+
+def check_figure_path(path: PathLike) -> None:
+    if _format(path) not in _FORMATS:
+        raise InputError(f"{path}: this is no kind of figure. End the name in .png, .pdf or .svg.")
+    check_writable(path)
+
+
+def _format(path: PathLike) -> str:
+    return Path(path).suffix.lower().removeprefix(".")

@@ -1,0 +1,67 @@
+"""The look that all figures share."""
+
+import io
+import textwrap
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..simulate.stamp import units_of
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#777777"
+DENSITY_COLOURS = "YlGnBu"
+
+_SETTINGS: dict[Any, Any] = {
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "figure.titlesize": 12,
+    "font.size": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+    "savefig.dpi": 150,
+    "text.usetex": False,
+}
+
+
+class NotebookFigure(Figure):
+    """Shows itself in a notebook, though pyplot does not know of it and so keeps nothing alive."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=100)
+        return image.getvalue()
+
+
+def styled() -> AbstractContextManager[None]:
+    return matplotlib.rc_context(_SETTINGS)
+
+
+def new_figure(title: str, width: float = 10, height: float = 6) -> Figure:
+    """An empty figure of that size in inches, which lays out its own panels."""
+    figure = NotebookFigure(figsize=(width, height), layout="constrained")
+    figure.suptitle(text(title, int(10 * width)))
+    return figure
+
+
+def text(words: object, width: int = 60) -> str:
+    """A user's words as Matplotlib will show them unchanged: wrapped, and with no $ read as mathematics."""
+    return "\n".join(textwrap.wrap(str(words), width, max_lines=3, placeholder=" …")).replace("$", r"\$")
+
+
+def label(variable: xr.DataArray, width: int = 36) -> str:
+    """The label of an axis: the variable's description, or else its name, and its units."""
+    words = str(variable.attrs.get("long_name", variable.name))
+    if len(words) > 2 * width:
+        words = str(variable.name)
+    units = units_of(variable.attrs)
+    return text(f"{words} ({units})" if units else words, width)

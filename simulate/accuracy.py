@@ -1,0 +1,46 @@
+"""An estimate of a run's global error, from a second and finer run."""
+
+import numpy as np
+
+from ..model.definition import Array
+from ..model.progress import report
+from .recorder import new_recorder
+from .simulation import Samples, Simulation
+from .state import State
+
+_TASK = "Estimating the error"
+
+
+def global_errors(
+    simulation: Simulation, start: State | None, fresh: bool, samples: Samples
+) -> dict[str, float]:
+    """For each variable, its greatest error at any saved time as a share of its greatest size.
+
+    The finer run has a hundredth of the tolerance and a quarter of the step, so its own error is small beside
+    the first's even where a threshold brings the order down to one.
+    """
+    rtol, step = simulation.settings
+    finer = Simulation(
+        simulation.bound.model,
+        start,
+        method=simulation.method,
+        rtol=max(rtol / 100, 1e-14),
+        step=step / 4,
+        fresh=fresh,
+    )
+    recorder, first = new_recorder(finer.bound.definition, samples.t), finer.t
+    try:
+        for _ in finer.march(float(samples.t[-1]), recorder):
+            report(_TASK, 0.999 * (finer.t - first) / (samples.t[-1] - first))
+    finally:
+        report(_TASK, 1)
+    return {
+        name: _distance(samples.values[name], values)
+        for name, values in finer.recorded(recorder).values.items()
+    }
+
+
+def _distance(rough: Array, fine: Array) -> float:
+    both = np.isfinite(rough) & np.isfinite(fine)
+    size = np.abs([rough[both], fine[both]]).max(initial=0)
+    return float(np.abs(rough[both] - fine[both]).max() / size) if size else 0.0

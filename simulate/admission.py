@@ -1,0 +1,93 @@
+"""Give individuals that no stepper has carried to their place the modes that belong there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..model.definition import Array
+from ..model.graph import symbols
+from ..model.kernel import Kernel
+from ..model.system import Rows, System
+from .state import NODE_COUNT, NODES, Members
+
+_legendre = np.polynomial.legendre
+# From a car's values at its nodes to its Legendre coefficients.
+TO_LEGENDRE: Array = np.linalg.inv(_legendre.legvander(2 * NODES - 1, NODE_COUNT - 1))
+
+
+def interpolation(u: Array) -> Array:
+    """The matrix [u, node] that reads a car's polynomial at the places u."""
+    return np.asarray(_legendre.legvander(2 * u - 1, NODE_COUNT - 1) @ TO_LEGENDRE)
+
+
+# Just inside the ends, so that a car that was cut at a threshold lies on one side of it.
+_WITH_ENDS = np.vstack([np.eye(NODE_COUNT), interpolation(np.array([1e-9, 1 - 1e-9]))]).T
+
+
+def individuals(rows: Rows, age: Array | float, states: Array, numbers: Array) -> Array:
+    """A table of stored rows with no modes set, from states [state, ...] and numbers [class, ...]."""
+    table = np.zeros((rows.stored, *numbers.shape[1:]))
+    table[0], table[rows.states], table[rows.numbers] = age, states, numbers
+    return table
+
+
+def joined(rows: Rows, groups: Sequence[Members]) -> Members:
+    points, cars, lineage, spans = zip(Members.empty(rows), *groups, strict=True)
+    return Members(np.hstack(points), np.hstack(cars), np.concatenate(lineage), np.vstack(spans))
+
+
+def admit(system: System, index: int, context: Array, members: Members) -> Members:
+    """Read the modes from the states, apply `when` and `max_age`, and drop whoever is gone.
+
+    `once` and `when` cannot be undone. Where they are in doubt they are left to the stepper, which knows
+    the true sums and cuts cars at thresholds.
+    """
+    rows = system.rows[index]
+    kernel, reads_sums = system.once(_kernels)[index]
+    kinds = [switch.kind for switch in system.equations.populations[index].stages.switches]
+    latches = [row for row, kind in zip(rows.modes, kinds, strict=True) if kind == "latch"]
+    watches = [row for row, kind in zip(rows.modes, kinds, strict=True) if kind == "watch"]
+
+    def read(table: Array) -> Array:
+        after = kernel(context, np.concatenate([table, np.zeros((len(rows.felt), *table.shape[1:]))]))
+        if reads_sums:
+            after[latches], after[watches] = table[latches], 0
+            after[rows.numbers] = table[rows.numbers] * after[rows.numbers].any(axis=0)
+        return after
+
+    points = read(members.points)
+    cars = members.cars
+    if cars.size:
+        probes = cars @ _WITH_ENDS
+        probes[rows.modes] = cars[rows.modes][:, :, :1]
+        probes = read(probes)
+        modes, cars = probes[rows.modes], np.ascontiguousarray(probes[:, :, :NODE_COUNT])
+        straddles = (modes.min(axis=2) != modes.max(axis=2)).any(axis=0)
+        cars[rows.modes] = modes.min(axis=2, keepdims=True)
+        cars[np.ix_(np.array(watches, dtype=np.int64), straddles)] = 0
+        cars[np.ix_(rows.numbers, straddles)] = members.cars[np.ix_(rows.numbers, straddles)]
+    return living(rows, Members(points, cars, members.lineage, members.spans))
+
+
+def living(rows: Rows, members: Members) -> Members:
+    points, cars = members.points[rows.numbers].any(axis=0), members.cars[rows.numbers].any(axis=(0, 2))
+    return Members(
+        np.ascontiguousarray(members.points[:, points]),
+        np.ascontiguousarray(members.cars[:, cars]),
+        members.lineage[cars],
+        members.spans[cars],
+    )
+
+
+def _kernels(system: System) -> list[tuple[Kernel, bool]]:
+    """For each population, the kernel of `reread`, and whether what cannot be undone may depend on a sum."""
+    found = []
+    for rates, rows in zip(system.equations.populations, system.rows, strict=True):
+        after = rates.reread
+        switches = zip(rates.stages.switches, after.modes, strict=True)
+        lasting = [mode for switch, mode in switches if switch.kind in ("latch", "watch")]
+        reads_sums = any(mode.kinds & {"felt", "flag"} for mode in lasting) or any(
+            i >= len(system.definition.environment) for i in symbols(lasting, "input")
+        )
+        found.append((system.kernel(Rows.after(after), rows.symbols), reads_sums))
+    return found

@@ -1,0 +1,143 @@
+"""The fixed bins on which a run records its densities."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..model.definition import Array
+from ..model.errors import InputError, suggest
+from ..model.model import Bound
+from .scales import contributions, round_up, scales
+from .state import State
+
+BINS = 100
+MAX_BINS = 100_000
+_TAIL = 1e-3  # the share of any sum that may lie beyond the bins
+_WIDE = 100  # the ratio of the ends from which bins grow geometrically
+
+Bins = int | Mapping[str, ArrayLike]
+Edges = list[list[Array]]  # [population][age, then each state]; empty if no densities are recorded
+
+
+def choose_edges(bound: Bound, start: State, span: float, bins: Bins) -> Edges:
+    """Edges for a run of some length. `bins` is their greatest number, or gives edges by name."""
+    if not isinstance(bins, Mapping) and not (isinstance(bins, Integral) and 0 <= bins <= MAX_BINS):
+        raise InputError(
+            f"bins cannot be {bins!r:.40}. Give a number from 0 to {MAX_BINS:,}, or edges as in {{'age': [0, 1, 5]}}."
+        )
+    if bins == 0:
+        return []
+    given, count = (_checked(bound, bins), BINS) if isinstance(bins, Mapping) else ({}, int(bins))
+    edges = []
+    for index, population in enumerate(bound.definition.populations):
+        reach = _reach(bound, index, start, span)
+        edges.append(
+            [
+                given.get(f"{population.name}.{name}", given.get(name, _spread(low, high, count)))
+                for name, (low, high) in zip(["age", *population.states], reach.tolist(), strict=True)
+            ]
+        )
+    return edges
+
+
+def padded(edges: Edges) -> Array | None:
+    """The edges as a recorder holds them: shorter lists end in bins of no width."""
+    if not edges:
+        return None
+    table = np.zeros((len(edges), max(map(len, edges)), max(len(e) for own in edges for e in own)))
+    for population, own in enumerate(edges):
+        for variable, values in enumerate(own):
+            table[population, variable] = values[-1]
+            table[population, variable, : len(values)] = values
+    return table
+
+
+def _checked(bound: Bound, bins: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    known = {
+        key
+        for population in bound.definition.populations
+        for name in ("age", *population.states)
+        for key in (name, f"{population.name}.{name}")
+    }
+    checked = {}
+    for name, values in bins.items():
+        if name not in known:
+            raise InputError(f"bins: unknown state {name!r}. {suggest(str(name), known)}")
+        try:
+            edges = checked[name] = np.array(values, dtype=np.float64)
+        except (TypeError, ValueError):
+            edges = np.zeros(0)
+        if edges.ndim != 1 or len(edges) < 2 or not (np.isfinite(edges).all() and (np.diff(edges) > 0).all()):
+            raise InputError(f"bins: these are no edges for {name!r}. Give two or more ascending numbers.")
+    return checked
+
+
+def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
+    """The lowest and highest age and states, [variable, 2], of newborns' lives and of the first individuals."""
+    system, rows = bound.system, bound.system.rows[index]
+    variables = slice(rows.states.stop)
+    members = start.members[index].as_points(rows)
+    seen = [_bulk(members[variables], members[rows.numbers].sum(axis=0))]
+    oldest, endless = 0.0, False
+    newborns = [newborn for newborn in scales(bound.model).newborns if newborn.population == index]
+    mortal = any(newborn.life is not None for newborn in newborns)
+    for newborn in newborns:
+        life = newborn.life or newborn.live(system, until=min(span, oldest or span) if mortal else span)
+        seen.append(np.array([0, *newborn.state])[:, None])
+        if life is not None:
+            shares = np.cumsum(np.abs(contributions(system, newborn, life)), axis=1)
+            count = (shares < (1 - _TAIL) * shares[:, -1:]).sum(axis=1).max() + 1
+            path = life.nodes[variables].reshape(rows.states.stop, -1)[:, :count]
+            seen.append(path if life.faded or count < 0.9 * shares.shape[1] else life.ends[variables])
+            oldest, endless = max(oldest, float(seen[-1][0].max())), not mortal
+    if endless:
+        seen.append(np.vstack([seen[0][:1] + span, seen[0][1:]]))
+    values = np.hstack(seen)
+    values = values[:, np.isfinite(values).all(axis=0)]
+    if not values.size:
+        return np.tile([0.0, span], (rows.states.stop, 1))
+    return np.column_stack([values.min(axis=1), values.max(axis=1)])
+
+
+def _bulk(values: Array, numbers: Array) -> Array:
+    """Each row's lowest and highest value, [row, 2], but for a tail that is small in number and in size."""
+    if values.shape[1] <= 2:
+        return values
+    ends = []
+    for row in values:
+        order = np.argsort(row)
+        by_number, by_size = np.cumsum(numbers[order]), np.cumsum((numbers * np.abs(row) ** 3)[order])
+        last = max(np.searchsorted(shares, (1 - _TAIL) * shares[-1]) for shares in (by_number, by_size))
+        ends.append(
+            row[order[[np.searchsorted(by_number, _TAIL**2 * by_number[-1]), min(last, len(row) - 1)]]]
+        )
+    return np.array(ends)
+
+
+def _spread(low: float, high: float, count: int) -> Array:
+    """At most `count` bins that cover a range: even with round edges or, if it is wide, geometric."""
+    if low > 0 and high > _WIDE * low:
+        return np.geomspace(low, round_up(high), count + 1)
+    if high - low <= 1e-9 * abs(high):
+        low, high = min(0.0, 2 * low), max(0.0, 2 * high) if high else 1.0
+    if count < 10:
+        return np.linspace(low, high, count + 1)
+    width = round_up((high - low) / count)
+    for _ in range(2):
+        first, last = math.floor(low / width + 1e-9), math.ceil(high / width - 1e-9)
+        if last - first <= count:
+            break
+        width = round_up(1.01 * width)
+    return multiples(width, first, last)
+
+
+def multiples(width: float, first: int, last: int) -> Array:
+    """The multiples of a width, each the nearest to its decimal value: 0.3 and not 0.30000000000000004."""
+    counts = np.arange(first, last + 1, dtype=np.float64)
+    for power in range(16):
+        if (whole := round(width * 10**power)) and whole / 10**power == width:
+            return counts * whole / 10**power
+    return counts * width

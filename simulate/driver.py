@@ -1,0 +1,216 @@
+"""`run`: simulate a model, and keep what has been computed whatever happens."""
+
+import signal
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..model.errors import InputError, NumericalError
+from ..model.model import Model
+from ..model.progress import report
+from .accuracy import global_errors
+from .atomic import PathLike
+from .bins import Bins, padded
+from .dataset import continued, run_dataset
+from .endings import VANISHED, deferred_signals, ends_with_its_populations, extinction_time
+from .files import Result, as_dataset, check_result_path, save
+from .plan import Plan, Request, plan_resumption, plan_run
+from .recorder import new_recorder
+from .simulation import BlowUp, Samples
+from .state import Members, State
+
+_TASK = "Simulating"
+
+
+def run(
+    model: Model | None = None,
+    *,
+    until: float | None = None,
+    save_every: float | None = None,
+    method: str | None = None,
+    rtol: float | None = None,
+    step: float | None = None,
+    bins: Bins | None = None,
+    start: xr.Dataset | Result | PathLike | None = None,
+    resume: xr.Dataset | PathLike | None = None,
+    estimate_error: bool = False,
+    output: PathLike | None = None,
+    checkpoint_every: float = 60.0,
+) -> xr.Dataset:
+    """Simulate a model, and return every variable and density over the dimension `t`.
+
+    until             the last time; by default some tens of lifetimes
+    save_every        the interval between saved times, of which `until` is always one
+    method            "characteristics" (the default) or "ebt"
+    rtol              the relative tolerance of a step, by default 1e-6
+    step              the EBT's interval between cohorts, or the longest step along characteristics
+    bins              the most bins for a density (100; 0 for none), or edges by state: {"length": [0, 1, 5]}
+    start             an equilibrium or another run, or its file, from whose end to begin at t = 0
+    resume            a run, or its file, to carry on in absolute time; it brings its model and settings
+    estimate_error    run again more finely, and give the difference as the attribute `error`
+    output            a file to save the run to: at the end, on any stop, and as it goes
+    checkpoint_every  the seconds of wall time between those saves
+
+    The attributes `status` and `reason` say how it ended. After Ctrl-C or unbounded growth the run so far is
+    returned with a warning. After a failure it is the attribute `run` of the exception.
+    """
+    if start is not None and resume is not None:
+        raise InputError("start begins a new run and resume carries on an old one. Give one of them.")
+    if not checkpoint_every > 0:
+        raise InputError(
+            f"checkpoint_every cannot be {checkpoint_every!r}. Give a number of seconds above 0."
+        )
+    if output is not None:
+        check_result_path(output)
+    request = Request(until, save_every, method, rtol, step, bins)
+    if resume is not None:
+        plan = plan_resumption(model, request, as_dataset(resume))
+    elif model is None:
+        raise InputError("there is nothing to run. Give a model, or a run to resume.")
+    else:
+        plan = plan_run(model, request, None if start is None else as_dataset(start))
+    given = plan.simulation.state() if estimate_error and (start is not None or resume is not None) else None
+    progress = _Run(plan, output, checkpoint_every)
+    dataset = progress.complete()
+    if estimate_error and dataset.attrs["status"] in ("complete", "extinct"):
+        errors = global_errors(plan.simulation, given, resume is None, progress.samples())
+        for name, error in errors.items():
+            dataset[name].attrs["error"] = error
+        dataset.attrs["error"] = max(errors.values())
+        progress.keep(dataset)
+    return dataset
+
+
+class _Run:
+    def __init__(self, plan: Plan, output: PathLike | None, checkpoint_every: float) -> None:
+        self.plan, self.output, self.checkpoint_every = plan, output, checkpoint_every
+        self.simulation, self.until = plan.simulation, float(plan.times[-1])
+        self.definition = self.simulation.bound.definition
+        self.recorder = new_recorder(self.definition, plan.times, padded(plan.edges))
+        self.seconds = 0.0
+        self._emptied: State | None = None
+
+    def complete(self) -> xr.Dataset:
+        """Go as far as possible, and save that."""
+        with deferred_signals() as signals:
+            try:
+                arrived = self._march(signals)
+            except BlowUp as error:
+                dataset = self._dataset("unbounded", str(error))
+            except (InputError, NumericalError) as error:
+                self._salvage(error)
+                raise
+            else:
+                stopped = f"the run was interrupted at t = {self.simulation.t:.6g} of {self.until:g}."
+                dataset = self._final() if arrived else self._dataset("interrupted", stopped)
+            finally:
+                report(_TASK, 1)
+            self.keep(dataset)
+        if dataset.attrs["status"] in ("interrupted", "unbounded"):
+            warnings.warn(dataset.attrs["reason"], RuntimeWarning, stacklevel=3)
+        if signal.SIGTERM in signals:
+            raise SystemExit(128 + signal.SIGTERM)
+        return dataset
+
+    def keep(self, dataset: xr.Dataset) -> None:
+        try:
+            if self.output is not None:
+                save(dataset, self.output)
+        except InputError as error:
+            vars(error)["run"] = dataset
+            raise
+
+    def samples(self) -> Samples:
+        return self.simulation.recorded(self.recorder)
+
+    def _march(self, signals: list[int]) -> bool:
+        """Whether the end was reached."""
+        first = self.simulation.t
+        self.simulation.state()  # any compilation happens here, off the clock
+        saved = since = time.perf_counter()
+        try:
+            for _ in self.simulation.march(self.until, self.recorder):
+                if self.simulation.t >= self.until:
+                    continue
+                if signals:
+                    return False
+                if self._is_over():
+                    break
+                report(_TASK, (self.simulation.t - first) / (self.until - first))
+                if self.output is not None and (now := time.perf_counter()) - saved >= self.checkpoint_every:
+                    self.seconds += now - since
+                    self._checkpoint()
+                    saved = since = time.perf_counter()
+        finally:
+            self.seconds += time.perf_counter() - since
+        return True
+
+    def _is_over(self) -> bool:
+        """If the populations have vanished and nothing else goes on, leave the remaining times empty."""
+        filled, bound = self.recorder.cursor[0], self.simulation.bound
+        if not filled or self.recorder.classes[filled - 1].sum() > VANISHED:
+            return False
+        if not ends_with_its_populations(bound):
+            return False
+        empty = tuple(Members.empty(rows) for rows in bound.system.rows)
+        self._emptied = State(self.until, np.zeros(len(self.definition.inputs)), empty)
+        self.recorder.cursor[0] = len(self.recorder.times)
+        return True
+
+    def _checkpoint(self) -> None:
+        """A checkpoint that cannot be written is no reason to give up the run."""
+        reason = f"a checkpoint at t = {self.simulation.t:.6g} of {self.until:g}."
+        try:
+            self.keep(self._dataset("checkpoint", reason))
+        except InputError as error:
+            warnings.warn(f"no checkpoint was saved. {error}", RuntimeWarning, stacklevel=5)
+
+    def _salvage(self, error: Exception) -> None:
+        """Hand the run so far to the error, and save it. A run that never began replaces no earlier file."""
+        if self.simulation.t <= self.plan.times[0]:
+            return
+        try:
+            dataset = vars(error)["run"] = self._dataset("failed", str(error))
+            self.keep(dataset)
+        except (InputError, NumericalError) as second:
+            error.args = (f"{error} The run so far could not be kept: {second}",)
+        else:
+            if self.output is not None:
+                error.args = (f"{error} The run up to t = {self.simulation.t:.6g} is in {self.output}.",)
+
+    def _final(self) -> xr.Dataset:
+        dataset = self._dataset("complete", f"the run reached t = {self.until:g}.")
+        t, variables = dataset.variables["t"].values, dataset.variables
+        totals = {p.name: variables[p.name].values for p in self.definition.populations}
+        times = {name: extinction_time(t, total) for name, total in totals.items()}
+        if gone := [
+            f"{name} went extinct by t = {time:g}" for name, time in times.items() if time is not None
+        ]:
+            dataset.attrs["reason"] = f"{', '.join(gone)}; the run reached t = {self.until:g}."
+            if all(times[name] is not None or not total.any() for name, total in totals.items()):
+                dataset.attrs["status"] = "extinct"
+        return dataset
+
+    def _dataset(self, status: str, reason: str) -> xr.Dataset:
+        simulation, plan = self.simulation, self.plan
+        samples, counts = self.samples(), self.recorder.counts
+        state = self._emptied or simulation.last_good_state()
+        if not len(samples.t) or samples.t[-1] < state.t:
+            present = new_recorder(self.definition, np.array([state.t]), self.recorder.edges)
+            simulation.record_present(present)
+            counts = np.concatenate([counts[: len(samples.t)], present.counts])
+            samples = Samples.join([samples, simulation.recorded(present)])
+        attrs: dict[str, Any] = {
+            "status": status,
+            "reason": reason,
+            "method": simulation.method,
+            **simulation.settings._asdict(),
+            "until": self.until,
+            "save_every": plan.save_every,
+            "seconds": self.seconds,
+        }
+        dataset = run_dataset(simulation.bound, samples, counts, plan.edges, state, attrs)
+        return dataset if plan.earlier is None else continued(plan.earlier, dataset)

@@ -1,0 +1,72 @@
+"""Ways in which a run ends other than by reaching its last time: Ctrl-C, and extinction."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..model.definition import Array
+from ..model.graph import ZERO, substitute, symbol
+from ..model.model import Bound
+
+# A population has died out when it stays below this share of its greatest total.
+EXTINCT = 1e-12
+# Below this total, near the smallest number that a computer holds, stepping on tells nothing.
+VANISHED = 1e-250
+
+
+@contextmanager
+def deferred_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C and a request to terminate, so that a run can stop between steps. A second acts at once.
+
+    A signal that the program handles or ignores by itself is left alone.
+    """
+    received: list[int] = []
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    in_main = threading.current_thread() is threading.main_thread()
+    taken = {
+        number: handler
+        for number, handler in usual.items()
+        if in_main and signal.getsignal(number) == handler
+    }
+
+    def restore() -> None:
+        for number, handler in taken.items():
+            signal.signal(number, handler)
+
+    def collect(number: int, _: object) -> None:
+        received.append(number)
+        restore()
+
+    for number in taken:
+        signal.signal(number, collect)
+    try:
+        yield received
+    finally:
+        restore()
+
+
+def extinction_time(t: Array, total: Array) -> float | None:
+    """The saved time from which a population that was once present has died out and shows no recovery."""
+    present = np.flatnonzero(total > EXTINCT * total.max(initial=0))
+    if not present.size or present[-1] == len(t) - 1:
+        return None
+    since = total[present[-1] + 1 :]
+    recovering = (
+        since[len(since) // 2 :].max() > since[: (len(since) + 1) // 2].max()
+        or since[-1] > 1e3 * since.min() > 0
+    )
+    return None if recovering else float(t[present[-1] + 1])
+
+
+def ends_with_its_populations(bound: Bound) -> bool:
+    """Whether nothing can happen once the populations are gone: no environment, immigration or stocking."""
+    definition = bound.definition
+    if definition.environment:
+        return False
+    births = [birth for population in definition.populations for birth in population.births]
+    births += [birth for event in definition.events for effect in event.effects for birth in effect.births]
+    empty = {symbol("input", i): ZERO for i in range(len(definition.inputs))}
+    return all(influx is ZERO for influx in substitute(bound.fold([birth.influx for birth in births]), empty))

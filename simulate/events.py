@@ -1,0 +1,116 @@
+"""What an event does to a state."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..model.definition import Array, Birth, Effect
+from ..model.equations import for_each_class
+from ..model.errors import InputError
+from ..model.graph import Node
+from ..model.model import Bound
+from .admission import admit, individuals, joined
+from .recombine import recombine
+from .state import Members, State
+
+_ROUNDING = 1e-9
+
+
+def apply_event(bound: Bound, state: State, number: int) -> State:
+    """The state just after an event. Its sums are still those from before."""
+    event, system = bound.definition.events[number], bound.system
+    moment = _Moment(bound, state, number)
+    inputs = state.inputs.copy()
+    for variable, formula in event.environment.items():
+        name = bound.definition.environment[variable].name
+        inputs[variable] = moment.shared(formula, f"{event.key}.environment.{name}")
+    members = list(state.members)
+    context = bound.context(state.t, inputs)
+    for effect in event.effects:
+        index = effect.population
+        groups = [moment.survivors(effect), *(moment.newborns(effect, i) for i in range(len(effect.births)))]
+        members[index] = admit(system, index, context, joined(system.rows[index], groups))
+    return State(state.t, inputs, tuple(members))
+
+
+class _Moment:
+    """The moment before an event, which all its formulas read."""
+
+    def __init__(self, bound: Bound, state: State, number: int) -> None:
+        self.bound, self.state, self.number = bound, state, number
+        self.context = bound.context(state.t, state.inputs)
+
+    def shared(self, formula: Node, key: str, lowest: float = -np.inf) -> float:
+        value = self.bound.system.kernel([formula])(self.context)
+        self._check(value, key, lowest)
+        return float(value[0])
+
+    def survivors(self, effect: Effect) -> Members:
+        index = effect.population
+        rates, rows = self.bound.system.equations.populations[index], self.bound.system.rows[index]
+        pulse, members = rates.pulses[self.number], self.state.members[index]
+        key = f"{self.bound.definition.events[self.number].key}.populations.{rates.population.name}"
+
+        def change(table: Array) -> Array:
+            present = table[rows.numbers] != 0
+            survival = np.where(present, self._each(index, pulse.survival, table), 0)
+            self._check(survival, f"{key}.survival", lowest=0, highest=1)
+            after = table.copy()
+            after[rows.numbers] *= survival.clip(0, 1)
+            after[rows.states] = self._each(index, pulse.state, table)
+            for name, values in zip(rates.population.states, after[rows.states], strict=True):
+                self._check(values[present.any(axis=0)], f"{key}.state.{name}")
+            return after
+
+        return members._replace(points=change(members.points), cars=change(members.cars))
+
+    def newborns(self, effect: Effect, entry: int) -> Members:
+        index, birth = effect.population, effect.births[entry]
+        rates, rows = self.bound.system.equations.populations[index], self.bound.system.rows[index]
+        parents = self.state.members[index].as_points(rows)
+        fecundity = self._each(index, rates.pulses[self.number].fecundity[entry], parents)
+        fecundity[parents[rows.numbers] == 0] = 0
+        self._check(fecundity, f"{birth.key}.fecundity", lowest=0)
+        born = fecundity * parents[rows.numbers]
+        if birth.inherits:
+            states, counts = self._inherited(index, birth, parents, born)
+        else:
+            names = zip(rates.population.states, birth.state, strict=True)
+            states = np.array([self.shared(x, f"{birth.key}.state.{name}") for name, x in names])[:, None]
+            counts = np.array(
+                [max(born.sum(), 0) + self.shared(birth.influx, f"{birth.key}.influx", lowest=0)]
+            )
+        numbers = np.zeros((len(rows.numbers), len(counts)))
+        numbers[birth.newborn_class] = counts
+        age = self.shared(birth.age, f"{birth.key}.age", lowest=0)
+        return Members.empty(rows)._replace(points=individuals(rows, age, states, numbers))
+
+    def _inherited(self, index: int, birth: Birth, parents: Array, born: Array) -> tuple[Array, Array]:
+        """The newborns of all parents, [state, kind] and [kind], as few kinds so that cohorts do not multiply."""
+        population = self.bound.definition.populations[index]
+        states = np.array([self._each(index, for_each_class(population, x), parents) for x in birth.state])
+        for name, values in zip(population.states, states, strict=True):
+            self._check(values[born > 0], f"{birth.key}.state.{name}")
+        return recombine(states[:, born > 0], born[born > 0])
+
+    def _each(self, index: int, formulas: Sequence[Node], table: Array) -> Array:
+        rows = self.bound.system.rows[index]
+        felt = np.zeros((len(rows.felt), *table.shape[1:]))
+        return self.bound.system.kernel(formulas, rows.symbols)(self.context, np.concatenate([table, felt]))
+
+    def _check(self, values: Array, key: str, lowest: float = -np.inf, highest: float = np.inf) -> None:
+        slack = _ROUNDING * np.abs(values).max(initial=0)
+        if not np.isfinite(values).all():
+            problem = "is not a finite number", "Guard it with 'if ... else' against a division by zero"
+        elif values.min(initial=np.inf) < lowest - slack:
+            problem = f"is negative ({values.min():.3g})", "Write max(0, ...) if it should stop at 0"
+        elif values.max(initial=-np.inf) > highest + slack:
+            problem = (
+                f"is above 1 ({values.max():.3g})",
+                "Write min(1, ...), and add individuals under 'births'",
+            )
+        else:
+            return
+        raise InputError(
+            f"{self.bound.definition.origin}, {key}: the formula {problem[0]} at t = {self.state.t:.6g}. {problem[1]}."
+        )

@@ -1,0 +1,222 @@
+"""How fast and how long a model's individuals live, from which all defaults follow.
+
+A newborn is followed in the initial environment and, since that may be barren, in the one that the
+populations' absence would leave.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..model.calculus import derivative
+from ..model.definition import TIME, Array
+from ..model.errors import InputError, NumericalError
+from ..model.graph import ONE, Node, walk
+from ..model.kernel import Kernel
+from ..model.model import Bound, Model
+from ..model.system import System
+from .initial import initial_state, sum_kernels
+from .life import Life, lifecycle
+from .life_stationary import typical_birth_states, with_felt
+from .schedule import Schedule
+from .state import State
+
+LIFETIMES = 30  # in a run whose end is not given
+_ROUGH = 1e-4
+
+
+class Newborn(NamedTuple):
+    population: int
+    context: Array
+    member_class: int
+    state: Array
+    life: Life | None  # None if it has no end
+
+    def live(self, system: System, until: float = math.inf) -> Life | None:
+        try:
+            cycle = lifecycle(system, self.population)
+            life = cycle.live(self.context, self.member_class, self.state, tolerance=_ROUGH, until=until)
+        except (InputError, NumericalError):  # the run will meet any real fault, and say where
+            return None
+        return life if len(life.fired) else None
+
+
+class Scales(NamedTuple):
+    pace: float  # the shortest time in which a life changes: a stage, a replacement, a season
+    lifetime: float  # of the slowest population: its life expectancy or, if longer, its generation
+    duration: float  # of a run whose end is not given
+    rhythm: float  # the shortest period of forcing or of events, or infinity
+    newborns: tuple[Newborn, ...]
+    start: State  # a rough initial state
+
+
+_KNOWN: WeakKeyDictionary[Model, Scales] = WeakKeyDictionary()
+
+
+def scales(model: Model) -> Scales:
+    if model not in _KNOWN:
+        with np.errstate(all="ignore"):
+            _KNOWN[model] = _find_scales(Bound(model))
+    return _KNOWN[model]
+
+
+def round_up(value: float) -> float:
+    """The next of 1, 2, 2.5 and 5 times a power of ten."""
+    power = math.floor(math.log10(value))
+    return next(x for digits in (1, 2, 2.5, 5, 10) if (x := float(f"{digits}e{power}")) >= value * (1 - 1e-9))
+
+
+def _find_scales(bound: Bound) -> Scales:
+    start, schedule, periods = initial_state(bound, _ROUGH), Schedule(bound), _periods(bound)
+    times = [0.0, *(max(periods) * quarter / 4 for quarter in range(1, 4) if periods)]
+    contexts = [bound.context(0.0, start.inputs), *(_unexploited(bound, t, start.inputs) for t in times)]
+    newborns, paces, lifetimes = [], [], []
+    for index in range(len(start.members)):
+        own = [newborn for context in contexts for newborn in _newborns(bound, index, context, start)]
+        newborns += [newborn._replace(life=newborn.live(bound.system)) for newborn in own]
+        found = [_timing(bound.system, newborn) for newborn in newborns[len(newborns) - len(own) :]]
+        if found := [timing for timing in found if timing is not None]:
+            # The first environment in which newborns replace themselves is the one most like the run's.
+            typical = max(found, key=lambda timing: timing.replaces)
+            paces.append(typical.pace)
+            lifetimes.append(typical.lifetime)
+    rhythms = [period for period in (*periods, schedule.shortest_interval) if math.isfinite(period)]
+    lifetime = max(lifetimes or rhythms or [1.0])
+    duration = max(
+        LIFETIMES * lifetime, 10 * min(rhythms, default=0), schedule.last_beginning + 10 * lifetime
+    )
+    pace = min([*paces, *periods, lifetime])
+    return Scales(
+        pace, lifetime, round_up(0.7 * duration), min(rhythms, default=math.inf), tuple(newborns), start
+    )
+
+
+def _newborns(bound: Bound, index: int, context: Array, start: State) -> Iterator[Newborn]:
+    """One of each `births` entry, events' included, or else the youngest initial individual."""
+    system, population, rows = bound.system, bound.definition.populations[index], bound.system.rows[index]
+    effects = (effect for event in bound.definition.events for effect in event.effects)
+    pulsed = [birth for effect in effects if effect.population == index for birth in effect.births]
+    kinds: list[tuple[int, Array]] = []
+    with suppress(InputError, NumericalError):
+        classes = [birth.newborn_class for birth in population.births]
+        kinds += zip(classes, typical_birth_states(system, index, context), strict=True)
+    kinds += [(b.newborn_class, system.kernel(b.state)(context)) for b in pulsed if not b.inherits]
+    if not kinds and (members := start.members[index].as_points(rows)).size:
+        youngest = members[:, np.lexsort(members[rows.states.stop - 1 :: -1])[0]]
+        kinds.append((int(np.argmax(youngest[rows.numbers])), youngest[rows.states]))
+    for member_class, state in kinds:
+        yield Newborn(index, context, member_class, state, None)
+
+
+class _Timing(NamedTuple):
+    pace: float
+    lifetime: float
+    replaces: bool
+
+
+def _timing(system: System, newborn: Newborn) -> _Timing | None:
+    life = newborn.life or _eventful_part(system, newborn)
+    if life is None or not life.sums[0] > 0:
+        return None
+    population = system.definition.populations[newborn.population]
+    ages, shares = life.nodes[0].ravel(), contributions(system, newborn, life)
+    born = np.abs(shares[1 + len(population.integrals) :]).sum(axis=0)
+    offspring = np.cumsum(born)
+    replaces = bool(offspring[-1] >= 1)
+    replacement = float(np.interp(1, offspring, ages)) if replaces else math.inf
+    expectancy = float(life.sums[0])
+    generation = float(born @ ages / offspring[-1]) if offspring[-1] > 0 else 0.0
+    lifetime = min(max(expectancy, generation), 10 * replacement)
+    stages = np.diff(life.ends[0, life.fired >= 0], prepend=0)
+    pace = max(min(expectancy, replacement, stages.min(initial=math.inf)), lifetime / 20)
+    return _Timing(pace, lifetime, replaces)
+
+
+def _eventful_part(system: System, newborn: Newborn) -> Life | None:
+    """Of an endless life, the part up to a first offspring, threshold, or halving or doubling of anything."""
+    rows, population = system.rows[newborn.population], system.definition.populations[newborn.population]
+    for power in range(-4, 11):
+        if (life := newborn.live(system, until=4.0**power)) is None:
+            break
+        first, last = np.abs(life.starts[:, 0]), np.abs(life.starts[:, -1])
+        changed = (first > 0) & ((last > 2 * first) | (2 * last < first))
+        if (
+            life.sums[1 + len(population.integrals) :].sum() >= 1
+            or (life.fired >= 0).any()
+            or changed[[*rows.states, *rows.numbers]].any()
+            or life.starts[rows.log_survival, -1] < -1
+        ):
+            return life
+    return None
+
+
+def contributions(system: System, newborn: Newborn, life: Life) -> Array:
+    """What each node of a life adds to each of the population's sums, [sum, node]."""
+    rows = system.rows[newborn.population]
+    weights = system.once(sum_kernels)[newborn.population](
+        newborn.context, with_felt(life.nodes, len(rows.felt))
+    )
+    shares = weights * life.weights * np.exp(life.nodes[rows.log_survival])
+    return np.asarray(np.where(np.isfinite(shares), shares, 0).reshape(len(weights), -1))
+
+
+def _unexploited(bound: Bound, t: float, inputs: Array) -> Array:
+    """The context with every sum 0, and each environment variable where it would then roughly settle."""
+    count = len(bound.definition.environment)
+    context = bound.context(t, np.concatenate([inputs[:count], np.zeros(len(inputs) - count)]))
+    kernel, values = bound.system.once(_change_kernel), inputs[:count].tolist()
+    settled = [False] * count
+    for _ in range(40 if count else 0):
+        rates = kernel(context, np.array(values)).tolist()
+        for i, (x, change, slope) in enumerate(zip(values, rates, rates[count:], strict=False)):
+            # Newton's step towards a stable zero, and otherwise a stride the way that the variable is going.
+            step = -change / slope if slope < 0 else math.copysign(2 * abs(x), change) * (change != 0)
+            values[i] = min(x + step, 3 * x) if x > 0 and step > 0 else x + step
+            if x > 0 >= values[i]:
+                values[i] = x / 100
+            settled[i] = (
+                abs(values[i] - x) <= 0.02 * abs(x) or abs(values[i]) < 1e-3 * abs(inputs[i]) > 0 > change
+            )
+        if all(settled):
+            break
+    resting = np.zeros(len(inputs))
+    resting[:count] = np.where(settled, values, inputs[:count])
+    return bound.context(t, resting)
+
+
+def _change_kernel(system: System) -> Kernel:
+    """Each environment variable's change, and then each one's derivative by that variable."""
+    changes = [variable.change for variable in system.definition.environment]
+    variables = system.context_symbols[1 : 1 + len(changes)]
+    slopes = [derivative([change], {x: ONE})[0] for change, x in zip(changes, variables, strict=True)]
+    return system.kernel([*changes, *slopes], variables)
+
+
+def _periods(bound: Bound) -> list[float]:
+    """The periods of `sin`, `cos` and `mod` of the time."""
+    if not bound.system.once(_mentions_time):
+        return []
+    waves: list[Node] = []
+    for node in walk(bound.dynamics):
+        if node.op in ("sin", "cos", "mod") and "time" in node.args[0].kinds:
+            speed = derivative(node.args[:1], {TIME: ONE})[0]
+            waves.append(abs(node.args[1] / speed if node.op == "mod" else 2 * math.pi / speed))
+    return [wave.value for wave in waves if wave.op == "const" and 0 < wave.value < math.inf]
+
+
+def _mentions_time(system: System) -> bool:
+    equations = system.equations
+    formulas = [*equations.change, *equations.read_flags]
+    for rates in equations.populations:
+        formulas += [
+            *rates.growth,
+            *rates.number_change(),
+            *rates.guards,
+            *(n.influx for n in rates.newborns),
+        ]
+        formulas += [weight for by_class in rates.weights for weight in by_class]
+    return any("time" in formula.kinds for formula in formulas)

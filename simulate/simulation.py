@@ -1,0 +1,211 @@
+"""A model on its way through time: a stepper, the events between its steps, and plain arrays of results."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..model.definition import Array
+from ..model.errors import InputError, NumericalError, suggest
+from ..model.model import Bound, Model
+from ..model.progress import announce
+from .events import apply_event
+from .initial import initial_state, with_totals
+from .recorder import Recorder, new_recorder
+from .scales import scales
+from .schedule import SAME_TIME, Schedule
+from .state import State
+from .stepper import Settings, Stepper
+from .values import named_values
+
+RTOL = 1e-6
+# Each method's class, and how many of its default steps make up the pace of a life.
+METHODS = {"characteristics": ("Characteristics", 2), "ebt": ("Ebt", 50)}
+_OVERFLOW = 1e100
+_SURGE = 1e4  # the growth beyond all earlier values that marks a failure as a blow-up
+
+
+class BlowUp(NumericalError):
+    """Something grew without bound."""
+
+
+class Samples(NamedTuple):
+    t: Array
+    values: dict[str, Array]  # by the run's names
+    inputs: Array  # [slot, input]
+    classes: Array  # [slot, population, class]
+
+    @staticmethod
+    def join(parts: Sequence["Samples"]) -> "Samples":
+        t, values, inputs, classes = zip(*parts, strict=True)
+        named = {name: np.concatenate([part[name] for part in values]) for name in values[0]}
+        return Samples(np.concatenate(t), named, np.concatenate(inputs), np.concatenate(classes))
+
+
+class Simulation:
+    """Starts from the model's initial state or, in absolute time, from `start`.
+
+    At the time of an event, states and samples are those after it. So is `start` taken to be, unless `fresh`.
+    After a failure it still holds the last good state.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        start: State | None = None,
+        *,
+        method: str | None = None,
+        rtol: float = RTOL,
+        step: float | None = None,
+        fresh: bool = False,
+    ) -> None:
+        self.bound = Bound(model)
+        self.method = choose_method(self.bound, method)
+        self.settings = Settings(
+            float(rtol), default_step(model, self.method) if step is None else float(step)
+        )
+        self._schedule = Schedule(self.bound)
+        self._no_record = new_recorder(self.bound.definition, np.zeros(0))
+        self._restart(initial_state(self.bound, rtol) if start is None else start)
+        fresh = fresh or start is None
+        if fresh and any(
+            population.name in model.initial for population in self.bound.definition.populations
+        ):
+            self._restart(with_totals(self.bound, self.state()))
+        self._next_event = self._schedule.after(self.t, including=fresh)
+
+    @property
+    def t(self) -> float:
+        return self._stepper.t
+
+    def state(self) -> State:
+        self._stepper.advance(self.t, self._no_record)
+        return self._stepper.state()
+
+    def last_good_state(self) -> State:
+        """The state, with no check that could repeat a failure."""
+        return self._stepper.state()
+
+    def record_present(self, recorder: Recorder) -> None:
+        """Fill a recorder of the one time `t`, unless a failure there stands in the way."""
+        with suppress(InputError, NumericalError):
+            self._stepper.advance(self.t, recorder)
+
+    def values(self) -> dict[str, float]:
+        """The run's variables now."""
+        return {name: float(value[0]) for name, value in self.sample([self.t]).values.items()}
+
+    def advance(self, until: float) -> None:
+        for _ in self.march(until, self._no_record):
+            pass
+
+    def sample(self, times: ArrayLike) -> Samples:
+        """Go on to the last of some ascending times, and give the values at each."""
+        recorder = new_recorder(self.bound.definition, np.asarray(times, dtype=np.float64))
+        if len(recorder.times):
+            if recorder.times[0] < self.t:
+                raise ValueError(f"t = {recorder.times[0]} is past: the simulation is at {self.t}")
+            for _ in self.march(float(recorder.times[-1]), recorder):
+                pass
+        return self.recorded(recorder)
+
+    def recorded(self, recorder: Recorder) -> Samples:
+        """What a recorder holds so far."""
+        filled = slice(recorder.cursor[0])
+        t, inputs = recorder.times[filled], recorder.inputs[filled]
+        return Samples(t, named_values(self.bound, t, inputs), inputs, recorder.classes[filled])
+
+    def march(self, until: float, recorder: Recorder) -> Iterator[None]:
+        """Go on to `until`, and yield every fraction of a second on the way."""
+        while True:
+            event = _snapped(self._next_event[0], until, recorder.times)
+            if event <= self.t:
+                self._happen()
+                continue
+            stop = min(event, until)
+            recorder.cursor[1] = np.searchsorted(recorder.times, stop, "left" if event <= until else "right")
+            self._advance(stop, recorder)
+            if self.t >= until and event > until:
+                return
+            if self.t >= event:
+                self._happen()
+            yield
+
+    def _happen(self) -> None:
+        time, events = self._next_event
+        for number in events:
+            self._restart(apply_event(self.bound, self.state(), number))
+        self._next_event = self._schedule.after(time)
+
+    def _restart(self, state: State) -> None:
+        self._stepper = stepper_class(self.method)(self.bound, state, self.settings)
+        self._first_inputs = state.inputs
+
+    def _advance(self, until: float, recorder: Recorder) -> None:
+        try:
+            self._stepper.advance(until, recorder)
+        except (InputError, NumericalError) as error:
+            if (blow_up := self._blow_up(recorder, isinstance(error, NumericalError))) is not None:
+                raise blow_up from None
+            raise
+
+    def _blow_up(self, recorder: Recorder, stalled: bool) -> BlowUp | None:
+        """Whether a failure came of an overflow, or of values that become infinite in finite time."""
+        try:
+            now = np.abs(self._stepper.state().inputs)
+        except (InputError, NumericalError):
+            return None
+        earlier = np.abs(np.vstack([self._first_inputs, recorder.inputs[: max(0, recorder.cursor[0] - 1)]]))
+        surged = (now > _SURGE * earlier.max(axis=0)) & earlier.any(axis=0) & stalled
+        definition = self.bound.definition
+        shown = [i for i, name in enumerate(definition.inputs) if "." not in name]
+        culprit = next((i for i in shown if now[i] > _OVERFLOW or surged[i]), None)
+        if culprit is None:
+            return None
+        return BlowUp(
+            f"{definition.origin}: {definition.inputs[culprit]} grows without bound, and has reached "
+            f"{now[culprit]:.3g} at t = {self.t:.6g}. End the run earlier, or add something that limits growth."
+        )
+
+
+def _snapped(time: float, until: float, saved: Array) -> float:
+    """An event's time, moved onto the end or a saved time from which only rounding sets it apart."""
+    if math.isinf(time):
+        return time
+    slack = SAME_TIME * abs(time)
+    nearby = saved[np.searchsorted(saved, time - slack) :][:1].tolist()
+    return next((other for other in [*nearby, until] if abs(other - time) <= slack), time)
+
+
+def stepper_class(method: str) -> type[Stepper]:
+    """Loaded when asked for, since it brings in Numba."""
+    found: type[Stepper] = getattr(import_module(f".{method}", __package__), METHODS[method][0])
+    return found
+
+
+def default_step(model: Model, method: str) -> float:
+    return scales(model).pace / METHODS[method][1]
+
+
+def choose_method(bound: Bound, wanted: str | None) -> str:
+    """The method wanted or, if none is, the first that serves the model."""
+    if wanted is not None and wanted not in METHODS:
+        raise InputError(f"there is no method {wanted!r}. {suggest(str(wanted), METHODS)}")
+    method = wanted or "characteristics"
+    if (obstacle := stepper_class(method).obstacle(bound)) is None:
+        return method
+    other = next(name for name in METHODS if name != method)
+    if stepper_class(other).obstacle(bound) is not None:
+        raise InputError(
+            f"{bound.definition.origin}: no method serves {obstacle}. Write the model without it."
+        )
+    if wanted is not None:
+        raise InputError(
+            f"{bound.definition.origin}: the method {method} does not serve {obstacle}. Use {other}."
+        )
+    announce(f"Using the EBT, since integration along characteristics does not serve {obstacle}.")
+    return other
