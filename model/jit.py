@@ -17,8 +17,10 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
+from llvmlite.binding import Linkage, parse_assembly
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
+from numba.core.codegen import JITCodeLibrary
 from numba.extending import intrinsic
 
 from . import cache as disk
@@ -36,12 +38,49 @@ _OPTIONS = {
 }
 
 
+class _Part(JITCodeLibrary):  # type: ignore[misc]
+    """An inner function, left as IR. Numba would optimise it and emit it again for every level of callers."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        # All that Numba needs of it in memory is the place for the function's Python environment.
+        whole = self._final_module
+        places = (str(variable) for variable in whole.global_variables if "NumbaEnv" in variable.name)
+        self._final_module = parse_assembly("\n".join(places))
+        super()._finalize_final_module()
+        self._final_module = whole
+
+
+class _Whole(JITCodeLibrary):  # type: ignore[misc]
+    """An entry with all that it calls. As private functions, those lose the arguments that they do not use."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+def _pipeline(library: type) -> type:
+    class Pipeline(compiler.Compiler):  # type: ignore[misc]
+        def compile_extra(self, function: Callable[..., Any]) -> Any:
+            self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
+            self.state.library.enable_object_caching()
+            return super().compile_extra(function)
+
+    return Pipeline
+
+
 def inner(function: Function) -> Function:
-    return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function))
+    return cast(
+        Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True, pipeline_class=_pipeline(_Part))(function)
+    )
 
 
 def entry(function: Function) -> Function:
-    dispatcher = numba.njit(**_OPTIONS, nogil=True)(function)
+    dispatcher = numba.njit(**_OPTIONS, nogil=True, pipeline_class=_pipeline(_Whole))(function)
     if not numba.config.DISABLE_JIT:
         dispatcher._cache = _DiskCache(function)
     return cast(Function, dispatcher)
@@ -73,7 +112,6 @@ class _DiskCache(NullCache):  # type: ignore[misc]
         self._name, self._file = function.__qualname__, Path(function.__code__.co_filename)
 
     def load_overload(self, signature: Any, target: Any) -> Any:
-        target.refresh()
         if (stored := disk.fetch(self._key(signature, target.codegen()))) is None:
             announce("Compiling the numerical core. This happens once and takes up to a minute.")
             return None
