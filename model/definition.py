@@ -151,6 +151,15 @@ class Event(NamedTuple):
     effects: tuple[Effect, ...]
 
 
+class Lookup(NamedTuple):
+    """A table that refuses to be read beyond its range."""
+
+    key: str
+    start: int  # of its knots in the data
+    low: float
+    high: float
+
+
 @dataclass(frozen=True, eq=False)
 class Definition:
     origin: str  # the file or scenario, for messages
@@ -164,6 +173,7 @@ class Definition:
     events: tuple[Event, ...]
     labels: dict[str, Label]  # by name; a state's is under "population.state"
     data: Array = field(default_factory=lambda: np.zeros(0))  # the numbers of all tables
+    lookups: tuple[Lookup, ...] = ()
 
     @property
     def inputs(self) -> tuple[str, ...]:

@@ -1,29 +1,54 @@
 """Parse the text of a formula. It is data: nothing in it is ever run."""
 
-import ast
 import math
+import operator
 import re
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
+from typing import NamedTuple
 
 from .errors import InputError, suggest
 from .graph import Node, apply, constant, select, truth
 
 MAX_LENGTH = 100_000
-MAX_NESTING = 200
+MAX_NESTING = 100
 
 # The least and the most arguments of each function.
 FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "once"), (1, 1)) | {
-    "min": (2, 1000),
-    "max": (2, 1000),
+    "min": (2, MAX_LENGTH),
+    "max": (2, MAX_LENGTH),
     "mod": (2, 2),
 }
 KEYWORDS = ("and", "or", "not", "if", "else")
 NAME = r"[^\W\d]\w*"
 
+# How tightly each operator binds, as in Python.
+CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
+_BINARY: dict[str, tuple[int, Callable[[Node, Node], Node]]] = {
+    "or": (OR, operator.or_),
+    "and": (AND, operator.and_),
+    ">=": (COMPARISON, partial(apply, "ge")),
+    ">": (COMPARISON, partial(apply, "gt")),
+    # Written as negations, `x < c` and `x >= c` are one threshold.
+    "<": (COMPARISON, lambda a, b: ~apply("ge", a, b)),
+    "<=": (COMPARISON, lambda a, b: ~apply("gt", a, b)),
+    "==": (COMPARISON, partial(apply, "eq")),
+    "!=": (COMPARISON, lambda a, b: ~apply("eq", a, b)),
+    "+": (SUM, operator.add),
+    "-": (SUM, operator.sub),
+    "*": (PRODUCT, operator.mul),
+    "/": (PRODUCT, operator.truediv),
+    "^": (POWER, operator.pow),
+    "**": (POWER, operator.pow),
+}
+_PREFIX: dict[str, tuple[int, Callable[[Node], Node]]] = {
+    "not": (NOT, operator.invert),
+    "-": (SIGN, operator.neg),
+    "+": (SIGN, constant),
+}
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME}(?:\.{NAME})*)|(?P<sign>\*\*|[<>=!]=|[-+*/^<>(),])|(?P<space>\s+)|(?P<other>.)"
+    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME}(?:\.{NAME})*)|(?P<sign>\*\*|[<>=!]=|[-+*/^<>(),])|(?P<other>\S)"
 )
 _HINTS = {
     "%": "Write mod(a, b).",
@@ -31,19 +56,31 @@ _HINTS = {
     "&": "Write 'and'.",
     "|": "Write 'or'.",
     "!": "Write 'not'.",
-    "−": "Write the minus sign as '-'.",
     "×": "Write '*'.",
+    "·": "Write '*'.",
+    "≤": "Write '<='.",
+    "≥": "Write '>='.",
+    **dict.fromkeys("−–", "Write the minus sign as '-'."),
+    **dict.fromkeys("[]{}", "Use round brackets."),
 }
-_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
-_COMPARISONS: dict[type, Callable[[Node, Node], Node]] = {
-    ast.GtE: lambda a, b: apply("ge", a, b),
-    ast.Gt: lambda a, b: apply("gt", a, b),
-    # Written as negations, `x < c` and `x >= c` are one threshold.
-    ast.Lt: lambda a, b: ~apply("ge", a, b),
-    ast.LtE: lambda a, b: ~apply("gt", a, b),
-    ast.Eq: lambda a, b: apply("eq", a, b),
-    ast.NotEq: lambda a, b: ~apply("eq", a, b),
+_INSTEAD = {
+    "ln": "Write log(x).",
+    "log10": "Write log(x) / log(10).",
+    "log2": "Write log(x) / log(2).",
+    "tan": "Write sin(x) / cos(x).",
+    "floor": "Write x - mod(x, 1).",
+    "pow": "Write a^b.",
+    **dict.fromkeys(("where", "ifelse"), "Write 'a if condition else b'."),
 }
+
+Tables = Mapping[str, Callable[[Node], Node]]
+
+
+class _Step(NamedTuple):
+    """One step of a formula in reverse Polish order: it replaces `arity` values by one."""
+
+    action: Callable[..., Node] | str  # text is a name to look up or, with arguments, to call
+    arity: int = 0
 
 
 class Formula:
@@ -51,103 +88,159 @@ class Formula:
 
     def __init__(self, text: str, where: str) -> None:
         self.where = where
-        if len(text) > MAX_LENGTH:
-            raise self._error(
-                f"the formula is longer than {MAX_LENGTH:,} characters. Split it with [define]."
-            )
-        self._words: list[str] = []
-        # Python's parser sees only operators and numbered placeholders, so any word can be a user's name.
-        source = " ".join(self._disguise(token) for token in _TOKEN.finditer(text)).strip()
-        try:
-            self._tree = ast.parse(source, mode="eval").body
-        except SyntaxError as error:
-            if "nested" in error.msg:
-                raise self._too_deep() from None
-            raise self._error(
-                f"cannot read {text[:80]!r} as a formula. Check its brackets, write * in every product, "
-                "and give every 'if' an 'else'."
-            ) from None
-        except (RecursionError, MemoryError):
-            raise self._too_deep() from None
-        called = {call.func for call in ast.walk(self._tree) if isinstance(call, ast.Call)}
-        used = (self._word(n) for n in ast.walk(self._tree) if isinstance(n, ast.Name) and n not in called)
-        self.names = tuple(dict.fromkeys(word for word in used if not word[0].isdigit() and word[0] != "."))
+        self._steps = _Parser(text, where).parse()
+        self.size = len(self._steps)
+        words = [step for step in self._steps if isinstance(step.action, str)]
+        self.names = tuple(dict.fromkeys(str(step.action) for step in words if not step.arity))
 
-    def bind(self, names: Mapping[str, Node], tables: Mapping[str, Callable[[Node], Node]]) -> Node:
+    def bind(self, names: Mapping[str, Node], tables: Tables) -> Node:
         """The formula as a graph. `names` must hold all of `self.names`."""
+        stack: list[Node] = []
+        for action, count in self._steps:
+            arguments = stack[len(stack) - count :]
+            del stack[len(stack) - count :]
+            if isinstance(action, str):
+                stack.append(self._call(action, arguments, tables) if count else names[action])
+            else:
+                stack.append(action(*arguments))
+        return stack[0]
 
-        def build(tree: ast.expr, depth: int) -> Node:
-            if depth > MAX_NESTING:
-                raise self._too_deep()
-
-            def part(child: ast.expr) -> Node:
-                return build(child, depth + 1)
-
-            match tree:
-                case ast.Name():
-                    return self._leaf(self._word(tree), names)
-                case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
-                    return apply(_ARITHMETIC[type(op)], part(left), part(right))
-                case ast.UnaryOp(op, operand):
-                    inner = part(operand)
-                    return (
-                        ~inner if isinstance(op, ast.Not) else -inner if isinstance(op, ast.USub) else inner
-                    )
-                case ast.BoolOp(op, values):
-                    return reduce(Node.__and__ if isinstance(op, ast.And) else Node.__or__, map(part, values))
-                case ast.Compare(left, ops, comparators):
-                    sides = [part(side) for side in (left, *comparators)]
-                    links = (_COMPARISONS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops))
-                    return reduce(Node.__and__, links)
-                case ast.IfExp(test, body, orelse):
-                    return select(part(test), part(body), part(orelse))
-                case ast.Call(ast.Name() as function, args, []):
-                    return self._call(self._word(function), [part(arg) for arg in args], tables)
-            raise self._error(
-                "a formula may hold only arithmetic, comparisons, conditions and the built-in functions. "
-                "Write * in every product and a point in decimals."
-            )
-
-        return build(self._tree, 0)
-
-    def _disguise(self, token: re.Match[str]) -> str:
-        word = token.group()
-        if token.lastgroup == "other":
-            hint = _HINTS.get(word, "A formula holds only arithmetic, conditions and the built-in functions.")
-            raise self._error(f"the character {word!r} is not allowed. {hint}")
-        if token.lastgroup == "space":
-            return ""
-        if token.lastgroup == "sign" or word in KEYWORDS:
-            return "**" if word == "^" else word
-        self._words.append(word)
-        return f"w{len(self._words) - 1}"
-
-    def _word(self, name: ast.Name) -> str:
-        return self._words[int(name.id[1:])]
-
-    def _leaf(self, word: str, names: Mapping[str, Node]) -> Node:
-        if word in self.names:
-            return names[word]
-        if not math.isfinite(number := float(word)):
-            raise self._error(f"the number {word[:30]} is too large. Rescale the model.")
-        return constant(number)
-
-    def _call(self, name: str, args: list[Node], tables: Mapping[str, Callable[[Node], Node]]) -> Node:
+    def _call(self, name: str, arguments: list[Node], tables: Tables) -> Node:
         if name not in FUNCTIONS and name not in tables:
-            remedy = suggest(name.rpartition(".")[2], [*FUNCTIONS, *tables])
-            raise self._error(f"{name!r} is not a function that a formula may call. {remedy}")
+            last = name.rpartition(".")[2]
+            remedy = _INSTEAD.get(last) or suggest(last, [*FUNCTIONS, *tables])
+            raise InputError(
+                f"{self.where}: {name!r:.60} is not a function that a formula may call. {remedy}"
+            )
         least, most = FUNCTIONS.get(name, (1, 1))
-        if not least <= len(args) <= most:
-            count = "one argument" if most == 1 else "two arguments" + " or more" * (most > 2)
-            raise self._error(f"{name} is given {len(args)} arguments. Give it {count}.")
+        if not least <= len(arguments) <= most:
+            wanted = "one argument" if most == 1 else "two arguments" + " or more" * (most > 2)
+            raise InputError(f"{self.where}: {name} takes {wanted}, not {len(arguments)}. Check its commas.")
         if name in tables:
-            return tables[name](args[0])
+            return tables[name](arguments[0])
         if name == "once":
-            return apply(name, truth(args[0]))
-        return apply(name, *args) if most == 1 else reduce(lambda a, b: apply(name, a, b), args)
+            return apply(name, truth(arguments[0]))
+        return apply(name, *arguments) if most == 1 else reduce(partial(apply, name), arguments)
 
-    def _too_deep(self) -> InputError:
-        return self._error(f"the formula nests more than {MAX_NESTING} operations. Split it with [define].")
 
-    def _error(self, message: str) -> InputError:
+class _Parser:
+    """Precedence climbing. Chains of operators are loops, so only real nesting takes up the stack."""
+
+    def __init__(self, text: str, where: str) -> None:
+        self.text, self.where = text, where
+        if len(text) > MAX_LENGTH:
+            raise self.error(f"the formula is longer than {MAX_LENGTH:,} characters. Split it with [define].")
+        self.tokens = list(_TOKEN.finditer(text))
+        for token in self.tokens:
+            if token.lastgroup == "other":
+                hint = _HINTS.get(
+                    token[0], "A formula holds only arithmetic, conditions and built-in functions."
+                )
+                raise self.error(f"the character {token[0]!r} is not allowed. {hint}")
+        self.position = 0
+        self.steps: list[_Step] = []
+
+    def parse(self) -> list[_Step]:
+        if not self.tokens:
+            raise self.error("the formula is empty. Write a formula or a number.")
+        try:
+            self.choice(0)
+        except RecursionError:  # every operator that waits inside a bracket takes a frame too
+            raise self.too_deep() from None
+        self.expect("")
+        return self.steps
+
+    @property
+    def word(self) -> str:
+        return self.tokens[self.position][0] if self.position < len(self.tokens) else ""
+
+    def accept(self, word: str) -> bool:
+        found = self.word == word
+        self.position += found
+        return found
+
+    def expect(self, word: str) -> None:
+        if self.accept(word):
+            return
+        if self.word == ",":
+            raise self.stuck("Write decimals with a point.")
+        if self.word not in ("", ")", *KEYWORDS):
+            raise self.stuck("An operator is missing. Write * in every product.")
+        if word == "else" or self.word in KEYWORDS:
+            raise self.stuck("Write a choice as 'a if condition else b'.")
+        raise self.stuck("The brackets do not match. Add or remove one.")
+
+    def choice(self, depth: int) -> None:
+        self.operation(OR, depth)
+        choices = 0
+        while self.accept("if"):
+            self.operation(OR, depth)
+            self.expect("else")
+            self.operation(OR, depth)
+            choices += 1
+        self.steps += [
+            _Step(lambda then, condition, otherwise: select(condition, then, otherwise), 3)
+        ] * choices
+
+    def operation(self, loosest: int, depth: int) -> None:
+        self.operand(loosest, depth)
+        while (level := self.level()) >= loosest:
+            links = []
+            while self.level() == level and (level == COMPARISON or not links):
+                links.append(_BINARY[self.word][1])
+                self.position += 1
+                self.operation(SIGN if level == POWER else level + 1, depth + (level == POWER))
+            self.steps.append(_Step(partial(_chain, links), len(links) + 1))
+
+    def level(self) -> int:
+        return _BINARY[self.word][0] if self.word in _BINARY else -1
+
+    def operand(self, loosest: int, depth: int) -> None:
+        if depth > MAX_NESTING:
+            raise self.too_deep()
+        word = self.word
+        kind = self.tokens[self.position].lastgroup if word and word not in KEYWORDS else ""
+        if word in _PREFIX and _PREFIX[word][0] >= loosest:
+            self.position += 1
+            self.operation(_PREFIX[word][0], depth + 1)
+            self.steps.append(_Step(_PREFIX[word][1], 1))
+        elif self.accept("("):
+            self.choice(depth + 1)
+            self.expect(")")
+        elif kind == "number":
+            if not math.isfinite(float(word)):
+                raise self.error(f"the number {word[:30]} is too large. Rescale the model.")
+            self.position += 1
+            self.steps.append(_Step(partial(constant, float(word))))
+        elif kind == "name":
+            self.position += 1
+            self.steps.append(_Step(word, self.arguments(depth + 1) if self.accept("(") else 0))
+        elif word in KEYWORDS:
+            raise self.stuck("Write a choice as 'a if condition else b', and put 'not c' in brackets.")
+        else:
+            raise self.stuck("A number or a name is missing. Add it.")
+
+    def arguments(self, depth: int) -> int:
+        self.choice(depth)
+        count = 1
+        while self.accept(","):
+            self.choice(depth)
+            count += 1
+        self.expect(")")
+        return count
+
+    def stuck(self, remedy: str) -> InputError:
+        end = self.tokens[self.position].end() if self.word else len(self.text)
+        shown = "..." * (end > 60) + self.text[max(0, end - 60) : end]
+        return self.error(f"cannot read the formula at the end of {shown!r}. {remedy}")
+
+    def too_deep(self) -> InputError:
+        return self.error(f"the formula nests more than {MAX_NESTING} levels deep. Split it with [define].")
+
+    def error(self, message: str) -> InputError:
         return InputError(f"{self.where}: {message}")
+
+
+def _chain(links: list[Callable[[Node, Node], Node]], *sides: Node) -> Node:
+    """One operator, or a chain of comparisons, in which a < b < c means a < b and b < c."""
+    return reduce(operator.and_, (link(*sides[i : i + 2]) for i, link in enumerate(links)))

@@ -2,33 +2,59 @@
 
 import copy
 import math
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from os import PathLike
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
 import tomli_w
 
+from .data.text import read_text
 from .definition import Array, Definition
+from .display import model_html
 from .errors import InputError, suggest
+from .functions import as_file_content
 from .graph import Node, substitute, symbol
 from .reader import read_definition
 from .system import System
+
+MAX_TEXT = 100_000_000
 
 
 class Model:
     """A structured population model. It never changes: `set` and `start` return a new one.
 
-    `content` has the keys of a model file, and `name` stands for it in messages.
+    It takes the keys of a model file, as keywords or in the dictionary `content`. Any formula may be a
+    function whose arguments name what it needs, and any list an array. `name` stands for it in messages.
+
+        Model(
+            parameters={"mu": 0.2, "beta": 1.5},
+            populations={
+                "voles": {
+                    "mortality": lambda mu, voles: mu * (1 + voles),
+                    "births": [{"fecundity": lambda beta, age: np.where(age >= 1, beta, 0)}],
+                    "initial": {"birth_rate": 0.1},
+                }
+            },
+        )
     """
 
-    def __init__(self, content: Mapping[str, Any], name: str = "model") -> None:
-        self._content = copy.deepcopy(dict(content))
-        definition, values = read_definition(self._content, name)
+    def __init__(self, content: Mapping[str, Any] | None = None, name: str = "model", **keys: Any) -> None:
+        if not isinstance(content, Mapping | None):
+            raise InputError(
+                f"a model cannot be built from {content!r:.60}. Open files with structpop.load(...)."
+            )
+        self._read({**(content or {}), **keys}, name, Path())
+
+    def _read(self, content: Mapping[str, Any], name: str, folder: Path | None) -> None:
+        self._content = as_file_content(content, name)
+        definition, values = read_definition(self._content, name, folder)
         self._system = System(definition)
         self._values = np.array(values, dtype=np.float64)
         self._initial: dict[str, float] = {}
@@ -76,17 +102,25 @@ class Model:
         return changed
 
     def to_toml(self) -> str:
-        """The text of a model file with the present parameter values."""
+        """The text of a model file with the present parameter values. It holds its tables, and needs no other."""
+        return tomli_w.dumps(self._present_content())
+
+    def _present_content(self) -> dict[str, Any]:
         parameters = {
             name: {**entry, "value": value}
             if isinstance(entry := self._content["parameters"][name], dict)
             else value
             for name, value in self.parameters.items()
         }
-        return tomli_w.dumps({**self._content, "parameters": parameters})
+        return {**self._content, "parameters": parameters}
 
     def __repr__(self) -> str:
-        return f"<structpop.Model {self.title!r}>"
+        populations = ", ".join(population.name for population in self._system.definition.populations)
+        values = "".join(f", {name}={value:g}" for name, value in self.parameters.items())
+        return f"<structpop.Model {self.title!r} of {populations}{shorten(values, 300, placeholder=' ...')}>"
+
+    def _repr_html_(self) -> str:
+        return model_html(self._present_content(), self.title, self._initial)
 
     def __copy__(self) -> "Model":
         twin = object.__new__(Model)
@@ -159,19 +193,41 @@ class Bound:
         return not self.definition.events and not any("time" in formula.kinds for formula in self.dynamics)
 
 
-def parse_model(text: str, name: str, initial: Mapping[str, float] | None = None) -> Model:
+def parse_model(
+    text: str, name: str, initial: Mapping[str, float] | None = None, folder: Path | None = None
+) -> Model:
+    """The model in a text. It may name other files only if `folder` says where they are."""
+    if len(text) > MAX_TEXT:
+        raise InputError(f"{name}: the model is longer than {MAX_TEXT:,} characters. Thin out its tables.")
     try:
         content = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise InputError(f"{name}: lists or tables nest too deeply. Flatten them.") from None
+    except ValueError as error:
         raise InputError(
-            f"{name}: this is not valid TOML: {error}. Formulas and other text need quotes."
+            f"{name}: this is not valid TOML: {error}. {_toml_remedy(text, str(error))}"
         ) from None
-    return Model(content, name).start(initial)
+    model = object.__new__(Model)
+    model._read(content, name, folder)
+    return model.start(initial)
 
 
 def read_model(path: str | PathLike[str]) -> Model:
-    try:
-        text = Path(path).read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"{path}: cannot be read ({error}). Check the path.") from None
-    return parse_model(text, str(path))
+    return parse_model(read_text(path), str(path), folder=Path(path).parent)
+
+
+def _toml_remedy(text: str, error: str) -> str:
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    causes = {
+        r"[“”‘’]": "Use straight quotes.",
+        r"[\u00a0\u200b]": "Replace its no-break or invisible space by a plain one.",
+        r"=\s*-?\d+,\d+\s*(#|$)": "Write decimals with a point.",
+        r"=\s*-?(\.\d|\d+\.(?!\d))": "Write a digit on both sides of the point.",
+        r'"[^"]*\\': "Write paths with / in place of the backslash.",
+        r"^[^=\"]*[^\x00-\x7f][^=]*=": "Put a name with letters beyond ASCII in quotes.",
+    }
+    if "overwrite" in error or "twice" in error:
+        return "Give each key once."
+    found = (remedy for pattern, remedy in causes.items() if re.search(pattern, line[:1000]))
+    return next(found, "Formulas and other text need quotes, and { ... } must stay on one line.")

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 
+from .data.vital_rates import read_vital_rates
 from .definition import INDIVIDUAL, Birth, Felt, Label, Population, Transition
-from .graph import ZERO, Node, symbol, symbols, truth
+from .graph import ZERO, Node, apply, constant, symbol, symbols, truth, walk
 from .initial import read_initial
 from .scope import Names, Scope, as_other
 from .section import Section
@@ -13,6 +14,7 @@ _KEYS = (
     "growth",
     "mortality",
     "max_age",
+    "life_table",
     "transitions",
     "births",
     "integrals",
@@ -38,6 +40,12 @@ class PopulationReader:
         integrals = self.section.table("integrals")
         for index, integral in enumerate(integrals.names(), first + 1):
             names.declare(integrals, integral, symbol("input", index))
+        self.vital = None
+        if "life_table" in self.section:
+            self.vital = read_vital_rates(self.section.table("life_table"), names.store)
+            self.section.content.setdefault("mortality", "life_table.mortality")
+            if self.vital.fecundity is not ZERO and not self.states and not self.classes:
+                self.section.content.setdefault("births", [{"fecundity": "life_table.fecundity"}])
         self.sum_count = 1 + len(integrals.names()) + len(self.section.tables("births"))
 
     def open_scope(self) -> None:
@@ -55,6 +63,11 @@ class PopulationReader:
                     raise self.section.error(key, f"the name {name!r} is used twice. Rename one of them.")
                 own[name] = symbol(kind, index)
                 self.names.individual.setdefault(name, self.name)
+        if self.vital:
+            own |= {
+                "life_table.mortality": self.vital.mortality,
+                "life_table.fecundity": self.vital.fecundity,
+            }
         self.scope = Scope(self.names, own)
         self.shared = Scope(self.names)
 
@@ -62,13 +75,15 @@ class PopulationReader:
         section = self.section
         section.require("mortality", '"mu", or 0 if nobody dies')
         births = tuple(self.read_birth(entry, extra_key="siring") for entry in section.tables("births"))
+        mortality = self.scope.read(section, "mortality")
+        self._check_life_table(mortality)
         return Population(
             name=self.name,
             states=tuple(self.states),
             classes=tuple(self.classes),
             growth=tuple(self._read_growth(state) for state in self.states),
-            mortality=self.scope.read(section, "mortality"),
-            max_age=self.shared.fixed(section.formula("max_age")) if "max_age" in section else None,
+            mortality=mortality,
+            max_age=self._read_max_age(),
             transitions=tuple(self._read_transition(entry) for entry in section.tables("transitions")),
             births=births,
             integrals={
@@ -102,6 +117,30 @@ class PopulationReader:
                 "an influx has no parent whose state it could use. Give it a 'births' entry of its own.",
             )
         return birth
+
+    def _read_max_age(self) -> Node | None:
+        ends = [self.shared.fixed(self.section.formula("max_age"))] if "max_age" in self.section else []
+        if ends and ends[0].op == "const" and not ends[0].value > 0:
+            raise self.section.error(
+                "max_age", "this must be positive. Leave it out if there is no greatest age."
+            )
+        if self.vital and self.vital.max_age is not None:
+            ends.append(constant(self.vital.max_age))
+        return apply("min", *ends) if len(ends) == 2 else next(iter(ends), None)
+
+    def _check_life_table(self, mortality: Node) -> None:
+        """A formula beside a life table could be meant to add to it or to replace it, so it must say how."""
+        if self.vital is None:
+            return
+        if self.vital.mortality.op != "const" and self.vital.mortality not in walk([mortality]):
+            raise self.section.error(
+                "mortality", 'this leaves out the life table. Write it as "life_table.mortality + ...".'
+            )
+        if self.vital.fecundity is not ZERO and "births" not in self.section:
+            raise self.section.error(
+                "",
+                "the state or class of newborns is not known. Add 'births', with fecundity = \"life_table.fecundity\".",
+            )
 
     def _read_labelled(self, table: str, name: str, label: str) -> Node:
         holder, key, self.labels[label] = self.section.table(table).labelled(name, "formula")

@@ -1,8 +1,9 @@
 """Check the content of a model file and turn it into a `Definition`."""
 
-from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+from .data.curves import read_curve
 from .definition import Definition, Effect, Event, Label, Variable
 from .graph import ONE, Node, symbol
 from .populations import PopulationReader
@@ -17,6 +18,7 @@ _KEYS = (
     "time_unit",
     "parameters",
     "define",
+    "tables",
     "environment",
     "populations",
     "outputs",
@@ -24,9 +26,11 @@ _KEYS = (
 )
 
 
-def read_definition(content: Mapping[str, Any], origin: str) -> tuple[Definition, list[float]]:
-    """The model, and the values of its parameters."""
-    top = Section(content, origin)
+def read_definition(
+    content: dict[str, Any], origin: str, folder: Path | None
+) -> tuple[Definition, list[float]]:
+    """The model, and the values of its parameters. Files that `content` names are written into it."""
+    top = Section(content, origin, folder)
     if "format_version" in top and top.number("format_version") > FORMAT_VERSION:
         raise top.error("format_version", "the file is for a later version of structpop. Upgrade structpop.")
     top.allow(_KEYS)
@@ -41,6 +45,9 @@ def read_definition(content: Mapping[str, Any], origin: str) -> tuple[Definition
         names.declare(define, name)
         holder, key, _ = define.labelled(name, "formula")
         names.defines[name] = holder.formula(key)
+    for name in (tables := top.table("tables")).names():
+        names.declare(tables, name)
+        names.tables[name] = read_curve(tables.table(name), names.store, top.text("time_unit"))
     readers = _declare_populations(top, names, labels, len(environment.names()))
     names.check_defines()
 
@@ -58,6 +65,8 @@ def read_definition(content: Mapping[str, Any], origin: str) -> tuple[Definition
             _read_event(event, shared, environment.names(), readers) for event in top.tables("events")
         ),
         labels=labels,
+        data=names.store.numbers,
+        lookups=tuple(names.store.refusing),
     )
     _check_run_names(top, definition)
     return definition, values
@@ -106,6 +115,7 @@ def _read_event(
     section: Section, shared: Scope, variables: list[str], readers: dict[str, PopulationReader]
 ) -> Event:
     section.allow(["about", "at", "every", "last", "environment", "populations"])
+    section.text("about")
     at = tuple(shared.fixed(time) for time in section.formulas("at"))
     every, last = (
         shared.fixed(section.formula(key)) if key in section else None for key in ("every", "last")

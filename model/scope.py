@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
+from .data.lookup import Store
 from .definition import AGE, INDIVIDUAL, TIME
 from .errors import InputError, suggest
 from .formula import FUNCTIONS, KEYWORDS, NAME, Formula
@@ -30,7 +31,11 @@ class Names:
         self.nodes: dict[str, Node] = dict(_BUILT_IN)
         self.defines: dict[str, Formula] = {}
         self.tables: dict[str, Callable[[Node], Node]] = {}
-        self.individual: dict[str, str] = {"age": ""}  # states, classes and feels, with a population of each
+        self.store = Store()
+        # States, classes and feels too, with a population of each.
+        self.individual: dict[str, str] = dict.fromkeys(
+            ("age", "life_table.mortality", "life_table.fecundity"), ""
+        )
         self._declared: dict[str, str] = {}
 
     def declare(self, section: Section, name: str, node: Node | None = None) -> None:
@@ -46,6 +51,8 @@ class Names:
 
     def check_defines(self) -> None:
         """Refuse faults in every definition, used or not."""
+        if sum(formula.size for formula in self.defines.values()) > 4 * MAX_OPERATIONS:
+            raise _too_large(max(self.defines.values(), key=lambda formula: formula.size))
         for formula in self.defines.values():
             for name in formula.names:
                 if not any(name in known for known in (self.nodes, self.defines, self.individual)):
@@ -66,7 +73,13 @@ class Names:
                 f"{formula.where}: {name!r} is a function. Give it an argument, as in {name}(t)."
             )
         remedy = suggest(name, [*self.nodes, *self.defines, *self.individual])
-        return InputError(f"{formula.where}: unknown name {name!r}. {remedy}")
+        if name.startswith("other."):
+            remedy = "Only the 'sum' of a 'feels' entry meets another individual. Write it out there."
+        elif name.partition(".")[0] in ("np", "numpy", "math"):
+            remedy = f"Leave out the prefix {name.partition('.')[0]!r}."
+        elif name in ("e", "time"):
+            remedy = "Write exp(x) for e^x." if name == "e" else "The time is 't'."
+        return InputError(f"{formula.where}: unknown name {name!r:.60}. {remedy}")
 
 
 class Scope:
@@ -121,6 +134,10 @@ class Scope:
     def _out_of_reach(self, name: str, user: Formula) -> InputError:
         if name not in self.names.individual:
             return self.names.unknown(user, name)
+        if name.startswith("life_table."):
+            return InputError(
+                f"{user.where}: there is no life table here. Give the population a 'life_table'."
+            )
         owner = self.names.individual[name]
         return InputError(
             f"{user.where}: {name!r} belongs to an individual{f' of {owner}' * bool(owner)}, and this formula "

@@ -1,8 +1,7 @@
 """One table of a model file, which knows where it stands and so can say where a fault is."""
 
-import math
-from collections.abc import Iterable, Mapping
-from numbers import Real
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from .definition import Label
@@ -11,13 +10,14 @@ from .formula import Formula
 
 
 class Section:
-    def __init__(self, content: object, origin: str, key: str = "") -> None:
-        self.origin, self.key = origin, key
-        if not isinstance(content, Mapping):
+    def __init__(self, content: object, origin: str, folder: Path | None, key: str = "") -> None:
+        """Paths in it start from `folder`. With None, it may name no file."""
+        self.origin, self.folder, self.key = origin, folder, key
+        if not isinstance(content, dict):
             raise self.error(
                 "", f"expected a table of keys but found {content!r:.60}. Write {{ key = value }}."
             )
-        self.content: Mapping[str, Any] = content
+        self.content: dict[str, Any] = content
 
     def __contains__(self, key: str) -> bool:
         return key in self.content
@@ -44,13 +44,16 @@ class Section:
         return self.content[key]
 
     def table(self, key: str) -> "Section":
-        return Section(self.content.get(key, {}), self.origin, self._path(key))
+        return Section(self.content.get(key, {}), self.origin, self.folder, self._path(key))
 
     def tables(self, key: str) -> list["Section"]:
         """A list of tables, numbered from 1 in messages. One table stands for a list of one."""
         entries = self.content.get(key, [])
         entries = entries if isinstance(entries, list) else [entries]
-        return [Section(entry, self.origin, f"{self._path(key)}[{i}]") for i, entry in enumerate(entries, 1)]
+        return [
+            Section(entry, self.origin, self.folder, f"{self._path(key)}[{i}]")
+            for i, entry in enumerate(entries, 1)
+        ]
 
     def text(self, key: str) -> str:
         value = self.content.get(key, "")
@@ -68,8 +71,15 @@ class Section:
 
     def number(self, key: str) -> float:
         return self._number(
-            key, self.require(key, "1.0"), "Write a plain number; formulas go under [define]."
+            key, self.require(key, "1.0"), "Write a plain number without quotes; formulas go under [define]."
         )
+
+    def numbers(self, key: str) -> list[float]:
+        values = self.require(key, "[1, 2]")
+        remedy = "Write a list of plain numbers."
+        return [
+            self._number(key, value, remedy) for value in (values if isinstance(values, list) else [values])
+        ]
 
     def formula(self, key: str) -> Formula:
         return self._formula(key, self.require(key, '"a formula or a number"'))
@@ -81,7 +91,7 @@ class Section:
 
     def labelled(self, key: str, inner: str) -> tuple["Section", str, Label]:
         """Where a value stands that may be wrapped as `{ inner = ..., units = ..., about = ... }`."""
-        if not isinstance(self.content[key], Mapping):
+        if not isinstance(self.content[key], dict):
             return self, key, Label()
         wrapper = self.table(key).allow([inner, *Label._fields])
         return wrapper, inner, wrapper.label()
@@ -95,7 +105,7 @@ class Section:
         return Formula(value, self.where(key))
 
     def _number(self, key: str, value: object, remedy: str) -> float:
-        if not isinstance(value, Real) or not abs(value) < 1e308 or math.isnan(value):  # type: ignore[operator]
+        if not isinstance(value, int | float) or not abs(value) < 1e308:
             raise self.error(key, f"{value!r:.60} is not a finite number. {remedy}")
         return float(value)
 

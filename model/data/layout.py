@@ -20,6 +20,7 @@ _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
 # PSPManalysis numbers its columns, and their names may hold spaces: "1:Rmax  2:E[ 0]  3:RHS norm".
 _NUMBERED = re.compile(r"(?:^|\s+)[0-9]+:")
+_NAME = re.compile(r"(?!-?inf$)(?:[0-9]+:)?\W*[^\W\d]", re.IGNORECASE)
 _RULE = re.compile(r"[-=_|+: ]{3,}")
 
 
@@ -170,11 +171,15 @@ def _header(rows: list[Row]) -> int | None:
     first = next((i for i in range(len(rows)) if is_data(i)), numbers.index(later[0]))
     width = _filled(rows[first])
     full = [i for i in range(first) if _filled(rows[i]) >= max(width - 1, min(width, 2))]
-    named = [i for i in full if not all(map(is_missing, rows[i].cells))]
+    named = [i for i in full if any(map(_is_name, rows[i].cells))]
     words = [i for i in named if not numbers[i] and not any(map(_is_placeholder, rows[i].cells))]
     # Years or ages may head columns, so a row with numbers serves if no row of words is as wide.
     wide = [i for i in words if _filled_width(rows[i]) == _filled_width(rows[first])]
     return next((found[-1] for found in (wide, words, named) if found), None)
+
+
+def _is_name(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_NAME.match(cell)) and not is_missing(cell)
 
 
 def _is_placeholder(cell: Cell) -> bool:

@@ -91,6 +91,9 @@ class Table:
         shown = next(iter(self._marks)) if len(self._marks) == 1 else ""
         return replace(self, rows=rows, decimal=self.decimal or shown)
 
+    def reversed(self) -> "Table":
+        return replace(self, rows=self.rows[::-1])
+
     def where(self, conditions: Mapping[str, Any]) -> "Table":
         """The rows in which each column has the value, or one of the list of values, given for it."""
         table = self
