@@ -152,6 +152,12 @@ class Bound:
         self.definition: Definition = self.system.definition
         self.values: Array = model._values
 
+    def derive(self, system: System, values: Array | None = None) -> "Bound":
+        """A variant for the package's own use, such as one with a mutant added. Its text is the original's."""
+        variant = copy.copy(self.model)
+        variant._system, variant._values = system, self.values if values is None else values
+        return Bound(variant)
+
     def context(self, t: float = 0.0, inputs: Array | None = None) -> Array:
         """A new context for kernels, with slopes 0 and the flags read from the time and the inputs."""
         system = self.system
