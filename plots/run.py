@@ -31,14 +31,13 @@ def draw(dataset: xr.Dataset) -> Figure:
     count = len(columns) + bool(densities)
     height = 0.8 + max(1.35 * rows, 1.9 * len(densities), 3)
     figure = new_figure(_title(dataset), max(7, min(5.4 * count, 17)), height)
-    grid = figure.add_gridspec(1, count)
-    for column, names in enumerate([*columns, densities][:count]):
-        panels = grid[column].subgridspec(len(names), 1).subplots(sharex=True, squeeze=False)[:, 0]
+    for part, names in zip(figure.subfigures(1, count, squeeze=False)[0], [*columns, densities], strict=False):
+        panels = part.subplots(len(names), sharex=True, squeeze=False)[:, 0]
         for axes, name in zip(panels, names, strict=True):
             (density_over_time if name in densities else time_series)(axes, dataset, name)
         for axes in panels[:-1]:
             axes.set_xlabel("")
-    figure.align_ylabels()
+        part.align_ylabels(panels)
     return figure
 
 

@@ -16,7 +16,7 @@ from .state import State
 BINS = 100
 MAX_BINS = 100_000
 _TAIL = 1e-3  # the share of any sum that may lie beyond the bins
-_WIDE = 100  # the ratio of the ends from which bins grow geometrically
+_WIDE = 100  # the growth from birth from which bins grow geometrically
 
 Bins = int | Mapping[str, ArrayLike]
 Edges = list[list[Array]]  # [population][age, then each state]; empty if no densities are recorded
@@ -36,8 +36,8 @@ def choose_edges(bound: Bound, start: State, span: float, bins: Bins) -> Edges:
         reach = _reach(bound, index, start, span)
         edges.append(
             [
-                given.get(f"{population.name}.{name}", given.get(name, _spread(low, high, count)))
-                for name, (low, high) in zip(["age", *population.states], reach.tolist(), strict=True)
+                given.get(f"{population.name}.{name}", given.get(name, _spread(*ends, count)))
+                for name, ends in zip(["age", *population.states], reach.tolist(), strict=True)
             ]
         )
     return edges
@@ -76,7 +76,10 @@ def _checked(bound: Bound, bins: Mapping[str, ArrayLike]) -> dict[str, Array]:
 
 
 def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
-    """The lowest and highest age and states, [variable, 2], of newborns' lives and of the first individuals."""
+    """The lowest, the highest and the highest first value of age and each state, [variable, 3].
+
+    They come from the lives of newborns and from the first individuals.
+    """
     system, rows = bound.system, bound.system.rows[index]
     variables = slice(rows.states.stop)
     members = start.members[index].as_points(rows)
@@ -98,8 +101,9 @@ def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
     values = np.hstack(seen)
     values = values[:, np.isfinite(values).all(axis=0)]
     if not values.size:
-        return np.tile([0.0, span], (rows.states.stop, 1))
-    return np.column_stack([values.min(axis=1), values.max(axis=1)])
+        return np.tile([0.0, span, 0.0], (rows.states.stop, 1))
+    first = np.max([[0, *newborn.state] for newborn in newborns] or [values.min(axis=1)], axis=0)
+    return np.column_stack([values.min(axis=1), values.max(axis=1), first])
 
 
 def _bulk(values: Array, numbers: Array) -> Array:
@@ -117,10 +121,12 @@ def _bulk(values: Array, numbers: Array) -> Array:
     return np.array(ends)
 
 
-def _spread(low: float, high: float, count: int) -> Array:
-    """At most `count` bins that cover a range: even with round edges or, if it is wide, geometric."""
-    if low > 0 and high > _WIDE * low:
-        return np.geomspace(low, round_up(high), count + 1)
+def _spread(low: float, high: float, at_birth: float, count: int) -> Array:
+    """At most `count` bins that cover a range: even with round edges or, where growth is vast, geometric."""
+    if low > 0 and high > _WIDE * at_birth:
+        return np.geomspace(max(low, at_birth / _WIDE), round_up(high), count + 1)
+    if 0 < low < high / 3:  # room to starve
+        low = 0.0
     if high - low <= 1e-9 * abs(high):
         low, high = min(0.0, 2 * low), max(0.0, 2 * high) if high else 1.0
     if count < 10:

@@ -2,16 +2,13 @@
 
 import itertools
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
-from ..model.definition import Array, Density
+from ..model.definition import INDIVIDUAL, Array
 from ..model.errors import InputError
-from ..model.graph import Node, walk
-from ..model.kernel import Kernel
+from ..model.graph import ONE, walk
 from ..model.model import Bound
-from ..model.system import System
 from ..model.thresholds import Switchboard, read_all
 from .admission import TO_LEGENDRE, individuals, interpolation
 from .state import NODE_COUNT, NODE_WEIGHTS, NODES, Members
@@ -35,9 +32,21 @@ class _Layout:
         self.density = density = population.initial.densities[entry]
         self.where = f"{bound.definition.origin}, populations.{population.name}.initial"
         self.rows, self.lineage, self.context = bound.system.rows[index], -1 - entry, bound.context()
-        self.values, self.readings, self.oblique = _kernels(bound.system, density)
+        self.fewest_cars = -(-_FEWEST_CARS // len(population.initial.densities))
+        # An even density is a factor outside the kernel, so that all bins of a histogram share one.
+        even = not density.formula.kinds & INDIVIDUAL
+        level = density.formula if even else ONE
+        variables = [variable for variable, _, _ in density.over]
+        formulas = [ONE if even else density.formula, density.age, *density.state]
+        (board := Switchboard()).smooth(formulas)
+        thresholds = read_all(board.switches)
+        self.values, self.readings = (bound.system.kernel(group, variables) for group in (formulas, thresholds))
+        # For each threshold, the axes on which it depends.
+        self.axes = [{variables.index(node) for node in walk([x]) if node in variables} for x in thresholds]
+        self.oblique = any(len(axes) > 1 for axes in self.axes)
         self.names = ["age" if v.op == "age" else population.states[v.index] for v, _, _ in density.over]
-        self.ranges = bound.evaluate([end for _, *ends in density.over for end in ends]).reshape(-1, 2)
+        numbers = bound.evaluate([level, *(end for _, *ends in density.over for end in ends)])
+        self.level, self.ranges = numbers[0], numbers[1:].reshape(-1, 2)
         for name, (low, high) in zip(self.names, self.ranges, strict=True):
             if not (np.isfinite(high - low) and low < high) or (name == "age" and low < 0):
                 raise InputError(
@@ -48,7 +57,7 @@ class _Layout:
     def cars(self, rtol: float) -> Members:
         low, high = self.ranges[0]
         cuts = jumps(lambda x: self.readings(self.context, x[None]), low, high)
-        edges = np.union1d(np.linspace(low, high, _FEWEST_CARS + 1), cuts)
+        edges = np.union1d(np.linspace(low, high, self.fewest_cars + 1), cuts)
         spans = self._refine(lambda x: self._read(x[None])[None], edges, rtol)
         width = np.diff(spans)
         cars = self._individuals((spans[:, :1] + width * NODES)[None], width)
@@ -83,7 +92,7 @@ class _Layout:
             places[axis] = x
             return places
 
-        straight = np.array([over == {axis} for over in _dependence(self.density)], dtype=bool)
+        straight = np.array([axes == {axis} for axes in self.axes], dtype=bool)
         cuts = jumps(lambda x: self.readings(self.context, along(x)[:, 0])[straight], low, high)
         fewest = 4 if len(self.ranges) == 2 else 1
         edges = np.union1d(np.linspace(low, high, fewest * (3 if self.oblique else 1) + 1), cuts)
@@ -110,6 +119,7 @@ class _Layout:
     def _read(self, places: Array) -> Array:
         """The density, age and states at places [variable, ...]."""
         values = self.values(self.context, places)
+        values[0] *= self.level
         values[1:, values[0] == 0] = np.nan_to_num(values[1:, values[0] == 0])
         wrong = ~np.isfinite(values).all(axis=0) | (values[0] < 0)
         if wrong.any():
@@ -212,25 +222,3 @@ def _scattered(dimension: int) -> Array:
     """64 places [axis, place] in the unit box, each axis evenly covered."""
     generator = np.random.default_rng(0)
     return np.array([(generator.permutation(64) + 0.5) / 64 for _ in range(dimension)])
-
-
-@cache
-def _switches(density: Density) -> list[Node]:
-    board = Switchboard()
-    board.smooth([density.formula, *density.state])
-    return read_all(board.switches)
-
-
-def _dependence(density: Density) -> list[set[int]]:
-    """For each threshold in the density's formulas, the axes on which it depends."""
-    parts = [set(walk([reading])) for reading in _switches(density)]
-    return [{axis for axis, (v, _, _) in enumerate(density.over) if v in nodes} for nodes in parts]
-
-
-def _kernels(system: System, density: Density) -> tuple[Kernel, Kernel, bool]:
-    variables = [variable for variable, _, _ in density.over]
-    return (
-        system.kernel([density.formula, density.age, *density.state], variables),
-        system.kernel(_switches(density), variables),
-        any(len(axes) > 1 for axes in _dependence(density)),
-    )

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..model.definition import Array
 from ..model.errors import InputError, NumericalError
 from ..model.graph import symbols
 from ..model.kernel import Kernel
-from ..model.model import Bound
+from ..model.model import Bound, Model
 from ..model.system import System
 from .admission import admit, individuals, joined, living
 from .densities import lay_out
@@ -19,8 +20,19 @@ from .life_stationary import newborn_lives, stationary, with_felt
 from .state import Members, State
 
 
+_KNOWN: WeakKeyDictionary[Model, tuple[float, State]] = WeakKeyDictionary()
+
+
 def initial_state(bound: Bound, rtol: float) -> State:
-    """Its sums are a close guess, and a stepper has yet to cut its cars at the thresholds."""
+    """Its sums are a close guess, and a stepper has yet to cut its cars at the thresholds. Do not change it."""
+    if not any(population.initial.densities for population in bound.definition.populations):
+        rtol = 0.0  # nothing else depends on it
+    if (known := _KNOWN.get(bound.model)) is None or known[0] != rtol:
+        known = _KNOWN[bound.model] = rtol, _build(bound, rtol)
+    return known[1]
+
+
+def _build(bound: Bound, rtol: float) -> State:
     system, populations = bound.system, bound.definition.populations
     inputs = initial_environment(bound)
     groups = [_scaled(bound, index, _listed(bound, index, inputs, rtol)) for index in range(len(populations))]

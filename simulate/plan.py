@@ -16,9 +16,9 @@ from .admission import admit
 from .bins import BINS, Bins, Edges, choose_edges, multiples
 from .dataset import edges_of
 from .initial import initial_environment
-from .scales import round_up, scales
+from .scales import RTOL, round_up, scales
 from .schedule import Schedule
-from .simulation import RTOL, Simulation
+from .simulation import Simulation
 from .snapshot import state_of
 from .stamp import damaged, model_of, origin_of
 from .state import State
@@ -181,7 +181,7 @@ def _stored_edges(bound: Bound, earlier: xr.Dataset) -> Edges:
 def _default_interval(model: Model, until: float) -> float:
     """Some hundreds of times, and up to some thousands where those would skip over lifetimes or seasons."""
     own = scales(model)
-    return round_up(max(min(until / 500, own.lifetime / 10, own.rhythm / 20), until / 5000)) if until else 1.0
+    return round_up(max(min(until / 200, own.lifetime / 20, own.rhythm / 20), until / 5000)) if until else 1.0
 
 
 def _plan(

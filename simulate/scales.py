@@ -25,7 +25,8 @@ from .life_stationary import typical_birth_states, with_felt
 from .schedule import Schedule
 from .state import State
 
-LIFETIMES = 30  # in a run whose end is not given
+LIFETIMES = 25  # at the least, in a run whose end is not given
+RTOL = 1e-6  # of a run for which none is given
 _ROUGH = 1e-4
 
 
@@ -51,7 +52,7 @@ class Scales(NamedTuple):
     duration: float  # of a run whose end is not given
     rhythm: float  # the shortest period of forcing or of events, or infinity
     newborns: tuple[Newborn, ...]
-    start: State  # a rough initial state
+    start: State
 
 
 _KNOWN: WeakKeyDictionary[Model, Scales] = WeakKeyDictionary()
@@ -71,7 +72,7 @@ def round_up(value: float) -> float:
 
 
 def _find_scales(bound: Bound) -> Scales:
-    start, schedule, periods = initial_state(bound, _ROUGH), Schedule(bound), _periods(bound)
+    start, schedule, periods = initial_state(bound, RTOL), Schedule(bound), _periods(bound)
     times = [0.0, *(max(periods) * quarter / 4 for quarter in range(1, 4) if periods)]
     contexts = [bound.context(0.0, start.inputs), *(_unexploited(bound, t, start.inputs) for t in times)]
     newborns, paces, lifetimes = [], [], []
@@ -91,7 +92,7 @@ def _find_scales(bound: Bound) -> Scales:
     )
     pace = min([*paces, *periods, lifetime])
     return Scales(
-        pace, lifetime, round_up(0.7 * duration), min(rhythms, default=math.inf), tuple(newborns), start
+        pace, lifetime, round_up(duration), min(rhythms, default=math.inf), tuple(newborns), start
     )
 
 

@@ -16,13 +16,12 @@ from ..model.progress import announce
 from .events import apply_event
 from .initial import initial_state, with_totals
 from .recorder import Recorder, new_recorder
-from .scales import scales
+from .scales import RTOL, scales
 from .schedule import SAME_TIME, Schedule
 from .state import State
 from .stepper import Settings, Stepper
 from .values import named_values
 
-RTOL = 1e-6
 # Each method's class, and how many of its default steps make up the pace of a life.
 METHODS = {"characteristics": ("Characteristics", 2), "ebt": ("Ebt", 50)}
 _OVERFLOW = 1e100

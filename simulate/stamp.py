@@ -46,6 +46,7 @@ def stamp(dataset: "xr.Dataset", kind: str, model: Model | None) -> "xr.Dataset"
     return dataset
 
 
+@lru_cache(maxsize=4)
 def _model_attributes(model: Model) -> dict[str, str]:
     definition = Bound(model).definition
     return {
