@@ -1,0 +1,148 @@
+"""Newborns. Each step collects them in nurseries, which then join the boundary cohorts.
+
+Where the state at birth depends on the parent, the parents are divided into groups with similar young, and
+each group fills one nursery. That keeps the number and the mean state of the young, and bounds the cohorts.
+"""
+
+import math
+
+from ...model.definition import Array
+from ...model.jit import call, inner
+from .train import ENTER, INTERVAL_INDEX, NURSERIES, TRIAL, Train, row_sum, write_column
+
+
+@inner
+def tally_place(train: Train, p: int, nursery: int) -> int:
+    """Where among the scalars a nursery's births are. The sums of their states follow."""
+    return int(train.layout.variables + (p * train.newborns.shape[1] + nursery) * train.layout.extent)
+
+
+@inner
+def add_births(train: Train, stage: int) -> None:
+    """Add the births to a stage's rates."""
+    layout, out, tallies = train.layout, train.out, train.scalars[2 + stage]
+    for source in range(len(train.sources)):
+        kernel, p, _, first, nurseries, group_row, _ = train.sources[source]
+        table, start = train.tables[TRIAL, p], tally_place(train, p, first)
+        count = 1 if group_row < 0 else train.counts[TRIAL, p]
+        call(kernel, train.contexts[TRIAL], table, out, count, out.shape[1])
+        for place in range(start, start + nurseries * layout.extent):
+            tallies[place] = 0.0
+        for i in range(count):
+            if out[0, i] != 0:
+                place = start + (0 if group_row < 0 else int(table[group_row, i]) * layout.extent)
+                tallies[place] += out[0, i]
+                for state in range(1, layout.extent):
+                    tallies[place + state] += out[0, i] * out[state, i]
+        for k in range(nurseries):
+            for row in range(layout.numbers, layout.modes):
+                births = tallies[start + k * layout.extent] * train.newborns[p, first + k, row]
+                train.rates[stage, p, row, first + k] += births
+
+
+@inner
+def open_nurseries(train: Train, regroup: bool) -> None:
+    """Start each nursery empty, at the state that its newborns have now."""
+    layout, out, context = train.layout, train.out, train.contexts[TRIAL]
+    dimensions, newborn = layout.extent, train.probes[0]
+    for source in range(len(train.sources)):
+        kernel, p, newborn_class, first, nurseries, group_row, lineage = train.sources[source]
+        table = train.tables[TRIAL, p]
+        count = 1 if group_row < 0 else train.counts[TRIAL, p]
+        call(kernel, context, table, out, count, out.shape[1])
+        moments = train.rates[0, p]  # free between steps
+        if group_row >= 0:
+            _weigh_parents(out[0], out[dimensions], count)
+            if regroup:
+                _group(out, dimensions, count, table[group_row], moments, nurseries, 100 * train.rtol)
+            _moments(out, dimensions, count, table[group_row], moments, 0, nurseries)
+        for k in range(nurseries):
+            for row in range(layout.rows):
+                newborn[row] = table[row, first + k] if row >= layout.felt else 0.0
+            for state in range(1, dimensions):
+                newborn[state] = out[state, 0] if group_row < 0 else moments[state, k if moments[0, k] else 0]
+            newborn[layout.numbers + newborn_class] = newborn[layout.nursery] = 1.0
+            newborn[layout.lineage] = lineage + k
+            newborn[layout.tag] = train.clock[INTERVAL_INDEX] * train.populations[p, NURSERIES] + lineage + k
+            if group_row >= 0:
+                newborn[group_row] = k
+            call(train.populations[p, ENTER], context, newborn, train.newborns[p, first + k], 1, 1)
+            write_column(train.newborns[p, first + k], table, first + k)
+            for row in range(layout.numbers, layout.modes):
+                table[row, first + k] = 0.0
+
+
+@inner
+def close_nurseries(train: Train) -> None:
+    """Move each nursery by the difference between its newborns' mean state and the one expected."""
+    layout, tallies = train.layout, train.scalars[TRIAL]
+    for source in range(len(train.sources)):
+        _, p, _, first, nurseries, group_row, _ = train.sources[source]
+        for k in range(first, first + nurseries):
+            place = tally_place(train, p, k)
+            for state in range(1, layout.extent if tallies[place] > 0 else 0):
+                expected = train.newborns[p, k, state]
+                shift = tallies[place + state] / tallies[place] - expected
+                if abs(shift) > 1e-14 * abs(expected):
+                    train.tables[TRIAL, p, state, k] += shift
+                    if group_row < 0:  # the state at birth is drifting: the youngest have gone twice as far
+                        train.tables[TRIAL, p, layout.extent + state, k] -= 2 * shift
+
+
+@inner
+def _weigh_parents(births: Array, parents: Array, count: int) -> None:
+    """Replace the births by weights: mostly the share of the births, and a little for those yet to breed."""
+    all_births, all_parents = row_sum(births, count) + 1e-300, row_sum(parents, count) + 1e-300
+    for i in range(count):
+        births[i] = max(births[i] / all_births + 1e-3 * parents[i] / all_parents, 0.0)
+
+
+@inner
+def _group(
+    young: Array, dimensions: int, count: int, groups: Array, moments: Array, most: int, tolerance: float
+) -> None:
+    """Keep halving the group that hides most variance, until little is hidden relative to the states' squares."""
+    for i in range(count):
+        groups[i] = 0.0
+    _moments(young, dimensions, count, groups, moments, 0, 1)
+    for state in range(1, dimensions):
+        # A trait that does not change is what selection acts on, so all its values are kept apart.
+        is_trait = young[dimensions + state, 0]
+        square = moments[state, 0] ** 2 + moments[dimensions + state, 0]
+        moments[state, most] = (1e-24 if is_trait else tolerance) * square + 1e-300
+    for new in range(1, most):
+        hidden = worst = 0.0
+        group = axis = 0
+        for k in range(new):
+            for state in range(1, dimensions):
+                variance = moments[dimensions + state, k] / moments[state, most]
+                hidden += variance
+                if variance > worst:
+                    worst, group, axis = variance, k, state
+        if hidden <= 1:
+            return
+        for i in range(count):
+            if groups[i] == group and young[axis, i] > moments[axis, group]:
+                groups[i] = new
+        _moments(young, dimensions, count, groups, moments, group, group + 1)
+        _moments(young, dimensions, count, groups, moments, new, new + 1)
+
+
+@inner
+def _moments(
+    young: Array, dimensions: int, count: int, groups: Array, moments: Array, first: int, stop: int
+) -> None:
+    """For a range of groups: the weight, the mean of each state and, `dimensions` rows on, its scatter."""
+    for k in range(first, stop):
+        for row in range(2 * dimensions):
+            moments[row, k] = 0.0
+    for i in range(count):
+        k = int(groups[i])
+        if first <= k < stop and young[0, i] > 0:
+            moments[0, k] += young[0, i]
+            share = young[0, i] / moments[0, k]
+            for state in range(1, dimensions):
+                gap = young[state, i] - moments[state, k]
+                if math.isfinite(gap):
+                    moments[state, k] += share * gap
+                    moments[dimensions + state, k] += young[0, i] * (1 - share) * gap * gap

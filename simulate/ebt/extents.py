@@ -1,0 +1,80 @@
+"""Formulas about how a quantity varies across a cohort, and what cohorts feel of each other."""
+
+from collections.abc import Sequence
+
+from ...model.calculus import derivative
+from ...model.definition import Felt
+from ...model.faults import tame
+from ...model.graph import ONE, ZERO, Node, apply, select, substitute, symbol, total, walk
+
+_OWN = ("age", "state", "felt")
+_OTHER = tuple(f"other {kind}" for kind in _OWN)
+
+
+def extent_of(variable: Node) -> Node:
+    """The difference in a variable between the two ends of a cohort."""
+    return symbol(f"{variable.op} extent", variable.index)
+
+
+def as_met(variable: Node) -> Node:
+    return symbol(f"other {variable.op}", variable.index)
+
+
+def along_extent(formulas: Sequence[Node], kinds: Sequence[str] = _OWN) -> list[Node]:
+    """The difference in each formula between the ends of a cohort, to first order; 0 where that is not finite."""
+    direction = {node: extent_of(node) for node in walk(formulas) if node.op in kinds}
+    return [d if d is ZERO else select(apply("eq", d - d, 0), d, 0) for d in derivative(formulas, direction)]
+
+
+def felt_terms(felt: Felt, class_count: int) -> list[Node]:
+    """What one cohort met adds to a felt sum, and then its rank and the extent of that, or the term's extent."""
+    terms = []
+    for member in range(class_count):
+        classes = {symbol("other class", c): c == member for c in range(class_count)}
+        weight = _averaged(tame(substitute([felt.weight], classes))[0])
+        number = symbol("other number", member)
+        terms.append(select(number, number * weight, 0))
+    term = total(terms)
+    if felt.larger is None:
+        return [term, *along_extent([term])]
+    return [term, felt.larger[1], extent_of(felt.larger[1])]
+
+
+def _averaged(formula: Node) -> Node:
+    """The formula with each comparison replaced by the share of the two cohorts' members for whom it holds.
+
+    A kernel with a sharp window then changes continuously as cohorts grow through each other's windows.
+    """
+    new: dict[Node, Node] = {}
+    shares: set[Node] = set()
+    for node in walk([formula]):
+        args = [new[arg] for arg in node.args]
+        is_share = False
+        if node.op in ("ge", "gt") and node.kinds & {*_OWN, *_OTHER} and not shares.intersection(node.args):
+            new[node], is_share = _share(node), True
+        elif node.op == "eq" and node.args[0] in shares and args[1] is ZERO:
+            new[node], is_share = 1 - args[0], True
+        elif node.op == "select" and node.args[0] in shares:
+            share, then, otherwise = args
+            new[node] = select(share, share * then, 0) + select(1 - share, (1 - share) * otherwise, 0)
+            is_share = all(arg in shares or arg in (ZERO, ONE) for arg in node.args[1:])
+        elif node.op == "select":
+            new[node] = select(*args)
+            is_share = all(arg in shares or arg in (ZERO, ONE) for arg in node.args[1:])
+        elif node.op in ("add", "sub", "mul", "neg"):
+            new[node] = apply(node.op, *args)
+        elif node.op == "div":
+            new[node] = args[0] / node.args[1]
+        else:  # the mean of a function is not the function of the mean, so what lies inside stays sharp
+            new[node] = node
+        if is_share:
+            shares.add(node)
+    return new[formula]
+
+
+def _share(comparison: Node) -> Node:
+    gap = comparison.args[0] - comparison.args[1]
+    # Ramps as wide as the cohorts met add up to the smooth sum over their continuum.
+    own, other = (abs(along_extent([gap], kinds)[0]) for kinds in (_OWN, _OTHER))
+    width = other if "other state" in gap.kinds or "other age" in gap.kinds else own
+    return select(width, apply("min", 1, apply("max", 0, 0.5 + gap / width)), comparison)

@@ -1,0 +1,239 @@
+"""The Escalator Boxcar Train as the driver sees it."""
+
+import math
+from typing import ClassVar, NoReturn
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import NumericalError
+from ...model.faults import find_fault, tame
+from ...model.model import Bound
+from ..recorder import Recorder, new_recorder
+from ..state import Members, State
+from ..stepper import Settings
+from .cohorts import slice_cars, slices_per_car, thin
+from .formulas import Plan
+from .stepping import LARGEST, MAX_SETTLING, REFRESH, advance
+from .train import (
+    AIM,
+    FAULT,
+    FINE,
+    FULL,
+    GUARD_COUNT,
+    INTERVAL_INDEX,
+    MAX_GROUPS,
+    NOW,
+    OVERFLOW,
+    SETTLING,
+    STEP,
+    SUM_COUNT,
+    THIN,
+    TRIAL,
+    UNSOLVED,
+    Train,
+)
+
+MAX_COHORTS = 500_000  # in one population
+
+
+class Ebt:
+    order: ClassVar[int] = 2
+
+    def __init__(self, bound: Bound, state: State, settings: Settings) -> None:
+        self._bound, self._settings = bound, settings
+        self._plan = plan = bound.system.once(Plan)
+        layout = plan.layout
+        context = np.concatenate([bound.context(state.t, state.inputs), np.zeros(2 + layout.rows)])
+        read = [self._read(state, p, context) for p in range(len(state.members))]
+        self._train = train = self._allocate([table for table, _ in read])
+        train.contexts[:] = context
+        train.scalars[NOW, : layout.variables] = state.inputs[: layout.variables]
+        train.clock[[STEP, AIM, INTERVAL_INDEX]] = settings.step, math.inf, math.nan
+        train.clock[SETTLING] = REFRESH + MAX_SETTLING
+        clock, inputs = state.memory.get("ebt_clock"), state.memory.get("ebt_context")
+        if clock is not None and inputs is not None and all(unchanged for _, unchanged in read):
+            seen = 1 + layout.inputs
+            if clock[-1] == settings.step and np.array_equal(inputs[:seen], context[:seen]):
+                train.clock[:] = clock[:-1]
+                train.clock[SETTLING] += REFRESH * (train.clock[SETTLING] < REFRESH)
+                train.contexts[NOW, : len(inputs)] = inputs
+        if math.isnan(train.clock[INTERVAL_INDEX]):
+            self._close_cohorts()
+        self._started = False
+
+    @staticmethod
+    def obstacle(bound: Bound) -> str | None:
+        return None
+
+    @property
+    def t(self) -> float:
+        return float(self._train.contexts[NOW, 0])
+
+    def advance(self, until: float, recorder: Recorder) -> None:
+        self._started = True
+        work = 0.0
+        while (status := advance(self._train, recorder, float(until))) != FINE:
+            if status == FULL:
+                self._grow()
+            elif status == THIN:
+                self._thin()
+                work += 1
+            else:
+                self._fail(status)
+            if work > 16:
+                until = self.t
+
+    def state(self) -> State:
+        if not self._started:
+            self.advance(self.t, new_recorder(self._bound.definition, np.zeros(0)))
+        train, layout = self._train, self._plan.layout
+        context = train.contexts[NOW]
+        memory = {
+            "ebt_clock": np.append(train.clock, train.interval),
+            "ebt_context": context[: 1 + 2 * layout.inputs].copy(),
+        }
+        members = []
+        for p, rows in enumerate(self._bound.system.rows):
+            table = memory[f"ebt_cohorts_{p}"] = self._cohorts(p).copy()
+            members.append(Members.empty(rows)._replace(points=self._export(p, table)[: rows.stored]))
+        return State(self.t, context[1 : 1 + layout.inputs].copy(), tuple(members), memory)
+
+    def _cohorts(self, p: int, which: int = NOW) -> Array:
+        return self._train.tables[which, p, :, self._plan.nurseries[p] : self._train.counts[which, p]]
+
+    def _export(self, p: int, table: Array) -> Array:
+        return np.insert(table[self._plan.stored_rows(p)], self._bound.system.rows[p].log_survival, 0, axis=0)
+
+    def _import(self, p: int, stored: Array) -> Array:
+        layout, rows = self._plan.layout, self._bound.system.rows[p]
+        table = np.zeros((layout.rows, stored.shape[1]))
+        table[self._plan.stored_rows(p)[: rows.stored - 1]] = np.delete(stored, rows.log_survival, axis=0)
+        table[layout.numbers : layout.modes] *= np.exp(stored[rows.log_survival])
+        table[[layout.tag, layout.lineage]] = math.nan
+        return table
+
+    def _read(self, state: State, p: int, context: Array) -> tuple[Array, bool]:
+        """A population's cohorts, and whether they are just as this method left them."""
+        system, layout, members = self._bound.system, self._plan.layout, state.members[p]
+        rows, table = system.rows[p], self._import(p, members.points)
+        known = state.memory.get(f"ebt_cohorts_{p}", np.zeros((0, 0)))
+        count, unchanged = known.shape[1], False
+        # An event changes states and numbers and adds newborns, but leaves the ages by which cohorts are known.
+        if len(known) == layout.rows and np.array_equal(known[0], table[0, :count]):
+            given = self._plan.stored_rows(p)[: rows.stored - 1]
+            unchanged = np.array_equal(known[given], table[given]) and not members.cars.size
+            remembered = np.setdiff1d(np.arange(layout.rows), given)
+            same_state = known[: layout.extent] == table[: layout.extent, :count]
+            table[remembered, :count] = known[remembered]
+            table[layout.extent : layout.numbers, :count] *= same_state
+        if members.cars.size:
+            nodes = np.concatenate([members.cars, np.zeros((len(rows.felt), *members.cars.shape[1:]))])
+            growth = system.kernel(tame(system.equations.populations[p].growth), rows.symbols)(context, nodes)
+            slices = slices_per_car(members, rows, growth, self._settings.step)
+            self._check_count(p, int(slices.sum()))
+            stored, extents, car = slice_cars(members, rows, slices)
+            sliced = self._import(p, stored)
+            sliced[layout.extent : layout.extent + len(extents)] = extents
+            sliced[layout.lineage] = members.lineage[car] + 0.5
+            sliced[layout.tag] = np.arange(len(car)) + 0.25
+            table = np.concatenate([table, sliced], axis=1)
+        return table, unchanged
+
+    def _close_cohorts(self) -> None:
+        """Give every cohort a tag that no newborn will have."""
+        for p in range(len(self._plan.nurseries)):
+            tags = self._cohorts(p)[self._plan.layout.tag]
+            tags[:] = np.where(np.isnan(tags), math.nan, np.unique(tags, return_inverse=True)[1] + 0.5)
+
+    def _check_count(self, p: int, count: int) -> None:
+        if count > MAX_COHORTS:
+            definition = self._bound.definition
+            raise NumericalError(
+                f"{definition.origin}: {definition.populations[p].name} needs more than {MAX_COHORTS:,} cohorts "
+                f"with a step of {self._settings.step:.3g}. Choose a longer step."
+            )
+
+    def _allocate(self, tables: list[Array], at_least: int = 0) -> Train:
+        plan, layout = self._plan, self._plan.layout
+        counts = np.zeros((4, len(tables)), dtype=np.int64)
+        counts[NOW] = [table.shape[1] + first for table, first in zip(tables, plan.nurseries, strict=True)]
+        for p, table in enumerate(tables):
+            self._check_count(p, table.shape[1])
+        # An odd multiple of 8 keeps the rows apart in the processor's cache.
+        capacity = max(int(1.5 * counts.max()) + 4 * MAX_GROUPS, at_least) // 16 * 16 + 8
+        results = max(2 * layout.extent, 5, layout.variables, plan.populations[:, SUM_COUNT].max())
+        width = max(layout.rows, layout.flags, plan.populations[:, GUARD_COUNT].max())
+        unknowns, nurseries = int((plan.targets[:, 1] >= 0).sum()), max(plan.nurseries)
+        train = Train(
+            *(layout, float(self._settings.step), float(self._settings.rtol)),
+            *(plan.populations, plan.tasks, plan.targets, plan.sources, plan.flag_order),
+            tables=np.zeros((4, len(tables), layout.rows, capacity)),
+            counts=counts,
+            rates=np.zeros((4, len(tables), layout.modes + 1, capacity)),
+            contexts=np.zeros((5, layout.own + layout.rows)),
+            scalars=np.zeros((6, layout.variables + len(tables) * nurseries * layout.extent)),
+            newborns=np.zeros((len(tables), nurseries, layout.rows)),
+            out=np.zeros((results, capacity)),
+            probes=np.zeros((5, width)),
+            order=np.zeros((2, capacity), dtype=np.int64),
+            solver=np.zeros((unknowns + 5, unknowns)),
+            clock=np.zeros(7),
+        )
+        for p, table in enumerate(tables):
+            train.tables[NOW, p, :, plan.nurseries[p] : counts[NOW, p]] = table
+        return train
+
+    def _grow(self) -> None:
+        old = self._train
+        cohorts = [self._cohorts(p) for p in range(len(old.populations))]
+        new = self._allocate(cohorts, at_least=2 * old.out.shape[1])
+        new.tables[NOW, ..., : old.out.shape[1]] = old.tables[NOW]
+        self._train = new._replace(
+            contexts=old.contexts, scalars=old.scalars, newborns=old.newborns, clock=old.clock
+        )
+
+    def _thin(self) -> None:
+        train, plan = self._train, self._plan
+        for p, first in enumerate(plan.nurseries):
+            table = self._cohorts(p)
+            self._check_count(p, table.shape[1])
+            fewer = thin(table, plan.weights[p](train.contexts[NOW], table), plan.layout, train.rtol)
+            if fewer.shape[1] < table.shape[1]:
+                train.counts[NOW, p] = first + fewer.shape[1]
+                self._cohorts(p)[:] = fewer
+                train.clock[SETTLING] += REFRESH * (train.clock[SETTLING] < REFRESH)
+
+    def _fail(self, status: int) -> NoReturn:
+        system, train = self._bound.system, self._train
+        where = f"{system.definition.origin}: at t = {self.t:.6g}"
+        if status == OVERFLOW:
+            name = system.definition.inputs[np.nanargmax(np.abs(train.contexts[TRIAL, system.inputs]))]
+            raise NumericalError(
+                f"{where} {name} passes {LARGEST:.0e}: it grows without bound. Run for a shorter time, or add "
+                "density dependence."
+            )
+        for which in (TRIAL,) if status == FAULT else (NOW, TRIAL):
+            self._find_faults(which)
+        if status == UNSOLVED:
+            raise NumericalError(
+                f"{where} no values were found for the integrals that depend on themselves. Check that their "
+                "equations have a solution."
+            )
+        raise NumericalError(
+            f"{where} the time step has shrunk to nothing. Either something grows without bound in a finite time, "
+            "or a rate is too fast for explicit steps: then use the method 'characteristics'."
+        )
+
+    def _find_faults(self, which: int) -> None:
+        """Raise the message for a faulty rate. A value that is not finite is first blamed on what made it."""
+        system, train, layout = self._bound.system, self._train, self._plan.layout
+        context = train.contexts[which].copy()
+        context[~np.isfinite(context)] = 1.0
+        for p, nurseries in enumerate(self._plan.nurseries):
+            table = train.tables[which, p, :, : train.counts[which, p]].copy()
+            fed = np.abs(train.rates[0, p, layout.numbers : layout.modes, :nurseries]) > 0
+            table[layout.numbers : layout.modes, :nurseries] = fed
+            table = table[:, np.isfinite(table[: layout.extent]).all(axis=0)]
+            find_fault(system, context, p, self._export(p, table))
+        find_fault(system, context)
