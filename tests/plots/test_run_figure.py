@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import xarray as xr
+from run_helpers import fish
+
+import structpop
+from structpop import InputError, plot, run
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def test_the_figure_shows_each_variable_and_density_with_its_units(tmp_path):
+    result = run(structpop.load("daphnia"), until=50)
+    figure = plot(result, tmp_path / "run.png")
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+    assert np.array_equal(figure.axes[0].lines[0].get_ydata(), result.food)
+    assert sum(bool(axes.lines) for axes in figure.axes) == 4
+    labels = [axes.get_ylabel() for axes in figure.axes] + [axes.get_xlabel() for axes in figure.axes]
+    assert {"age (day)", "time (day)"} <= set(labels)
+
+
+@pytest.mark.parametrize("until", [0, 5])
+@pytest.mark.parametrize("initial", [{}, {"cohorts": [{"number": 1, "x": 0}]}], ids=["empty", "extinct"])
+def test_an_empty_or_extinct_population_runs_saves_and_plots(tmp_path, initial, until):
+    result = run(fish(max_age=1, initial=initial), until=until, output=tmp_path / "run.nc")
+    assert result.fish[-1] == bool(initial and not until)
+    plot(tmp_path / "run.nc", tmp_path / "run.png")
+    assert (tmp_path / "run.png").stat().st_size > 5000
+
+
+def test_a_users_text_is_not_read_as_mathematics(tmp_path):
+    title = r"From $5 to $\nonsense^^ <b>"
+    model = fish({"title": title}, about=title, units="$/$", classes=["_a", "b"], births=[{"class": "_a", "influx": 1, "state": {"x": 0}}])
+    figure = plot(run(model, until=1), tmp_path / "run.svg")
+    assert figure.get_suptitle().replace(r"\$", "$") == title
+    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == ["all", "_a", "b"]
+
+
+def test_what_cannot_be_drawn_is_refused(tmp_path):
+    for kind in ("", "style", "..cli", "unheard_of"):
+        with pytest.raises(InputError, match="no figure"):
+            plot(xr.Dataset(attrs={"kind": kind}))
+    with pytest.raises(InputError, match="expected a result"):
+        plot(structpop.load("daphnia"))
+    with pytest.raises(InputError, match=r"End the name in \.png"):
+        plot(run(fish(), until=1), tmp_path / "run.nc")

@@ -1,0 +1,38 @@
+"""Small models and checks that the tests of runs share."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import pytest
+import structpop
+
+# Each method with settings at which it meets the tolerance beside them.
+BOTH_METHODS = pytest.mark.parametrize(
+    ("settings", "tolerance"),
+    [({"method": "characteristics", "rtol": 1e-9}, 1e-7), ({"method": "ebt", "rtol": 1e-9, "step": 0.01}, 1e-4)],
+    ids=["characteristics", "ebt"],
+)
+
+
+def fish(top=None, **keys):
+    """A model of one population, whose members by default grow at speed 1 and never die."""
+    population = {"growth": {"x": 1}, "mortality": 0, **keys}
+    return structpop.Model({**(top or {}), "populations": {"fish": population}})
+
+
+def last(run, name):
+    return float(run[name][-1])
+
+
+def cf_complaints(path):
+    """What the CF checker has against a file, at its usual strictness."""
+    from compliance_checker.runner import CheckSuite, ComplianceChecker
+
+    CheckSuite.load_all_available_checkers()
+    with tempfile.TemporaryDirectory() as folder:
+        report = Path(folder) / "report.json"
+        ComplianceChecker.run_checker(str(path), ["cf:1.11"], 0, "normal", None, None, str(report), "json")
+        result = json.loads(report.read_text(encoding="utf-8"))["cf:1.11"]
+    assert result["possible_points"] > 0
+    return [text for check in result["high_priorities"] + result["medium_priorities"] for text in check["msgs"]]
