@@ -124,7 +124,7 @@ def _bulk(values: Array, numbers: Array) -> Array:
 def _spread(low: float, high: float, at_birth: float, count: int) -> Array:
     """At most `count` bins that cover a range: even with round edges or, where growth is vast, geometric."""
     if low > 0 and high > _WIDE * at_birth:
-        return np.geomspace(max(low, at_birth / _WIDE), round_up(high), count + 1)
+        return np.geomspace(max(low, at_birth / _WIDE), round_up(0.99 * high), count + 1)
     if 0 < low < high / 3:  # room to starve
         low = 0.0
     if high - low <= 1e-9 * abs(high):

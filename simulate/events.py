@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..model.definition import Array, Birth, Effect
-from ..model.equations import for_each_class
+from ..model.definition import Array, Effect
 from ..model.errors import InputError
 from ..model.graph import Node
 from ..model.model import Bound
@@ -30,7 +29,7 @@ def apply_event(bound: Bound, state: State, number: int) -> State:
         index = effect.population
         groups = [moment.survivors(effect), *(moment.newborns(effect, i) for i in range(len(effect.births)))]
         members[index] = admit(system, index, context, joined(system.rows[index], groups))
-    return State(state.t, inputs, tuple(members))
+    return State(state.t, inputs, tuple(members), state.memory)
 
 
 class _Moment:
@@ -73,7 +72,7 @@ class _Moment:
         self._check(fecundity, f"{birth.key}.fecundity", lowest=0)
         born = fecundity * parents[rows.numbers]
         if birth.inherits:
-            states, counts = self._inherited(index, birth, parents, born)
+            states, counts = self._inherited(effect, entry, parents, born)
         else:
             names = zip(rates.population.states, birth.state, strict=True)
             states = np.array([self.shared(x, f"{birth.key}.state.{name}") for name, x in names])[:, None]
@@ -85,10 +84,11 @@ class _Moment:
         age = self.shared(birth.age, f"{birth.key}.age", lowest=0)
         return Members.empty(rows)._replace(points=individuals(rows, age, states, numbers))
 
-    def _inherited(self, index: int, birth: Birth, parents: Array, born: Array) -> tuple[Array, Array]:
+    def _inherited(self, effect: Effect, entry: int, parents: Array, born: Array) -> tuple[Array, Array]:
         """The newborns of all parents, [state, kind] and [kind], as few kinds so that cohorts do not multiply."""
-        population = self.bound.definition.populations[index]
-        states = np.array([self._each(index, for_each_class(population, x), parents) for x in birth.state])
+        rates, birth = self.bound.system.equations.populations[effect.population], effect.births[entry]
+        population, by_class = rates.population, rates.pulses[self.number].newborn_state[entry]
+        states = np.stack([self._each(effect.population, own, parents) for own in by_class], axis=1)
         for name, values in zip(population.states, states, strict=True):
             self._check(values[born > 0], f"{birth.key}.state.{name}")
         return recombine(states[:, born > 0], born[born > 0])

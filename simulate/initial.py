@@ -9,13 +9,14 @@ import numpy as np
 
 from ..model.definition import Array
 from ..model.errors import InputError, NumericalError
+from ..model.faults import find_fault, first_fault, individual_checks
 from ..model.graph import symbols
 from ..model.kernel import Kernel
 from ..model.model import Bound, Model
 from ..model.system import System
 from .admission import admit, individuals, joined, living
 from .densities import lay_out
-from .life import EndlessLife, weighted
+from .life import EndlessLife, Life, weighted
 from .life_stationary import newborn_lives, stationary, with_felt
 from .state import Members, State
 
@@ -61,11 +62,7 @@ def initial_environment(bound: Bound) -> Array:
 
 def with_totals(bound: Bound, state: State) -> State:
     """The state with each population that `start` names scaled to its total."""
-    return replace(
-        state,
-        members=tuple(_scaled(bound, index, group) for index, group in enumerate(state.members)),
-        memory={},
-    )
+    return replace(state, members=tuple(_scaled(bound, index, own) for index, own in enumerate(state.members)))
 
 
 def _scaled(bound: Bound, index: int, members: Members) -> Members:
@@ -149,11 +146,14 @@ def _consistent(bound: Bound, inputs: Array, groups: list[Members], rates: dict[
         for rows, group in zip(system.rows, groups, strict=True)
     ]
 
+    lives: dict[int, list[Life]] = {}
+
     def update(guess: Array) -> Array:
         context, new = bound.context(0.0, guess), guess.copy()
         for index, population in enumerate(populations):
             if index in rates:
-                sums = rates[index] @ np.array([life.sums for life in newborn_lives(system, index, context)])
+                lives[index] = newborn_lives(system, index, context)
+                sums = rates[index] @ np.array([life.sums for life in lives[index]])
                 sums *= bound.model.initial.get(population.name, sums[0]) / (sums[0] or 1)
             else:
                 table = admit(system, index, context, points[index]).points
@@ -174,6 +174,7 @@ def _consistent(bound: Bound, inputs: Array, groups: list[Members], rates: dict[
         inputs[read] = guess
         try:
             if (solution := _fixed_point(update, inputs, read)) is not None:
+                _check_lives(system, bound.context(0.0, solution), lives)
                 return solution
         except EndlessLife:
             failure = "in the environment of t = 0, a constant birth rate builds an infinite population"
@@ -181,6 +182,21 @@ def _consistent(bound: Bound, inputs: Array, groups: list[Members], rates: dict[
             if guess == 1e-6:
                 raise
     raise InputError(f"{where}: {failure}. Change the rate, or start from 'cohorts' or a 'density'.")
+
+
+def _check_lives(system: System, context: Array, lives: dict[int, list[Life]]) -> None:
+    """A negative hazard does not stop a life from being followed, and would leave a senseless population."""
+    for index, own in lives.items():
+        table = with_felt(np.hstack([life.nodes for life in own]), len(system.rows[index].felt))
+        if system.once(_fault_kernels)[index](context, table).any():
+            find_fault(system, context, index, table)
+
+
+def _fault_kernels(system: System) -> list[Kernel]:
+    return [
+        system.kernel([first_fault(individual_checks(system, index))], rows.symbols)
+        for index, rows in enumerate(system.rows)
+    ]
 
 
 def _fixed_point(update: Callable[[Array], Array], x: Array, free: list[int]) -> Array | None:

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -95,8 +94,6 @@ def plan_resumption(model: Model | None, request: Request, earlier: xr.Dataset) 
         raise InputError(
             f"{origin}: the run is already at t = {state.t:g}. Give a later end: until is absolute time."
         )
-    if (wanted.method, wanted.rtol, wanted.step) != (stored.method, stored.rtol, stored.step):
-        state = replace(state, memory={})
     simulation = _simulation(model, state, wanted, fresh=False)
     plan = _plan(simulation, until, wanted.save_every or 1.0, edges, past)
     # The moment at which a run was cut short was never asked for.
@@ -143,7 +140,7 @@ def _starting_state(bound: Bound, start: xr.Dataset) -> State:
             members.append(scales(bound.model).start.members[index])  # an invader
         else:
             members.append(admit(bound.system, index, context, own._replace(spans=own.spans - state.t)))
-    return State(0.0, inputs, tuple(members))
+    return State(0.0, inputs, tuple(members), state.memory)
 
 
 def _resumed_model(model: Model | None, earlier: xr.Dataset) -> Model:

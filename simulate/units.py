@@ -14,21 +14,25 @@ _SPELLINGS |= {
     for symbol in ("m", "g", "s", "l", "L", "J", "W", "mol")
 }
 _SPELLINGS |= {"ha": "hectare", "°C": "degC"}
-_FACTOR = re.compile(r"\s*(/|per |[*·.]|)\s*(1|[^\W\d_]+|%|°C)(?:\^?(-?[1-9]))?")
+_FACTOR = re.compile(r"\s*(/|per |[*·.]|)\s*(1(?=\s*/|$)|[^\W\d_]+|%|°C)(?:\^?(-?[1-9]))?")
+_POWERS = str.maketrans("⁻¹²³", "-123")
 
 
 @cache
 def cf_units(text: str) -> str | None:
     """None for units such as "mg C/L" or "generation", which UDUNITS would refuse or misread."""
-    factors, position, text = [], 0, text.strip()
+    factors, position, divided, text = [], 0, False, text.strip().translate(_POWERS)
     while position < len(text):
         match = _FACTOR.match(text, position)
         if match is None or match[2] not in _SPELLINGS:
             return None
-        power = int(match[3] or 1) * (-1 if match[1] in ("/", "per ") else 1)
+        divides = match[1] in ("/", "per ")
+        if divided and not divides:  # "g/m day" may mean either
+            return None
+        power = int(match[3] or 1) * (-1 if divides else 1)
         if match[2] != "1":
             factors.append(_SPELLINGS[match[2]] + (str(power) if power != 1 else ""))
-        position = match.end()
+        position, divided = match.end(), divides
     return " ".join(factors) or ("1" if text else None)
 
 

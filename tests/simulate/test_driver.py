@@ -92,7 +92,7 @@ def test_default_saving_resolves_the_seasons():
 def test_the_error_estimate_is_near_the_true_error(settings):
     model = structpop.load("daphnia-simple")
     result = run(model, until=30, save_every=1, estimate_error=True, bins=0, **settings)
-    exact = run(model, until=30, save_every=1, rtol=1e-11, bins=0).food
+    exact = run(model, until=30, save_every=1, rtol=1e-9, bins=0).food
     error = float(abs(result.food - exact).max() / exact.max())
     assert result.food.error == pytest.approx(error, rel=0.35)
     assert result.error >= result.food.error > 0

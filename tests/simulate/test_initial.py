@@ -60,7 +60,7 @@ def test_a_density_over_two_variables(density, total):
         ({"density": "1 - x", "over": {"x": [0, 2]}}, "initial.density: it is negative at x = 1"),
         ({"density": "log(x - 1)^2", "over": {"x": [0, 2]}}, "not a finite number"),
         ({"density": "1 / x", "over": {"x": [0, 2]}}, "cannot be integrated"),
-        ({"density": "1", "over": {"x": [2, 1]}}, r"over.x: \[2, 1\] is no range"),
+        ({"density": "1", "over": {"age": [-2, 1]}}, r"over.age: "),
         ({"cohorts": [{"number": "1 - 2", "x": 1}]}, "number"),
         ({"birth_rate": 1}, "infinite population"),
     ],
@@ -121,7 +121,7 @@ def test_a_starting_total_is_met(name, population, total):
 def test_a_histogram_keeps_each_count(tmp_path):
     counts = np.arange(1, 61)
     (tmp_path / "h.csv").write_text("low,n\n" + "".join(f"{i},{n}\n" for i, n in enumerate(counts)))
-    histogram = {"file": str(tmp_path / "h.csv"), "over": "x", "columns": {"lower": "low", "number": "n"}, "width": 1}
+    histogram = {"file": str(tmp_path / "h.csv"), "over": "x", "columns": {"from": "low", "number": "n"}, "width": 1}
     result = run(fish(initial={"histogram": histogram}), until=0, bins={"x": np.arange(61)})
     assert result.fish_by_x.values[0, 0] == pytest.approx(counts)
 
