@@ -78,7 +78,7 @@ class LifeReader:
         pieces = self._pieces(hazard, lived, birth_rate)
         used = ", ".join(f"{column} as {role.replace('_', ' ')}" for role, column in self.roles.items())
         notes = (f"Read {used}.", *self.notes)
-        return LifeTable(self.table.origin, *pieces, self.listed, offspring, notes)
+        return LifeTable(self.table.origin, *pieces, self.listed, offspring, self.starts, notes)
 
     def values(self, role: str) -> Array:
         """The numbers of a role's column. Printed tables leave some cells of the last row empty."""

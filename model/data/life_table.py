@@ -22,6 +22,7 @@ class LifeTable:
     birth_rate: Array
     ages: Array  # the listed ages
     offspring: Array  # born at exactly each listed age, per individual that reaches it
+    starts: Array  # the age at which each listed class starts
     notes: tuple[str, ...] = ()  # how the table was read, for the user
 
     @property
