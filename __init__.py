@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from .analysis.demography import demography as demography
     from .analysis.equilibrium import equilibrium as equilibrium
     from .analysis.evolution import evolve as evolve
-    from .analysis.orbit import periodic_orbit as periodic_orbit
+    from .analysis.periodic import periodic_orbit as periodic_orbit
     from .analysis.sweep import sweep as sweep
     from .analysis.validation import validate as validate
     from .model.errors import InputError as InputError
@@ -35,7 +35,7 @@ _PUBLIC = {
     "evolve": "analysis.evolution",
     "load": "scenarios",
     "open_result": "simulate.files",
-    "periodic_orbit": "analysis.orbit",
+    "periodic_orbit": "analysis.periodic",
     "plot": "plots",
     "run": "simulate.driver",
     "save": "simulate.files",

@@ -6,6 +6,7 @@ The text holds only numbers and names made here, never a word of the user's.
 import struct
 from collections.abc import Mapping, Sequence
 
+from .elementary import SPELLED_OUT
 from .graph import Node, apply, rewrite, select, walk
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -28,7 +29,7 @@ def write_kernel(
     A symbol is read from the row of `table` given in `rows`, or else from the entry of `context` given in
     `shared`. `data` is where the table data lie in `context`.
     """
-    lowered = rewrite(formulas, _lower)
+    lowered = _for_vectors(rewrite(formulas, _lower), rows)
     names: dict[Node, str] = {}
     varying: set[Node] = set()
     before: list[str] = []
@@ -102,6 +103,18 @@ def _lower(node: Node) -> Node:
     return node
 
 
+def _for_vectors(formulas: Sequence[Node], rows: Mapping[Node, int]) -> list[Node]:
+    """Spell out the elementary functions of what differs between individuals."""
+    new: dict[Node, Node] = {}
+    for node in walk(formulas):
+        if node in rows:
+            new[node] = node
+        elif any(arg in new for arg in node.args):
+            args = [new.get(arg, arg) for arg in node.args]
+            new[node] = SPELLED_OUT[node.op](*args) if node.op in SPELLED_OUT else apply(node.op, *args)
+    return [new.get(formula, formula) for formula in formulas]
+
+
 def _whole_power(base: Node, exponent: int) -> Node:
     if exponent < 2:
         return base**exponent
@@ -134,6 +147,21 @@ def _operation(name: str, op: str, args: list[str], data: range) -> list[str]:
         return [
             f"{name}.b = fcmp une double {args[0]}, 0.0",
             f"{name} = select i1 {name}.b, double {args[1]}, double {args[2]}",
+        ]
+    if op == "two to the":
+        return [
+            f"{name}.a = fadd double {args[0]}, {_literal(2.0**52 + 1023)}",
+            f"{name}.b = bitcast double {name}.a to i64",
+            f"{name}.c = shl i64 {name}.b, 52",
+            f"{name} = bitcast i64 {name}.c to double",
+        ]
+    if op == "binary exponent":
+        return [
+            f"{name}.a = bitcast double {args[0]} to i64",
+            f"{name}.b = lshr i64 {name}.a, 52",
+            f"{name}.c = or i64 {name}.b, {0x433 << 52}",
+            f"{name}.d = bitcast i64 {name}.c to double",
+            f"{name} = fsub double {name}.d, {_literal(2.0**52 + 1023)}",
         ]
     # A table entry. Branches not taken are computed too, so an index out of range reads the first entry.
     return [

@@ -29,8 +29,8 @@ _INSIDE = np.linspace(0, 1, NODE_COUNT + 2)[1:-1].copy()
 
 
 @inner
-def find_suspects(cutter: Cutter, guards: Array, sizes: Array) -> tuple[int, float, float]:
-    """List the guards that come near zero.
+def find_suspects(cutter: Cutter, guards: Array, sizes: Array, slack: float) -> tuple[int, float, float]:
+    """List the guards that come near zero, or near `slack` times their terms below it.
 
     Returns their count, and the largest error and largest variation of one, relative to its terms.
     """
@@ -40,12 +40,10 @@ def find_suspects(cutter: Cutter, guards: Array, sizes: Array) -> tuple[int, flo
         for point in range(1, POINTS):
             low, high = smaller(low, get(guards, index, point)), larger(high, get(guards, index, point))
         least, most = lowest(low), highest(high)
-        if least < 0.1 * (most - least):
+        size = max(sizes[index, 0, 0], sizes[index, STAGES, NODE_COUNT - 1], most - least, 1e-290)
+        if least + slack * size < 0.1 * (most - least):
             cutter.suspects[count] = index
             count += 1
-            size = max(
-                highest(get(sizes, index, 0)), highest(get(sizes, index, STAGES)), most - least, 1e-290
-            )
             error = max(error, 0.1 * highest(abs(combine(TO_LEGENDRE[STAGES], guards[index]))) / size)
             variation = max(variation, (most - least) / size)
     return count, error, variation

@@ -136,6 +136,16 @@ else:
 
         return intrinsic(lambda _, a, b: (_LANES(a, b), _lowering(emit)))
 
+    def _extreme(sign):
+        def emit(builder, value):
+            for distance in (1 << bit for bit in range(NODE_COUNT.bit_length() - 1)):
+                order = ir.VectorType(ir.IntType(32), NODE_COUNT)([i ^ distance for i in range(NODE_COUNT)])
+                other = builder.shuffle_vector(value, value, order)
+                value = builder.select(builder.fcmp_ordered(sign, other, value), other, value)
+            return builder.extract_element(value, ir.IntType(32)(0))
+
+        return _unary(types.float64, emit)
+
     def _power_bits(builder, whole):
         biased = builder.add(builder.fptosi(whole, _WHOLE), _WHOLE([1023] * NODE_COUNT))
         return builder.bitcast(builder.shl(biased, _WHOLE([52] * NODE_COUNT)), _VECTOR)
@@ -147,8 +157,7 @@ else:
         types.float64,
         lambda b, x: _llvm(b, "vector.reduce.fadd", _DOUBLE, _DOUBLE(0), x, fastmath=("reassoc",)),
     )
-    highest = _unary(types.float64, lambda b, x: _llvm(b, "vector.reduce.fmax", _DOUBLE, x))
-    lowest = _unary(types.float64, lambda b, x: _llvm(b, "vector.reduce.fmin", _DOUBLE, x))
+    highest, lowest = _extreme(">"), _extreme("<")
     _rounded = _unary(_LANES, lambda b, x: _llvm(b, "rint", _VECTOR, x))
     _two_to_the = _unary(_LANES, _power_bits)
     larger, smaller = _pick(">"), _pick("<")

@@ -14,7 +14,7 @@ from .iteration import apply_update, find_update, input_error, set_variable_matr
 from .lanes import spread
 from .polynomials import POINTS, STAGES, TIMES, horner, horner_slope
 from .sweep import sweep
-from .work import CHATTERING, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, Work
+from .work import CHATTERING, FAULTY, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, Record, Work
 
 MOST_SWEEPS = 14
 _MOST_FORCED = 300
@@ -40,7 +40,15 @@ def march(work: Work, recorder: Recorder, flags: Array, until: float, effort: in
         sweeps = clock.sweeps
         if _find_step(work, until):
             _accept(work, recorder, flags, until)
+            if clock.status == STALLED and clock.step > _shortest(clock):
+                # The step could be swept whole, but not up to a time to be saved.
+                clock.status, clock.wanted_step, clock.last_step = RUNNING, clock.step / 3, 0.0
         effort -= (clock.sweeps - sweeps + 1) * (clock.count + 50)
+
+
+@inner
+def _shortest(clock: Record) -> float:
+    return float(1e-15 * abs(clock.t) + 1e-16 * clock.longest_step)
 
 
 @inner
@@ -66,11 +74,9 @@ def _settle(work: Work, flags: Array) -> None:
             work.inputs[i] = census.values[i]
         call(clock.read_flags, context, context, flags, 1, 1)
         _restore_flags(work, flags)
-        if settled or not math.isfinite(clock.error):
+        if settled or clock.status not in (RUNNING, FAULTY):
             break
         clock.status = RUNNING
-    if clock.status == RUNNING and not math.isfinite(clock.error):
-        clock.status = STALLED
     if clock.status == RUNNING:
         _adopt(work, 0.0)
 
@@ -91,6 +97,8 @@ def _look(work: Work, flags: Array, reach: float, swept: bool) -> None:
         values = work.solver.stages[INPUT_ROWS + i]
         inside = horner(work.bench.powers[i], spread(2 * reach - 1))[0]
         work.census.values[i] = values[0] if reach == 0 else values[STAGES] if reach == 1 else inside
+    if clock.status == RUNNING and not clock.error < np.inf:
+        clock.status = STALLED
     if clock.status == RUNNING:
         take_census(work, clock.t + reach * clock.step)
     _restore_flags(work, flags)
@@ -141,7 +149,7 @@ def _find_step(work: Work, until: float) -> bool:
             clock.status = CHATTERING if clock.forced > _MOST_FORCED else RUNNING
             return bool(clock.status == RUNNING)
         clock.wanted_step = clock.step * factor
-        if clock.wanted_step < 1e-15 * abs(clock.t) + 1e-16 * clock.longest_step:
+        if clock.wanted_step < _shortest(clock):
             break
         if error < np.inf:
             _shorten(work, factor)

@@ -1,6 +1,5 @@
 """The kernels that the stepper calls for a model, and where their results lie."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -120,7 +119,9 @@ class _Builder:
         grid_rows = [*self.shared_rows, *rows.symbols]
         losses = _losses(rates)
         sizes = [boundary.margin / HYSTERESIS for boundary in rates.stages.boundaries]
-        sizes += [ZERO + math.inf] * (len(rates.guards) - len(sizes))
+        sizes += [abs(guard) for guard in rates.guards[len(sizes) :]]
+        # With a little more hysteresis, whoever is found outside is clearly so when `cross` looks again.
+        guards = [guard + HYSTERESIS / 2 * size for guard, size in zip(rates.guards, sizes, strict=True)]
         flows = [_finite(flow.rate) for flow in rates.flows]
         weights = [weight for by_class in rates.weights for weight in by_class]
         starts = np.cumsum([1 + len(rates.guards), len(sizes), len(losses), len(flows)]).tolist()
@@ -142,7 +143,7 @@ class _Builder:
             **dict(zip(("first_size", "first_loss", "first_rate", "first_weight"), starts, strict=True)),
             "growth": self.compile(tame(rates.growth), grid_rows),
             "rates": self.compile(
-                tame([rates.hazard, *rates.guards, *sizes, *losses, *flows, *weights]), grid_rows
+                tame([rates.hazard, *guards, *sizes, *losses, *flows, *weights]), grid_rows
             ),
             "cross": self.compile(tame(Rows.after(rates.cross)), grid_rows),
             "census": self.compile(self.census(index), rows.symbols),

@@ -1,5 +1,6 @@
 """The stepper as the driver sees it: a `State` goes in, and failures come out as messages."""
 
+import math
 from typing import ClassVar
 
 import numpy as np
@@ -99,12 +100,12 @@ class Characteristics:
                 f"{self._bound.definition.origin}: at t = {self.t:.6g} the population needs more than "
                 f"{MAX_CARS:,} cars. Raise rtol, or use the method 'ebt'."
             )
-
-        def doubled(array: Array) -> Array:
-            return np.concatenate([array, np.zeros_like(array)])
-
-        census = work.census._replace(shares=doubled(work.census.shares))
-        self._work = work._replace(cars=doubled(work.cars), moved=doubled(work.moved), census=census)
+        count, height, _ = work.cars.shape
+        census = work.census._replace(shares=np.zeros((2 * count + 1, work.census.shares.shape[1])))
+        self._work = work._replace(
+            cars=_lanes(2 * count, height), moved=_lanes(2 * count, height), census=census
+        )
+        self._work.cars[:count] = work.cars
         self._clock["status"], self._clock["last_step"] = RUNNING, 0
 
     def _explain(self) -> None:
@@ -132,6 +133,14 @@ class Characteristics:
         find_fault(system, context)
 
 
+def _lanes(*shape: int) -> Array:
+    """Zeros for [*shape, node], placed so that no row straddles two lines of the processor's cache."""
+    size = math.prod(shape) * NODE_COUNT
+    memory = np.zeros(size + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + size].reshape(*shape, NODE_COUNT)
+
+
 def _as_cars(members: Members, population: int, height: int) -> Array:
     """Point masses and cars as the stepper holds them, the older first and each lineage in order."""
     points = members.points[:, np.argsort(-members.points[0], kind="stable")]
@@ -153,11 +162,8 @@ def _allocate(bound: Bound, layout: Layout, state: State) -> Work:
     height = BODY + max(rows, NODE_COUNT)
     given = np.concatenate([_as_cars(members, i, height) for i, members in enumerate(state.members)])
     clock["count"] = len(given)
-    cars = np.zeros((2 * len(given) + 256, height, NODE_COUNT))
+    cars = _lanes(2 * len(given) + 256, height)
     cars[: len(given)] = given
-
-    def lanes(*shape: int) -> Array:
-        return np.zeros((*shape, NODE_COUNT))
 
     floors = np.full((populations, rows), 1e-290)
     for index, shape in enumerate(shapes):
@@ -165,24 +171,24 @@ def _allocate(bound: Bound, layout: Layout, state: State) -> Work:
     bench = Bench(
         context=bound.context(state.t, state.inputs),
         powers=np.zeros((inputs, POINTS)),
-        grid=lanes(int(clock["body_row"][0]) + rows, POINTS),
-        rates=lanes(layout.outputs, POINTS),
-        moments=lanes(inputs, POINTS + 1),
-        matrix=lanes(POINTS, POINTS + 1),
+        grid=_lanes(int(clock["body_row"][0]) + rows, POINTS),
+        rates=_lanes(layout.outputs, POINTS),
+        moments=_lanes(inputs, POINTS + 1),
+        matrix=_lanes(POINTS, POINTS + 1),
         floors=floors,
     )
     cutter = Cutter(
-        stack=lanes(256, height),
-        held=lanes(height),
-        basis=lanes(NODE_COUNT),
-        curve=lanes(POINTS),
+        stack=_lanes(256, height),
+        held=_lanes(height),
+        basis=_lanes(NODE_COUNT),
+        curve=_lanes(POINTS),
         suspects=np.zeros(shapes["guards"].max() + 1, dtype=np.int64),
-        probes=lanes(4),
+        probes=_lanes(4),
         cuts=np.zeros((32, 2)),
     )
     solver = Solver(
-        stages=lanes(INPUT_ROWS + inputs),
-        results=lanes(layout.outputs),
+        stages=_lanes(INPUT_ROWS + inputs),
+        results=_lanes(layout.outputs),
         update=np.zeros((inputs, POINTS)),
         weights=np.zeros(inputs),
         direct=np.zeros((inputs, inputs)),
@@ -200,10 +206,20 @@ def _allocate(bound: Bound, layout: Layout, state: State) -> Work:
         classes=np.zeros((populations, shapes["classes"].max())),
         ages=np.zeros(populations),
         shares=np.zeros((len(cars) + 1, (shapes["sums"] + shapes["classes"]).max())),
-        out=lanes(layout.outputs),
+        out=_lanes(layout.outputs),
     )
     now = np.array(state.inputs, dtype=np.float64)
     scales, memories = np.zeros(inputs), np.ones(inputs)
     return Work(
-        clock, layout.plan, cars, np.zeros_like(cars), now, scales, memories, bench, cutter, solver, census
+        clock,
+        layout.plan,
+        cars,
+        _lanes(len(cars), height),
+        now,
+        scales,
+        memories,
+        bench,
+        cutter,
+        solver,
+        census,
     )

@@ -121,6 +121,8 @@ def _follow(work: Work, reach: float) -> None:
         fate = int(piece[TAGS, FATE])
         start, end = get(piece, START), spread(reach) if fate <= STAYS else get(piece, END)
         weight = min(1.0, 30 * piece[TAGS, IMPORTANCE]) * piece[TAGS, FRACTION] / clock.rtol
+        if fate == UNKNOWN and weight < 0.1 and piece[TAGS, CROSSINGS] > 4:
+            fate = STAYS  # too few to matter, and the next step puts them right
         error = flow(bench, clock, shape, work.plan.flows, piece, end)
         if (
             error == np.inf
@@ -152,7 +154,9 @@ def _cut(
 ) -> int:
     """Push the parts of the piece in hand, each with its fate, unless all of it stays. Returns how many."""
     guards, sizes = bench.rates[1 : 1 + shape.guards], bench.rates[shape.first_size :]
-    suspects, error, variation = find_suspects(cutter, guards, sizes)
+    # Individuals that hug a threshold would be sent to and fro by errors within the tolerance.
+    slack = 0.03 * clock.rtol * max(0.0, cutter.held[TAGS, CROSSINGS] - 1)
+    suspects, error, variation = find_suspects(cutter, guards, sizes, slack)
     if not suspects:
         return 0
     clock.error = max(clock.error, error * weight)
