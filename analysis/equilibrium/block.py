@@ -1,0 +1,175 @@
+"""One population alone in a constant environment: its lives, and what they give back."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array, Indices
+from ...model.errors import NumericalError
+from ...model.system import System
+from ...simulate.life import Life
+from ...simulate.life_stationary import offspring, typical_birth_states
+from .heredity import ORDERS, Grid, inherited_states
+from .linear import LinearLives, linearisation, watchful_lifecycles
+
+_SMOOTH_ENOUGH = 1e-9
+
+
+class Slopes(NamedTuple):
+    """Derivatives along the last axis: by every input, and then by the block's parameters."""
+
+    feedback: Array
+    next_generation: Array
+
+
+class Response:
+    """There is one life for each `births` entry, or for each node of an entry whose state is inherited."""
+
+    def __init__(self, block: "Block", linear: LinearLives, entries: Indices, grids: dict[int, Grid]) -> None:
+        self.block, self.linear, self.lives = block, linear, linear.lives
+        self.entries = entries  # [life]: its `births` entry
+        self.grids = grids  # by entry
+        self.sum_count = len(block.population.sums)
+
+    @cached_property
+    def to_births(self) -> Array:
+        """The matrix from the outputs of `linear` to the birth rate of each life."""
+        population = self.block.population
+        matrix, column = np.zeros((len(self.lives), self.linear.kernels.output_count)), self.sum_count
+        for entry, fecundity in enumerate(population.fecundities):
+            own = self.entries == entry
+            if entry in self.grids:
+                matrix[own, column : column + own.sum()] = self.grids[entry].to_nodes
+                column += own.sum()
+            else:
+                matrix[own, fecundity - population.first_input] = 1
+        return matrix
+
+    @cached_property
+    def outputs(self) -> Array:
+        """[output, life, column]. Column 0 holds the value, and the others are as in `Slopes`."""
+        values, places = self.linear.steady().transpose(1, 0, 2), self.linear.kernels.places
+        count = len(self.block.system.inputs)
+        full = np.zeros((*values.shape[:2], 1 + 2 * count + len(self.block.by)))
+        full[:, :, 0] = values[:, :, 0]
+        full[:, :, 1 + places] = values[:, :, 1:]
+        return np.concatenate([full[:, :, : 1 + count], full[:, :, 1 + 2 * count :]], axis=2)
+
+    @property
+    def feedback(self) -> Array:
+        """[sum, life]: what a newborn adds to each of the population's sums in its life."""
+        return self.outputs[: self.sum_count, :, 0]
+
+    @property
+    def next_generation(self) -> Array:
+        """[life, life]: the offspring of each kind that a newborn has by `fecundity`."""
+        return self.to_births @ self.outputs[:, :, 0]
+
+    @property
+    def slopes(self) -> Slopes:
+        slopes = self.outputs[:, :, 1:]
+        return Slopes(slopes[: self.sum_count], np.tensordot(self.to_births, slopes, axes=1))
+
+    def roughness(self, entry: int) -> float:
+        """An estimate of the relative error of interpolating between an entry's nodes."""
+        values = np.array([life.sums for life, k in zip(self.lives, self.entries, strict=True) if k == entry])
+        return self.grids[entry].roughness(values.T)
+
+
+class Block:
+    """Gives exact derivatives by the inputs and by the parameters whose indices are `by`.
+
+    It keeps the nodes of inherited states from one call to the next, and moves them when they no longer fit.
+    """
+
+    def __init__(self, system: System, index: int, by: Sequence[int] = ()) -> None:
+        self.system, self.index, self.by = system, index, tuple(by)
+        self.population = system.definition.populations[index]
+        self.lifecycle = system.once(watchful_lifecycles)[index]
+        self.inherited = {k: inherited_states(b) for k, b in enumerate(self.population.births) if b.inherits}
+        self._grids: dict[int, Grid] = {}
+
+    def respond(self, context: Array, *, discount: float = 0.0, tolerance: float = 1e-12) -> Response:
+        """The lives under the context's inputs and parameters, with all weighted by exp(-discount * age)."""
+        if self.inherited and not self._grids:
+            states = typical_birth_states(self.system, self.index, context)
+            self._grids = {
+                k: Grid.around(states[k, own, None], self._orders(k)[0]) for k, own in self.inherited.items()
+            }
+        try:
+            for _ in range(300):
+                response = self.respond_at(self._grids, context, discount=discount, tolerance=tolerance)
+                better = {entry: self._better_grid(response, entry) for entry in self._grids}
+                if all(better[entry] is grid for entry, grid in self._grids.items()):
+                    return response
+                self._grids = better
+            raise NumericalError(
+                f"{self.system.definition.origin}, populations.{self.population.name}: the inherited state at "
+                "birth keeps drifting or spreading from one generation to the next. Bound it with min or max."
+            )
+        except Exception:
+            self._grids = {}
+            raise
+
+    def respond_at(
+        self,
+        grids: dict[int, Grid],
+        context: Array,
+        *,
+        discount: float = 0.0,
+        tolerance: float = 1e-12,
+        longest: float = math.inf,
+        until: float = math.inf,
+        tilt: float = 0.0,
+    ) -> Response:
+        """The same with given nodes, and the options of `Lifecycle.live`.
+
+        A negative `tilt` makes the lives long enough for transfers at Re λ = tilt.
+        """
+        kernels = linearisation(
+            self.system, self.index, self.by, tuple(grid.order for grid in grids.values())
+        )
+        rows, births = kernels.rows, self.population.births
+        newborn = kernels.newborn(context).reshape(len(births), len(rows.states), 1 + len(kernels.places))
+        entries = np.arange(len(births))
+        if grids:
+            entries = np.repeat(
+                entries, [len(grids[k].to_nodes) if k in grids else 1 for k in range(len(births))]
+            )
+            newborn = newborn[entries]
+            for entry, grid in grids.items():
+                newborn[np.flatnonzero(entries == entry)[:, None], self.inherited[entry], 0] = grid.nodes
+        options = {"discount": discount + tilt, "tolerance": tolerance, "longest": longest, "until": until}
+        at_birth = np.zeros((len(entries), kernels.size, newborn.shape[2]))
+        at_birth[:, : len(rows.states), 1:] = newborn[:, :, 1:]
+        lives = []
+        for k, entry in enumerate(entries):
+            lives.append(
+                self.lifecycle.live(context, births[entry].newborn_class, newborn[k, :, 0], **options)
+            )
+            at_birth[k, len(rows.states) :, 0] = lives[-1].starts[rows.numbers.start :, 0]
+        ranges = np.array([x for grid in grids.values() for x in (*grid.middle, *grid.radius)])
+        return Response(
+            self, LinearLives(kernels, context, lives, at_birth, ranges, discount), entries, grids
+        )
+
+    def newborn_states(self, context: Array, lives: Sequence[Life], entry: int) -> Array:
+        """The inherited states of all the offspring that count, [state, point]."""
+        found = [offspring(self.system, self.index, context, life, entry) for life in lives]
+        numbers, states = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
+        return np.asarray(states[self.inherited[entry]][:, numbers > 1e-13 * numbers.sum()])
+
+    def _orders(self, entry: int) -> tuple[int, ...]:
+        return ORDERS[min(len(self.inherited[entry]), len(ORDERS)) - 1]
+
+    def _better_grid(self, response: Response, entry: int) -> Grid:
+        grid, orders = response.grids[entry], self._orders(entry)
+        states = self.newborn_states(response.linear.context, response.lives, entry)
+        if states.size and not grid.fits(tight := Grid.around(states, orders[0])):
+            return tight
+        if grid.order < orders[-1] and response.roughness(entry) > _SMOOTH_ENOUGH:
+            return grid._replace(order=orders[orders.index(grid.order) + 1])
+        return grid

@@ -1,0 +1,112 @@
+"""What the lives at an equilibrium say about its spectrum before any eigenvalue is known."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...simulate.life import Life, weighted
+from ...simulate.life_stationary import with_felt
+from .point import Point
+
+
+class _Profile(NamedTuple):
+    """One life's shares in the sums, by segment."""
+
+    population: int
+    life: Life
+    middles: Array
+    shares: Array  # [sum, segment]; each row adds up to 1 or 0
+    decay: float  # how fast they fall where the life was left; infinite if it ended
+
+
+class Horizon:
+    def __init__(self, point: Point) -> None:
+        system, balance = point.steady.system, point.balance
+        self._count, self._profiles = len(system.rows), []
+        for index, response in balance.responses.items():
+            rows, weights = system.rows[index], system.equations.populations[index].weights
+            sizes = system.kernel([abs(x) for x in weighted(weights)], rows.symbols)
+            for life in (life for life in response.lives if len(life.fired)):
+                density = sizes(balance.context, with_felt(life.nodes, 0)) * np.exp(
+                    life.nodes[rows.log_survival]
+                )
+                shares = (density * life.weights).sum(axis=2)
+                shares /= shares.sum(axis=1, keepdims=True) + 1e-300
+                middles = life.ends[0] - life.lengths / 2
+                decay = _decay(life.nodes[0], density) if life.faded else math.inf
+                self._profiles.append(_Profile(index, life, middles, shares, decay))
+        # Left of this the transforms of the lives diverge, and the spectrum is continuous.
+        self.abscissa = -min((profile.decay for profile in self._profiles), default=math.inf)
+        self.pace = 1 / (self.delay(0.0) or 1.0)
+        self.frequency = max((_finest_frequency(profile) for profile in self._profiles), default=self.pace)
+
+    def ages(self, rate: float, share: float) -> list[float]:
+        """For each population, the age after which `share` of any sum is left when weighted by exp(-rate age)."""
+        ages = [0.0] * self._count
+        for index, life, middles, shares, decay in self._profiles:
+            growth = np.exp(np.minimum(-min(rate, 0.0) * middles, 600))
+            left = np.cumsum((shares * growth)[:, ::-1], axis=1)[:, ::-1]
+            counts = (left > share * left[:, :1]).any(axis=0)
+            age = float(life.ends[0, counts].max(initial=0))
+            if life.faded and counts[-1]:
+                age -= math.log(share) / max(decay + rate, 0.02 * decay)
+            ages[index] = max(ages[index], age * (1 + 1e-6) if counts[-1] else age)
+        return [age or math.inf for age in ages]
+
+    def delay(self, rate: float) -> float:
+        """The longest delay that matters along the line Re λ = rate."""
+        return max((age for age in self.ages(rate, 0.03) if age < math.inf), default=0.0)
+
+    def span(self, until: list[float]) -> float:
+        """The summed lengths of all lives."""
+        return sum(until[profile.population] for profile in self._profiles)
+
+
+def _decay(ages: Array, density: Array) -> float:
+    """The slowest rate at which the survivors' part in any sum falls, over the last third of a life."""
+    ages, density = ages.ravel(), density.reshape(len(density), -1)
+    stretches = [(ages >= low * ages[-1]) & (ages <= high * ages[-1]) for low, high in ((0.6, 0.8), (0.8, 1))]
+    if not stretches[0].any():
+        stretches[0] = ages == ages[ages < 0.8 * ages[-1]][-1]
+    early, late = (density[:, stretch].max(axis=1) for stretch in stretches)
+    going = (early > 0) & (late > 0)
+    gap = ages[stretches[1]][0] - ages[stretches[0]][0]
+    return max(float(np.log(early[going] / late[going]).min(initial=700) / gap), 1e-3 / ages[-1])
+
+
+def _finest_frequency(profile: _Profile) -> float:
+    """The frequency of the life's typical detail, such as a breeding season, at which feedback may resonate."""
+    weights, lengths = profile.shares.max(axis=0), profile.life.lengths
+    order = np.argsort(lengths)
+    return float(4 / lengths[order[np.searchsorted(np.cumsum(weights[order]), 0.4 * weights.sum())]])
+
+
+def corner(point: Point) -> str:
+    """Why the model has no linearisation at the point, if it has none."""
+    balance = point.balance
+    if not np.isfinite(balance.jacobian).all():
+        return "A rate has no finite derivative at this equilibrium, so there is no linearisation."
+    for index, response in balance.responses.items():
+        linear = response.linear
+        edges, states = linear.edges, len(linear.kernels.rows.states)
+        before, after = edges.speed(edges.before, states), edges.speed(edges.after, states)
+        ends = np.concatenate([life.ends for life in response.lives], axis=1)
+        beyond = linear.table(np.concatenate([life.starts[:, 1:] for life in response.lives], axis=1))
+        sliding = point.steady.system.kernel(
+            [linear.kernels.rates.stages.sliding], linear.kernels.rows.symbols
+        )
+        stops = (np.abs(after) < 1e-9 * np.abs(before)) & (sliding(balance.context, beyond)[0] == 0)
+        stops &= np.abs(before) * ends[0] > 1e-5 * np.abs(edges.gradient[:states] * ends[1 : 1 + states]).sum(
+            axis=0
+        )
+        stops &= beyond[linear.kernels.rows.numbers].any(axis=0)
+        moves = edges.gradient[linear.kernels.size :][linear.kernels.places < len(point.inputs)].any(axis=0)
+        if balance.births[index].any() and (stops & moves).any():
+            return (
+                f"Individuals of {response.block.population.name} stop on a threshold that moves with the "
+                "environment. They follow it one way and not the other, so there is no linearisation. "
+                "A run can tell whether the equilibrium attracts."
+            )
+    return ""

@@ -1,0 +1,229 @@
+"""One population's lives, linearised.
+
+The variables z are the changes in the states, and in the class numbers over the common survival. The drivers y
+are the inputs, their slopes and the chosen parameters, as far as the population feels them. The outputs are its
+sums, and then the Chebyshev moments of each inherited state at birth.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.calculus import jacobian
+from ...model.crossing import FIRED
+from ...model.definition import AGE, Array
+from ...model.graph import ZERO, Node, apply, select, substitute, symbol, symbols
+from ...model.system import LOG_SURVIVAL, System
+from ...simulate.life import Life, Lifecycle, class_change, weighted
+from ...simulate.life_collocation import COUNT, WEIGHTS
+from .heredity import inherited_states, moment_weights
+from .transfer import Complex, condense, transfer
+
+_NO_PATH: Complex = np.zeros((0, 2, 1, 1), dtype=np.complex128)
+
+
+class Linearisation:
+    """The kernels. `by` lists the parameters, and `orders` the number of nodes for each inherited state."""
+
+    def __init__(self, system: System, index: int, by: tuple[int, ...], orders: tuple[int, ...]) -> None:
+        self.rates, self.rows = rates, rows = system.equations.populations[index], system.rows[index]
+        states, numbers = ([rows.symbols[row] for row in part] for part in (rows.states, rows.numbers))
+        moments, ranges = moment_weights(rates, orders)
+        sums = weighted([*rates.weights, *moments])
+        change = [*rates.growth, *rates.number_change()]
+        newborn = [
+            ZERO if k in inherited_states(birth) else x
+            for birth, entry in zip(rates.population.births, rates.newborns, strict=True)
+            for k, x in enumerate(entry.state[0])
+        ]
+        count, used = len(system.inputs), [*change, *sums, *rates.guards, *newborn]
+        inputs, slopes = symbols(used, "input"), symbols(used, "slope")
+        drivers = [
+            symbol(kind, i)
+            for kind, part in (("input", inputs), ("slope", slopes), ("parameter", by))
+            for i in part
+        ]
+        # Each driver's place among all inputs, all slopes and the chosen parameters.
+        self.places = np.array(
+            [*inputs, *(count + i for i in slopes), *range(2 * count, 2 * count + len(by))], dtype=int
+        )
+        self.size, self.output_count = len(change), len(sums)
+
+        variables = [*states, *numbers, *drivers]
+        matrix = jacobian(change, variables)
+        for row, slopes_by_class in zip(
+            matrix[len(states) :], jacobian(class_change(rates), numbers), strict=True
+        ):
+            row[len(states) : self.size] = slopes_by_class
+        survival = apply("exp", LOG_SURVIVAL)
+        matrix += [[survival * slope for slope in row] for row in jacobian(sums, variables)]
+        gradient = _fired_gradient(rates.guards, [AGE, *variables])
+        table = (*rows.symbols, FIRED, *ranges)
+        self.within = system.kernel([slope for row in matrix for slope in row], table)
+        self.edge = system.kernel([*change, *(survival * x for x in sums), *gradient], table)
+        self.newborn = system.kernel(
+            [y for x, row in zip(newborn, jacobian(newborn, drivers), strict=True) for y in (x, *row)]
+        )
+
+
+def _fired_gradient(guards: Sequence[Node], variables: Sequence[Node]) -> list[Node]:
+    chosen = [ZERO] * len(variables)
+    for index, slopes in enumerate(jacobian(guards, variables)):
+        chosen = [
+            select(apply("eq", FIRED, index), new, old) for new, old in zip(slopes, chosen, strict=True)
+        ]
+    return chosen
+
+
+def linearisation(system: System, index: int, by: tuple[int, ...], orders: tuple[int, ...]) -> Linearisation:
+    made = system.once(_linearisations)
+    if (index, by, orders) not in made:
+        made[index, by, orders] = Linearisation(system, index, by, orders)
+    return made[index, by, orders]
+
+
+def _linearisations(system: System) -> dict[tuple[int, tuple[int, ...], tuple[int, ...]], Linearisation]:
+    return {}
+
+
+def watchful_lifecycles(system: System) -> list[Lifecycle]:
+    """Lifecycles whose segments also resolve rates that are switched off, as by an absent predator."""
+    cycles = []
+    for index, (rates, rows) in enumerate(zip(system.equations.populations, system.rows, strict=True)):
+        formulas = [*rates.growth, *rates.number_change(), *weighted(rates.weights)]
+        variables = [rows.symbols[row] for row in (*rows.states, *rows.numbers)]
+        variables += [symbol("input", i) for i in symbols(formulas, "input")]
+        slopes = [slope for row in jacobian(formulas, variables) for slope in row]
+        # Unequal numbers, so that flows in and out do not cancel.
+        slopes = substitute(slopes, {rows.symbols[row]: 1 + 0.37 * row for row in rows.numbers})
+        cycles.append(
+            Lifecycle(system, index, [x for x in dict.fromkeys(slopes) if x.kinds & {"age", "state"}])
+        )
+    return cycles
+
+
+class Edges(NamedTuple):
+    """At the end of each segment: the rates of the variables and outputs, and the gradient of its guard."""
+
+    before: Array
+    after: Array
+    by_age: Array
+    gradient: Array  # by the variables and the drivers
+
+    def speed(self, rates: Array, size: int) -> Array:
+        speed: Array = self.by_age + (self.gradient[:size] * rates[:size]).sum(axis=0)
+        return speed
+
+
+class LinearLives:
+    """Lives with their segments end to end. `at_birth` is z at age 0, [life, variable, column]."""
+
+    def __init__(
+        self,
+        kernels: Linearisation,
+        context: Array,
+        lives: Sequence[Life],
+        at_birth: Array,
+        ranges: Array,
+        discount: float,
+    ) -> None:
+        self.kernels, self.context, self.lives, self.at_birth = kernels, context, lives, at_birth
+        self._ranges, self._discount = ranges, discount
+        self.firsts = np.array([0, *(len(life.fired) for life in lives)]).cumsum()
+        self.lengths = np.concatenate([life.lengths for life in lives])
+        self._condensed: dict[int, tuple[Array, Array]] = {}
+
+    def table(self, stored: Array) -> Array:
+        """A table that the kernels can read."""
+        rows = self.kernels.rows
+        table = np.zeros((len(rows.symbols) + 1 + len(self._ranges), *stored.shape[1:]))
+        table[: rows.stored] = stored
+        if len(self._ranges):
+            table.T[..., len(rows.symbols) + 1 :] = self._ranges
+        if self._discount:
+            table[rows.log_survival] -= self._discount * stored[0]
+        return table
+
+    def coefficients(self, stored: Array) -> Array:
+        """[A B] above [C D] for the individuals of a table."""
+        kernels = self.kernels
+        values = kernels.within(self.context, self.table(stored))
+        return values.reshape(
+            kernels.size + kernels.output_count, kernels.size + len(kernels.places), *stored.shape[1:]
+        )
+
+    @cached_property
+    def edges(self) -> Edges:
+        kernels, count = self.kernels, len(self.lengths)
+        sides = [life.ends for life in self.lives] + [life.starts[:, 1:] for life in self.lives]
+        table = self.table(np.concatenate(sides, axis=1))
+        table[len(kernels.rows.symbols), :count] = np.concatenate([life.fired for life in self.lives])
+        values, height = kernels.edge(self.context, table), kernels.size + kernels.output_count
+        after = values[:height, count:]
+        after[~np.isfinite(after)] = 0  # the rates of the dead, on a pole of the hazard
+        return Edges(values[:height, :count], after, values[height, :count], values[height + 1 :, :count])
+
+    @cached_property
+    def jumps(self) -> Array:
+        """z becomes R z + (R f⁻ - f⁺) s and each output gains (w⁻ - w⁺) s, if the crossing is later by s."""
+        edges, size, states = self.edges, self.kernels.size, len(self.kernels.rows.states)
+        moves = np.concatenate([life.moves for life in self.lives]).transpose(1, 2, 0)
+        speed = edges.speed(edges.before, states)
+        speed[speed == 0] = np.inf
+        gain = edges.before - edges.after
+        gain[states:size] = (moves * edges.before[states:size]).sum(axis=1) - edges.after[states:size]
+        jumps: Array = gain[:, None] * (edges.gradient / -speed)
+        for v in range(states):
+            jumps[v, v] += 1
+        jumps[states:size, states:size] += moves
+        return np.ascontiguousarray(jumps)
+
+    def _condense(self, pieces: int) -> tuple[Array, Array]:
+        if pieces not in self._condensed:
+            size, count = self.kernels.size, len(self.lengths)
+            causes = size + pieces * len(self.kernels.places)
+            outputs, onward = (
+                np.empty((count, COUNT, self.kernels.output_count, causes)),
+                np.empty((count, size, causes)),
+            )
+            coefficients = self.coefficients(np.concatenate([life.nodes for life in self.lives], axis=1))
+            matrix = np.empty((size * COUNT, size * COUNT + causes))
+            condense(coefficients, self.lengths, size, matrix, outputs, onward)
+            self._condensed[pieces] = outputs, onward
+        return self._condensed[pieces]
+
+    def _transfer(self, rates: Complex, pieces: int, path: Complex) -> Complex:
+        count, size, columns = self.at_birth.shape
+        result = np.zeros((len(rates), 2, count, self.kernels.output_count, columns), dtype=np.complex128)
+        work = np.empty((6, max(size, COUNT), columns), dtype=np.complex128)
+        outputs, onward = self._condense(pieces)
+        for rate, part in zip(rates.tolist(), result, strict=True):
+            transfer(
+                rate, self.firsts, self.lengths, outputs, onward, self.jumps, self.at_birth, work, path, part
+            )
+        return result
+
+    def steady(self) -> Array:
+        """[life, output, column]: the outputs of each life, and then their derivatives by the drivers."""
+        values: Array = self._transfer(np.zeros(1, dtype=np.complex128), 1, _NO_PATH)[0, 0].real
+        return values
+
+    def transfer(self, rates: Complex) -> Complex:
+        """[λ, 0 or 1, ...]: the same for births and drivers that vary as exp(λt), and its derivative by λ."""
+        return self._transfer(rates.astype(np.complex128), COUNT, _NO_PATH)
+
+    def immediate(self) -> Array:
+        """[life, output, driver]: the response to a change too quick to alter any individual."""
+        size = self.kernels.size
+        direct = self.coefficients(np.concatenate([life.nodes for life in self.lives], axis=1))[size:, size:]
+        by_segment = direct @ WEIGHTS * self.lengths + self.jumps[size:, size:]
+        return np.array([by_segment[:, :, first:last].sum(axis=2) for first, last in pairwise(self.firsts)])
+
+    def path(self, rate: complex) -> Complex:
+        """z at the start and the end of each segment, [segment, 0 or 1, variable, column]."""
+        path = np.zeros((len(self.lengths), 2, *self.at_birth.shape[1:]), dtype=np.complex128)
+        self._transfer(np.array([rate], dtype=np.complex128), COUNT, path)
+        return path

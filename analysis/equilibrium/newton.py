@@ -1,0 +1,120 @@
+"""Newton's method for a steady state, damped, and keeping every species that is present positive."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import InputError, NumericalError
+from .point import Point
+from .reduced import Reduced
+from .steady import Steady
+
+_SINGULAR = 1e-10  # singular values below this share of the largest belong to a family of equilibria
+_DEEPEST_CUT = 0.1  # no step takes a positive coordinate below this share of itself
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    inverse: Array  # the Jacobian's pseudo-inverse
+    step: Array
+    size: Array  # what a change in each coordinate is measured against
+
+
+def solve(
+    steady: Steady, unknowns: Array, values: Array | None = None, known: Sequence[Point] = ()
+) -> Point | None:
+    """The equilibrium with the same species that Newton's method reaches. It stops early near a `known` one."""
+    values = steady.bound.values if values is None else values
+    with np.errstate(all="ignore"):
+        for _ in range(4):  # scale anew whenever the iterate has left the sizes that it started with
+            try:
+                problem = Reduced(steady, unknowns, values=values)
+            except (InputError, NumericalError):
+                return None
+            x, error = _iterate(problem, problem.coordinates(unknowns), values, known)
+            if x is None:
+                return None
+            unknowns = problem.unknowns(x)
+            if (same := next((p for p in known if is_near(p.unknowns, unknowns, 1e-4)), None)) is not None:
+                return same
+            if error < 1e-7 and not _out_of_scale(problem, x):
+                unknowns[problem.kept[np.abs(x) < 1e-13]] = 0
+                counts = [
+                    i
+                    for p, births in zip(steady.definition.populations, steady.births, strict=True)
+                    for i in (p.first_input, *births)
+                ]
+                return Point(steady, unknowns, values, error) if (unknowns[counts] >= 0).all() else None
+    return None
+
+
+def is_near(one: Array, other: Array, tolerance: float) -> bool:
+    return bool((np.abs(one - other) <= tolerance * (np.abs(one) + np.abs(other))).all())
+
+
+def _out_of_scale(problem: Reduced, x: Array) -> bool:
+    return bool((np.abs(x[list(problem.amplitudes.values())]) < 1e-3).any() or np.abs(x).max(initial=0) > 1e4)
+
+
+def _iterate(problem: Reduced, x: Array, values: Array, known: Sequence[Point]) -> tuple[Array | None, float]:
+    """The last iterate, or None after a failure, and its relative error."""
+    if not len(x):
+        return x, 0.0
+    amplitude = np.isin(np.arange(len(x)), list(problem.amplitudes.values()))
+    pushes, previous = np.zeros(len(x)), np.inf  # how often in a row each coordinate was sent across 0
+    now = _linearise(problem, x, values)
+    for _ in range(50):
+        if now is None:
+            break
+        error = float(np.abs(now.step / now.size).max())
+        if error < 1e-11 or previous / 2 < error < 1e-8:
+            return now.x + now.step, error
+        if _out_of_scale(problem, now.x):
+            return now.x, error
+        if error < 1e-2 and known:
+            target = problem.unknowns(now.x + now.step)
+            if any(is_near(point.unknowns, target, 1e-4) for point in known):
+                return now.x + now.step, error
+        pushes = np.where(
+            now.step * np.sign(now.x) < -np.abs(now.x) * np.where(amplitude, 2, 0.99), pushes + 1, 0
+        )
+        if (pushes[amplitude] > 4).any():
+            break
+        now, previous = _damped_step(problem, now, amplitude | (pushes < 4), values), error
+    return None, np.inf
+
+
+def _damped_step(problem: Reduced, now: _Iterate, keeps_sign: Array, values: Array) -> _Iterate | None:
+    """The first of ever shorter steps after which the same Jacobian sees less to do (Deuflhard's test)."""
+    length = np.linalg.norm(now.step / now.size)
+    share = min(1.0, 30 / np.abs(now.step / now.size).max())
+    for _ in range(7):
+        x = now.x + share * now.step
+        x = np.where(keeps_sign & (x * now.x < _DEEPEST_CUT * now.x**2), _DEEPEST_CUT * now.x, x)
+        trial = _linearise(problem, x, values)
+        if trial is not None and (
+            length < 1e-7 or np.linalg.norm(now.inverse @ trial.residual / now.size) < length
+        ):
+            return trial
+        share /= 3
+    return None
+
+
+def _linearise(problem: Reduced, x: Array, values: Array) -> _Iterate | None:
+    """None where the model cannot be evaluated, or where no step can help, as when nobody lives to breed."""
+    try:
+        residual, jacobian, _ = problem.residual(x, values)
+    except (InputError, NumericalError):
+        return None
+    if not np.isfinite(jacobian).all() or not np.isfinite(residual).all():
+        return None
+    size = np.maximum(np.abs(x), 1e-2)
+    rows = 1 / (np.abs(jacobian) @ size + 1e-9 + 1e-3 * np.abs(residual))
+    inverse = size[:, None] * np.linalg.pinv(rows[:, None] * jacobian * size, rcond=_SINGULAR) * rows
+    step = -inverse @ residual
+    if np.abs(rows * (residual + jacobian @ step)).max() > 1e-9 + 0.5 * np.abs(rows * residual).max():
+        return None
+    return _Iterate(x, residual, inverse, step, size)

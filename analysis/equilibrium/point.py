@@ -1,0 +1,144 @@
+"""One steady state, as the analyses hold it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import InputError, NumericalError
+from ...model.faults import find_fault
+from ...model.model import Bound
+from ...simulate.life import Life, lifecycle
+from ...simulate.life_stationary import CAR_TOLERANCE, as_members
+from ...simulate.state import State
+from ...simulate.values import named_values
+from .species import Species
+from .steady import Balance, Steady
+
+_RARE = 1e-40
+
+
+class Point:
+    """The unknowns of `Steady`, at the given values of all parameters. `error` is relative."""
+
+    def __init__(
+        self, steady: Steady, unknowns: Array, values: Array | None = None, error: float = 0.0
+    ) -> None:
+        self.steady, self.unknowns, self.error = steady, unknowns, error
+        self.values = steady.bound.values if values is None else values
+
+    @cached_property
+    def bound(self) -> Bound:
+        if self.values is self.steady.bound.values:
+            return self.steady.bound
+        values = dict(zip(self.steady.definition.parameters, self.values.tolist(), strict=True))
+        return Bound(self.steady.bound.model.set(values))
+
+    @property
+    def inputs(self) -> Array:
+        return self.unknowns[: len(self.steady.system.inputs)]
+
+    def named(self) -> dict[str, float]:
+        """The values under the names that a run gives them."""
+        return {
+            name: float(value) + 0.0 for name, value in named_values(self.bound, 0.0, self.inputs).items()
+        }
+
+    @cached_property
+    def absent(self) -> list[Species]:
+        return [species for species in self.steady.species if not self.unknowns[list(species.members)].any()]
+
+    @property
+    def present(self) -> list[int]:
+        """The populations that have members."""
+        return [index for index, place in enumerate(self.steady.births) if self.unknowns[place].any()]
+
+    @cached_property
+    def balance(self) -> Balance:
+        """The linearisation. Where 0 / 0 leaves none, as with two sexes, it is the one that the rare meet."""
+        steady, missing = self.steady, sorted({i for species in self.absent for i in species.members})
+        if not missing:
+            return steady.balance(self.unknowns, self.values)
+        rare = self.unknowns.copy()
+        rare[missing] = _RARE
+        flags = steady.system.flags
+        if np.array_equal(
+            *(steady.context(u, self.values)[flags.start : flags.stop] for u in (rare, self.unknowns))
+        ):
+            try:
+                if np.isfinite((balance := steady.balance(self.unknowns, self.values)).jacobian).all():
+                    return balance
+            except (InputError, NumericalError):
+                pass
+        for _ in range(100):
+            balance = steady.balance(rare, self.values)
+            mix = _RARE * _dominant(balance.jacobian[np.ix_(missing, missing)])[1]
+            if np.abs(mix - rare[missing]).max() < 1e-10 * _RARE:
+                break
+            rare[missing] = mix + 1e-12 * _RARE
+        return balance
+
+    def invasion(self, species: Species) -> tuple[float, Array]:
+        """A smooth measure that is positive if an absent species can invade, and the unknowns of a rare unit of it."""
+        members = list(species.core)
+        margin, mix = _dominant(self.balance.jacobian[np.ix_(members, members)])
+        direction = np.zeros(len(self.unknowns))
+        direction[members] = mix
+        return margin, direction
+
+    def check(self) -> None:
+        """Refuse rates that cannot be right, such as a negative fecundity."""
+        system = self.steady.system
+        balance = (
+            self.balance
+            if not self.absent
+            else self.steady.balance(self.unknowns, self.values, populations=self.present)
+        )
+        find_fault(system, balance.context)
+        for index, response in balance.responses.items():
+            lives = [life for life, rate in zip(response.lives, balance.births[index], strict=True) if rate]
+            for life in lives:
+                find_fault(system, balance.context, index, life.nodes[:, life.lengths > 1e-9 * life.ends[0]])
+
+    def state(self) -> State:
+        """The equilibrium as a stepper can start from it."""
+        system, context = self.steady.system, self.steady.context(self.unknowns, self.values)
+        members = [
+            as_members(system, index, context, self.cohorts(index, context) if index in self.present else [])
+            for index in range(len(system.rows))
+        ]
+        return State(0.0, self.inputs.copy(), tuple(members))
+
+    def cohorts(self, index: int, context: Array) -> Sequence[tuple[int, float, Life]]:
+        """A population's lives, each with its lineage and a positive birth rate."""
+        block, cycle = self.steady.blocks[index], lifecycle(self.steady.system, index)
+        balance = self.steady.balance(self.unknowns, self.values, populations=[index])
+        response, found = balance.responses[index], []
+        for entry, birth in enumerate(block.population.births):
+            first = int(np.argmax(response.entries == entry))
+            rates = balance.births[index][response.entries == entry]
+            states = response.lives[first].starts[cycle.rows.states, 0][None]
+            if entry in response.grids and rates.any():
+                candidates = block.newborn_states(context, response.lives, entry).T
+                inherited, rates = response.grids[entry].positive_rule(rates, candidates)
+                states = np.repeat(states, len(rates), axis=0)
+                states[:, block.inherited[entry]] = inherited
+            for state, rate in zip(states, rates, strict=False):
+                life = cycle.live(context, birth.newborn_class, state, tolerance=CAR_TOLERANCE)
+                # Each inherited state is a curve of its own, which no later newborn continues.
+                found.append((-1 - len(found) if entry in response.grids else entry, float(rate), life))
+        return found
+
+
+def _dominant(matrix: Array) -> tuple[float, Array]:
+    """The rightmost eigenvalue of a matrix with no negative entry off its diagonal, and its eigenvector."""
+    if not np.isfinite(matrix).all():
+        return np.nan, np.ones(len(matrix))
+    values = np.linalg.eigvals(matrix)
+    margin = float(values.real.max())
+    # Inverse iteration from a positive vector stays positive, even where the eigenvalue is multiple.
+    shifted = (margin + 1e-9 * (np.abs(values).max() + 1e-200)) * np.eye(len(matrix)) - matrix
+    vector = np.linalg.solve(shifted, np.ones(len(matrix)))
+    vector = np.linalg.solve(shifted, vector / np.abs(vector).max())
+    return margin, vector / vector[np.argmax(np.abs(vector))]

@@ -1,0 +1,187 @@
+"""Equilibria from a partial guess, and a survey of all that can be found."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import InputError, NumericalError
+from .newton import solve
+from .point import Point
+from .reduced import seed
+from .species import Mask, Species
+from .steady import Steady
+from .stocking import stocked
+
+_MOST_POINTS = 32
+
+
+def from_values(steady: Steady, guess: Mapping[str, float]) -> Point | None:
+    """The equilibrium near values given by a run's names. A species that has none there is left out."""
+    zero = kept_absent(steady, guess)
+    try:
+        start = _complete(steady, guess, zero)
+    except NumericalError:
+        return None
+    if (point := sound(solve(steady, start))) is not None:
+        return point
+    fewer = [
+        solve(steady, without(steady, start, species)) for species in steady.species if start[species.pivot]
+    ]
+    found = [point for point in map(sound, fewer) if point is not None]
+    return min(found, key=lambda point: distance(point, guess), default=None)
+
+
+def distance(point: Point, guess: Mapping[str, float]) -> float:
+    """The mean relative difference from the guessed values, between 0 and 1."""
+    values = point.named()
+    gaps = [abs(values[name] - x) / (abs(values[name]) + abs(x) + 1e-300) for name, x in guess.items()]
+    return float(np.nan_to_num(gaps, nan=1.0).mean()) if gaps else 0.0
+
+
+def sound(point: Point | None) -> Point | None:
+    """The point, unless a rate is impossible there."""
+    try:
+        if point is not None:
+            point.check()
+    except (InputError, NumericalError):
+        return None
+    return point
+
+
+def without(steady: Steady, unknowns: Array, species: Species) -> Array:
+    zero = steady.absences.largest_within(unknowns == 0).copy()
+    zero[list(species.members)] = True
+    return np.where(steady.absences.with_followers(zero), 0.0, unknowns)
+
+
+def _places(steady: Steady, name: str) -> list[int]:
+    """The unknowns that one of a run's names stands for. An output stands for none."""
+    for population, births in zip(steady.definition.populations, steady.births, strict=True):
+        if name == f"{population.name}_births":
+            return list(births)
+    return [steady.names.index(name)] if name in steady.names else []
+
+
+def kept_absent(steady: Steady, guess: Mapping[str, float]) -> Mask:
+    """The unknowns that the zeros of a guess keep at 0. A zero that cannot last is only a starting value."""
+    zero = steady.absences.nil.copy()
+    spared = [steady.names.index(name) for name, x in guess.items() if x and name in steady.names]
+    for name in (name for name, x in guess.items() if x == 0):
+        if (places := _places(steady, name)) and (
+            least := steady.absences.least_with(places, spared)
+        ) is not None:
+            zero |= least
+    return steady.absences.with_followers(zero)
+
+
+def _environment(steady: Steady) -> Array:
+    """The unknowns with the environment at its start and no individuals."""
+    variables, given = steady.definition.environment, steady.bound.model.initial
+    unknowns = np.zeros(len(steady.names))
+    starts = steady.system.kernel([variable.initial for variable in variables])(steady.bound.context())
+    unknowns[: len(variables)] = [
+        given.get(variable.name, x) for variable, x in zip(variables, starts, strict=True)
+    ]
+    return unknowns
+
+
+def _complete(steady: Steady, guess: Mapping[str, float], zero: Mask) -> Array:
+    """All unknowns from some: birth rates that give the guessed sums, and the other sums that they give."""
+    unknowns, given = _environment(steady), zero.copy()
+    for name in guess.keys() & steady.names:
+        unknowns[steady.names.index(name)], given[steady.names.index(name)] = guess[name], True
+    unknowns[zero] = 0
+    for population, births in zip(steady.definition.populations, steady.births, strict=True):
+        if f"{population.name}_births" in guess or unknowns[population.sums].any():
+            unknowns[births] = np.where(
+                zero[births], 0, guess.get(f"{population.name}_births", 1.0) / max(1, len(births))
+            )
+            # Sums not guessed start small, and not at 0, which could make a ratio of them undefined.
+            unknowns[[i for i in population.sums if not given[i]]] = (
+                1e-9 * np.abs(unknowns[[*population.sums, *births]]).max()
+            )
+    unknowns = _settle_sums(steady, unknowns, given, guess)
+    for _ in range(3):  # by halves, for strong feedback overshoots
+        unknowns = (unknowns + _settle_sums(steady, unknowns, given, guess)) / 2
+    for species in sorted(steady.species, key=lambda species: -len(species.members)):
+        if not zero[species.pivot] and not unknowns[species.pivot]:
+            unknowns = np.where(given, unknowns, seed(Point(steady, unknowns), species))
+    return unknowns
+
+
+def _settle_sums(steady: Steady, unknowns: Array, given: Mask, guess: Mapping[str, float]) -> Array:
+    unknowns = unknowns.copy()
+    for index, (population, births) in enumerate(
+        zip(steady.definition.populations, steady.births, strict=True)
+    ):
+        sums = np.array(population.sums)
+        bred = np.nan_to_num(steady.sources(steady.context(unknowns, steady.bound.values))[births, 0])
+        rates = np.where(given[births], 0, np.maximum(bred, 0))
+        if unknowns[births].any():
+            rates = (
+                unknowns[births] / unknowns[births].sum() * (0.1 * rates.sum() or unknowns[births].sum())
+                + 0.9 * rates
+            )
+        if not rates.any():
+            continue
+        unknowns[births] = rates
+        balance = steady.balance(unknowns, steady.bound.values, populations=[index])
+        yielded = (balance.residual + unknowns)[sums]
+        anchors = np.flatnonzero(given[sums] & (unknowns[sums] * yielded > 0))
+        factor = unknowns[sums[anchors[0]]] / yielded[anchors[0]] if len(anchors) else 1.0
+        factor = guess.get(f"{population.name}_births", 0) / rates.sum() or factor
+        unknowns[births] = factor * rates
+        unknowns[sums] = np.where(given[sums], unknowns[sums], factor * yielded)
+    return unknowns
+
+
+def survey(steady: Steady, starts: Sequence[Point] = ()) -> list[Point]:
+    """`starts`, and the equilibria reached from them and from the empty world by adding and removing species."""
+    found = list(starts)
+    environment = _environment(steady)
+    # A resource that starts positive is not wanted below 0.
+    signed = np.any([environment < 0, *(point.unknowns < 0 for point in starts)], axis=0)
+    positive = np.flatnonzero(~signed[: len(steady.definition.environment)])
+
+    def attempt(unknowns: Array) -> None:
+        point = solve(steady, unknowns, known=found)
+        if (
+            point is not None
+            and point not in found
+            and (point.unknowns[positive] >= 0).all()
+            and sound(point)
+        ):
+            found.append(point)
+
+    for zero in (steady.absences.largest_within(np.ones(len(environment), dtype=bool)), steady.absences.nil):
+        with suppress(InputError, NumericalError):
+            attempt(_complete(steady, {}, zero))
+    for point in found:  # the list grows
+        with suppress(InputError, NumericalError), np.errstate(all="ignore"):
+            for unknowns in _neighbours(point) if len(found) < _MOST_POINTS else ():
+                attempt(unknowns)
+    return found
+
+
+def _neighbours(point: Point) -> Iterator[Array]:
+    steady, unknowns = point.steady, point.unknowns
+    groups = []
+    for species in steady.species:
+        if species not in point.absent:
+            yield without(steady, unknowns, species)
+            groups.append(list(species.members))
+    # A population fed from outside is never absent, but may have several equilibria too.
+    for population, births in zip(steady.definition.populations, steady.births, strict=True):
+        if unknowns[population.first_input] and not any(population.first_input in group for group in groups):
+            groups.append([*population.sums, *births])
+    for group in groups:
+        for factor in (0.1, 5):
+            scaled = unknowns.copy()
+            scaled[group] *= factor
+            yield scaled
+    for species in point.absent:
+        if not any(set(species.members) < set(host.members) for host in point.absent):
+            yield from stocked(point, species)
+            yield seed(point, species)

@@ -1,0 +1,177 @@
+"""Who can be absent: sets of unknowns that stay 0 once they all are.
+
+That covers a population, an unstructured variable, an allele and an infection alike. Whether a formula vanishes
+is tested on random values, for no algebra would see that 1 - a / (a + 0) does.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...model.definition import Array, Definition
+from ...model.graph import Node, substitute, symbol
+from ...model.system import System
+
+Mask = NDArray[np.bool_]
+_SAMPLES = 256
+
+
+class Species(NamedTuple):
+    name: str
+    members: tuple[int, ...]  # the unknowns that vanish with it
+    core: tuple[int, ...]  # those of them that it has even without its consumers and infections
+    pivot: int  # the one that measures it
+
+
+def birth_places(definition: Definition) -> list[range]:
+    """Where each population's birth rates stand among the unknowns."""
+    places, start = [], len(definition.inputs)
+    for population in definition.populations:
+        places.append(range(start, start := start + len(population.births)))
+    return places
+
+
+class Absences:
+    """What can be 0 at these parameter values. Of those, only the signs matter."""
+
+    def __init__(self, system: System, values: Array) -> None:
+        self._system, self._definition = system, system.definition
+        self._births = birth_places(system.definition)
+        self._count = self._births[-1].stop
+        self._context = np.concatenate([np.zeros(system.parameters.start), values, system.definition.data])
+        self._known: dict[bytes, Mask] = {}
+        random = np.random.default_rng(0)
+        shared = [symbol(kind, i) for kind in ("input", "slope") for i in range(len(system.inputs))]
+        self._shared = _scattered(random, len(shared))
+        self._own = []
+        for rows in system.rows:
+            table = _scattered(random, len(rows.symbols))
+            table[rows.modes] = random.random((len(rows.modes), _SAMPLES)) < random.random(_SAMPLES)
+            self._own.append(table)
+        equations = system.equations
+        flags = dict(zip((flag.variable for flag in equations.flags), equations.read_flags, strict=True))
+        influxes = [entry.influx for rates in equations.populations for entry in rates.newborns]
+        self._sources = system.kernel(substitute([*equations.change, *influxes], flags), shared)
+        self._individuals = []
+        for rates, rows in zip(equations.populations, system.rows, strict=True):
+            formulas: list[Node] = [weight for by_class in rates.weights for weight in by_class]
+            formulas += [flow.rate for flow in rates.flows]
+            self._individuals.append(system.kernel(substitute(formulas, flags), [*shared, *rows.symbols]))
+        self.nil = self.with_followers(np.zeros(self._count, dtype=bool))  # those that are 0 whatever happens
+        self.species = self._find_species()
+
+    def vanishing(self, zero: Mask) -> Mask:
+        """The unknowns that nothing feeds while those in `zero` are 0."""
+        if (key := zero.tobytes()) not in self._known:
+            self._known[key] = self._vanishing(zero)
+        return self._known[key]
+
+    def _vanishing(self, zero: Mask) -> Mask:
+        definition, shared = self._definition, self._shared.copy()
+        inputs, variables = len(definition.inputs), len(definition.environment)
+        shared[np.tile(zero[:inputs], 2)] = 0
+        fed = np.zeros(self._count, dtype=bool)
+        sources = _is_nonzero(self._sources(self._context, shared))
+        fed[:variables], fed[inputs:] = sources[:variables] | ~zero[:variables], sources[variables:]
+        for index, population in enumerate(definition.populations):
+            active = _is_nonzero(
+                self._individuals[index](self._context, np.concatenate([shared, self._own[index]]))
+            )
+            weights, flows = np.split(active, [len(population.sums) * population.class_count])
+            classes = self._classes_reached(index, ~zero[self._births[index]], flows)
+            fed[population.sums] = weights.reshape(len(population.sums), -1)[:, classes].any(axis=1)
+            fed[self._births[index]] |= ~zero[population.fecundities]
+        return ~fed
+
+    def _classes_reached(self, index: int, born: Mask, flowing: Mask) -> Mask:
+        rates = self._system.equations.populations[index]
+        reached = np.zeros(rates.population.class_count, dtype=bool)
+        reached[[entry.newborn_class for entry, alive in zip(rates.newborns, born, strict=True) if alive]] = (
+            True
+        )
+        links = [flow[:2] for flow, active in zip(rates.flows, flowing, strict=True) if active]
+        for source, target in [*links, *(move[:2] for move in rates.stages.moves)] * len(reached):
+            reached[target] |= reached[source]
+        return reached
+
+    def largest_within(self, zero: Mask) -> Mask:
+        """The largest part of `zero` that can stay 0."""
+        while not np.array_equal(kept := zero & self.vanishing(zero), zero):
+            zero = kept
+        return zero
+
+    def with_followers(self, zero: Mask) -> Mask:
+        """`zero` and all that must be 0 with it."""
+        while not np.array_equal(more := zero | self.vanishing(zero), zero):
+            zero = more
+        return zero
+
+    def least_with(self, wanted: Iterable[int], spared: Sequence[int] = ()) -> Mask | None:
+        """A least set that can stay 0, holds `wanted` and leaves out `spared`, if there is one."""
+        needed, zero = list(wanted), np.ones(self._count, dtype=bool)
+        zero[list(spared)] = False
+        zero = self.largest_within(zero)
+        if not zero[needed].all():
+            return None
+        for unknown in range(self._count):
+            if (
+                zero[unknown]
+                and (smaller := self.largest_within(zero & (np.arange(self._count) != unknown)))[needed].all()
+            ):
+                zero = smaller
+        return self.with_followers(zero)
+
+    def _find_species(self) -> list[Species]:
+        """The least sets that can be absent, and the populations and resources on which those depend."""
+        masks = [self.least_with([unknown]) for unknown in range(self._count) if not self.nil[unknown]]
+        sets = list(
+            dict.fromkeys(frozenset(np.flatnonzero(m & ~self.nil).tolist()) for m in masks if m is not None)
+        )
+        chosen = [members for members in sets if not any(other < members for other in sets)]
+        totals = [population.first_input for population in self._definition.populations]
+        variables, inputs = range(len(self._definition.environment)), self._definition.inputs
+        heads = [
+            *totals,
+            *(v for v in variables if self.largest_within(self.with_followers(self._mask([v])))[v]),
+        ]
+        for members in sorted(sets, key=len):
+            if any(head in members and not any(head in other for other in chosen) for head in heads):
+                chosen.append(members)
+        species = []
+        for members in chosen:
+            shared = [other for other in chosen if not other >= members]
+            ranked = (*totals, *variables, *range(len(inputs)))
+            pivot = next(
+                (u for u in ranked if u in members and not any(u in other for other in shared)), None
+            )
+            if pivot is not None:
+                inner = frozenset().union(*(other for other in chosen if other < members))
+                core = members if self.with_followers(self._mask(inner))[pivot] else members - inner
+                species.append(Species(inputs[pivot], tuple(sorted(members)), tuple(sorted(core)), pivot))
+        return sorted(species, key=lambda one: one.pivot)
+
+    def _mask(self, unknowns: Iterable[int]) -> Mask:
+        return np.isin(np.arange(self._count), list(unknowns))
+
+
+def _scattered(random: np.random.Generator, count: int) -> Array:
+    """Positive values, near 1 in the first columns and over 24 decades in the last."""
+    values: Array = 10 ** (random.uniform(-1, 1, (count, _SAMPLES)) * np.linspace(0.5, 12, _SAMPLES))
+    return values
+
+
+def _is_nonzero(values: Array) -> Mask:
+    return np.asarray((np.abs(values) > 0).any(axis=1))
+
+
+def absences(system: System, values: Array) -> Absences:
+    made = system.once(_absences)
+    if (key := np.sign(values).tobytes()) not in made:
+        made[key] = Absences(system, values)
+    return made[key]
+
+
+def _absences(system: System) -> dict[bytes, Absences]:
+    return {}

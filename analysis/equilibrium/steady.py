@@ -1,0 +1,159 @@
+"""The equations of a steady state, with their exact derivatives.
+
+The unknowns are all inputs, and then the birth rate of each `births` entry. The residual is the rate of change
+for an environment variable. For a sum or a birth rate it is what the population yields, less the unknown.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.calculus import jacobian
+from ...model.definition import Array
+from ...model.errors import InputError
+from ...model.graph import symbol
+from ...model.model import Bound
+from .block import Block, Response
+from .species import absences, birth_places
+
+
+class Balance(NamedTuple):
+    residual: Array
+    jacobian: Array
+    by_free: Array  # [equation, free parameter]
+    context: Array
+    responses: dict[int, Response]  # by population
+    births: dict[int, Array]  # by population: the birth rate of each life
+
+
+def obstacle(bound: Bound) -> str | None:
+    """Why the model has no equilibrium that can be analysed, and what to do instead."""
+    if bound.definition.events:
+        return "its events keep it from any equilibrium. Use 'analyse' to find what a run settles on."
+    if not bound.is_autonomous:
+        return (
+            "its rates depend on the time t, so it has no equilibrium. Use 'analyse' to find what a run settles "
+            "on, or set the parameters so that the forcing is off."
+        )
+    if any(population.feels for population in bound.definition.populations):
+        return (
+            "with 'feels' each individual has an environment of its own, which the equilibrium analysis does not "
+            "serve. Use 'analyse' to find what a run settles on."
+        )
+    return None
+
+
+class Steady:
+    """The steady states of a model. `free` names the parameters by which derivatives are wanted."""
+
+    def __init__(self, bound: Bound, free: Sequence[str] = ()) -> None:
+        if (reason := obstacle(bound)) is not None:
+            raise InputError(f"{bound.definition.origin}: {reason}")
+        self.bound, self.system, self.definition = bound, bound.system, bound.definition
+        system, populations = bound.system, bound.definition.populations
+        self.free = tuple(self.definition.parameters.index(name) for name in free)
+        self.blocks = [Block(system, index, self.free) for index in range(len(populations))]
+        self.births = birth_places(self.definition)
+        self.names = (*self.definition.inputs, *(birth.key for p in populations for birth in p.births))
+        generic = bound.values.copy()
+        generic[[i for i in self.free if generic[i] == 0]] = 1
+        self.absences = absences(system, generic)
+        self.species = self.absences.species
+
+        count = len(system.inputs)
+        newborns = [entry for rates in system.equations.populations for entry in rates.newborns]
+        sources = [*system.equations.change, *(symbol("input", e.fecundity) + e.influx for e in newborns)]
+        drivers = [*(symbol("input", i) for i in range(count)), *(symbol("parameter", i) for i in self.free)]
+        self._sources = system.kernel(
+            [y for x, row in zip(sources, jacobian(sources, drivers), strict=True) for y in (x, *row)]
+        )
+        self._source_rows = np.array(
+            [*range(len(self.definition.environment)), *range(count, len(self.names))], dtype=int
+        )
+        self._flags = system.kernel(system.equations.read_flags) if system.flags else None
+        self._template = bound.context()
+        self._own = np.diag((np.arange(len(self.names)) >= len(self.definition.environment)).astype(float))
+
+    def context(self, unknowns: Array, values: Array, flags_from: Array | None = None) -> Array:
+        system, context = self.system, self._template.copy()
+        inputs = slice(system.inputs.start, system.inputs.stop)
+        context[system.parameters.start : system.parameters.stop] = values
+        if self._flags is not None:
+            context[inputs] = (unknowns if flags_from is None else flags_from)[: len(system.inputs)]
+            context[system.flags.start : system.flags.stop] = self._flags(context)
+        context[inputs] = unknowns[: len(system.inputs)]
+        return context
+
+    def sources(self, context: Array) -> Array:
+        """All that needs no life, [equation, column]: the value, then its slopes by the inputs and `free`."""
+        table = np.zeros((len(self.names), 1 + len(self.system.inputs) + len(self.free)))
+        table[self._source_rows] = self._sources(context).reshape(-1, table.shape[1])
+        return table
+
+    def balance(
+        self,
+        unknowns: Array,
+        values: Array,
+        *,
+        populations: Sequence[int] | None = None,
+        flags_from: Array | None = None,
+        tolerance: float = 1e-12,
+    ) -> Balance:
+        """The residual at these parameter values. Populations not listed count as having no members."""
+        context, count = self.context(unknowns, values, flags_from), len(self.system.inputs)
+        table = self.sources(context)
+        slopes = -self._own
+        responses, births = {}, {}
+        for index in range(len(self.blocks)) if populations is None else populations:
+            place, sums = self.births[index], self.definition.populations[index].sums
+            if not place:
+                continue
+            responses[index] = response = self.blocks[index].respond(context, tolerance=tolerance)
+            rates = unknowns[place.start : place.stop]
+            births[index], table[sums.start : sums.stop], by_rates = _yield(response, rates)
+            slopes[sums.start : sums.stop, place.start : place.stop] = by_rates
+        slopes[:, :count] += table[:, 1 : 1 + count]
+        return Balance(
+            table[:, 0] - self._own @ unknowns, slopes, table[:, 1 + count :], context, responses, births
+        )
+
+
+def _yield(response: Response, rates: Array) -> tuple[Array, Array, Array]:
+    """The birth rate of each life, the sums as in `Steady.sources`, and their slopes by the entries' rates."""
+    count = response.sum_count
+    if not response.grids:
+        return rates, rates @ response.outputs[:count], response.feedback
+    spread, settle = _spread(response, rates if rates.any() else np.ones(len(rates)))
+    births, own = spread @ rates, rates[response.entries, None]
+    table = births @ response.outputs
+    # The newborns' states settle too, which shifts births between an entry's nodes.
+    shift = response.feedback @ (own * settle)
+    table[:count, 1:] += shift @ response.to_births @ table[:, 1:]
+    return births, table[:count], (response.feedback + shift @ response.next_generation) @ spread
+
+
+def _spread(response: Response, rates: Array) -> tuple[Array, Array]:
+    """The stationary share of each life in its entry, [life, entry], and its response to extra offspring."""
+    member = (response.entries[:, None] == np.arange(len(rates))).astype(float)
+    same = member @ member.T
+    breed, identity = response.next_generation * rates[response.entries], np.eye(len(member))
+    shares = 1 / same.sum(axis=1)
+    for _ in range(5000):
+        offspring = breed @ shares
+        totals = same @ offspring
+        inverse = np.divide(1, totals, out=np.zeros(len(totals)), where=totals != 0)
+        step = np.where(totals != 0, offspring * inverse - shares, 0)
+        if (
+            np.abs(step).max() > 1e-3
+        ):  # generation by generation, until Newton cannot miss the dominant solution
+            shares = shares + 0.8 * step
+            continue
+        normalise = (identity - (shares + step)[:, None] * same) * inverse[:, None]
+        solve = np.linalg.pinv(identity - normalise @ breed, rcond=1e-10)
+        shares = shares + solve @ step
+        if not np.abs(solve @ step).max() > 1e-13:
+            break
+    else:
+        return member * np.nan, same * np.nan
+    return member * shares[:, None], solve @ normalise

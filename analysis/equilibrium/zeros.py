@@ -1,0 +1,159 @@
+"""The zeros of det Δ in a box: found by Newton's method, and counted by the argument principle."""
+
+import math
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .characteristic import Characteristic
+from .transfer import Complex
+
+_MOST_POINTS = 6000
+
+
+class Box(NamedTuple):
+    """A box that starts at height 0 stands for itself and its mirror image."""
+
+    left: float
+    right: float
+    bottom: float
+    top: float
+
+    def holds(self, rate: complex) -> bool:
+        return self.left < rate.real < self.right and self.bottom <= rate.imag < self.top
+
+    @property
+    def outline(self) -> list[complex]:
+        """Anticlockwise. For a mirrored box the upper half is enough."""
+        left, right, bottom, top = self
+        corners = [complex(right, bottom), complex(right, top), complex(left, top), complex(left, bottom)]
+        return [*corners, corners[0]] if bottom else corners
+
+    def halves(self) -> tuple["Box", "Box"]:
+        # Not quite the middle, where a model with round numbers might have a zero.
+        if self.top - self.bottom > 0.5 * (self.right - self.left):
+            cut = self.bottom + 0.473 * (self.top - self.bottom)
+            return self._replace(top=cut), self._replace(bottom=cut)
+        cut = self.left + 0.237 * (self.right - self.left)
+        return self._replace(right=cut), self._replace(left=cut)
+
+
+class Zeros:
+    """`found` holds those on or above the real axis, each as often as it is multiple.
+
+    All work is on det Δ with these divided out, so none is found twice and a count tells how many are missing.
+    `delay` is the longest that matters: it sets how fast the determinant can turn.
+    """
+
+    def __init__(self, delta: Characteristic, pace: float, delay: float) -> None:
+        self.delta, self.pace, self.delay = delta, pace, delay
+        self.found: list[complex] = []
+
+    def _deflated(self, rates: Complex) -> tuple[Complex, Complex]:
+        value, slope = self.delta.logarithm(rates)
+        gaps = rates[:, None] - np.array([*self.found, *(z.conjugate() for z in self.found if z.imag)])
+        with np.errstate(all="ignore"):
+            return value - np.log(gaps).sum(axis=1), slope - (1 / gaps).sum(axis=1)
+
+    def chase(self, guesses: Iterable[complex], box: Box) -> None:
+        """Add the zero in the box that Newton's method reaches from each guess, if it does."""
+        for guess in guesses:
+            self._chase(guess if guess not in self.found else guess + 1e-7 * (abs(guess) + self.pace), box)
+
+    def _chase(self, rate: complex, box: Box) -> None:
+        previous, slack = math.inf, 0.2 * abs(box.left) + 0.5 * self.pace
+        for _ in range(40):
+            slope = complex(self._deflated(np.array([rate]))[1][0])
+            step = 0 if math.isinf(slope.real) else 1 / slope if slope else math.nan
+            rate -= step if rate.imag else step.real
+            rate = complex(rate.real, abs(rate.imag))
+            if not box._replace(left=box.left - slack, bottom=0).holds(rate):
+                return
+            scale = abs(rate) + self.pace
+            if abs(step) < 1e-7 * scale and abs(step) < 1e-2 * previous < math.inf:
+                if rate.imag > 1e-4 * scale or not rate.imag:
+                    self.found.append(rate)
+                    return
+                break
+            if abs(step) < 1e-5 * scale and abs(step) > 0.2 * previous:
+                break  # slow, as at a multiple zero
+            previous = abs(step) or 1e-300
+        if abs(step) < 1e-4 * scale:
+            self.found += self.cluster(rate, 4e-4 * scale)
+
+    def cluster(self, centre: complex, radius: float) -> list[complex]:
+        """The new zeros in a small circle, from its moments. Those that rounding has split are joined again."""
+        centre = complex(centre.real, centre.imag * (centre.imag > radius / 2))
+        circle = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
+        slope = radius * self._deflated(centre + radius * circle)[1]
+        if not abs((total := np.mean(slope * circle)) - np.round(total.real)) < 0.1:
+            return []
+        count = round(total.real)
+        sums = [np.mean(slope * circle ** (power + 1)) for power in range(1, count + 1)]
+        polynomial = [1 + 0j]
+        for k in range(1, count + 1):  # Newton's identities
+            polynomial.append(-sum(polynomial[k - i] * sums[i - 1] for i in range(1, k + 1)) / k)
+        roots = np.roots(polynomial if centre.imag else np.real(polynomial))
+        if count > 1 and radius * np.abs(roots - roots.mean()).max() < 1e-11 ** (1 / count) * (
+            abs(centre) + self.pace
+        ):
+            roots = np.full(count, roots.mean() if centre.imag else roots.mean().real)
+        return [complex(z) for z in centre + radius * roots if z.imag >= 0]
+
+    def missing(self, box: Box) -> tuple[int, complex] | None:
+        """How many zeros in the box are not yet found, and roughly their mean. None if that cannot be told."""
+        path = self._path(box)
+        value, slope = self._deflated(path)
+        while True:
+            steps, change = np.diff(path), np.diff(value)
+            change = change.real + 1j * ((change.imag + np.pi) % (2 * np.pi) - np.pi)
+            # Both ends must foretell the change, or a zero may lie close to the step.
+            foretold = np.maximum(np.abs(slope[:-1] * steps - change), np.abs(slope[1:] * steps - change))
+            if not len(unsure := np.flatnonzero(~(foretold < 0.5))):
+                break
+            if (
+                len(path) > _MOST_POINTS
+                or np.abs(steps[unsure]).min() < 1e-10 * self.pace
+                or np.isnan(value).any()
+            ):
+                return None
+            middles = path[unsure] + steps[unsure] / 2
+            more = (middles, *self._deflated(middles))
+            path, value, slope = (
+                np.insert(old, unsure + 1, new) for old, new in zip((path, value, slope), more, strict=True)
+            )
+        moment = ((path[:-1] + steps / 2) * change).sum()
+        if box.bottom:
+            count = round(change.imag.sum() / (2 * np.pi))
+            return count, complex(moment / (2j * np.pi * max(count, 1)))
+        count = round(change.imag.sum() / np.pi)
+        return count, complex(moment.imag / (np.pi * max(count, 1)))
+
+    def _path(self, box: Box) -> Complex:
+        pieces = []
+        for start, end in pairwise(box.outline):
+            # Away from the left edge the longest delays have died down.
+            delay = min(self.delay, 4 / (max(start.real, end.real, 0.0) + 1e-300))
+            count = (
+                4 if start.imag == end.imag else min(_MOST_POINTS // 3, 4 + int(abs(end - start) * delay / 2))
+            )
+            pieces.append(start + (end - start) * np.arange(count) / count)
+        return np.concatenate([*pieces, box.outline[-1:]])
+
+    def hunt(self, box: Box, most: int) -> bool:
+        """Find every zero in the box, halving it as needed, with at most `most` counts. True if none is left."""
+        pending = [box]
+        for _ in range(most):
+            if not pending:
+                return True
+            part, before = pending.pop(), len(self.found)
+            if (result := self.missing(part)) is None or result[0] < 0:
+                return False
+            count, mean = result
+            if not count:
+                continue
+            self.chase([mean if part.bottom or count == 1 else mean + 0.37j * part.top], box)
+            pending += [part] if count <= 2 and len(self.found) > before else part.halves()
+        return not pending
