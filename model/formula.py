@@ -89,7 +89,7 @@ class Formula:
     def __init__(self, text: str, where: str) -> None:
         self.where = where
         self._steps = _Parser(text, where).parse()
-        self.size = len(self._steps)
+        self.size = sum(step.arity > 0 for step in self._steps)
         words = [step for step in self._steps if isinstance(step.action, str)]
         self.names = tuple(dict.fromkeys(str(step.action) for step in words if not step.arity))
 

@@ -51,8 +51,11 @@ class Names:
 
     def check_defines(self) -> None:
         """Refuse faults in every definition, used or not."""
-        if sum(formula.size for formula in self.defines.values()) > 4 * MAX_OPERATIONS:
-            raise _too_large(max(self.defines.values(), key=lambda formula: formula.size))
+        if sum(formula.size for formula in self.defines.values()) > MAX_OPERATIONS:
+            raise InputError(
+                f"{max(self.defines.values(), key=lambda formula: formula.size).where}: the definitions together "
+                f"have more than {MAX_OPERATIONS:,} operations. Simplify them, or give some as tables."
+            )
         for formula in self.defines.values():
             for name in formula.names:
                 if not any(name in known for known in (self.nodes, self.defines, self.individual)):
