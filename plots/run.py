@@ -21,9 +21,9 @@ _COLUMNS = 1500  # of a density image, about as many as it has pixels
 def draw(dataset: xr.Dataset) -> Figure:
     """Each variable over time, beside each population's densities."""
     definition = Bound(model_of(dataset)).definition
-    series = [str(name) for name, variable in dataset.data_vars.items() if variable.dims == ("t",)][
-        :MAX_PANELS
-    ]
+    pulsed = [f"{p.name}_births" for p in definition.populations if not p.births]
+    series = [str(name) for name, variable in dataset.data_vars.items() if variable.dims == ("t",)]
+    series = [name for name in series if name not in pulsed][:MAX_PANELS]
     densities = [f"{p.name}_by_{x}" for p in definition.populations for x in (*p.states, "age")]
     densities = [name for name in densities if name in dataset][: MAX_PANELS // 4]
     rows = len(series) if len(series) <= 6 else -(-len(series) // -(-len(series) // 6))
@@ -31,7 +31,9 @@ def draw(dataset: xr.Dataset) -> Figure:
     count = len(columns) + bool(densities)
     height = 0.8 + max(1.35 * rows, 1.9 * len(densities), 3)
     figure = new_figure(_title(dataset), max(7, min(5.4 * count, 17)), height)
-    for part, names in zip(figure.subfigures(1, count, squeeze=False)[0], [*columns, densities], strict=False):
+    for part, names in zip(
+        figure.subfigures(1, count, squeeze=False)[0], [*columns, densities], strict=False
+    ):
         panels = part.subplots(len(names), sharex=True, squeeze=False)[:, 0]
         for axes, name in zip(panels, names, strict=True):
             (density_over_time if name in densities else time_series)(axes, dataset, name)
@@ -95,12 +97,12 @@ def density_over_time(axes: Axes, dataset: xr.Dataset, name: str) -> None:
     top = np.quantile(density[density > 1e-6 * density.max()], 0.995)
     bottom = top / 10 ** (3 * _DECADES if geometric else _DECADES)
     shown = np.flatnonzero((density > bottom).any(axis=0))
-    bottom = min(max(bottom, density[density > bottom].min()), top / 10)
+    palest = min(np.quantile(density[density > bottom], 0.02), top / 10)
     mesh = axes.pcolormesh(
         times,
         edges,
         np.ma.masked_less(density.T, bottom),
-        norm=LogNorm(bottom, top),
+        norm=LogNorm(palest, top),
         cmap=DENSITY_COLOURS,
         rasterized=True,
     )

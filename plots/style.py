@@ -17,7 +17,7 @@ GREY = "#777777"
 DENSITY_COLOURS = "YlGnBu"
 
 _SETTINGS: dict[Any, Any] = {
-    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.limits": (-4, 6),
     "axes.formatter.use_mathtext": False,
     "axes.formatter.useoffset": False,
     "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),

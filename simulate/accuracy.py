@@ -11,23 +11,14 @@ from .state import State
 _TASK = "Estimating the error"
 
 
-def global_errors(
-    simulation: Simulation, start: State | None, fresh: bool, samples: Samples
-) -> dict[str, float]:
+def global_errors(simulation: Simulation, start: State | None, samples: Samples) -> dict[str, float]:
     """For each variable, its greatest error at any saved time as a share of its greatest size.
 
     The finer run has a hundredth of the tolerance and a quarter of the step, so its own error is small beside
     the first's even where a threshold brings the order down to one.
     """
-    rtol, step = simulation.settings
-    finer = Simulation(
-        simulation.bound.model,
-        start,
-        method=simulation.method,
-        rtol=max(rtol / 100, 1e-14),
-        step=step / 4,
-        fresh=fresh,
-    )
+    rtol, step = max(simulation.settings.rtol / 100, 1e-13), simulation.settings.step / 4
+    finer = Simulation(simulation.bound.model, start, method=simulation.method, rtol=rtol, step=step)
     recorder, first = new_recorder(finer.bound.definition, samples.t), finer.t
     try:
         for _ in finer.march(float(samples.t[-1]), recorder):

@@ -15,7 +15,7 @@ from .state import State
 
 BINS = 100
 MAX_BINS = 100_000
-_TAIL = 1e-3  # the share of any sum that may lie beyond the bins
+_TAIL = 1e-4  # the share of any sum that may lie beyond the bins
 _WIDE = 100  # the growth from birth from which bins grow geometrically
 
 Bins = int | Mapping[str, ArrayLike]
@@ -94,7 +94,9 @@ def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
             shares = np.cumsum(np.abs(contributions(system, newborn, life)), axis=1)
             count = (shares < (1 - _TAIL) * shares[:, -1:]).sum(axis=1).max() + 1
             path = life.nodes[variables].reshape(rows.states.stop, -1)[:, :count]
-            seen.append(path if life.faded or count < 0.9 * shares.shape[1] else life.ends[variables])
+            if not life.faded and count > 0.9 * shares.shape[1]:
+                path = np.hstack([life.nodes[variables].reshape(len(path), -1), life.ends[variables, -1:]])
+            seen.append(_between_resets(bound, index, path))
             oldest, endless = max(oldest, float(seen[-1][0].max())), not mortal
     if endless:
         seen.append(np.vstack([seen[0][:1] + span, seen[0][1:]]))
@@ -104,6 +106,18 @@ def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
         return np.tile([0.0, span, 0.0], (rows.states.stop, 1))
     first = np.max([[0, *newborn.state] for newborn in newborns] or [values.min(axis=1)], axis=0)
     return np.column_stack([values.min(axis=1), values.max(axis=1), first])
+
+
+def _between_resets(bound: Bound, index: int, path: Array) -> Array:
+    """A life's path [variable, point], with each state that a repeating event resets as gained in one interval."""
+    path = path.copy()
+    for event in bound.definition.events:
+        for effect in event.effects:
+            for state, after in enumerate(effect.state):
+                if effect.population == index and event.every is not None and "state" not in after.kinds:
+                    row, every = path[1 + state], bound.evaluate([event.every])[0]
+                    row -= np.interp(path[0] - every, path[0], row) - row[0]
+    return path
 
 
 def _bulk(values: Array, numbers: Array) -> Array:

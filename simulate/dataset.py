@@ -109,9 +109,13 @@ def continued(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
             variable.dims, np.concatenate([earlier[name].values[kept], variable.values]), variable.attrs
         )
 
+    history = f"{earlier.attrs.get('history', '')}\nresumed at t = {later['t'].values[0]:g}"
+    for key in ("parameters", "method", "rtol", "step"):
+        if earlier.attrs.get(key) != later.attrs[key]:
+            history += f"; until then {key} = {earlier.attrs.get(key)}"
     joined = {name: join(name, variable) for name, variable in later.variables.items()}
     return xr.Dataset(
         {name: joined[name] for name in later.data_vars},
         {name: joined[name] for name in later.coords},
-        later.attrs,
+        later.attrs | {"history": history},
     )

@@ -40,7 +40,9 @@ class _Layout:
         formulas = [ONE if even else density.formula, density.age, *density.state]
         (board := Switchboard()).smooth(formulas)
         thresholds = read_all(board.switches)
-        self.values, self.readings = (bound.system.kernel(group, variables) for group in (formulas, thresholds))
+        self.values, self.readings = (
+            bound.system.kernel(group, variables) for group in (formulas, thresholds)
+        )
         # For each threshold, the axes on which it depends.
         self.axes = [{variables.index(node) for node in walk([x]) if node in variables} for x in thresholds]
         self.oblique = any(len(axes) > 1 for axes in self.axes)

@@ -76,11 +76,7 @@ def run(
     progress = _Run(plan, output, checkpoint_every)
     dataset = progress.complete()
     if estimate_error and dataset.attrs["status"] in ("complete", "extinct"):
-        errors = global_errors(plan.simulation, given, resume is None, progress.samples())
-        for name, error in errors.items():
-            dataset[name].attrs["error"] = error
-        dataset.attrs["error"] = max(errors.values())
-        progress.keep(dataset)
+        progress.add_errors(dataset, given)
     return dataset
 
 
@@ -95,6 +91,7 @@ class _Run:
 
     def complete(self) -> xr.Dataset:
         """Go as far as possible, and save that."""
+        self.simulation.state()  # any compilation happens here: off the clock, and open to Ctrl-C
         with deferred_signals() as signals:
             try:
                 arrived = self._march(signals)
@@ -123,13 +120,22 @@ class _Run:
             vars(error)["run"] = dataset
             raise
 
-    def samples(self) -> Samples:
-        return self.simulation.recorded(self.recorder)
+    def add_errors(self, dataset: xr.Dataset, start: State | None) -> None:
+        try:
+            errors = global_errors(self.simulation, start, self.simulation.recorded(self.recorder))
+        except NumericalError as error:
+            warnings.warn(
+                f"there is no estimate of the error, since the finer run failed. {error}", stacklevel=3
+            )
+            return
+        for name, size in errors.items():
+            dataset.variables[name].attrs["error"] = size
+        dataset.attrs["error"] = max(errors.values())
+        self.keep(dataset)
 
     def _march(self, signals: list[int]) -> bool:
         """Whether the end was reached."""
         first = self.simulation.t
-        self.simulation.state()  # any compilation happens here, off the clock
         saved = since = time.perf_counter()
         try:
             for _ in self.simulation.march(self.until, self.recorder):
@@ -196,7 +202,7 @@ class _Run:
 
     def _dataset(self, status: str, reason: str) -> xr.Dataset:
         simulation, plan = self.simulation, self.plan
-        samples, counts = self.samples(), self.recorder.counts
+        samples, counts = simulation.recorded(self.recorder), self.recorder.counts
         state = self._emptied or simulation.last_good_state()
         if not len(samples.t) or samples.t[-1] < state.t:
             present = new_recorder(self.definition, np.array([state.t]), self.recorder.edges)

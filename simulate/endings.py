@@ -49,16 +49,15 @@ def deferred_signals() -> Iterator[list[int]]:
 
 
 def extinction_time(t: Array, total: Array) -> float | None:
-    """The saved time from which a population that was once present has died out and shows no recovery."""
+    """The saved time from which a population that was once present is negligible, if it is still falling."""
     present = np.flatnonzero(total > EXTINCT * total.max(initial=0))
     if not present.size or present[-1] == len(t) - 1:
         return None
-    since = total[present[-1] + 1 :]
-    recovering = (
-        since[len(since) // 2 :].max() > since[: (len(since) + 1) // 2].max()
-        or since[-1] > 1e3 * since.min() > 0
-    )
-    return None if recovering else float(t[present[-1] + 1])
+    first = present[-1] + 1
+    quarter = max(1, (len(t) - first) // 4)
+    latest, before = total[-quarter:].max(), total[-2 * quarter : -quarter].max()
+    falling = latest < 0.9 * before and total[-1] < 1e3 * total[first:].min()
+    return float(t[first]) if falling or total[-1] <= 0 else None
 
 
 def ends_with_its_populations(bound: Bound) -> bool:

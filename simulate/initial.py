@@ -62,7 +62,9 @@ def initial_environment(bound: Bound) -> Array:
 
 def with_totals(bound: Bound, state: State) -> State:
     """The state with each population that `start` names scaled to its total."""
-    return replace(state, members=tuple(_scaled(bound, index, own) for index, own in enumerate(state.members)))
+    return replace(
+        state, members=tuple(_scaled(bound, index, own) for index, own in enumerate(state.members))
+    )
 
 
 def _scaled(bound: Bound, index: int, members: Members) -> Members:

@@ -156,7 +156,7 @@ def _resumed_model(model: Model | None, earlier: xr.Dataset) -> Model:
         warnings.warn(
             f"the run goes on with other parameters than before: {', '.join(changes)}.", stacklevel=4
         )
-    return model
+    return stored.set(model.parameters)
 
 
 def same_formulas(one: Model, other: Model) -> bool:

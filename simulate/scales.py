@@ -5,7 +5,7 @@ populations' absence would leave.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -15,7 +15,7 @@ import numpy as np
 from ..model.calculus import derivative
 from ..model.definition import TIME, Array
 from ..model.errors import InputError, NumericalError
-from ..model.graph import ONE, Node, walk
+from ..model.graph import ONE, Node, substitute, walk
 from ..model.kernel import Kernel
 from ..model.model import Bound, Model
 from ..model.system import System
@@ -72,7 +72,9 @@ def round_up(value: float) -> float:
 
 
 def _find_scales(bound: Bound) -> Scales:
-    start, schedule, periods = initial_state(bound, RTOL), Schedule(bound), _periods(bound)
+    start, schedule = initial_state(bound, RTOL), Schedule(bound)
+    forced = bound.dynamics if bound.system.once(_mentions_time) else []
+    periods = list(waves(forced).values())
     times = [0.0, *(max(periods) * quarter / 4 for quarter in range(1, 4) if periods)]
     contexts = [bound.context(0.0, start.inputs), *(_unexploited(bound, t, start.inputs) for t in times)]
     newborns, paces, lifetimes = [], [], []
@@ -90,10 +92,9 @@ def _find_scales(bound: Bound) -> Scales:
     duration = max(
         LIFETIMES * lifetime, 10 * min(rhythms, default=0), schedule.last_beginning + 10 * lifetime
     )
+    duration = min(round_up(duration), _end_of_tables(bound, forced))
     pace = min([*paces, *periods, lifetime])
-    return Scales(
-        pace, lifetime, round_up(duration), min(rhythms, default=math.inf), tuple(newborns), start
-    )
+    return Scales(pace, lifetime, duration, min(rhythms, default=math.inf), tuple(newborns), start)
 
 
 def _newborns(bound: Bound, index: int, context: Array, start: State) -> Iterator[Newborn]:
@@ -197,16 +198,31 @@ def _change_kernel(system: System) -> Kernel:
     return system.kernel([*changes, *slopes], variables)
 
 
-def _periods(bound: Bound) -> list[float]:
-    """The periods of `sin`, `cos` and `mod` of the time."""
-    if not bound.system.once(_mentions_time):
-        return []
-    waves: list[Node] = []
-    for node in walk(bound.dynamics):
+def waves(formulas: Sequence[Node]) -> dict[Node, float]:
+    """Each `sin`, `cos` and `mod` whose argument runs evenly with the time, and its period."""
+    found: dict[Node, float] = {}
+    for node in walk(formulas):
         if node.op in ("sin", "cos", "mod") and "time" in node.args[0].kinds:
             speed = derivative(node.args[:1], {TIME: ONE})[0]
-            waves.append(abs(node.args[1] / speed if node.op == "mod" else 2 * math.pi / speed))
-    return [wave.value for wave in waves if wave.op == "const" and 0 < wave.value < math.inf]
+            period = abs(node.args[1] / speed if node.op == "mod" else 2 * math.pi / speed)
+            # The wave of a wave repeats with the inner one.
+            outermost = not any(part in found for part in walk(node.args))
+            if period.op == "const" and 0 < period.value < math.inf and outermost:
+                found[node] = period.value
+    return found
+
+
+def _end_of_tables(bound: Bound, formulas: Sequence[Node]) -> float:
+    """The last time covered by the tables over time that refuse to be read beyond their range."""
+    ends = [math.inf]
+    highest = {start: high for _, start, _, high in bound.definition.lookups}
+    for node in walk(formulas):
+        if node.op == "cell" and node.args[1].value in highest and not waves(place := node.args[:1]):
+            room = highest[int(node.args[1].value)] - substitute(place, {TIME: 0})[0]
+            end = room / derivative(place, {TIME: ONE})[0]
+            if end.op == "const" and end.value > 0:
+                ends.append(end.value)
+    return min(ends)
 
 
 def _mentions_time(system: System) -> bool:

@@ -23,7 +23,7 @@ from .stepper import Settings, Stepper
 from .values import named_values
 
 # Each method's class, and how many of its default steps make up the pace of a life.
-METHODS = {"characteristics": ("Characteristics", 2), "ebt": ("Ebt", 50)}
+METHODS = {"characteristics": ("Characteristics", 1), "ebt": ("Ebt", 50)}
 _OVERFLOW = 1e100
 _SURGE = 1e4  # the growth beyond all earlier values that marks a failure as a blow-up
 
@@ -76,6 +76,8 @@ class Simulation:
         ):
             self._restart(with_totals(self.bound, self.state()))
         self._next_event = self._schedule.after(self.t, including=fresh)
+        if self._next_event[0] <= self.t:
+            self._happen()
 
     @property
     def t(self) -> float:

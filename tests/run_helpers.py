@@ -10,7 +10,10 @@ import structpop
 # Each method with settings at which it meets the tolerance beside them.
 BOTH_METHODS = pytest.mark.parametrize(
     ("settings", "tolerance"),
-    [({"method": "characteristics", "rtol": 1e-9}, 1e-7), ({"method": "ebt", "rtol": 1e-9, "step": 0.01}, 1e-4)],
+    [
+        ({"method": "characteristics", "rtol": 1e-9}, 1e-7),
+        ({"method": "ebt", "rtol": 1e-9, "step": 0.01}, 1e-4),
+    ],
     ids=["characteristics", "ebt"],
 )
 
@@ -35,4 +38,6 @@ def cf_complaints(path):
         ComplianceChecker.run_checker(str(path), ["cf:1.11"], 0, "normal", None, None, str(report), "json")
         result = json.loads(report.read_text(encoding="utf-8"))["cf:1.11"]
     assert result["possible_points"] > 0
-    return [text for check in result["high_priorities"] + result["medium_priorities"] for text in check["msgs"]]
+    return [
+        text for check in result["high_priorities"] + result["medium_priorities"] for text in check["msgs"]
+    ]

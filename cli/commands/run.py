@@ -65,7 +65,7 @@ def command(
     if name is None and resume is None:
         raise InputError("there is nothing to run. Give a MODEL; 'structpop list' shows the ready ones.")
     from ...simulate.driver import run
-    from ...simulate.files import open_result
+    from ...simulate.files import is_csv, open_result
 
     check_writable(output, plot)
     earlier = None if resume is None else open_result(resume)
@@ -98,7 +98,10 @@ def command(
     if result.attrs["status"] == "unbounded":
         raise NumericalError(result.attrs["reason"])
     if result.attrs["status"] == "interrupted":
-        remedy = "Give -o FILE.nc to keep a run." if output is None else f"Go on with --resume {output}"
+        resumable = output is not None and not is_csv(output)
+        remedy = (
+            f"Go on with --resume {output}" if resumable else "A run saved with -o FILE.nc can be resumed."
+        )
         announce(f"Interrupted at t = {float(result['t'][-1]):g}. {remedy}")
         raise Exit(INTERRUPTED)
 

@@ -93,6 +93,8 @@ def test_list_and_help_load_nothing_heavy():
         "import sys; from structpop.cli import main; codes = main(['--help']), main(['list', '--json']); "
         "print(codes, {'numpy', 'numba', 'xarray', 'matplotlib', 'scipy'} & set(sys.modules))"
     )
-    lines = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.splitlines()
+    lines = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout.splitlines()
     assert "daphnia" in json.loads(lines[-2])["scenarios"]
     assert lines[-1] == "(0, 0) set()"

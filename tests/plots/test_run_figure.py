@@ -30,7 +30,13 @@ def test_an_empty_or_extinct_population_runs_saves_and_plots(tmp_path, initial, 
 
 def test_a_users_text_is_not_read_as_mathematics(tmp_path):
     title = r"From $5 to $\nonsense^^ <b>"
-    model = fish({"title": title}, about=title, units="$/$", classes=["_a", "b"], births=[{"class": "_a", "influx": 1, "state": {"x": 0}}])
+    model = fish(
+        {"title": title},
+        about=title,
+        units="$/$",
+        classes=["_a", "b"],
+        births=[{"class": "_a", "influx": 1, "state": {"x": 0}}],
+    )
     figure = plot(run(model, until=1), tmp_path / "run.svg")
     assert figure.get_suptitle().replace(r"\$", "$") == title
     assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == ["all", "_a", "b"]

@@ -24,7 +24,9 @@ def test_an_end_off_the_grid_is_saved(settings, tolerance):
 @BOTH_METHODS
 def test_a_step_in_forcing_acts_at_its_time(settings, tolerance):
     model = fish(mortality="50 if 0.4321 <= t < 0.4521 else 0", initial=ONE_FISH)
-    assert last(run(model, until=3, save_every=3, **settings), "fish") == pytest.approx(math.exp(-1), rel=tolerance)
+    assert last(run(model, until=3, save_every=3, **settings), "fish") == pytest.approx(
+        math.exp(-1), rel=tolerance
+    )
 
 
 @BOTH_METHODS
@@ -40,7 +42,9 @@ def test_densities_follow_the_exact_solution(settings, tolerance):
     edges = np.linspace(0, 2, 5)
     result = run(fish(growth={"x": 2}, mortality=1, births=INFLUX), until=3, bins={"age": edges}, **settings)
     numbers = -np.diff(np.exp(-np.append(edges[:-1], 3)))  # the last bin takes in the older ones
-    assert result.fish_by_age.values[-1, 0] == pytest.approx(numbers / 0.5, rel=100 * settings.get("step", 1e-4) ** 1.5)
+    assert result.fish_by_age.values[-1, 0] == pytest.approx(
+        numbers / 0.5, rel=100 * settings.get("step", 1e-4) ** 1.5
+    )
     assert last(result, "fish_births") == pytest.approx(1, rel=tolerance)
 
 
@@ -85,7 +89,10 @@ def test_default_bins_hold_individuals_who_never_die(until):
 
 
 def test_default_saving_resolves_the_seasons():
-    assert run(fish(mortality="0.01 * (1 + sin(2 * pi * t))", initial=ONE_FISH), until=200, bins=0).save_every <= 0.05
+    assert (
+        run(fish(mortality="0.01 * (1 + sin(2 * pi * t))", initial=ONE_FISH), until=200, bins=0).save_every
+        <= 0.05
+    )
 
 
 @pytest.mark.parametrize("settings", [{"rtol": 1e-3}, {"method": "ebt", "step": 0.05}])
@@ -140,6 +147,10 @@ def test_bad_arguments_are_refused_at_once(arguments, words):
 def test_a_simulation_extends_and_hands_on_its_state(settings, tolerance):
     model = fish(mortality=1, births=INFLUX)
     first = Simulation(model, **settings)
-    parts = [first.sample([0, 1]), first.sample([2]), Simulation(model, first.state(), **settings).sample([2, 3])]
+    parts = [
+        first.sample([0, 1]),
+        first.sample([2]),
+        Simulation(model, first.state(), **settings).sample([2, 3]),
+    ]
     samples = Samples.join(parts)
     assert samples.values["fish"] == pytest.approx(1 - np.exp(-np.array([0, 1, 2, 2, 3])), rel=tolerance)

@@ -20,7 +20,9 @@ def event(at, effect=None, **keys):
 @pytest.mark.parametrize(("initial", "reserve"), [(ONE_FISH, 0), (EVEN, 0.5)], ids=["points", "cars"])
 def test_spawning_spends_the_reserve(settings, tolerance, initial, reserve):
     spawn = {"births": [{"fecundity": "2 * x", "state": {"x": 0}}], "state": {"x": 0}}
-    model = fish({"events": [event(1, spawn, every=1)]}, mortality=0.9, integrals={"stored": "x"}, initial=initial)
+    model = fish(
+        {"events": [event(1, spawn, every=1)]}, mortality=0.9, integrals={"stored": "x"}, initial=initial
+    )
     result = run(model, until=6.5, save_every=0.5, **settings)
     t = result.t.values[2:]
     exact = np.exp(-0.9 * t) * (3 + 2 * reserve) * 3 ** (np.floor(t) - 1)
@@ -42,11 +44,21 @@ def test_a_harvest_takes_only_the_large(settings, tolerance):
 
 @BOTH_METHODS
 def test_stocking_adds_individuals_of_an_age_and_class(settings, tolerance):
-    stock = event(0, {"births": [{"influx": 10, "age": 2, "class": "reared", "state": {"x": 5}}]}, every=1, last=2)
-    model = fish({"events": [stock]}, classes=["wild", "reared"], mortality=0.5, max_age=5.25, integrals={"ages": "age"})
+    stock = event(
+        0, {"births": [{"influx": 10, "age": 2, "class": "reared", "state": {"x": 5}}]}, every=1, last=2
+    )
+    model = fish(
+        {"events": [stock]},
+        classes=["wild", "reared"],
+        mortality=0.5,
+        max_age=5.25,
+        integrals={"ages": "age"},
+    )
     result = run(model, until=4, **settings)
     assert result.fish[0] == 10
-    assert result.fish_by_class.values[-1] == pytest.approx([0, 10 * (math.exp(-1.5) + math.exp(-1))], rel=tolerance)
+    assert result.fish_by_class.values[-1] == pytest.approx(
+        [0, 10 * (math.exp(-1.5) + math.exp(-1))], rel=tolerance
+    )
     assert last(result, "ages") == pytest.approx(50 * math.exp(-1.5) + 40 * math.exp(-1), rel=tolerance)
 
 
@@ -57,7 +69,9 @@ def test_a_saved_time_at_an_event_shows_the_state_after_it(settings, tolerance):
         "events": [event(0.1, every=0.1, environment={"food": "food + fish"})],
     }
     result = run(fish(top, initial=ONE_FISH), until=1.2, save_every=0.1, **settings)
-    assert result.food.values == pytest.approx((1 - np.exp(-result.t.values)) / (1 - math.exp(-0.1)), rel=tolerance)
+    assert result.food.values == pytest.approx(
+        (1 - np.exp(-result.t.values)) / (1 - math.exp(-0.1)), rel=tolerance
+    )
 
 
 @BOTH_METHODS
@@ -70,9 +84,17 @@ def test_events_of_one_time_happen_in_order_and_a_moved_state_crosses_thresholds
 
 @BOTH_METHODS
 def test_inherited_states_keep_their_moments_in_few_cohorts(settings, tolerance):
-    spawn = {"births": [{"fecundity": 0.5, "state": {"x": "x / 2"}}, {"fecundity": 0.5, "state": {"x": "(x + 1) / 2"}}]}
+    spawn = {
+        "births": [
+            {"fecundity": 0.5, "state": {"x": "x / 2"}},
+            {"fecundity": 0.5, "state": {"x": "(x + 1) / 2"}},
+        ]
+    }
     model = fish(
-        {"events": [event(1, {**spawn, "survival": 0}, every=1)]}, growth={"x": 0}, integrals={"square": "x^2"}, initial=ONE_FISH
+        {"events": [event(1, {**spawn, "survival": 0}, every=1)]},
+        growth={"x": 0},
+        integrals={"square": "x^2"},
+        initial=ONE_FISH,
     )
     simulation = Simulation(model, **settings)
     values = simulation.sample([20]).values
@@ -84,7 +106,9 @@ def test_inherited_states_keep_their_moments_in_few_cohorts(settings, tolerance)
 def test_an_event_reads_what_individuals_feel():
     thinning = event(1, {"survival": "1 / (1 + above)"})
     cohorts = [{"number": 2, "x": 1}, {"number": 4, "x": 2}]
-    model = fish({"events": [thinning]}, feels={"above": {"sum": "1", "larger": "x"}}, initial={"cohorts": cohorts})
+    model = fish(
+        {"events": [thinning]}, feels={"above": {"sum": "1", "larger": "x"}}, initial={"cohorts": cohorts}
+    )
     assert last(run(model, until=1), "fish") == pytest.approx(2 / (1 + 4 + 1) + 4 / (1 + 2))
 
 
@@ -99,15 +123,23 @@ def test_recombination_keeps_moments_of_two_states():
 @BOTH_METHODS
 def test_a_run_resumed_at_an_event_has_it_once(settings, tolerance):
     model = fish({"events": [event(0.1, {"survival": 0.5}, every=0.1)]}, initial=ONE_FISH)
-    assert last(run(resume=run(model, until=0.3, **settings), until=0.7), "fish") == pytest.approx(2**-7, rel=tolerance)
+    assert last(run(resume=run(model, until=0.3, **settings), until=0.7), "fish") == pytest.approx(
+        2**-7, rel=tolerance
+    )
 
 
 @pytest.mark.parametrize(
     ("faulty", "words"),
     [
-        (event(1, {"survival": "x + 1"}), r"populations.fish.survival: the formula is above 1 \(2\) at t = 1"),
+        (
+            event(1, {"survival": "x + 1"}),
+            r"populations.fish.survival: the formula is above 1 \(2\) at t = 1",
+        ),
         (event(1, {"state": {"x": "log(-x)"}}), "state.x: the formula is not a finite number"),
-        (event(1, {"births": [{"fecundity": "-x", "state": {"x": 0}}]}), "fecundity: the formula is negative"),
+        (
+            event(1, {"births": [{"fecundity": "-x", "state": {"x": 0}}]}),
+            "fecundity: the formula is negative",
+        ),
         (event(1, {"survival": 0.5}, every="1 - 1"), "every"),
         (event(1, {"survival": 0.5}, every=1e-9), "events up to t = 2"),
     ],

@@ -27,7 +27,14 @@ def awkward_model(greek="β"):
         "mortality": 1,
         "births": [{"class": "male", "influx": 1, "state": {"size": 0}}],
     }
-    integrals = {"values": "size", greek: "male", "cod_size": "2", "cod_class": "3", "last_state": "4", "ends": "5"}
+    integrals = {
+        "values": "size",
+        greek: "male",
+        "cod_size": "2",
+        "cod_class": "3",
+        "last_state": "4",
+        "ends": "5",
+    }
     return structpop.Model(
         time_unit="days",
         environment={"time": {"change": 1, "initial": 0, "units": "mg C/L"}},
@@ -47,11 +54,31 @@ def test_a_file_gives_back_the_run_and_its_model(tmp_path, daphnia):
 
 def test_a_file_keeps_the_models_table(tmp_path):
     (table := tmp_path / "hazard.csv").write_text("day,hazard\n0,0\n10,1\n")
-    tables = {"hazard": {"file": str(table), "x": "day", "y": "hazard", "interpolation": "linear", "outside": "hold"}}
+    tables = {
+        "hazard": {
+            "file": str(table),
+            "x": "day",
+            "y": "hazard",
+            "interpolation": "linear",
+            "outside": "hold",
+        }
+    }
     model = fish({"tables": tables}, mortality="hazard(t)", initial={"cohorts": [{"number": 1, "x": 0}]})
     run(model, until=4, output=tmp_path / "run.nc")
     table.unlink()
     assert last(run(resume=tmp_path / "run.nc", until=12), "fish") == pytest.approx(np.exp(-7), rel=1e-6)
+
+
+def test_a_run_without_an_end_stops_where_its_table_does():
+    tables = {"hazard": {"x": [1990, 1997], "y": [0, 1], "interpolation": "linear", "outside": "refuse"}}
+    result = run(
+        fish(
+            {"tables": tables},
+            mortality="0.1 + hazard(1990 + t)",
+            initial={"cohorts": [{"number": 1, "x": 0}]},
+        )
+    )
+    assert (result.t[-1], last(result, "fish")) == (7, pytest.approx(np.exp(-4.2), rel=1e-6))
 
 
 def test_users_names_survive(tmp_path):
@@ -65,7 +92,9 @@ def test_users_names_survive(tmp_path):
     assert structpop.plot(result).axes
 
 
-@pytest.mark.parametrize("model", [structpop.load("daphnia"), structpop.load("rotifer"), awkward_model("beta")])
+@pytest.mark.parametrize(
+    "model", [structpop.load("daphnia"), structpop.load("rotifer"), awkward_model("beta")]
+)
 def test_a_run_file_follows_cf(tmp_path, model):
     run(model, until=2, output=tmp_path / "run.nc")
     assert cf_complaints(tmp_path / "run.nc") == []
@@ -73,7 +102,16 @@ def test_a_run_file_follows_cf(tmp_path, model):
 
 @pytest.mark.parametrize(
     ("text", "meant"),
-    [("days", "day"), ("1/year", "year-1"), ("µg/L", "ug L-1"), ("g m^-2 d^-1", "g m-2 day-1"), ("kg per ha", "kg/hectare"), ("per day", "day-1"), ("1/m²", "m-2"), ("°C", "degC")],
+    [
+        ("days", "day"),
+        ("1/year", "year-1"),
+        ("µg/L", "ug L-1"),
+        ("g m^-2 d^-1", "g m-2 day-1"),
+        ("kg per ha", "kg/hectare"),
+        ("per day", "day-1"),
+        ("1/m²", "m-2"),
+        ("°C", "degC"),
+    ],
 )
 def test_units_mean_the_same_to_udunits(text, meant):
     from cf_units import Unit
@@ -144,7 +182,13 @@ def test_files_that_are_no_results_are_refused(tmp_path, daphnia):
     (tmp_path / "text.nc").write_text("t,food\n")
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "foreign.nc")
     save(daphnia.assign_attrs(format_version=99), tmp_path / "later.nc")
-    reasons = {"cut": "damaged", "text": "not a netCDF", "foreign": "did not write", "later": "Upgrade", "none": "no such"}
+    reasons = {
+        "cut": "damaged",
+        "text": "not a netCDF",
+        "foreign": "did not write",
+        "later": "Upgrade",
+        "none": "no such",
+    }
     for name, words in reasons.items():
         with pytest.raises(InputError, match=f"{name}.nc: .*{words}"):
             open_result(tmp_path / f"{name}.nc")

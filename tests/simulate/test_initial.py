@@ -47,7 +47,11 @@ def test_a_tighter_tolerance_takes_more_cars():
 
 @pytest.mark.parametrize(
     ("density", "total"),
-    [("age * exp(-9 * x)", (1 - math.exp(-18)) / 18), ("1 if x < 0.7 and age > 0.1 else 0", 0.63), ("x < 1 + age / 3", 7 / 6)],
+    [
+        ("age * exp(-9 * x)", (1 - math.exp(-18)) / 18),
+        ("1 if x < 0.7 and age > 0.1 else 0", 0.63),
+        ("x < 1 + age / 3", 7 / 6),
+    ],
 )
 def test_a_density_over_two_variables(density, total):
     numbers = laid_out(fish(initial={"density": density, "over": {"age": [0, 1], "x": [0, 2]}}))[2]
@@ -94,7 +98,10 @@ def test_what_cannot_be_undone_acts_only_beyond_its_threshold(settings, toleranc
 @pytest.mark.parametrize(("mu", "crowding"), [(0.5, 0), (0.5, 2), (1e-6, 300), (0, 2)])
 def test_a_birth_rate_leaves_a_population_consistent_with_its_own_crowding(mu, crowding):
     model = fish(
-        {"parameters": {"mu": mu, "c": crowding}}, mortality="mu + c * fish", births=BORN_AT_0, initial={"birth_rate": 3}
+        {"parameters": {"mu": mu, "c": crowding}},
+        mortality="mu + c * fish",
+        births=BORN_AT_0,
+        initial={"birth_rate": 3},
     )
     total = laid_out(model)[2].sum()
     assert total * (mu + crowding * total) == pytest.approx(3, rel=1e-9)
@@ -107,21 +114,32 @@ def test_a_birth_rate_is_shared_among_entries_and_feels_the_other_population():
         "births": [{"class": "a", "fecundity": 0}, {"class": "b", "fecundity": 0}],
         "initial": {"birth_rate": 8},
     }
-    model = structpop.Model(populations={"prey": prey, "pike": {"mortality": 0, "initial": {"cohorts": [{"number": 2}]}}})
+    model = structpop.Model(
+        populations={"prey": prey, "pike": {"mortality": 0, "initial": {"cohorts": [{"number": 2}]}}}
+    )
     assert run(model, until=0).prey_by_class.values[0] == pytest.approx([2, 1], rel=1e-8)
     assert run(model.start(pike=4), until=0).prey_by_class.values[0] == pytest.approx([1, 0.5], rel=1e-8)
 
 
-@pytest.mark.parametrize(("name", "population"), [("daphnia", "daphnia"), ("rotifer", "males"), ("hermaphrodite", "fish")])
+@pytest.mark.parametrize(
+    ("name", "population"), [("daphnia", "daphnia"), ("rotifer", "males"), ("hermaphrodite", "fish")]
+)
 @pytest.mark.parametrize("total", [0, 0.37])
 def test_a_starting_total_is_met(name, population, total):
-    assert last(run(structpop.load(name).start({population: total}), until=0), population) == pytest.approx(total)
+    assert last(run(structpop.load(name).start({population: total}), until=0), population) == pytest.approx(
+        total
+    )
 
 
 def test_a_histogram_keeps_each_count(tmp_path):
     counts = np.arange(1, 61)
     (tmp_path / "h.csv").write_text("low,n\n" + "".join(f"{i},{n}\n" for i, n in enumerate(counts)))
-    histogram = {"file": str(tmp_path / "h.csv"), "over": "x", "columns": {"from": "low", "number": "n"}, "width": 1}
+    histogram = {
+        "file": str(tmp_path / "h.csv"),
+        "over": "x",
+        "columns": {"from": "low", "number": "n"},
+        "width": 1,
+    }
     result = run(fish(initial={"histogram": histogram}), until=0, bins={"x": np.arange(61)})
     assert result.fish_by_x.values[0, 0] == pytest.approx(counts)
 

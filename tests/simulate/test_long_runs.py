@@ -78,7 +78,10 @@ def test_ctrl_c_keeps_the_run_so_far(tmp_path, settings, tolerance):
     model, file = breeding(0.5, PAUSES, mortality=1), tmp_path / "run.nc"
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
     try:
-        with observed_by(AtProgress(lambda: signal.raise_signal(signal.SIGINT))), pytest.warns(match="interrupted"):
+        with (
+            observed_by(AtProgress(lambda: signal.raise_signal(signal.SIGINT))),
+            pytest.warns(match="interrupted"),
+        ):
             stopped = run(model, until=9, save_every=1, output=file, **settings)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
@@ -110,14 +113,22 @@ def test_a_killed_process_leaves_a_run_that_resumes(tmp_path, ending, status):
     kept = open_result(file)
     assert kept.status == status
     end = math.ceil(kept.t[-1]) + 50
-    assert last(run(resume=kept, until=end), "food") == pytest.approx(last(run(model, until=end, bins=0), "food"), rel=1e-4)
+    assert last(run(resume=kept, until=end), "food") == pytest.approx(
+        last(run(model, until=end, bins=0), "food"), rel=1e-4
+    )
 
 
 @BOTH_METHODS
 def test_a_failure_keeps_the_run_so_far_with_its_reason(tmp_path, settings, tolerance):
     file = tmp_path / "run.nc"
     with pytest.raises(InputError, match=r"hazard is negative.* is in .*run\.nc") as caught:
-        run(fish(mortality="1 if t < 2.5 else -1", initial=ONE_FISH), until=5, save_every=1, output=file, **settings)
+        run(
+            fish(mortality="1 if t < 2.5 else -1", initial=ONE_FISH),
+            until=5,
+            save_every=1,
+            output=file,
+            **settings,
+        )
     kept = open_result(file)
     assert kept.identical(caught.value.run)
     assert kept.status == "failed" and "hazard is negative" in kept.reason
@@ -132,7 +143,9 @@ def test_a_run_that_fails_at_once_leaves_an_earlier_file(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["characteristics", "ebt"])
-@pytest.mark.parametrize(("fecundity", "first", "final"), [("fish", 0.9, 1.1), ("10", 23, 72)], ids=["sudden", "steady"])
+@pytest.mark.parametrize(
+    ("fecundity", "first", "final"), [("fish", 0.9, 1.1), ("10", 23, 72)], ids=["sudden", "steady"]
+)
 def test_unbounded_growth_ends_the_run_with_its_reason(method, fecundity, first, final):
     with pytest.warns(RuntimeWarning, match="fish grows without bound"):
         result = run(breeding(fecundity), until=100, method=method, rtol=1e-4)
@@ -158,6 +171,11 @@ def test_a_deep_trough_is_no_extinction():
     result = run(breeding("0 if t < 20 else 4", mortality=2), until=24)
     assert result.status == "complete" and "extinct" not in result.reason
     assert last(result, "fish") == pytest.approx(math.exp(-32), rel=1e-3)
+
+
+def test_a_fall_from_a_vast_start_is_no_extinction():
+    model = fish(mortality=1, births=[{"influx": 1, "state": {"x": 0}}], initial=ONE_FISH).start(fish=1e15)
+    assert run(model, until=100).status == "complete"
 
 
 def test_an_empty_population_waits_for_its_stocking():
