@@ -71,6 +71,7 @@ def _entries(
             numbers = ()
         if not name.strip() or len(numbers) != 1 + form.count(":") or not all(map(math.isfinite, numbers)):
             raise InputError(
-                f"{flag} {text}: expected {form} with finite numbers and a decimal point, as in {flag} {example}."
+                f"{flag} {text}: expected {form} with finite numbers and a decimal point, as in {flag} "
+                f"{example}."
             )
         yield name.strip(), numbers

@@ -62,7 +62,7 @@ def print_json(summary: Mapping[str, Any]) -> None:
 
 
 def plain(value: Any) -> Any:
-    """A value as JSON holds it: arrays as lists, a complex number as [re, im], and null for the non-finite."""
+    """A value as JSON holds it: arrays as lists, a complex number as [re, im], NaN as null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -1,5 +1,7 @@
 """The figure of a run, and its panels for other figures to use."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -51,7 +53,7 @@ def _title(dataset: xr.Dataset) -> str:
 def time_series(axes: Axes, dataset: xr.Dataset, name: str, colour: str = COLOURS[0]) -> None:
     """One variable over time. A population with classes is shown with them."""
     t, values = dataset["t"].values, dataset[name].values
-    style = {"marker": "o" if len(t) == 1 else "", "linewidth": 1.3 if len(t) < 1500 else 0.7}
+    style: dict[str, Any] = {"marker": "o" if len(t) == 1 else "", "linewidth": 1.3 if len(t) < 1500 else 0.7}
     by_class = dataset.get(f"{name}_by_class")
     if by_class is not None and by_class.shape[-1] > 1:
         lines = axes.plot(t, values, color=GREY, **style) + axes.plot(t, by_class.values, **style)
@@ -114,5 +116,5 @@ def density_over_time(axes: Axes, dataset: xr.Dataset, name: str) -> None:
 def _time_edges(t: Array) -> Array:
     """The edges of the column that stands for each time."""
     if len(t) == 1:
-        return t[0] + np.array([-0.5, 0.5])
+        return np.array([t[0] - 0.5, t[0] + 0.5])
     return np.concatenate([t[:1], (t[:-1] + t[1:]) / 2, t[-1:]])

@@ -12,7 +12,7 @@ from .state import NODE_COUNT, NODES, Members
 
 _legendre = np.polynomial.legendre
 # From a car's values at its nodes to its Legendre coefficients.
-TO_LEGENDRE: Array = np.linalg.inv(_legendre.legvander(2 * NODES - 1, NODE_COUNT - 1))
+TO_LEGENDRE: Array = np.asarray(np.linalg.inv(_legendre.legvander(2 * NODES - 1, NODE_COUNT - 1)), np.float64)
 
 
 def interpolation(u: Array) -> Array:

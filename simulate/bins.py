@@ -26,20 +26,17 @@ def choose_edges(bound: Bound, start: State, span: float, bins: Bins) -> Edges:
     """Edges for a run of some length. `bins` is their greatest number, or gives edges by name."""
     if not isinstance(bins, Mapping) and not (isinstance(bins, Integral) and 0 <= bins <= MAX_BINS):
         raise InputError(
-            f"bins cannot be {bins!r:.40}. Give a number from 0 to {MAX_BINS:,}, or edges as in {{'age': [0, 1, 5]}}."
+            f"bins cannot be {bins!r:.40}. Give a number from 0 to {MAX_BINS:,}, or edges as in "
+            f"{{'age': [0, 1, 5]}}."
         )
-    if bins == 0:
-        return []
     given, count = (_checked(bound, bins), BINS) if isinstance(bins, Mapping) else ({}, int(bins))
-    edges = []
-    for index, population in enumerate(bound.definition.populations):
-        reach = _reach(bound, index, start, span)
-        edges.append(
-            [
-                given.get(f"{population.name}.{name}", given.get(name, _spread(*ends, count)))
-                for name, ends in zip(["age", *population.states], reach.tolist(), strict=True)
-            ]
-        )
+    edges: Edges = []
+    for index, population in enumerate(bound.definition.populations if count else ()):
+        edges.append([])
+        reach = _reach(bound, index, start, span).tolist()
+        for name, (low, high, at_birth) in zip(["age", *population.states], reach, strict=True):
+            own = given.get(f"{population.name}.{name}", given.get(name))
+            edges[-1].append(_spread(low, high, at_birth, count) if own is None else own)
     return edges
 
 
@@ -109,7 +106,7 @@ def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
 
 
 def _between_resets(bound: Bound, index: int, path: Array) -> Array:
-    """A life's path [variable, point], with each state that a repeating event resets as gained in one interval."""
+    """A life's path [variable, point]. A state that a repeating event resets has one interval's gain."""
     path = path.copy()
     for event in bound.definition.events:
         for effect in event.effects:
@@ -159,5 +156,5 @@ def multiples(width: float, first: int, last: int) -> Array:
     counts = np.arange(first, last + 1, dtype=np.float64)
     for power in range(16):
         if (whole := round(width * 10**power)) and whole / 10**power == width:
-            return counts * whole / 10**power
+            return counts * float(whole) / 10.0**power
     return counts * width

@@ -71,8 +71,8 @@ class _Layout:
         panels = [self._panels(axis, max(rtol, 1e-6) ** 0.5) for axis in range(len(self.ranges))]
         if np.prod([float(len(spans) * NODE_COUNT) for spans in panels]) > MAX_POINTS:
             raise InputError(
-                f"{self.where}.density: it would take more than {MAX_POINTS:,} points to lay this out. Narrow the "
-                "ranges under 'over', or give some states as formulas under 'state'."
+                f"{self.where}.density: it would take more than {MAX_POINTS:,} points to lay this out. "
+                "Narrow the ranges under 'over', or give some states as formulas under 'state'."
             )
         nodes, weights = zip(*map(_gauss, panels[:-1]), strict=True)
         places, shares = [], []
@@ -113,8 +113,8 @@ class _Layout:
         spans = refine(function, edges, tolerance)
         if spans is None:
             raise InputError(
-                f"{self.where}.density: it cannot be integrated, being infinite or too rough somewhere. Narrow "
-                "the range under 'over', or smooth the formula."
+                f"{self.where}.density: it cannot be integrated, being infinite or too rough somewhere. "
+                "Narrow the range under 'over', or smooth the formula."
             )
         return spans
 
@@ -128,7 +128,8 @@ class _Layout:
             at = ", ".join(f"{name} = {x[wrong][0]:.6g}" for name, x in zip(self.names, places, strict=True))
             problem = "negative" if values[0][wrong][0] < 0 else "not a finite number, or a state is not,"
             raise InputError(
-                f"{self.where}.density: it is {problem} at {at}. Narrow the range under 'over', or write max(0, ...)."
+                f"{self.where}.density: it is {problem} at {at}. Narrow the range under 'over', or write "
+                "max(0, ...)."
             )
         return values
 
@@ -150,12 +151,8 @@ def jumps(readings: Function, low: float, high: float) -> Array:
             break
         x = left[:, None] + (right - left)[:, None] * np.linspace(0, 1, 33)
         x[:, -1] = right
-    return np.asarray(
-        right[
-            (right - low > 1e-14 * np.abs(right) + 1e-18 * (high - low))
-            & (high - right > 1e-14 * np.abs(right))
-        ]
-    )
+    inside = np.minimum(right - low, high - right) > 1e-14 * np.abs(right) + 1e-17 * (high - low)
+    return np.asarray(right[inside])
 
 
 def refine(function: Function, edges: Array, tolerance: float) -> Array | None:
@@ -197,14 +194,14 @@ def refine(function: Function, edges: Array, tolerance: float) -> Array | None:
 
 
 def _misfit(spans: Array, density: Array, scan: Array, scanned: Array) -> Array:
-    """The mean error of each span's polynomial at the scanned places: a narrow peak can hide between nodes."""
+    """Each span's mean error at the scanned places, since a narrow peak can hide between nodes."""
     span = np.searchsorted(spans[:, 0], scan) - 1
     inside = (span >= 0) & (scan < spans[span, 1])
     span = span[inside]
     u = (scan[inside] - spans[span, 0]) / (spans[span, 1] - spans[span, 0])
     errors = np.abs((density[:, span] * interpolation(u)).sum(axis=-1) - scanned[:, inside])
     counts = np.maximum(1, np.bincount(span, minlength=len(spans)))
-    return np.array([np.bincount(span, line, len(spans)) for line in errors]) / counts
+    return np.array([np.bincount(span, line, len(spans)) / counts for line in errors])
 
 
 def _scan(low: float, high: float) -> Array:

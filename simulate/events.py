@@ -85,7 +85,7 @@ class _Moment:
         return Members.empty(rows)._replace(points=individuals(rows, age, states, numbers))
 
     def _inherited(self, effect: Effect, entry: int, parents: Array, born: Array) -> tuple[Array, Array]:
-        """The newborns of all parents, [state, kind] and [kind], as few kinds so that cohorts do not multiply."""
+        """All parents' newborns as a few cohorts, [state, cohort] and [cohort], so that these stay few."""
         rates, birth = self.bound.system.equations.populations[effect.population], effect.births[entry]
         population, by_class = rates.population, rates.pulses[self.number].newborn_state[entry]
         states = np.stack([self._each(effect.population, own, parents) for own in by_class], axis=1)
@@ -112,5 +112,6 @@ class _Moment:
         else:
             return
         raise InputError(
-            f"{self.bound.definition.origin}, {key}: the formula {problem[0]} at t = {self.state.t:.6g}. {problem[1]}."
+            f"{self.bound.definition.origin}, {key}: the formula {problem[0]} at t = {self.state.t:.6g}. "
+            f"{problem[1]}."
         )

@@ -101,8 +101,12 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
     dimensions = (
         ("t",) if dataset.attrs.get("kind") == "run" else max(shapes, key=shapes.__getitem__, default=())
     )
-    sizes = {dimension: dataset.sizes[dimension] for dimension in dimensions}
-    columns = {name: column.set_dims(sizes).values.ravel() for name, column in _columns(dataset, dimensions)}
+    shape = [dataset.sizes[dimension] for dimension in dimensions]
+    columns = {}
+    for name, column in _columns(dataset, dimensions):
+        aligned = column.transpose(*dimensions, missing_dims="ignore").values
+        lengths = [column.sizes.get(dimension, 1) for dimension in dimensions]
+        columns[name] = np.broadcast_to(aligned.reshape(lengths), shape).ravel()
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(_cell, columns))

@@ -20,12 +20,11 @@ from .life import EndlessLife, Life, weighted
 from .life_stationary import newborn_lives, stationary, with_felt
 from .state import Members, State
 
-
 _KNOWN: WeakKeyDictionary[Model, tuple[float, State]] = WeakKeyDictionary()
 
 
 def initial_state(bound: Bound, rtol: float) -> State:
-    """Its sums are a close guess, and a stepper has yet to cut its cars at the thresholds. Do not change it."""
+    """Shared, so not to be changed. A stepper has yet to refine its sums and cut its cars at thresholds."""
     if not any(population.initial.densities for population in bound.definition.populations):
         rtol = 0.0  # nothing else depends on it
     if (known := _KNOWN.get(bound.model)) is None or known[0] != rtol:
@@ -110,8 +109,8 @@ def _founders(bound: Bound, index: int, inputs: Array) -> Members:
     births = [birth for birth in population.births or pulsed if not birth.inherits]
     if not births:
         raise InputError(
-            f"{bound.definition.origin}: {population.name} has no initial individuals to scale to that total, and "
-            "no fixed state at birth. Give it 'initial.cohorts' or an 'initial.density'."
+            f"{bound.definition.origin}: {population.name} has no initial individuals to scale to that "
+            "total, and no fixed state at birth. Give it 'initial.cohorts' or an 'initial.density'."
         )
     states = bound.system.kernel([x for birth in births for x in birth.state])(bound.context(0.0, inputs))
     ages, classes = bound.evaluate([birth.age for birth in births]), [birth.newborn_class for birth in births]
@@ -202,7 +201,7 @@ def _fault_kernels(system: System) -> list[Kernel]:
 
 
 def _fixed_point(update: Callable[[Array], Array], x: Array, free: list[int]) -> Array | None:
-    """Solve x = update(x) in the entries `free`, by Newton's method where that helps and iteration elsewhere."""
+    """Solve x = update(x) in the entries `free`, by Newton's method or, where that fails, iteration."""
     image = update(x)
     for _ in range(100):
         scale = np.maximum(np.abs(x), np.abs(image))[free] + 1e-300

@@ -71,13 +71,13 @@ def plan_resumption(model: Model | None, request: Request, earlier: xr.Dataset) 
     state = state_of(earlier, bound)
     try:
         same_method = request.method in (None, attrs["method"])
-        stored = Request(
-            float(attrs["until"]),
-            float(attrs["save_every"]),
-            attrs["method"],
-            float(attrs["rtol"]),
-            float(attrs["step"]) if same_method else None,
-            None,
+        wanted = Request(
+            until=float(attrs["until"]) if request.until is None else request.until,
+            save_every=request.save_every or float(attrs["save_every"]),
+            method=request.method or str(attrs["method"]),
+            rtol=request.rtol or float(attrs["rtol"]),
+            step=request.step or (float(attrs["step"]) if same_method else None),
+            bins=None,
         )
         edges = _stored_edges(bound, earlier)
         past = earlier[[name for name, v in earlier.data_vars.items() if "t" in v.dims]]
@@ -85,7 +85,6 @@ def plan_resumption(model: Model | None, request: Request, earlier: xr.Dataset) 
             raise KeyError
     except (KeyError, TypeError, ValueError):
         raise damaged(earlier) from None
-    wanted = Request(*(old if new is None else new for new, old in zip(request, stored, strict=True)))  # type: ignore[arg-type]
     _check_request(wanted)
     until = float(wanted.until or 0)
     if request.until is None and until <= state.t:
@@ -149,8 +148,8 @@ def _resumed_model(model: Model | None, earlier: xr.Dataset) -> Model:
         return stored
     if not same_formulas(model, stored):
         raise InputError(
-            f"{origin_of(earlier)}: the run was made with another model than {model.name}. Leave out the model "
-            "to go on with the run's own, or use start to begin a new run from its end."
+            f"{origin_of(earlier)}: the run was made with another model than {model.name}. Leave out the "
+            "model to go on with the run's own, or use start to begin a new run from its end."
         )
     if changes := [f"{k} = {v:g}" for k, v in model.parameters.items() if v != stored.parameters[k]]:
         warnings.warn(
@@ -192,13 +191,13 @@ def _plan(
         size := slots * (2 * len(value_names(definition)) + classes * (len(definition.populations) + bins))
     ) > MAX_NUMBERS:
         raise InputError(
-            f"saving every {save_every:g} up to t = {until:g} would make {size:.2g} numbers, and the limit is "
-            f"{MAX_NUMBERS:.0e}. Save less often{', or record no densities with bins 0' if edges else ''}."
+            f"saving every {save_every:g} up to t = {until:g} would make {size:.2g} numbers, and the limit "
+            f"is {MAX_NUMBERS:.0e}. Save less often{', or record no densities with bins 0' if edges else ''}."
         )
     if (until - t) / simulation.settings.step > MAX_STEPS:
         raise InputError(
-            f"steps of {simulation.settings.step:g} up to t = {until:g} are more than {MAX_STEPS:.0e}. Take a "
-            "longer step, or end earlier."
+            f"steps of {simulation.settings.step:g} up to t = {until:g} are more than {MAX_STEPS:.0e}. "
+            "Take a longer step, or end earlier."
         )
     if Schedule(simulation.bound).count(t, until) > MAX_EVENTS:
         raise InputError(

@@ -11,12 +11,12 @@ _DEGREES = {1: 5, 2: 3, 3: 2}  # of the moments kept in each group, by the numbe
 
 
 def recombine(states: Array, numbers: Array) -> tuple[Array, Array]:
-    """Fewer states [state, point] and their positive numbers. Equal states merge first, so a plateau is exact."""
+    """Fewer states [state, point] and their numbers. Equal states merge first, so a plateau is exact."""
     if not numbers.size:
         return states, numbers
     distinct, which = np.unique(states, axis=1, return_inverse=True)
     extent = np.ptp(distinct, axis=1)
-    groups = [(distinct, np.bincount(which.ravel(), numbers))]
+    groups = [(distinct, np.bincount(which.ravel(), numbers).astype(np.float64))]
     for _ in range(_HALVINGS):
         groups = [half for group in groups for half in _halves(*group, extent)]
     kept, weights = zip(*(_reduce(*group) for group in groups), strict=True)

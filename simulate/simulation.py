@@ -169,7 +169,8 @@ class Simulation:
             return None
         return BlowUp(
             f"{definition.origin}: {definition.inputs[culprit]} grows without bound, and has reached "
-            f"{now[culprit]:.3g} at t = {self.t:.6g}. End the run earlier, or add something that limits growth."
+            f"{now[culprit]:.3g} at t = {self.t:.6g}. End the run earlier, or add something that limits "
+            "growth."
         )
 
 

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+
 import structpop
 
 # Each method with settings at which it meets the tolerance beside them.

@@ -100,7 +100,8 @@ def test_a_killed_process_leaves_a_run_that_resumes(tmp_path, ending, status):
     run(model, until=1)  # so that the other process compiles nothing
     script = (
         "import structpop as s, sys; "
-        "s.run(s.load('daphnia').set(K=0.15), until=1e9, save_every=1e4, bins=0, output=sys.argv[1], checkpoint_every=0.01)"
+        "s.run(s.load('daphnia').set(K=0.15), until=1e9, save_every=1e4, bins=0, "
+        "output=sys.argv[1], checkpoint_every=0.01)"
     )
     with subprocess.Popen([sys.executable, "-W", "ignore", "-c", script, file]) as process:
         try:
