@@ -1,33 +1,36 @@
 """Make cohorts of cars, and keep their number down."""
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ...model.definition import Array, Indices
 from ...model.system import Rows
-from ..state import NODE_COUNT, NODE_WEIGHTS, NODES, Members
+from ..admission import interpolation
+from ..state import NODE_WEIGHTS, NODES, Members
 from .train import Layout
 
-MAX_PER_CAR = 4096
 # A tail of the oldest that has no more than this share in any sum or class is lost in rounding.
 NEGLIGIBLE = 1e-15
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, NODE_COUNT - 1))
 
 
-def slices_per_car(members: Members, rows: Rows, growth: Array, interval: float) -> Indices:
-    """How many cohorts make each car as fine as those born in one interval. `growth` is [state, car, node]."""
+def slices_per_car(members: Members, rows: Rows, growth: Array, interval: float, detail: float) -> Indices:
+    """How many cohorts make each car as fine as those born in one interval. `growth` is [state, car, node].
+
+    The range of a state that does not grow is cut into `detail` slices.
+    """
     ranges = np.ptp(members.cars[: rows.states.stop], axis=2) / np.ptp(NODES)
-    slices = ranges[0] / interval
     numbers = (
         members.cars[rows.numbers].sum(axis=0) * np.exp(members.cars[rows.log_survival])
     ) @ NODE_WEIGHTS
+    by_state = np.zeros(len(numbers))
     for width, speeds in zip(ranges[1:], np.nan_to_num(np.abs(growth), posinf=0).mean(axis=2), strict=True):
         # Those who hardly grow are sliced like the average individual.
         reach = np.maximum(speeds, speeds @ numbers / (numbers.sum() + 1e-300)) * interval
-        finest = width.sum() / 100 + 1e-300
-        slices = np.maximum(slices, np.where(ranges[0] > 0, 0, width / np.where(reach > 0, reach, finest)))
-        slices = np.maximum(slices, np.where(ranges[0] > 0, 0, 64 * width / (width.sum() + 1e-300)))
-    return np.asarray(np.clip(np.ceil(slices - 1e-6), 1, MAX_PER_CAR), dtype=np.int64)
+        fraction = width / (width.sum() + 1e-300)
+        slices = np.where(reach > 0, width / (reach + 1e-100), detail * fraction)
+        by_state = np.maximum(by_state, np.maximum(slices, 16 * fraction))
+    by_state[ranges[0] > 0] = 0
+    by_state *= min(1, 10 * detail / (by_state.sum() + 1e-300))
+    return np.asarray(np.clip(np.ceil(by_state + ranges[0] / interval - 1e-6), 1, 1e9), dtype=np.int64)
 
 
 def slice_cars(members: Members, rows: Rows, slices: Indices) -> tuple[Array, Array, Indices]:
@@ -35,8 +38,7 @@ def slice_cars(members: Members, rows: Rows, slices: Indices) -> tuple[Array, Ar
     car = np.repeat(np.arange(len(slices)), slices)
     place = np.arange(len(car)) - np.repeat(np.cumsum(slices) - slices, slices)
     u = (place[:, None] + NODES) / slices[car, None]
-    basis = legendre.legvander(2 * u - 1, NODE_COUNT - 1)
-    values = np.einsum("rck,cnk->rcn", (members.cars @ _TO_LEGENDRE.T)[:, car], basis)
+    values = np.einsum("rck,cnk->rcn", members.cars[:, car], interpolation(u))
     numbers = np.maximum(values[rows.numbers], 0) * np.exp(values[rows.log_survival]) * NODE_WEIGHTS
     weights = numbers.sum(axis=0) + 1e-300
     weights /= weights.sum(axis=1, keepdims=True)
@@ -53,6 +55,43 @@ def slice_cars(members: Members, rows: Rows, slices: Indices) -> tuple[Array, Ar
     for row, sliced, whole in zip(rows.numbers, numbers.sum(axis=2), exact, strict=True):
         table[row] = sliced * (np.maximum(whole, 0) / (np.bincount(car, sliced) + 1e-300))[car]
     return table, extents, car
+
+
+def recognise(known: Array, positions: Array) -> Indices:
+    """Which known cohort each point is, or -1. An event leaves ages as they are, and may drop and add points."""
+    count = known.shape[1]
+    found = np.full(positions.shape[1], -1)
+    if np.array_equal(known[0], positions[0, :count]):
+        found[:count] = np.arange(count)
+        return found
+    for row in range(len(positions) if count else 0):
+        keys, first, repeats = np.unique(known[0] + 1j * known[row], return_index=True, return_counts=True)
+        wanted = positions[0] + 1j * positions[row]
+        place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        found = np.where((found < 0) & (keys[place] == wanted) & (repeats[place] == 1), first[place], found)
+    return found
+
+
+def moved_extents(known: Array, positions: Array, layout: Layout) -> Array:
+    """The extents of known cohorts that have been moved: they stretch as the gaps to their neighbours do."""
+    extents = known[layout.extent : layout.numbers].copy()
+    order = np.lexsort([*known[layout.extent - 1 :: -1], known[layout.lineage]])
+    before, after, old = known[: layout.extent, order], positions[:, order], extents[:, order]
+    columns, along = np.arange(len(order)), np.argmax(old != 0, axis=0)
+    stretches, collapsed = [], np.zeros(old.shape, dtype=bool)
+    for side in (1, -1):
+        gap, new_gap = (x - np.roll(x, side, axis=1) for x in (before, after))
+        with np.errstate(all="ignore"):
+            ratio = old[along, columns] / gap[along, columns]
+            adjoins = (known[layout.lineage, order] == np.roll(known[layout.lineage, order], side)) & (
+                np.abs(ratio) < 4
+            )
+            stretches.append(np.where(adjoins, ratio * (new_gap - gap), np.inf))
+        collapsed |= adjoins & (new_gap == 0) & (gap != 0)
+    # The smaller of the two, since the move may jump between two neighbours.
+    stretch = np.where(np.abs(stretches[0]) < np.abs(stretches[1]), *stretches)
+    extents[:, order] = np.where(collapsed, 0, old + np.where(np.isfinite(stretch), stretch, 0))
+    return extents
 
 
 def thin(table: Array, weights: Array, layout: Layout, rtol: float) -> Array:

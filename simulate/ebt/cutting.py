@@ -34,7 +34,7 @@ from .train import (
 MAX_CROSSINGS = 6
 _SLIVER = 1e-9
 # The probes: where an individual starts and ends, a point on its way, and work space.
-START, END, POINT, VALUES, STAGE = range(5)
+START, END, POINT, VALUES, STAGE, AHEAD = range(6)
 
 
 @inner
@@ -157,8 +157,12 @@ def _follow(train: Train, p: int, theta: float) -> float:
                 low, at_low, side = time, value, 1
             if iteration > 0 and high - low < 1e-9:
                 break
-        set_moment(contexts, layout.variables, layout.inputs, high)
         _between(start, end, (high - theta) / (1 - theta) if theta < 1 else 1.0, point, layout)
+        # Numbers may bend too much within a step to be read from a straight line.
+        copy(start, end, layout.felt)
+        _flow(probes, contexts, layout, train.populations[p, RATES], theta, high)
+        copy(end[layout.numbers :], point[layout.numbers :], layout.modes - layout.numbers)
+        set_moment(contexts, layout.variables, layout.inputs, high)
         theta, moment[layout.fired], point[layout.when] = high, fired, high
         call(train.populations[p, CROSS], moment, point, start, 1, 1)
         for row in range(layout.numbers, layout.modes):
@@ -170,7 +174,7 @@ def _follow(train: Train, p: int, theta: float) -> float:
         copy(start, end, layout.felt)
         if headcount(ledger, entry + 1, layout.numbers, layout.modes) <= 0:
             break
-        _flow(probes, contexts, layout, train.populations[p, RATES], theta)
+        _flow(probes, contexts, layout, train.populations[p, RATES], theta, 1.0)
     return theta
 
 
@@ -191,24 +195,24 @@ def _lowest(guards: Array, at_end: Array, count: int) -> tuple[float, int]:
 
 
 @inner
-def _flow(probes: Array, contexts: Array, layout: Layout, rates: int, theta: float) -> None:
-    """Carry the END probe from a fraction of the step to its end, by Heun's third-order method."""
-    member, point, slope, first = probes[END], probes[POINT], probes[VALUES], probes[STAGE]
+def _flow(probes: Array, contexts: Array, layout: Layout, rates: int, theta: float, stop: float) -> None:
+    """Carry the END probe from one fraction of the step to another, by Heun's third-order method."""
+    member, point, slope, first = probes[END], probes[AHEAD], probes[VALUES], probes[STAGE]
     h, moment = contexts[TRIAL, 0] - contexts[NOW, 0], contexts[MOMENT]
-    while theta < 1 and h > 0:
+    while theta < stop and h > 0:
         part = 0.0
         copy(member, point, layout.rows)
         for stage in range(3):
             set_moment(contexts, layout.variables, layout.inputs, theta + part * stage / 3)
             call(rates, moment, point, slope, 1, 1)
             if stage == 0:  # the new modes may have faster rates than those for which the step was chosen
-                part = min(1 - theta, max(0.5 / (h * slope[layout.modes] + 1e-300), 1e-6))
+                part = min(stop - theta, max(0.3 / (h * slope[layout.modes] + 1e-300), 1e-6))
                 copy(slope, first, layout.modes)
             for row in range(layout.modes):
                 point[row] = member[row] + h * part * (stage + 1) / 3 * slope[row]
         for row in range(layout.modes):
             member[row] += h * part * (first[row] + 3 * slope[row]) / 4
-        theta = theta + part if part < 1 - theta else 1.0
+        theta = theta + part if part < stop - theta else stop
 
 
 @inner

@@ -23,7 +23,28 @@ def as_met(variable: Node) -> Node:
 def along_extent(formulas: Sequence[Node], kinds: Sequence[str] = _OWN) -> list[Node]:
     """The difference in each formula between the ends of a cohort, to first order; 0 where that is not finite."""
     direction = {node: extent_of(node) for node in walk(formulas) if node.op in kinds}
-    return [d if d is ZERO else select(apply("eq", d - d, 0), d, 0) for d in derivative(formulas, direction)]
+    # A power is dear, and its derivative need not take a second one.
+    powers = [node for node in walk(formulas) if node.op == "pow" and not _is_whole(node.args[1])]
+    cheaper = {node.args[0] ** (node.args[1] - 1): node / node.args[0] for node in powers}
+    changes = substitute(derivative(formulas, direction), {a: b for a, b in cheaper.items() if a.op == "pow"})
+    return [d if d is ZERO else select(apply("eq", d - d, 0), d, 0) for d in changes]
+
+
+def _is_whole(exponent: Node) -> bool:
+    return exponent.op == "const" and exponent.value.is_integer()
+
+
+def at(formulas: Sequence[Node], u: float, kinds: Sequence[str] = _OWN) -> list[Node]:
+    """The formulas for the member at u, 0 <= u <= 1, of a cohort."""
+    variables = [node for node in walk(formulas) if node.op in kinds]
+    return substitute(formulas, {x: x + (u - 0.5) * extent_of(x) for x in variables})
+
+
+def by_halves(formula: Node, kinds: Sequence[str] = _OWN) -> Node:
+    """A cohort's mean by the midpoint rule on its two halves, which has a quarter of the centre's error."""
+    halves = {extent_of(x): extent_of(x) / 2 for x in walk([formula]) if x.op in kinds}
+    first, second = (at(substitute([formula], halves), u, kinds)[0] for u in (0.25, 0.75))
+    return first if first is second else (first + second) / 2
 
 
 def felt_terms(felt: Felt, class_count: int) -> list[Node]:
@@ -34,7 +55,7 @@ def felt_terms(felt: Felt, class_count: int) -> list[Node]:
         weight = _averaged(tame(substitute([felt.weight], classes))[0])
         number = symbol("other number", member)
         terms.append(select(number, number * weight, 0))
-    term = total(terms)
+    term = by_halves(total(terms), _OTHER)
     if felt.larger is None:
         return [term, *along_extent([term])]
     return [term, felt.larger[1], extent_of(felt.larger[1])]

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.crossing import FIRED, Crossing
-from ...model.definition import INDIVIDUAL, Indices
+from ...model.definition import AGE, INDIVIDUAL, Indices
 from ...model.equations import Rates
 from ...model.errors import InputError
 from ...model.faults import first_fault, individual_checks, shared_checks, tame
-from ...model.graph import ONE, ZERO, Node, apply, is_nan, select, substitute, symbol, symbols, total, walk
+from ...model.graph import ONE, ZERO, Node, apply, is_nan, select, symbol, symbols, total, walk
 from ...model.kernel import Kernel
 from ...model.system import System
-from .extents import along_extent, as_met, extent_of, felt_terms
+from .extents import along_extent, as_met, at, by_halves, extent_of, felt_terms
 from .train import LARGER, MAX_GROUPS, PAIRED, SHARED, SUMMED, Layout
 
 CEILING, NURSERY = symbol("ceiling"), symbol("nursery")
@@ -114,13 +114,14 @@ class Plan:
         """How the smooth rows change, and last the fastest rate at which any class is left."""
         layout = self.layout
         velocity = [ONE, *tame(rates.growth)]
-        # The centre of a nursery is half as old as its oldest member, and its far end stays at birth.
-        pace = 1 - NURSERY / 2
         change = [ZERO] * (layout.modes + 1)
-        for row, (speed, stretch) in enumerate(zip(velocity, along_extent(velocity), strict=True)):
-            change[row], change[layout.extent + row] = pace * speed, pace * stretch + NURSERY * speed
         numbers = self._rows[p][layout.numbers :]
         exits = [_limited(rates, hazard) for hazard in tame([rates.hazard + x for x in rates.extra_hazard])]
+        # One end of a nursery stays at birth. After a time s its mean age is s/2 - hazard s^2/12.
+        pace = 1 / 2 - extent_of(AGE) * exits[rates.newborns[0].newborn_class if rates.newborns else 0] / 6
+        for row, (speed, stretch) in enumerate(zip(velocity, along_extent(velocity), strict=True)):
+            change[row] = select(NURSERY, pace * speed + stretch / 12, speed)
+            change[layout.extent + row] = select(NURSERY, speed + stretch / 2, stretch)
         for c, hazard in enumerate(exits):
             change[layout.numbers + c] = -hazard * numbers[c]
         for source, target, rate in rates.flows:
@@ -143,7 +144,7 @@ class Plan:
     def _weights(rates: Rates) -> list[Node]:
         """What a cohort adds to each sum of its population."""
         return [
-            total(_times(symbol("number", c), weight) for c, weight in enumerate(tame(by_class)))
+            total(_times(symbol("number", c), by_halves(weight)) for c, weight in enumerate(tame(by_class)))
             for by_class in rates.weights
         ]
 
@@ -245,7 +246,7 @@ def _broods(rates: Rates) -> list[Brood]:
         for state in dict.fromkeys(entry.state):
             classes = [c for c, own in enumerate(entry.state) if own == state and fecundity[c] is not ZERO]
             if classes:
-                rate = total(_times(symbol("number", c), fecundity[c]) for c in classes)
+                rate = total(_times(symbol("number", c), by_halves(fecundity[c])) for c in classes)
                 parents = total(symbol("number", c) for c in classes)
                 broods.append(Brood(entry.newborn_class, True, rate, parents, state))
     return broods
@@ -265,10 +266,8 @@ def _limited(rates: Rates, hazard: Node) -> Node:
 
 def _span(guards: Sequence[Node]) -> list[Node]:
     """The least and the greatest u between which a cohort's members keep their modes."""
-    varying = [node for node in walk(guards) if node.op in ("age", "state", "felt")]
-    ends = [substitute(guards, {x: x + side * extent_of(x) for x in varying}) for side in (-0.5, 0.5)]
     low, high = ZERO, ONE
-    for first, last in zip(*ends, strict=True):
+    for first, last in zip(at(guards, 0), at(guards, 1), strict=True):
         first_out, last_out, root = apply("gt", 0, first), apply("gt", 0, last), first / (first - last)
         start = select(first_out, select(last_out, 1, root), 0)
         stop = select(last_out, select(first_out, 0, root), 1)

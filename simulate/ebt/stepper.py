@@ -9,12 +9,14 @@ from ...model.definition import Array
 from ...model.errors import NumericalError
 from ...model.faults import find_fault, tame
 from ...model.model import Bound
+from ..life_stationary import with_felt
 from ..recorder import Recorder, new_recorder
 from ..state import Members, State
 from ..stepper import Settings
-from .cohorts import slice_cars, slices_per_car, thin
+from .cohorts import moved_extents, recognise, slice_cars, slices_per_car, thin
 from .formulas import Plan
 from .stepping import LARGEST, MAX_SETTLING, REFRESH, advance
+from .sums import sums_alone
 from .train import (
     AIM,
     FAULT,
@@ -25,8 +27,10 @@ from .train import (
     MAX_GROUPS,
     NOW,
     OVERFLOW,
+    PAIRED,
     SETTLING,
     STEP,
+    STOPS,
     SUM_COUNT,
     THIN,
     TRIAL,
@@ -35,6 +39,8 @@ from .train import (
 )
 
 MAX_COHORTS = 500_000  # in one population
+# The cohorts of a state, compared with the memory of them: others, the same with other values, or as they were.
+CHANGED, NUDGED, UNCHANGED = range(3)
 
 
 class Ebt:
@@ -51,14 +57,19 @@ class Ebt:
         train.scalars[NOW, : layout.variables] = state.inputs[: layout.variables]
         train.clock[[STEP, AIM, INTERVAL_INDEX]] = settings.step, math.inf, math.nan
         train.clock[SETTLING] = REFRESH + MAX_SETTLING
-        clock, inputs = state.memory.get("ebt_clock"), state.memory.get("ebt_context")
-        if clock is not None and inputs is not None and all(unchanged for _, unchanged in read):
-            seen = 1 + layout.inputs
-            if clock[-1] == settings.step and np.array_equal(inputs[:seen], context[:seen]):
-                train.clock[:] = clock[:-1]
-                train.clock[SETTLING] += REFRESH * (train.clock[SETTLING] < REFRESH)
-                train.contexts[NOW, : len(inputs)] = inputs
-        if math.isnan(train.clock[INTERVAL_INDEX]):
+        clock, last = state.memory.get("ebt_clock"), state.memory.get("ebt_context")
+        kept = min(kept for _, kept in read)
+        if (
+            clock is not None
+            and last is not None
+            and kept
+            and (last[0], clock[-1]) == (state.t, settings.step)
+        ):
+            train.clock[[STEP, AIM, STOPS, INTERVAL_INDEX]] = clock[[STEP, AIM, STOPS, INTERVAL_INDEX]]
+            if kept == UNCHANGED and np.array_equal(last[1 : 1 + layout.inputs], state.inputs):
+                train.clock[SETTLING] = REFRESH + clock[SETTLING] % REFRESH
+                train.contexts[NOW, : len(last)] = last
+        else:
             self._close_cohorts()
         self._started = False
 
@@ -113,32 +124,55 @@ class Ebt:
         table[[layout.tag, layout.lineage]] = math.nan
         return table
 
-    def _read(self, state: State, p: int, context: Array) -> tuple[Array, bool]:
-        """A population's cohorts, and whether they are just as this method left them."""
-        system, layout, members = self._bound.system, self._plan.layout, state.members[p]
-        rows, table = system.rows[p], self._import(p, members.points)
-        known = state.memory.get(f"ebt_cohorts_{p}", np.zeros((0, 0)))
-        count, unchanged = known.shape[1], False
-        # An event changes states and numbers and adds newborns, but leaves the ages by which cohorts are known.
-        if len(known) == layout.rows and np.array_equal(known[0], table[0, :count]):
-            given = self._plan.stored_rows(p)[: rows.stored - 1]
-            unchanged = np.array_equal(known[given], table[given]) and not members.cars.size
-            remembered = np.setdiff1d(np.arange(layout.rows), given)
-            same_state = known[: layout.extent] == table[: layout.extent, :count]
-            table[remembered, :count] = known[remembered]
-            table[layout.extent : layout.numbers, :count] *= same_state
+    def _read(self, state: State, p: int, context: Array) -> tuple[Array, int]:
+        """A population's cohorts, and how they compare with those that this method left."""
+        layout, members = self._plan.layout, state.members[p]
+        table, kept = self._import(p, members.points), CHANGED
+        known = state.memory.get(f"ebt_cohorts_{p}")
+        if known is not None and known.ndim == 2 and len(known) == layout.rows:
+            found = recognise(known[: layout.extent], table[: layout.extent])
+            old, columns = known[:, found[found >= 0]], np.flatnonzero(found >= 0)
+            table[layout.tag :, columns] = old[layout.tag :]
+            table[layout.extent : layout.numbers, columns] = moved_extents(
+                old, table[: layout.extent, columns], layout
+            )
+            if np.array_equal(found, np.arange(known.shape[1])):
+                kept = UNCHANGED if np.array_equal(known, table, equal_nan=True) else NUDGED
         if members.cars.size:
-            nodes = np.concatenate([members.cars, np.zeros((len(rows.felt), *members.cars.shape[1:]))])
-            growth = system.kernel(tame(system.equations.populations[p].growth), rows.symbols)(context, nodes)
-            slices = slices_per_car(members, rows, growth, self._settings.step)
-            self._check_count(p, int(slices.sum()))
-            stored, extents, car = slice_cars(members, rows, slices)
-            sliced = self._import(p, stored)
-            sliced[layout.extent : layout.extent + len(extents)] = extents
-            sliced[layout.lineage] = members.lineage[car] + 0.5
-            sliced[layout.tag] = np.arange(len(car)) + 0.25
-            table = np.concatenate([table, sliced], axis=1)
-        return table, unchanged
+            return np.concatenate([table, self._sliced(p, members, context)], axis=1), CHANGED
+        return table, kept
+
+    def _sliced(self, p: int, members: Members, context: Array) -> Array:
+        system, layout = self._bound.system, self._plan.layout
+        rows, nodes = system.rows[p], with_felt(members.cars, len(system.rows[p].felt))
+        growth = system.kernel(tame(system.equations.populations[p].growth), rows.symbols)(context, nodes)
+        # A kernel of two individuals costs the square of the number of cohorts.
+        most = 200 if PAIRED in self._plan.tasks[:, 0] else 10_000
+        detail = min(max(self._settings.rtol**-0.5, 100), most)
+        slices = slices_per_car(members, rows, growth, self._settings.step, detail)
+        self._check_count(p, int(slices.sum()))
+        stored, extents, car = slice_cars(members, rows, slices)
+        table = self._import(p, stored)
+        table[layout.extent : layout.extent + len(extents)] = extents
+        table[layout.lineage] = members.lineage[car] + 0.5
+        table[layout.tag] = np.arange(len(car)) + 0.25
+        return table
+
+    def felt(self, p: int, individuals: Array) -> Array:
+        """The sums that individuals of a population, [stored row, ...], would feel now: [felt, ...]."""
+        self.state()
+        layout, train = self._plan.layout, self._train
+        visitors = self._import(p, individuals.reshape(len(individuals), -1))
+        visitors[layout.numbers : layout.modes] = 0
+        tables = [self._cohorts(other) for other in range(len(train.populations))]
+        tables[p] = np.concatenate([tables[p], visitors], axis=1)
+        visited = self._allocate(tables)
+        visited.tables[TRIAL], visited.counts[TRIAL] = visited.tables[NOW], visited.counts[NOW]
+        visited.contexts[TRIAL] = train.contexts[NOW]
+        sums_alone(visited)
+        stop, count = visited.counts[TRIAL, p], len(self._bound.system.rows[p].felt)
+        felt = visited.tables[TRIAL, p, layout.felt : layout.felt + count, stop - visitors.shape[1] : stop]
+        return np.array(felt).reshape(count, *individuals.shape[1:])
 
     def _close_cohorts(self) -> None:
         """Give every cohort a tag that no newborn will have."""
@@ -170,12 +204,12 @@ class Ebt:
             *(plan.populations, plan.tasks, plan.targets, plan.sources, plan.flag_order),
             tables=np.zeros((4, len(tables), layout.rows, capacity)),
             counts=counts,
-            rates=np.zeros((4, len(tables), layout.modes + 1, capacity)),
+            rates=np.zeros((7, len(tables), layout.modes + 1, capacity)),
             contexts=np.zeros((5, layout.own + layout.rows)),
-            scalars=np.zeros((6, layout.variables + len(tables) * nurseries * layout.extent)),
+            scalars=np.zeros((9, layout.variables + len(tables) * nurseries * layout.extent)),
             newborns=np.zeros((len(tables), nurseries, layout.rows)),
             out=np.zeros((results, capacity)),
-            probes=np.zeros((5, width)),
+            probes=np.zeros((6, width)),
             order=np.zeros((2, capacity), dtype=np.int64),
             solver=np.zeros((unknowns + 5, unknowns)),
             clock=np.zeros(7),

@@ -1,8 +1,13 @@
 """Find the sums over the populations, and those that differ between individuals, for the trial state."""
 
 from ...model.definition import Array, Indices
-from ...model.jit import call, inner
+from ...model.jit import call, entry, inner
 from .train import LARGER, PAIRED, SHARED, TRIAL, WORK, Train, row_sum
+
+
+@entry
+def sums_alone(train: Train) -> bool:
+    return solve_sums(train)
 
 
 @inner
