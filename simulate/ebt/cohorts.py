@@ -33,28 +33,34 @@ def slices_per_car(members: Members, rows: Rows, growth: Array, interval: float,
     return np.asarray(np.clip(np.ceil(by_state + ranges[0] / interval - 1e-6), 1, 1e9), dtype=np.int64)
 
 
-def slice_cars(members: Members, rows: Rows, slices: Indices) -> tuple[Array, Array, Indices]:
-    """Cohorts with the number, mean and variance of each slice: their stored rows, extents and cars."""
+def slice_cars(members: Members, rows: Rows, slices: Indices) -> Members:
+    """The slices as cars of their own, with log survival 0 and together just as many individuals."""
     car = np.repeat(np.arange(len(slices)), slices)
     place = np.arange(len(car)) - np.repeat(np.cumsum(slices) - slices, slices)
     u = (place[:, None] + NODES) / slices[car, None]
-    values = np.einsum("rck,cnk->rcn", members.cars[:, car], interpolation(u))
-    numbers = np.maximum(values[rows.numbers], 0) * np.exp(values[rows.log_survival]) * NODE_WEIGHTS
-    weights = numbers.sum(axis=0) + 1e-300
+    # Rows that are constant in a car stay exactly so: its members may sit on a threshold.
+    first = members.cars[:, car, :1]
+    cars = first + np.einsum("rck,cnk->rcn", members.cars[:, car] - first, interpolation(u))
+    numbers = np.maximum(cars[rows.numbers], 0) * np.exp(cars[rows.log_survival])
+    wholes = (members.cars[rows.numbers] * np.exp(members.cars[rows.log_survival])) @ NODE_WEIGHTS
+    for row, sliced, whole in zip(rows.numbers, numbers, wholes, strict=True):
+        found = np.bincount(car, sliced @ NODE_WEIGHTS)
+        cars[row] = sliced * (np.maximum(whole, 0) / (found + 1e-300))[car, None]
+    cars[rows.log_survival] = 0
+    return Members.empty(rows)._replace(cars=cars, lineage=members.lineage[car], spans=members.spans[car])
+
+
+def as_cohorts(cars: Array, rows: Rows) -> tuple[Array, Array]:
+    """The stored rows and the extents of cohorts with each car's number, mean and variance."""
+    weights = cars[rows.numbers].sum(axis=0) * NODE_WEIGHTS + 1e-300
     weights /= weights.sum(axis=1, keepdims=True)
-    table = members.cars[:, car, 0]
-    table[rows.log_survival] = 0
-    # Rows that are constant in a car must stay exactly so: its members may sit on a threshold.
-    varies = np.ptp(members.cars[: rows.states.stop], axis=2)[:, car] > 0
-    position = values[: rows.states.stop]
-    mean = (position * weights).sum(axis=2)
-    variance = ((position - mean[..., None]) ** 2 * weights).sum(axis=2)
-    extents = varies * np.copysign(np.sqrt(12 * variance), position[..., -1] - position[..., 0])
-    table[: rows.states.stop] = np.where(varies, mean, table[: rows.states.stop])
-    exact = (members.cars[rows.numbers] * np.exp(members.cars[rows.log_survival])) @ NODE_WEIGHTS
-    for row, sliced, whole in zip(rows.numbers, numbers.sum(axis=2), exact, strict=True):
-        table[row] = sliced * (np.maximum(whole, 0) / (np.bincount(car, sliced) + 1e-300))[car]
-    return table, extents, car
+    table = cars[:, :, 0].copy()
+    offsets = cars[: rows.states.stop] - table[: rows.states.stop, :, None]
+    mean = (offsets * weights).sum(axis=2)
+    variance = ((offsets - mean[..., None]) ** 2 * weights).sum(axis=2)
+    table[: rows.states.stop] += mean
+    table[rows.numbers] = cars[rows.numbers] @ NODE_WEIGHTS
+    return table, np.copysign(np.sqrt(12 * variance), offsets[..., -1])
 
 
 def recognise(known: Array, positions: Array) -> Indices:

@@ -9,11 +9,12 @@ from ...model.definition import Array
 from ...model.errors import NumericalError
 from ...model.faults import find_fault, tame
 from ...model.model import Bound
+from ..admission import admit
 from ..life_stationary import with_felt
 from ..recorder import Recorder, new_recorder
 from ..state import Members, State
 from ..stepper import Settings
-from .cohorts import moved_extents, recognise, slice_cars, slices_per_car, thin
+from .cohorts import as_cohorts, moved_extents, recognise, slice_cars, slices_per_car, thin
 from .formulas import Plan
 from .stepping import LARGEST, MAX_SETTLING, REFRESH, advance
 from .sums import sums_alone
@@ -151,11 +152,12 @@ class Ebt:
         detail = min(max(self._settings.rtol**-0.5, 100), most)
         slices = slices_per_car(members, rows, growth, self._settings.step, detail)
         self._check_count(p, int(slices.sum()))
-        stored, extents, car = slice_cars(members, rows, slices)
+        sliced = admit(system, p, context, slice_cars(members, rows, slices))
+        stored, extents = as_cohorts(sliced.cars, rows)
         table = self._import(p, stored)
         table[layout.extent : layout.extent + len(extents)] = extents
-        table[layout.lineage] = members.lineage[car] + 0.5
-        table[layout.tag] = np.arange(len(car)) + 0.25
+        table[layout.lineage] = sliced.lineage + 0.5
+        table[layout.tag] = np.arange(table.shape[1]) + 0.25
         return table
 
     def felt(self, p: int, individuals: Array) -> Array:
@@ -271,3 +273,9 @@ class Ebt:
             table = table[:, np.isfinite(table[: layout.extent]).all(axis=0)]
             find_fault(system, context, p, self._export(p, table))
         find_fault(system, context)
+
+
+def felt_sums(bound: Bound, state: State, p: int, individuals: Array) -> Array:
+    """What individuals of population p, [stored row, ...], feel in a state that this method has left."""
+    step = float(state.memory["ebt_clock"][-1])
+    return Ebt(bound, state, Settings(1e-6, step)).felt(p, individuals)
