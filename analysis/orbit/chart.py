@@ -1,0 +1,119 @@
+"""Coordinates for the states near a given one, in which a unit is a change of about the whole."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.model import Bound
+from ...simulate.initial import sum_kernels
+from ...simulate.life_stationary import with_felt
+from ...simulate.state import NODE_COUNT, NODE_WEIGHTS, Members, State
+from ..nudge import at_time, tallies
+from .transfer import car_difference, point_difference
+
+# Individuals with a smaller share in every sum get no coordinates. They are carried along unchanged.
+_NEGLIGIBLE = 1e-13
+
+
+class _Weights(NamedTuple):
+    """The coordinate for a unit change of each entry of a population's tables."""
+
+    points: Array
+    cars: Array
+    lasting: list[int]
+
+
+class Chart:
+    """`sizes` is a typical size of each input. By default it is the present value."""
+
+    def __init__(self, bound: Bound, base: State, sizes: Array | None = None) -> None:
+        self.bound, self.base = bound, base
+        variables, idle = bound.definition.environment, tallies(bound)
+        typical = np.abs(base.inputs if sizes is None else sizes)[: len(variables)]
+        self._populations = [_weigh(bound, base, index) for index in range(len(base.members))]
+        parts = [_reciprocal(typical) * [variable.name not in idle for variable in variables]]
+        parts += [table.ravel() for own in self._populations for table in own[:2]]
+        weights = np.concatenate(parts)
+        self._ends = np.cumsum([len(part) for part in parts])
+        self._kept = np.flatnonzero(weights)
+        self._weights = weights[self._kept]
+
+    def read(self, state: State) -> Array:
+        """The coordinates of a state, taken to be at the base's time."""
+        count = self._ends[0]
+        parts = [state.inputs[:count] - self.base.inputs[:count]]
+        members = at_time(state, self.base.t).members
+        for rows, ours, theirs, own in zip(
+            self.bound.system.rows, self.base.members, members, self._populations, strict=True
+        ):
+            parts.append(point_difference(ours.points, theirs.points, rows, own.lasting).ravel())
+            parts.append(car_difference(ours, theirs, rows, own.lasting).ravel())
+        return np.asarray(np.concatenate(parts)[self._kept] * self._weights)
+
+    def write(self, coordinates: Array) -> State:
+        change = np.zeros(self._ends[-1])
+        change[self._kept] = coordinates / self._weights
+        environment, *tables = np.split(change, self._ends[:-1])
+        inputs = self.base.inputs.copy()
+        inputs[: len(environment)] += environment
+        members = []
+        for rows, own, points, cars in zip(
+            self.bound.system.rows, self.base.members, tables[::2], tables[1::2], strict=True
+        ):
+            moved = own.points + points.reshape(own.points.shape)
+            moved[rows.numbers] = np.maximum(moved[rows.numbers], 0)
+            members.append(own._replace(points=moved, cars=own.cars + cars.reshape(own.cars.shape)))
+        return replace(self.base, inputs=inputs, members=tuple(members))
+
+    def carry(self, vector: Array, other: "Chart") -> Array:
+        """A small change of state, given in another chart, in the coordinates of this one."""
+        size = 1e-6 / (np.linalg.norm(vector) + 1e-300)
+        return np.asarray((self.read(other.write(size * vector)) - self.read(other.base)) / size)
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.asarray(np.divide(1, values, out=np.zeros_like(values), where=values > 1e-290))
+
+
+def _weigh(bound: Bound, state: State, index: int) -> _Weights:
+    rows, members = bound.system.rows[index], state.members[index]
+    switches = bound.system.equations.populations[index].stages.switches
+    lasting = [row for row, s in zip(rows.modes, switches, strict=True) if s.kind in ("latch", "watch")]
+    count = members.points.shape[1]
+    # A point mass is treated as a car whose nodes are all alike.
+    table = np.concatenate([np.repeat(members.points[:, :, None], NODE_COUNT, axis=2), members.cars], axis=1)
+    survival = np.exp(table[rows.log_survival])
+    numbers = (np.abs(table[rows.numbers]) * survival) @ NODE_WEIGHTS
+    worth = _worth(bound, state, index, table, numbers)
+    shares = (numbers * worth).sum(axis=0)
+    if not shares.any():
+        return _Weights(np.zeros_like(members.points), np.zeros_like(members.cars), lasting)
+    worth, shares = worth / shares.sum(), shares / shares.sum()
+
+    weights = np.zeros_like(table)
+    # With a floor, a sliver of a car cannot make a few individuals count for much.
+    weights[rows.numbers] = (worth / np.sqrt(np.maximum(shares, 0.25 / len(shares))))[:, :, None] * survival
+    spread = np.sqrt((table[rows.states] ** 2 @ NODE_WEIGHTS) @ shares)
+    weights[rows.states] = np.outer(_reciprocal(spread), np.sqrt(shares))[:, :, None]
+    weights[:, shares < _NEGLIGIBLE] = 0
+    weights[:, count:][:, members.lineage < 0] = 0
+    return _Weights(weights[:, :count, 0].copy(), weights[:, count:] * np.sqrt(NODE_WEIGHTS), lasting)
+
+
+def _worth(bound: Bound, state: State, index: int, table: Array, numbers: Array) -> Array:
+    """What one individual counts for, [class, car]: a rough reproductive value.
+
+    It is the largest share that those of its age and older have in any sum, divided by their number.
+    """
+    system, rows = bound.system, bound.system.rows[index]
+    terms = system.once(sum_kernels)[index](
+        bound.context(state.t, state.inputs), with_felt(table, len(rows.felt))
+    )
+    terms = np.abs(np.nan_to_num(terms, posinf=0, neginf=0)) * np.exp(table[rows.log_survival])
+    order = np.argsort(-table[0, :, 0], kind="stable")
+    older = np.zeros(terms.shape[:2])
+    older[:, order] = np.cumsum((terms @ NODE_WEIGHTS)[:, order], axis=1)
+    importance = (older * _reciprocal(older.max(axis=1, keepdims=True, initial=0))).max(axis=0)
+    return np.asarray(np.maximum(importance * _reciprocal(older[0]), _reciprocal(numbers.sum(axis=1))[:, None]))

@@ -1,0 +1,159 @@
+"""Newton's method for a state that returns to itself, with the linear systems solved in a Krylov space.
+
+Each new state is the end of a simulated period plus a correction that vanishes on convergence. The orbit is
+therefore the stepper's own, and owes nothing to the coordinates in which the corrections are found.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import InputError, NumericalError
+from ...model.model import Bound, Model
+from ...simulate.simulation import RTOL, Simulation
+from ...simulate.state import State
+from ..forcing import forcing
+from ..nudge import at_time
+from .chart import Chart
+from .monodromy import Condition, Monodromy, Shooter, Shot
+from .orbit import Orbit
+
+_MOST_ITERATIONS = 30
+_MOST_LINEARISATIONS = 8
+_LONGEST_STEP = 0.4  # in the chart's units, and in the logarithms of the period and the parameter
+
+
+class _Guess(NamedTuple):
+    shooter: Shooter
+    state: State
+    period: float
+
+
+class _Step(NamedTuple):
+    correction: Array  # to the end state
+    period: float  # relative
+    parameter: float  # relative
+    size: float
+
+
+def converge(
+    model: Model,
+    state: State,
+    period: float,
+    *,
+    rtol: float = RTOL / 10,
+    method: str | None = None,
+    step: float | None = None,
+    free: str | None = None,
+    condition: Condition | None = None,
+) -> Orbit:
+    """The periodic orbit near a state, stable or not. A forced model's period is kept as given.
+
+    With a `free` parameter, `condition(samples, value, period)` is made 0 as well.
+    """
+    first = Simulation(model, state, method=method, rtol=rtol, step=step)
+    driven = forcing(first.bound)
+    # The EBT's cohorts must fit the period a whole number of times.
+    share = 1 / math.ceil(period / first.settings.step)
+    shooter = Shooter(model, first.method, rtol, share, not driven.periods, free, condition)
+    state = first.state()
+    if shooter.autonomous and not driven.begins:
+        state = at_time(state, 0.0)
+    try:
+        guess, monodromy, error = _iterate(_Guess(shooter, state, period))
+    except (InputError, np.linalg.LinAlgError) as fault:
+        raise NumericalError(f"{_failure(model)}: it strayed to where the model fails. {fault}") from None
+    return Orbit(guess.shooter._replace(condition=None), guess.state, guess.period, error, monodromy)
+
+
+def _failure(model: Model) -> str:
+    return f"{model.name}: Newton's method found no periodic orbit"
+
+
+def _iterate(guess: _Guess) -> tuple[_Guess, Monodromy | None, float]:
+    """The orbit, a linearisation if one was made close enough to serve for its multipliers, and the error."""
+    tolerance = _tolerance(guess.shooter)
+    linear, shot = _linearise(guess)
+    first_speed, made, moved, sizes = linear.speed, 1, 0.0, []
+    for _ in range(_MOST_ITERATIONS):
+        step = linear.solve(guess.state, shot, tolerance)
+        sizes.append(step.size)
+        slow = len(sizes) > 1 and step.size > 0.5 * sizes[-2]
+        # Near the stepper's own error the steps stop shrinking.
+        if step.size < tolerance or (slow and step.size < 30 * tolerance):
+            near = moved < guess.shooter.nudge / 3
+            return guess, linear.monodromy if near else None, step.size
+        if slow and moved > 0:
+            if (made := made + 1) > _MOST_LINEARISATIONS:
+                break
+            (linear, shot), moved, sizes = _linearise(guess), 0.0, []
+            if linear.speed < 0.01 * first_speed:
+                raise NumericalError(f"{_failure(guess.shooter.model)}: it fell onto an equilibrium.")
+            continue
+        guess = _take(guess, shot, step, linear)
+        moved += step.size
+        shot = guess.shooter.shoot(guess.state, guess.period)
+    raise NumericalError(f"{_failure(guess.shooter.model)} near the guess.")
+
+
+def _tolerance(shooter: Shooter) -> float:
+    # Cohorts that are merged differently from one period to the next leave the EBT a ragged map.
+    return 10 * shooter.rtol if shooter.method == "characteristics" else max(10 * shooter.rtol, 1e-4)
+
+
+def _linearise(guess: _Guess) -> tuple["_Linearisation", Shot]:
+    linear = _Linearisation(Monodromy(*guess))
+    return linear, linear.monodromy.shot
+
+
+def _take(guess: _Guess, shot: Shot, step: _Step, linear: "_Linearisation") -> _Guess:
+    damping = min(1.0, _LONGEST_STEP / step.size)
+    shooter = guess.shooter.at(guess.shooter.value + damping * step.parameter * linear.parameter_size)
+    chart = Chart(Bound(shooter.model), shot.end, linear.sizes(shot.end))
+    state = chart.write(damping * chart.carry(step.correction, linear.monodromy.chart))
+    return _Guess(shooter, state, guess.period * (1 + damping * step.period))
+
+
+class _Linearisation:
+    """The bordered Newton system at one guess. Later guesses reuse it, and the Krylov space grown so far."""
+
+    def __init__(self, monodromy: Monodromy) -> None:
+        self.monodromy, shooter, period = monodromy, monodromy.shooter, monodromy.period
+        self.parameter_size = abs(shooter.value) or 1.0
+        self.speed = float(np.linalg.norm(monodromy.motion)) if shooter.autonomous else 1.0
+        nudge, self._borders = shooter.nudge, []
+        if shooter.autonomous:
+            self._borders.append(monodromy.slopes(shooter, period * (1 + nudge / 6), nudge / 6))
+        if shooter.free is not None:
+            changed = shooter.at(shooter.value + nudge * self.parameter_size)
+            self._borders.append(monodromy.slopes(changed, period, nudge))
+
+    def sizes(self, state: State) -> Array:
+        return np.maximum(np.abs(state.inputs), 1e-3 * np.abs(self.monodromy.chart.base.inputs))
+
+    def solve(self, state: State, shot: Shot, tolerance: float) -> _Step:
+        """Minimise the residual over the basis, and extend that by the residual until it is small."""
+        monodromy, autonomous = self.monodromy, self.monodromy.shooter.autonomous
+        miss = np.append(monodromy.chart.read(shot.end) - monodromy.chart.read(state), shot.condition)
+        goal = max(0.01 * float(np.linalg.norm(miss)), 0.03 * tolerance)
+        while True:
+            # Leaving out the direction of motion fixes the phase.
+            basis, images = monodromy.basis[int(autonomous) :], monodromy.images[int(autonomous) :]
+            columns = np.column_stack([images - basis, monodromy.condition_slopes[int(autonomous) :]])
+            columns = np.vstack([columns, *(np.append(*border) for border in self._borders)])
+            weights = np.linalg.lstsq(columns.T, -miss)[0]
+            left = miss + weights @ columns
+            if np.linalg.norm(left) < goal and (len(basis) or np.linalg.norm(miss) < tolerance):
+                break
+            if not any(map(monodromy.extend, [left[:-1], *images[::-1]])):
+                break
+        own, others = np.split(weights, [len(basis)])
+        correction = (own @ basis - miss[:-1]) + left[:-1]
+        if autonomous:
+            # A shift along the orbit is better left undone than done linearly.
+            correction -= (correction @ monodromy.basis[0]) * monodromy.basis[0]
+        period = others[0] if autonomous else 0.0
+        parameter = others[-1] if monodromy.shooter.free is not None else 0.0
+        return _Step(correction, period, parameter, math.hypot(np.linalg.norm(weights), np.linalg.norm(left)))

@@ -1,0 +1,79 @@
+"""A converged periodic orbit, as the analyses hold it."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...model.definition import Array
+from ...model.model import Bound, Model
+from ...simulate.scales import scales
+from ...simulate.simulation import Samples
+from ...simulate.state import State
+from ...simulate.values import value_names
+from .monodromy import Complex, Monodromy, Multipliers, Shooter
+from .profile import Profile, profile
+
+
+class Orbit:
+    """`state` returns to itself after `period`, to the relative `error`. All else is computed when asked for."""
+
+    def __init__(
+        self, shooter: Shooter, state: State, period: float, error: float, monodromy: Monodromy | None
+    ) -> None:
+        self.shooter, self.state, self.period, self.error = shooter, state, float(period), error
+        self._monodromy = monodromy
+
+    @property
+    def model(self) -> Model:
+        return self.shooter.model
+
+    def sample(self, times: ArrayLike) -> Samples:
+        """The values at ascending times, counted from that of `state`."""
+        wanted = np.asarray(times, dtype=np.float64)
+        simulation = self.shooter.simulation(self.state, self.period)
+        samples = simulation.sample(self.state.t + np.append(wanted, max(self.period, wanted[-1])))
+        values = {name: series[:-1] for name, series in samples.values.items()}
+        return Samples(wanted, values, samples.inputs[:-1], samples.classes[:-1])
+
+    @cached_property
+    def floquet(self) -> Multipliers:
+        central = self.shooter.rtol < 1e-9
+        if self._monodromy is None or central:
+            return Monodromy(self.shooter, self.state, self.period, central).multipliers()
+        return self._monodromy.multipliers()
+
+    @property
+    def multipliers(self) -> Complex:
+        return self.floquet.values
+
+    @property
+    def trivial(self) -> float | None:
+        return self.floquet.trivial
+
+    @property
+    def stable(self) -> bool | None:
+        """None if the leading multiplier is within its error of the unit circle."""
+        margin = abs(self.multipliers[0]) - 1
+        return None if abs(margin) <= 2 * self.floquet.errors[0] else bool(margin < 0)
+
+    @cached_property
+    def _profile(self) -> Profile:
+        panels = int(np.clip(self.period / scales(self.model).pace, 12, 200))
+        tolerance = 30 * self.shooter.rtol if self.shooter.method == "characteristics" else 1e-3
+        return profile(lambda t: np.array([*self.sample(t).values.values()]), self.period, panels, tolerance)
+
+    def _named(self, values: Array) -> dict[str, float]:
+        return dict(zip(value_names(Bound(self.model).definition), (values + 0.0).tolist(), strict=True))
+
+    @property
+    def min(self) -> dict[str, float]:
+        return self._named(self._profile.lowest)
+
+    @property
+    def max(self) -> dict[str, float]:
+        return self._named(self._profile.highest)
+
+    @property
+    def mean(self) -> dict[str, float]:
+        return self._named(self._profile.mean)

@@ -1,0 +1,78 @@
+"""Extremes and means over a period, from panels of time that are cut until they resolve every value."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ...model.definition import Array
+
+# Each panel has its ends among its points, so that no jump can hide between two panels.
+_POINTS = 9
+_PLACES = (1 - np.cos(np.linspace(0, np.pi, _POINTS))) / 2
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _PLACES - 1, _POINTS - 1))
+_MEAN = np.array([(1 - k % 2) / (1 - k * k + k % 2) for k in range(_POINTS)]) @ _TO_CHEBYSHEV
+_PARTS = 8
+_MOST_CUTS = 40  # in one pass
+
+
+class Profile(NamedTuple):
+    lowest: Array
+    highest: Array
+    mean: Array
+
+
+def profile(sample: Callable[[Array], Array], period: float, panels: int, tolerance: float) -> Profile:
+    """`sample` simulates a period anew, and gives the values [name, time] at ascending times since its start."""
+    edges = np.linspace(0, period, panels + 1)
+    pending, spans = np.column_stack([edges[:-1], edges[1:]]), np.zeros((0, 2))
+    values = None
+    for _ in range(2 + int(np.log(1 / (panels * tolerance)) / np.log(_PARTS))):
+        times, places = np.unique(pending[:, :1] + np.diff(pending) * _PLACES, return_inverse=True)
+        new = sample(times)[:, places.reshape(-1, _POINTS)]
+        values = new if values is None else np.concatenate([values, new], axis=1)
+        spans = np.vstack([spans, pending])
+        faults = _faults(values, np.diff(spans)[:, 0] / period) / tolerance
+        worst = np.argsort(-faults)[: min(_MOST_CUTS, int((faults > 1).sum()))]
+        result = _read(values, np.diff(spans)[:, 0] / period, tolerance)
+        if not len(worst):
+            break
+        cuts = spans[worst, :1] + np.diff(spans[worst]) * np.linspace(0, 1, _PARTS + 1)
+        pending = np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
+        spans, values = np.delete(spans, worst, axis=0), np.delete(values, worst, axis=1)
+    return result
+
+
+def _errors(values: Array) -> Array:
+    return np.asarray(np.abs(values @ _TO_CHEBYSHEV[-2:].T).sum(axis=2))
+
+
+def _faults(values: Array, widths: Array) -> Array:
+    """For each panel, the largest relative error that it may cause in a mean or an extreme."""
+    values = np.where(np.isfinite(values).all(axis=(1, 2), keepdims=True), values, 0)
+    errors, size = _errors(values), np.abs(values).max(axis=(1, 2))[:, None] + 1e-300
+    faults = errors * np.sqrt(widths) / 10 / size
+    for signed in (values, -values):
+        tops = signed.max(axis=2)
+        top = tops.max(axis=1, keepdims=True)
+        # Between two points a curve may rise above both by a part of the panel's range.
+        rival = tops + errors + np.ptp(values, axis=2) / 20 >= top
+        faults = np.maximum(faults, rival * errors / np.maximum(np.abs(top), 0.01 * size))
+    return np.asarray(faults.max(axis=0))
+
+
+def _read(values: Array, widths: Array, tolerance: float) -> Profile:
+    return Profile(-_highest(-values, tolerance), _highest(values, tolerance), values @ _MEAN @ widths)
+
+
+def _highest(values: Array, tolerance: float) -> Array:
+    """The top of the polynomials where they can be trusted, and elsewhere of the values."""
+    highest = values.max(axis=(1, 2))
+    for row, (own, errors) in enumerate(zip(values, _errors(values), strict=True)):
+        trusted = errors <= 10 * tolerance * np.abs(own).max(axis=1)
+        for panel in own[trusted & (own.max(axis=1) + np.ptp(own, axis=1) / 20 > highest[row])]:
+            curve = _TO_CHEBYSHEV @ panel
+            turns = chebyshev.chebroots(chebyshev.chebder(curve)).real.clip(-1, 1)
+            highest[row] = chebyshev.chebval(turns, curve).max(initial=highest[row])
+    return np.asarray(highest)

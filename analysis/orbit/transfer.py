@@ -1,0 +1,111 @@
+"""How one population differs from another, expressed on the other's cars and point masses.
+
+Two runs never cut their cars alike. Along one lineage, though, everything is a function of age, so the
+difference can be projected on the polynomials of either. Projection keeps the numbers, also where a jump in
+the density has moved.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...model.definition import Array, Indices
+from ...model.system import Rows
+from ...simulate.admission import interpolation
+from ...simulate.state import NODE_WEIGHTS, NODES, Members
+
+
+class Pieces(NamedTuple):
+    """Stretches of birth time that lie within one source car, and within or beside one base car."""
+
+    source: Indices
+    base: Indices
+    spans: Array
+
+
+def car_difference(base: Members, source: Members, rows: Rows, lasting: list[int]) -> Array:
+    """What to add to the base's cars, [row, car, node]. Both hold the same time.
+
+    `lasting` are the rows of the modes that cannot be read from the state. Individuals go to a car that
+    shares them, so that a shifted end of a stage shows as numbers moved across it.
+    """
+    change = np.zeros_like(base.cars)
+    born = base.lineage >= 0
+    change[np.ix_(rows.numbers, born)] = -base.cars[np.ix_(rows.numbers, born)]
+    pieces = _overlay(base, source, lasting)
+    times = pieces.spans[:, :1] + np.diff(pieces.spans) * NODES
+    in_source, in_base = _place(source.spans[pieces.source], times), _place(base.spans[pieces.base], times)
+    at_base = interpolation(in_base.clip(0, 1))
+    theirs = _read(source.cars[:, pieces.source], interpolation(in_source))
+    ours = _read(base.cars[:, pieces.base], at_base)
+    lengths = np.diff(pieces.spans)
+    values = np.zeros_like(theirs)
+    covered = (in_base >= 0) & (in_base <= 1)
+    values[rows.states] = (theirs - ours)[rows.states] * covered * lengths / np.diff(base.spans[pieces.base])
+    survival = np.exp(np.minimum((theirs - ours)[rows.log_survival], 100))
+    values[rows.numbers] = theirs[rows.numbers] * survival * lengths / np.diff(source.spans[pieces.source])
+    # The Lagrange polynomials of the Gauss nodes are orthogonal, with the weights as their squared norms.
+    projected = np.einsum("rpq,pqn->rpn", values * NODE_WEIGHTS, at_base) / NODE_WEIGHTS
+    np.add.at(change, (slice(None), pieces.base), projected)
+    return change
+
+
+def _place(spans: Array, times: Array) -> Array:
+    return np.asarray((times - spans[:, :1]) / np.diff(spans))
+
+
+def _read(cars: Array, basis: Array) -> Array:
+    # As differences, so that a constant stays exactly that: individuals may stand on a threshold.
+    return np.asarray(cars[:, :, :1] + np.einsum("rpn,pqn->rpq", cars - cars[:, :, :1], basis))
+
+
+def _overlay(base: Members, source: Members, lasting: list[int]) -> Pieces:
+    ours, theirs = (np.vstack([own.lineage, own.cars[lasting, :, 0]]).T for own in (base, source))
+    usable, wanted = ((own.lineage >= 0) & (own.spans[:, 1] > own.spans[:, 0]) for own in (base, source))
+    parts = [Pieces(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros((0, 2)))]
+    for kind in np.unique(theirs[wanted], axis=0):
+        alike = usable & (ours == kind).all(axis=1)
+        if (hosts := alike if alike.any() else usable & (base.lineage == kind[0])).any():
+            guests = wanted & (theirs == kind).all(axis=1)
+            parts.append(_cut(base.spans, np.flatnonzero(hosts), source.spans, np.flatnonzero(guests)))
+    return Pieces(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def _cut(base_spans: Array, hosts: Indices, source_spans: Array, guests: Indices) -> Pieces:
+    hosts, guests = hosts[np.argsort(base_spans[hosts, 0])], guests[np.argsort(source_spans[guests, 0])]
+    ours, theirs = base_spans[hosts], source_spans[guests]
+    edges = np.union1d(ours, theirs)
+    middles = (edges[:-1] + edges[1:]) / 2
+    guest = np.searchsorted(theirs[:, 0], middles) - 1
+    filled = (guest >= 0) & (middles < theirs[guest, 1])
+    # A gap between two cars is shared out at its middle.
+    host = np.searchsorted((ours[:-1, 1] + ours[1:, 0]) / 2, middles)
+    return Pieces(guests[guest[filled]], hosts[host[filled]], np.column_stack([edges[:-1], edges[1:]])[filled])
+
+
+def point_difference(base: Array, source: Array, rows: Rows, lasting: list[int]) -> Array:
+    """What to add to the base's point masses, [row, point], if each of the source's joins the most alike."""
+    change = np.zeros_like(base)
+    change[rows.numbers] = -base[rows.numbers]
+    if not base.size or not source.size:
+        return change
+    traits = [0, *rows.states]
+    reach = np.abs(base[traits]).max(axis=1, keepdims=True) + 1e-300
+    # Age is known exactly, while states move with a perturbation: they only tell apart those of one age.
+    reach[0] /= 1e3
+
+    def marks(table: Array) -> Array:
+        shares = table[rows.numbers] / (np.abs(table[rows.numbers]).sum(axis=0) + 1e-300)
+        return np.vstack([table[traits] / reach, shares, table[lasting]]).T
+
+    host = KDTree(marks(base)).query(marks(source))[1]
+    survival = np.exp(np.minimum(source[rows.log_survival] - base[rows.log_survival, host], 100))
+    numbers = source[rows.numbers] * survival
+    guests = np.zeros_like(source)
+    guests[rows.numbers] = numbers
+    arrived = np.bincount(host, numbers.sum(axis=0), base.shape[1])
+    share = numbers.sum(axis=0) / (arrived[host] + 1e-300)
+    guests[rows.states] = (source - base[:, host])[rows.states] * share
+    np.add.at(change, (slice(None), host), guests)
+    return change
