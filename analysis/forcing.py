@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.calculus import derivative
 from ..model.definition import TIME, Array
-from ..model.graph import ONE, Node, substitute, walk
+from ..model.graph import Node, substitute, walk
 from ..model.model import Bound
+from ..simulate.scales import waves
 
 _SCAN = np.concatenate([[0], np.geomspace(1e-6, 1e12, 8000)])
 _MOST_TURNS = 400  # of the fastest period, within one common period
@@ -27,14 +27,14 @@ def forcing(bound: Bound) -> Forcing:
     if bound.is_autonomous:
         return Forcing((), None, 0.0, math.inf)
     formulas = [node for node in bound.dynamics + _event_formulas(bound) if "time" in node.kinds]
-    waves = _waves(formulas)
+    periodic = waves(formulas)
     intervals, last_event = _event_times(bound)
     # Any fixed phase will do: what is left of the time is then the trend.
-    held = {wave: 0.37 * wave.args[1] if wave.op == "mod" else 0.37 for wave in waves}
+    held = {wave: 0.37 * wave.args[1] if wave.op == "mod" else 0.37 for wave in periodic}
     calm, ends = _end_of_trend(bound, substitute(formulas, held))
     begins = max(calm, last_event)
-    periods = sorted({*waves.values(), *intervals})
-    if math.isfinite(begins) and (common := _common_period(list(waves.values()))) is not None:
+    periods = sorted({*periodic.values(), *intervals})
+    if math.isfinite(begins) and (common := _common_period(list(periodic.values()))) is not None:
         common = _least_period(bound, formulas, common, begins)
         return Forcing(tuple(periods), _common_period([common, *intervals]), begins, ends)
     return Forcing(tuple(periods), _common_period(periods), begins, ends)
@@ -48,20 +48,6 @@ def _event_formulas(bound: Bound) -> list[Node]:
             formulas += [effect.survival, *effect.state]
             formulas += [x for birth in effect.births for x in (*birth.state, birth.fecundity, birth.influx)]
     return bound.fold(formulas)
-
-
-def _waves(formulas: Sequence[Node]) -> dict[Node, float]:
-    """Each `sin`, `cos` and `mod` whose argument runs evenly with the time, and its period."""
-    found: dict[Node, float] = {}
-    for node in walk(formulas):
-        if node.op in ("sin", "cos", "mod") and "time" in node.args[0].kinds:
-            speed = derivative(node.args[:1], {TIME: ONE})[0]
-            period = abs(node.args[1] / speed if node.op == "mod" else 2 * math.pi / speed)
-            # The wave of a wave repeats with the inner one.
-            outermost = not any(part in found for part in walk(node.args))
-            if period.op == "const" and 0 < period.value < math.inf and outermost:
-                found[node] = period.value
-    return found
 
 
 def _event_times(bound: Bound) -> tuple[list[float], float]:

@@ -71,7 +71,9 @@ def tallies(bound: Bound) -> list[str]:
     for event in definition.events:
         # A tally is raised by an event as `catch + ...`, which is no feedback either.
         for variable, formula in event.environment.items():
-            raised = formula.op == "add" and formula.args[0].op == "input" and formula.args[0].index == variable
+            raised = (
+                formula.op == "add" and formula.args[0].op == "input" and formula.args[0].index == variable
+            )
             formulas.append(formula.args[1] if raised else formula)
         for effect in event.effects:
             formulas += [effect.survival, *effect.state]

@@ -1,6 +1,7 @@
 """Periodic orbits by Newton's method, and their Floquet multipliers. docs/attractors.md describes the method."""
 
+from .guesses import extrapolated, near_hopf
 from .newton import converge
 from .orbit import Orbit
 
-__all__ = ["Orbit", "converge"]
+__all__ = ["Orbit", "converge", "extrapolated", "near_hopf"]

@@ -1,12 +1,17 @@
-"""Coordinates for the states near a given one, in which a unit is a change of about the whole."""
+"""Coordinates for the states near a given one, in which a unit is a change of about the whole.
+
+Numbers enter cumulated over age. A jump in the density that moves a little then moves them a little, where in
+the density itself it would be a spike.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model.definition import Array
+from ...model.definition import Array, Indices
 from ...model.model import Bound
+from ...model.system import Rows
 from ...simulate.initial import sum_kernels
 from ...simulate.life_stationary import with_felt
 from ...simulate.state import NODE_COUNT, NODE_WEIGHTS, Members, State
@@ -23,6 +28,8 @@ class _Weights(NamedTuple):
     points: Array
     cars: Array
     lasting: list[int]
+    chains: Indices  # [class, node]: where the numbers stand in both tables, flattened, the oldest first
+    breadths: Array  # [node]: the square root of each one's share
 
 
 class Chart:
@@ -39,6 +46,12 @@ class Chart:
         self._ends = np.cumsum([len(part) for part in parts])
         self._kept = np.flatnonzero(weights)
         self._weights = weights[self._kept]
+        self._chains = [
+            (np.searchsorted(self._kept, chain[counted]), own.breadths[counted])
+            for own, start in zip(self._populations, self._ends[:-1:2], strict=True)
+            for chain in own.chains + start
+            for counted in [weights[chain] > 0]
+        ]
 
     def read(self, state: State) -> Array:
         """The coordinates of a state, taken to be at the base's time."""
@@ -50,10 +63,15 @@ class Chart:
         ):
             parts.append(point_difference(ours.points, theirs.points, rows, own.lasting).ravel())
             parts.append(car_difference(ours, theirs, rows, own.lasting).ravel())
-        return np.asarray(np.concatenate(parts)[self._kept] * self._weights)
+        coordinates: Array = np.concatenate(parts)[self._kept] * self._weights
+        for chain, breadths in self._chains:
+            coordinates[chain] = np.cumsum(coordinates[chain]) * breadths
+        return coordinates
 
     def write(self, coordinates: Array) -> State:
-        change = np.zeros(self._ends[-1])
+        change, coordinates = np.zeros(self._ends[-1]), coordinates.copy()
+        for chain, breadths in self._chains:
+            coordinates[chain] = np.diff(coordinates[chain] / breadths, prepend=0)
         change[self._kept] = coordinates / self._weights
         environment, *tables = np.split(change, self._ends[:-1])
         inputs = self.base.inputs.copy()
@@ -88,18 +106,29 @@ def _weigh(bound: Bound, state: State, index: int) -> _Weights:
     numbers = (np.abs(table[rows.numbers]) * survival) @ NODE_WEIGHTS
     worth = _worth(bound, state, index, table, numbers)
     shares = (numbers * worth).sum(axis=0)
-    if not shares.any():
-        return _Weights(np.zeros_like(members.points), np.zeros_like(members.cars), lasting)
-    worth, shares = worth / shares.sum(), shares / shares.sum()
+    worth, shares = worth / (shares.sum() or 1), shares / (shares.sum() or 1)
 
     weights = np.zeros_like(table)
-    # With a floor, a sliver of a car cannot make a few individuals count for much.
-    weights[rows.numbers] = (worth / np.sqrt(np.maximum(shares, 0.25 / len(shares))))[:, :, None] * survival
+    weights[rows.numbers] = worth[:, :, None] * survival
     spread = np.sqrt((table[rows.states] ** 2 @ NODE_WEIGHTS) @ shares)
     weights[rows.states] = np.outer(_reciprocal(spread), np.sqrt(shares))[:, :, None]
     weights[:, shares < _NEGLIGIBLE] = 0
     weights[:, count:][:, members.lineage < 0] = 0
-    return _Weights(weights[:, :count, 0].copy(), weights[:, count:] * np.sqrt(NODE_WEIGHTS), lasting)
+    weights[rows.numbers, count:] *= NODE_WEIGHTS
+    weights[rows.states, count:] *= np.sqrt(NODE_WEIGHTS)
+    return _Weights(
+        weights[:, :count, 0].copy(), weights[:, count:], lasting, *_chains(rows, members, shares)
+    )
+
+
+def _chains(rows: Rows, members: Members, shares: Array) -> tuple[Indices, Array]:
+    count = members.points.shape[1]
+    points, cars = np.argsort(-members.points[0]), np.lexsort((members.spans[:, 0], members.lineage))
+    in_points = np.arange(members.points.size).reshape(members.points.shape)[rows.numbers][:, points]
+    in_cars = np.arange(members.cars.size).reshape(members.cars.shape)[rows.numbers][:, cars]
+    chains = np.hstack([in_points, members.points.size + in_cars.reshape(len(rows.numbers), -1)])
+    floored = shares + 0.01 / max(1, len(shares))
+    return chains, np.sqrt(np.append(floored[points], np.outer(floored[count:][cars], NODE_WEIGHTS)))
 
 
 def _worth(bound: Bound, state: State, index: int, table: Array, numbers: Array) -> Array:
@@ -116,4 +145,6 @@ def _worth(bound: Bound, state: State, index: int, table: Array, numbers: Array)
     older = np.zeros(terms.shape[:2])
     older[:, order] = np.cumsum((terms @ NODE_WEIGHTS)[:, order], axis=1)
     importance = (older * _reciprocal(older.max(axis=1, keepdims=True, initial=0))).max(axis=0)
-    return np.asarray(np.maximum(importance * _reciprocal(older[0]), _reciprocal(numbers.sum(axis=1))[:, None]))
+    return np.asarray(
+        np.maximum(importance * _reciprocal(older[0]), _reciprocal(numbers.sum(axis=1))[:, None])
+    )

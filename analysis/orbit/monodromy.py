@@ -5,21 +5,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...model.definition import Array
 from ...model.model import Bound, Model
 from ...simulate.simulation import Samples, Simulation
 from ...simulate.state import State
-from ..nudge import at_time, nudged
+from ..nudge import at_time
 from .chart import Chart
 
 Condition = Callable[[Samples, float, float], float]
-Complex = NDArray[np.complex128]
 
 _CONDITION_SAMPLES = 16
 _MOST_VECTORS = 40
-_WANTED = 4  # multipliers, a conjugate pair counting once
 
 
 class Shot(NamedTuple):
@@ -41,7 +38,7 @@ class Shooter(NamedTuple):
     @property
     def nudge(self) -> float:
         """The size of a difference, which balances curvature against the stepper's error."""
-        return min(max(math.sqrt(self.rtol), 3e-5), 3e-4)
+        return min(max(math.sqrt(self.rtol) / 3, 1e-5), 3e-4)
 
     def at(self, value: float) -> "Shooter":
         return self if self.free is None else self._replace(model=self.model.set({self.free: value}))
@@ -75,20 +72,14 @@ class Shooter(NamedTuple):
         return np.where(one_sign, np.abs(inputs[0]), np.abs(inputs).max(axis=0))
 
 
-class Multipliers(NamedTuple):
-    values: Complex  # largest first, one of each conjugate pair, without the trivial one
-    errors: Array
-    trivial: float | None
-
-
 class Monodromy:
     """Holds an orthonormal `basis` of changes [vector, coordinate], and their `images` after a period.
 
     An autonomous orbit's first vector is its direction of motion.
     """
 
-    def __init__(self, shooter: Shooter, state: State, period: float, central: bool = False) -> None:
-        self.shooter, self.period, self._central = shooter, period, central
+    def __init__(self, shooter: Shooter, state: State, period: float) -> None:
+        self.shooter, self.period = shooter, period
         self.chart = Chart(Bound(shooter.model), state, shooter.sizes(state, period))
         self.shot = shooter.shoot(state, period)
         self.end = self.chart.read(self.shot.end)
@@ -100,7 +91,7 @@ class Monodromy:
 
     def _motion(self, state: State) -> Array:
         """The change of state per period of time, from moments that all lie after the stepper's first tidying."""
-        simulation, gap, seen = self.shooter.simulation(state, self.period), self.shooter.nudge / 3, []
+        simulation, gap, seen = self.shooter.simulation(state, self.period), self.shooter.nudge / 2, []
         for count in (1, 2, 3):
             simulation.advance(state.t + count * gap * self.period)
             seen.append(self.chart.read(simulation.state()))
@@ -114,56 +105,29 @@ class Monodromy:
         if not np.linalg.norm(vector) > 1e-9 * size or len(self.basis) >= _MOST_VECTORS:
             return False
         vector, nudge = vector / np.linalg.norm(vector), self.shooter.nudge
-        ahead = self.shooter.shoot(self.chart.write(nudge * vector), self.period)
-        behind, start = self.shot, self.end
-        if self._central:
-            behind = self.shooter.shoot(self.chart.write(-nudge * vector), self.period)
-            start, nudge = self.chart.read(behind.end), 2 * nudge
+        shot = self.shooter.shoot(self.chart.write(nudge * vector), self.period)
         self.basis = np.vstack([self.basis, vector])
-        self.images = np.vstack([self.images, (self.chart.read(ahead.end) - start) / nudge])
-        self.condition_slopes = np.append(self.condition_slopes, (ahead.condition - behind.condition) / nudge)
+        self.images = np.vstack([self.images, (self.chart.read(shot.end) - self.end) / nudge])
+        self.condition_slopes = np.append(
+            self.condition_slopes, (shot.condition - self.shot.condition) / nudge
+        )
         return True
+
+    def polish(self, combinations: Array) -> None:
+        """Make the images of some orthonormal combinations of the basis exact to second order."""
+        nudge = 3 * self.shooter.nudge
+        for weights in combinations:
+            ahead, behind = (
+                self.chart.read(
+                    self.shooter.shoot(self.chart.write(size * weights @ self.basis), self.period).end
+                )
+                for size in (nudge, -nudge)
+            )
+            self.images += np.outer(weights, (ahead - behind) / (2 * nudge) - weights @ self.images)
 
     def slopes(self, shooter: Shooter, period: float, change: float) -> tuple[Array, float]:
         """The derivatives of the end and of the condition, given a shooter or a period changed by `change`."""
         shot = shooter.shoot(self.chart.base, period)
-        return (self.chart.read(shot.end) - self.end) / change, (shot.condition - self.shot.condition) / change
-
-    def multipliers(self) -> Multipliers:
-        """Arnoldi's method, from a nudge of every number, until the leading multipliers stand still."""
-        chart, skipped = self.chart, int(self.shooter.autonomous)
-        noise = 1e-7 if self._central else self.shooter.nudge
-        self.extend(chart.read(nudged(chart.bound, chart.base, 1e-3)))
-        earlier = np.zeros(0, dtype=np.complex128)
-        while True:
-            values, residuals, missing = self._ritz(skipped)
-            drift = np.abs(values[:, None] - earlier).min(axis=1, initial=1.0)
-            errors = np.maximum(drift, np.minimum(residuals, 10 * drift))
-            # The lesser multipliers are worth fewer digits, and those far below the first none.
-            allowed = np.where(np.arange(len(values)) == 0, noise, 10 * noise)
-            wanted = (np.abs(values) > 0.15 * np.abs(values[:1])) & (np.arange(len(values)) < _WANTED)
-            if not (wanted & (errors > allowed)).any() or not any(map(self.extend, missing)):
-                break
-            earlier = values
-        trivial = self._trivial(values) if skipped else None
-        errors = np.maximum(errors, max(noise, abs((trivial or 1) - 1)) * np.maximum(np.abs(values), 0.1))
-        # Once one is in doubt, so is the rank of all that follow.
-        count = max(1, int(np.cumprod(errors < 0.02 * np.abs(values))[:_WANTED].sum()))
-        return Multipliers(values[:count], errors[:count], trivial)
-
-    def _ritz(self, skipped: int) -> tuple[Complex, Array, Array]:
-        """The Ritz values across the orbit, their residuals, and the directions that the basis most lacks."""
-        projected = self.images[skipped:] @ self.basis.T
-        outside = self.images[skipped:] - projected @ self.basis
-        values, vectors = np.linalg.eig(projected[:, skipped:].T)
-        order = [i for i in np.argsort(-np.abs(values), kind="stable") if values[i].imag >= 0]
-        lacking = vectors[:, order].T @ outside
-        missing = np.linalg.svd(np.vstack([lacking[:_WANTED].real, lacking[:_WANTED].imag]), False)[2][:2]
-        return values[order].astype(np.complex128), np.linalg.norm(lacking, axis=1), missing
-
-    def _trivial(self, others: Complex) -> float:
-        """The multiplier along the orbit. Where others are near it, only their sum with it is well defined."""
-        every = np.linalg.eigvals(self.images @ self.basis.T)
-        near = np.concatenate([others, others[others.imag > 0].conj()])
-        near = near[np.abs(near - 1) < 0.1]
-        return float((every[np.argsort(np.abs(every - 1))[: len(near) + 1]].sum() - near.sum()).real)
+        return (self.chart.read(shot.end) - self.end) / change, (
+            shot.condition - self.shot.condition
+        ) / change

@@ -36,6 +36,7 @@ class _Step(NamedTuple):
     period: float  # relative
     parameter: float  # relative
     size: float
+    miss: float  # how far the guess was from returning to itself
 
 
 def converge(
@@ -76,11 +77,11 @@ def _iterate(guess: _Guess) -> tuple[_Guess, Monodromy | None, float]:
     """The orbit, a linearisation if one was made close enough to serve for its multipliers, and the error."""
     tolerance = _tolerance(guess.shooter)
     linear, shot = _linearise(guess)
-    first_speed, made, moved, sizes = linear.speed, 1, 0.0, []
+    first_speed, made, moved, misses = linear.speed, 1, 0.0, []
     for _ in range(_MOST_ITERATIONS):
         step = linear.solve(guess.state, shot, tolerance)
-        sizes.append(step.size)
-        slow = len(sizes) > 1 and step.size > 0.5 * sizes[-2]
+        misses.append(step.miss)
+        slow = len(misses) > 1 and step.miss > 0.5 * misses[-2]
         # Near the stepper's own error the steps stop shrinking.
         if step.size < tolerance or (slow and step.size < 30 * tolerance):
             near = moved < guess.shooter.nudge / 3
@@ -88,7 +89,7 @@ def _iterate(guess: _Guess) -> tuple[_Guess, Monodromy | None, float]:
         if slow and moved > 0:
             if (made := made + 1) > _MOST_LINEARISATIONS:
                 break
-            (linear, shot), moved, sizes = _linearise(guess), 0.0, []
+            (linear, shot), moved, misses = _linearise(guess), 0.0, []
             if linear.speed < 0.01 * first_speed:
                 raise NumericalError(f"{_failure(guess.shooter.model)}: it fell onto an equilibrium.")
             continue
@@ -156,4 +157,5 @@ class _Linearisation:
             correction -= (correction @ monodromy.basis[0]) * monodromy.basis[0]
         period = others[0] if autonomous else 0.0
         parameter = others[-1] if monodromy.shooter.free is not None else 0.0
-        return _Step(correction, period, parameter, math.hypot(np.linalg.norm(weights), np.linalg.norm(left)))
+        size = math.hypot(np.linalg.norm(weights), np.linalg.norm(left))
+        return _Step(correction, period, parameter, size, float(np.linalg.norm(miss)))

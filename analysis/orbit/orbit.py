@@ -11,7 +11,8 @@ from ...simulate.scales import scales
 from ...simulate.simulation import Samples
 from ...simulate.state import State
 from ...simulate.values import value_names
-from .monodromy import Complex, Monodromy, Multipliers, Shooter
+from .floquet import Complex, Multipliers, multipliers
+from .monodromy import Monodromy, Shooter
 from .profile import Profile, profile
 
 
@@ -38,10 +39,7 @@ class Orbit:
 
     @cached_property
     def floquet(self) -> Multipliers:
-        central = self.shooter.rtol < 1e-9
-        if self._monodromy is None or central:
-            return Monodromy(self.shooter, self.state, self.period, central).multipliers()
-        return self._monodromy.multipliers()
+        return multipliers(self._monodromy or Monodromy(self.shooter, self.state, self.period))
 
     @property
     def multipliers(self) -> Complex:

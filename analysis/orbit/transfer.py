@@ -37,8 +37,8 @@ def car_difference(base: Members, source: Members, rows: Rows, lasting: list[int
     times = pieces.spans[:, :1] + np.diff(pieces.spans) * NODES
     in_source, in_base = _place(source.spans[pieces.source], times), _place(base.spans[pieces.base], times)
     at_base = interpolation(in_base.clip(0, 1))
-    theirs = _read(source.cars[:, pieces.source], interpolation(in_source))
-    ours = _read(base.cars[:, pieces.base], at_base)
+    theirs = values_at(source.cars[:, pieces.source], interpolation(in_source))
+    ours = values_at(base.cars[:, pieces.base], at_base)
     lengths = np.diff(pieces.spans)
     values = np.zeros_like(theirs)
     covered = (in_base >= 0) & (in_base <= 1)
@@ -55,7 +55,7 @@ def _place(spans: Array, times: Array) -> Array:
     return np.asarray((times - spans[:, :1]) / np.diff(spans))
 
 
-def _read(cars: Array, basis: Array) -> Array:
+def values_at(cars: Array, basis: Array) -> Array:
     # As differences, so that a constant stays exactly that: individuals may stand on a threshold.
     return np.asarray(cars[:, :, :1] + np.einsum("rpn,pqn->rpq", cars - cars[:, :, :1], basis))
 
@@ -81,7 +81,9 @@ def _cut(base_spans: Array, hosts: Indices, source_spans: Array, guests: Indices
     filled = (guest >= 0) & (middles < theirs[guest, 1])
     # A gap between two cars is shared out at its middle.
     host = np.searchsorted((ours[:-1, 1] + ours[1:, 0]) / 2, middles)
-    return Pieces(guests[guest[filled]], hosts[host[filled]], np.column_stack([edges[:-1], edges[1:]])[filled])
+    return Pieces(
+        guests[guest[filled]], hosts[host[filled]], np.column_stack([edges[:-1], edges[1:]])[filled]
+    )
 
 
 def point_difference(base: Array, source: Array, rows: Rows, lasting: list[int]) -> Array:

@@ -1,0 +1,68 @@
+"""First guesses for following a branch of orbits."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...model.model import Bound
+from ...simulate.admission import interpolation
+from ...simulate.simulation import RTOL, Simulation
+from ...simulate.state import NODES, State
+from ..nudge import nudged
+from .chart import Chart
+from .monodromy import Monodromy, Shooter
+from .orbit import Orbit
+from .transfer import values_at
+
+if TYPE_CHECKING:
+    from ..equilibrium.point import Point
+
+_VECTORS = 16
+
+
+def near_hopf(point: "Point", frequency: float, size: float) -> State:
+    """The equilibrium plus its eigenfunction of that frequency, which changes the inputs by up to `size`.
+
+    The eigenfunction is that of the map over a quarter turn whose eigenvalue is nearest to i.
+    """
+    quarter = math.pi / 2 / frequency
+    first = Simulation(point.bound.model, point.state(), rtol=RTOL / 10)
+    share = 1 / math.ceil(quarter / first.settings.step)
+    shooter = Shooter(point.bound.model, first.method, RTOL / 10, share, autonomous=False)
+    monodromy = Monodromy(shooter, _finely_cut(point.bound, point.state(), quarter), quarter)
+    monodromy.extend(monodromy.chart.read(nudged(point.bound, monodromy.chart.base, 1e-3)))
+    while True:
+        projected = monodromy.images @ monodromy.basis.T
+        values, vectors = np.linalg.eig(projected.T)
+        mode = vectors[:, np.argmin(np.abs(values - 1j))]
+        residual = np.linalg.norm(mode @ (monodromy.images - projected @ monodromy.basis))
+        if residual < 3e-3 or len(values) >= _VECTORS or not monodromy.extend(monodromy.images[-1]):
+            break
+    parts = [
+        shooter.simulation(monodromy.chart.write(1e-4 * part @ monodromy.basis), quarter).state().inputs
+        for part in (0 * mode.real, mode.real, mode.imag)
+    ]
+    swing = np.hypot(parts[1] - parts[0], parts[2] - parts[0]) / (np.abs(parts[0]) + 1e-300) / 1e-4
+    return monodromy.chart.write(size / swing[parts[0] != 0].max() * mode.real @ monodromy.basis)
+
+
+def _finely_cut(bound: Bound, state: State, width: float) -> State:
+    """An equilibrium's cars may be too long to hold a wave."""
+    members = []
+    for rows, own in zip(bound.system.rows, state.members, strict=True):
+        parts = np.ceil(np.diff(own.spans)[:, 0] / (2 * width)).clip(1, 16).astype(np.int64)
+        car = np.repeat(np.arange(len(parts)), parts)
+        rank = np.arange(len(car)) - np.repeat(np.cumsum(parts) - parts, parts)
+        cars = values_at(own.cars[:, car], interpolation((rank[:, None] + NODES) / parts[car, None]))
+        cars[rows.numbers] /= parts[car, None]
+        spans = own.spans[car, :1] + np.diff(own.spans[car]) * (rank[:, None] + [0, 1]) / parts[car, None]
+        members.append(own._replace(cars=cars, lineage=own.lineage[car], spans=spans))
+    return replace(state, members=tuple(members))
+
+
+def extrapolated(before: Orbit, last: Orbit, factor: float) -> State:
+    """The last orbit's state, moved on by `factor` times the step that led to it."""
+    chart = Chart(Bound(last.model), last.state, last.shooter.sizes(last.state, last.period))
+    return chart.write(-factor * chart.read(before.state))
