@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .data.lookup import reads_outside
 from .definition import Array
-from .equations import for_each_class
+from .equations import for_class, for_each_class
 from .errors import InputError
 from .graph import ZERO, Node, apply, is_infinite, is_nan, rewrite, select, substitute, symbol
 from .system import System
@@ -18,6 +19,7 @@ class Check(NamedTuple):
     value: Node
     applies: Node
     noun: str  # what it is, if it may not be negative
+    refusal: str = ""  # the message, if this checks the range of a table
 
 
 def individual_checks(system: System, index: int) -> list[Check]:
@@ -51,6 +53,12 @@ def individual_checks(system: System, index: int) -> list[Check]:
         for move in population.transitions
         if not move.at_once
     ]
+    conditions = [
+        Check(f"{move.key}.when", for_class(population, move.formula, move.source), present[move.source], "")
+        for move in population.transitions
+        if move.at_once
+    ]
+    checks = _range_checks(system, checks + conditions) + checks
     values = rates.stages.board.smooth([check.value for check in checks])
     switches = rates.stages.switches
     readings = dict(zip((s.variable for s in switches), read_all(switches, keep_latches=True), strict=True))
@@ -69,7 +77,19 @@ def shared_checks(system: System) -> list[Check]:
         checks += [
             Check(f"{birth.key}.influx", birth.influx, always, "birth rate") for birth in population.births
         ]
-    return checks
+    outputs = [
+        Check(f"outputs.{name}", value, always, "") for name, value in system.definition.outputs.items()
+    ]
+    return _range_checks(system, checks + outputs) + checks
+
+
+def _range_checks(system: System, checks: Sequence[Check]) -> list[Check]:
+    """Checks that the formulas read no table beyond its range. They come first, to name the true cause."""
+    return [
+        Check(check.key, select(outside, np.nan, 0), check.applies, "", refusal)
+        for check in checks
+        for outside, refusal in reads_outside(check.value, system.definition.lookups)
+    ]
 
 
 def first_fault(checks: Sequence[Check]) -> Node:
@@ -103,14 +123,16 @@ def find_fault(
         names = ["age", *system.definition.populations[population].states]
         individual = table.reshape(len(table), -1)[:, column]
         place += " for " + ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, individual, strict=False))
-    if np.isfinite(value):
+    if check.refusal:
+        problem = f"{place} {check.refusal}"
+    elif np.isfinite(value):
         problem = (
             f"the {check.noun} is negative ({value:.3g}) {place}. Write max(0, ...) if it should stop at 0."
         )
     else:
         problem = (
             f"the formula is {'infinite' if np.isinf(value) else 'not a number'} {place}. Look for a division by "
-            "zero, a table read outside its range, or a root, power or logarithm of a negative number, and guard "
+            "zero, or a root, power or logarithm of a negative number, and guard "
             "it with 'if ... else' or max(0, ...)."
         )
     raise InputError(f"{system.definition.origin}, {check.key}: {problem}")

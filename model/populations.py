@@ -176,7 +176,7 @@ class PopulationReader:
             else populations.index(self.name)
         )
         met = readers[populations[over]]
-        weight = self.scope.bind(section.formula("sum"), other=met.scope)
+        weight = self.scope.strict(self.scope.bind(section.formula("sum"), other=met.scope))
         if "once" in weight.kinds or "class" in weight.kinds:
             raise section.error(
                 "sum",

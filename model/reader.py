@@ -123,7 +123,9 @@ def _read_event(
     if last is not None and every is None:
         raise section.error("last", "only a repeating event has a last time. Add 'every', or remove 'last'.")
     changes = section.table("environment").allow(variables)
-    environment = {variables.index(name): shared.read(changes, name) for name in changes.names()}
+    environment = {
+        variables.index(name): shared.strict(shared.read(changes, name)) for name in changes.names()
+    }
     affected = section.table("populations").allow(readers)
     effects = tuple(
         _read_effect(affected.table(name), list(readers).index(name), readers[name])
@@ -137,14 +139,16 @@ def _read_event(
 def _read_effect(section: Section, population: int, reader: PopulationReader) -> Effect:
     section.allow(["survival", "state", "births"])
     reset = section.table("state").allow(reader.states)
+    strict = reader.scope.strict
+    births = [reader.read_birth(entry, extra_key="age") for entry in section.tables("births")]
     return Effect(
         population,
-        survival=reader.scope.read(section, "survival") if "survival" in section else ONE,
+        survival=strict(reader.scope.read(section, "survival")) if "survival" in section else ONE,
         state=tuple(
-            reader.scope.read(reset, name) if name in reset else reader.scope.own[name]
+            strict(reader.scope.read(reset, name)) if name in reset else reader.scope.own[name]
             for name in reader.states
         ),
-        births=tuple(reader.read_birth(entry, extra_key="age") for entry in section.tables("births")),
+        births=tuple(b._replace(fecundity=strict(b.fecundity), influx=strict(b.influx)) for b in births),
     )
 
 

@@ -5,11 +5,11 @@ import re
 from collections.abc import Callable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
-from .data.lookup import Store
+from .data.lookup import Store, reads_outside
 from .definition import AGE, INDIVIDUAL, TIME
 from .errors import InputError, suggest
 from .formula import FUNCTIONS, KEYWORDS, NAME, Formula
-from .graph import Node, constant, substitute, symbol, walk
+from .graph import Node, constant, select, substitute, symbol, walk
 from .section import Section
 
 MAX_OPERATIONS = 50_000
@@ -114,12 +114,18 @@ class Scope:
     def read(self, section: Section, key: str) -> Node:
         return self.bind(section.formula(key))
 
+    def strict(self, node: Node) -> Node:
+        """NaN wherever it reads a table beyond its range, even in a comparison. Rates have checks of their own."""
+        for outside, _ in reads_outside(node, self.names.store.refusing):
+            node = select(outside, math.nan, node)
+        return node
+
     def fixed(self, formula: Formula) -> Node:
         """A formula of the parameters alone."""
         node = self.bind(formula)
         if node.kinds - {"parameter", "data"}:
             raise InputError(f"{formula.where}: this may not change during a run. Use only parameters in it.")
-        return node
+        return self.strict(node)
 
     def lookup(self, name: str, user: Formula) -> Node:
         pending = [name]

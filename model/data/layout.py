@@ -21,7 +21,7 @@ _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
 # PSPManalysis numbers its columns, and their names may hold spaces: "1:Rmax  2:E[ 0]  3:RHS norm".
 _NUMBERED = re.compile(r"(?:^|\s+)[0-9]+:")
 _NAME = re.compile(r"(?!-?inf$)(?:[0-9]+:)?\W*[^\W\d]", re.IGNORECASE)
-_RULE = re.compile(r"[-=_|+: ]{3,}")
+_RULE = re.compile(r"[-=_|+: ]{3,}|```\w*")
 
 
 class Row(NamedTuple):
