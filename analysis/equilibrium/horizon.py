@@ -78,9 +78,9 @@ def _decay(ages: Array, density: Array) -> float:
 
 def _finest_frequency(profile: _Profile) -> float:
     """The frequency of the life's typical detail, such as a breeding season, at which feedback may resonate."""
-    weights, lengths = profile.shares.max(axis=0), profile.life.lengths
-    order = np.argsort(lengths)
-    return float(4 / lengths[order[np.searchsorted(np.cumsum(weights[order]), 0.4 * weights.sum())]])
+    counts = (np.cumsum(profile.shares[:, ::-1], axis=1)[:, ::-1] > 0.03).any(axis=0)
+    lengths = np.sort(profile.life.lengths[counts | ~counts.any()])
+    return float(4 / lengths[np.searchsorted(np.cumsum(lengths), 0.5 * lengths.sum())])
 
 
 def corner(point: Point) -> str:

@@ -7,6 +7,7 @@ unknowns of Δ and the values at the nodes. Its eigenvalues converge faster than
 import math
 from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -41,21 +42,25 @@ def mesh_eigenvalues(delta: Characteristic, nodes: int, until: Sequence[float] |
 
 def _stages(life: Life, nodes: int, until: float) -> Iterator[tuple[float, float, int, int]]:
     """Each stage's first and last age, its last segment (-1 if it is cut short), and its number of nodes."""
-    last, start = min(until, life.last_age), 0.0
-    least = max(2, nodes // 6) if (life.fired >= 0).sum() < 12 else 2
-    for segment in range(len(life.fired)):
-        end = float(life.ends[0, segment])
-        if end > last or life.fired[segment] >= 0 or segment == len(life.fired) - 1:
-            share = (min(end, last) - start) / last if last else 0.0
-            yield (
-                start,
-                min(end, last),
-                -1 if end > last else segment,
-                max(least, round(nodes * share)) * (share > 1e-9),
-            )
-            start = end
-        if end > last:
-            return
+    last = min(until, life.last_age)
+    count = min(int(np.searchsorted(life.ends[0], last)) + 1, len(life.fired))
+    stops = [segment for segment in range(count) if life.fired[segment] >= 0 or segment == count - 1]
+    least, start = max(2, nodes // 8) if len(stops) < 12 else 2, 0.0
+    for previous, segment in pairwise([-1, *stops]):
+        end = min(float(life.ends[0, segment]), last)
+        # Nodes go by length, for the waves, and by segments, for what else happens in the stage.
+        share = (
+            0.6 * (end - start) / last + 0.4 * (segment - previous) / count
+            if end - start > 1e-9 * last
+            else 0
+        )
+        yield (
+            start,
+            end,
+            -1 if end < life.ends[0, segment] else segment,
+            max(least, round(nodes * share)) * (share > 0),
+        )
+        start = end
 
 
 @cache

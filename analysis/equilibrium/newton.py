@@ -51,6 +51,18 @@ def solve(
     return None
 
 
+def family_directions(point: Point) -> Array:
+    """The directions [unknown, direction] in which other equilibria adjoin, as when a total is conserved."""
+    kept = np.flatnonzero(point.unknowns)
+    sizes = np.abs(point.unknowns[kept])
+    jacobian = np.nan_to_num(point.balance.jacobian[np.ix_(kept, kept)]) * sizes
+    _, values, vectors = np.linalg.svd(jacobian / (np.abs(jacobian).sum(axis=1, keepdims=True) + 1e-300))
+    null = vectors[values < 10 * _SINGULAR]
+    directions = np.zeros((len(point.unknowns), len(null)))
+    directions[kept] = (null * sizes).T
+    return directions
+
+
 def is_near(one: Array, other: Array, tolerance: float) -> bool:
     return bool((np.abs(one - other) <= tolerance * (np.abs(one) + np.abs(other))).all())
 

@@ -1,5 +1,6 @@
 """One steady state, as the analyses hold it."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -110,7 +111,9 @@ class Point:
         ]
         return State(0.0, self.inputs.copy(), tuple(members))
 
-    def cohorts(self, index: int, context: Array) -> Sequence[tuple[int, float, Life]]:
+    def cohorts(
+        self, index: int, context: Array, longest: float = math.inf
+    ) -> Sequence[tuple[int, float, Life]]:
         """A population's lives, each with its lineage and a positive birth rate."""
         block, cycle = self.steady.blocks[index], lifecycle(self.steady.system, index)
         balance = self.steady.balance(self.unknowns, self.values, populations=[index])
@@ -125,7 +128,9 @@ class Point:
                 states = np.repeat(states, len(rates), axis=0)
                 states[:, block.inherited[entry]] = inherited
             for state, rate in zip(states, rates, strict=False):
-                life = cycle.live(context, birth.newborn_class, state, tolerance=CAR_TOLERANCE)
+                life = cycle.live(
+                    context, birth.newborn_class, state, tolerance=CAR_TOLERANCE, longest=longest
+                )
                 # Each inherited state is a curve of its own, which no later newborn continues.
                 found.append((-1 - len(found) if entry in response.grids else entry, float(rate), life))
         return found

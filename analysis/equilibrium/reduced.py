@@ -113,8 +113,12 @@ def seed(point: Point, species: Species) -> Array:
     own = np.isin(np.arange(len(direction)), species.core)
     slopes = np.nan_to_num(np.abs(start.jacobian))
     growth, growth_size = np.nan_to_num(start.jacobian @ direction), slopes @ np.abs(direction)
+    for population, births in zip(steady.definition.populations, steady.births, strict=True):
+        growth_size[population.fecundities] += np.abs(
+            direction[births]
+        )  # the rare may have no offspring at all
     turnover = np.where(own, 0, slopes @ np.abs(point.unknowns))
-    felt = turnover > 0
+    felt, sized = turnover > 0, own & (growth_size > 0)
     pressure = np.abs(growth[felt] / turnover[felt]).max(initial=0)
     amplitude, low, high = 0.2 / pressure if pressure > 0 else 1.0, 0.0, np.inf
     for _ in range(9):
@@ -125,8 +129,8 @@ def seed(point: Point, species: Species) -> Array:
         except (InputError, NumericalError):
             amplitude, high = max(amplitude / 100, low), amplitude
             continue
-        crowding = np.abs(change / amplitude - growth)[own] / (growth_size[own] + 1e-300)
-        effect = max(crowding.max(), np.abs(change[felt] / turnover[felt]).max(initial=0))
+        crowding = np.abs(change / amplitude - growth)[sized] / growth_size[sized]
+        effect = max(crowding.max(initial=0), np.abs(change[felt] / turnover[felt]).max(initial=0))
         if 0.03 < effect < 0.4:
             break
         low, high = (amplitude, high) if effect < 0.1 else (low, amplitude)

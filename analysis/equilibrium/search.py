@@ -21,7 +21,7 @@ def from_values(steady: Steady, guess: Mapping[str, float]) -> Point | None:
     """The equilibrium near values given by a run's names. A species that has none there is left out."""
     zero = kept_absent(steady, guess)
     try:
-        start = _complete(steady, guess, zero)
+        start = complete(steady, guess, zero)
     except NumericalError:
         return None
     if (point := sound(solve(steady, start))) is not None:
@@ -87,7 +87,7 @@ def _environment(steady: Steady) -> Array:
     return unknowns
 
 
-def _complete(steady: Steady, guess: Mapping[str, float], zero: Mask) -> Array:
+def complete(steady: Steady, guess: Mapping[str, float], zero: Mask) -> Array:
     """All unknowns from some: birth rates that give the guessed sums, and the other sums that they give."""
     unknowns, given = _environment(steady), zero.copy()
     for name in guess.keys() & steady.names:
@@ -157,7 +157,7 @@ def survey(steady: Steady, starts: Sequence[Point] = ()) -> list[Point]:
 
     for zero in (steady.absences.largest_within(np.ones(len(environment), dtype=bool)), steady.absences.nil):
         with suppress(InputError, NumericalError):
-            attempt(_complete(steady, {}, zero))
+            attempt(complete(steady, {}, zero))
     for point in found:  # the list grows
         with suppress(InputError, NumericalError), np.errstate(all="ignore"):
             for unknowns in _neighbours(point) if len(found) < _MOST_POINTS else ():

@@ -5,6 +5,7 @@ any is missing, in a box that reaches up to the frequency beyond which feedback 
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,11 @@ from .point import Point
 from .transfer import Complex
 from .zeros import Box, Zeros
 
-_MOST_SEGMENTS = 2500
+COUNT = 6
 _LARGEST_MESH = 330
-_WEAK = 0.8  # a loop gain below 1 can sustain no eigenvalue
+_WEAK = 0.85  # a loop gain below 1 can sustain no eigenvalue
+# The segments that Δ may have: for eigenvalues that are nice to have, for the leading few, and for a verdict.
+_CHEAP, _FAIR, _UTMOST = 120, 500, 2500
 
 
 class Spectrum(NamedTuple):
@@ -39,130 +42,168 @@ class Spectrum(NamedTuple):
         return True if sure else None
 
 
-def spectrum(point: Point, *, count: int = 5, right_of: float | None = None) -> Spectrum:
-    """All eigenvalues right of a line, which is `right_of` or else chosen to take in about `count` of them."""
-    nothing = np.zeros(0, dtype=np.complex128), np.zeros(0)
+def spectrum(point: Point, *, count: int = COUNT, right_of: float | None = None) -> Spectrum:
+    """All eigenvalues right of a line. That is `right_of`, or else takes in up to about `count` of them."""
     if reason := corner(point):
-        return Spectrum(*nothing, math.nan, False, reason)
-    horizon = Horizon(point)
-    shares = (0.6, 0.9) if right_of is None else (0.95,)
-    found = Spectrum(
-        *nothing, math.nan, False, "The lives do not converge anywhere left of the imaginary axis."
-    )
-    for share in shares:
-        floor = share * horizon.abscissa
+        return _unknown(reason)
+    search = _Search(point, count)
+    if right_of is None:
+        found = search.with_own_line(count)
+    else:
+        found = search.right_of(max(right_of, 0.95 * search.horizon.abscissa), _UTMOST, insist=True)
+    return found or _unknown("Sums over a life do not converge anywhere left of the imaginary axis.")
+
+
+def _unknown(reason: str) -> Spectrum:
+    return Spectrum(np.zeros(0, dtype=np.complex128), np.zeros(0), math.nan, False, reason)
+
+
+class _Search:
+    def __init__(self, point: Point, count: int) -> None:
+        self.point, self.horizon, self.plain = point, Horizon(point), Characteristic(point, 0.0)
+        variables = sum(part.response.linear.at_birth[:, :, 0].size for part in self.plain.parts)
+        self.most_nodes = max(6, _LARGEST_MESH // max(1, variables))
+        self.nodes = min(24 + 2 * count, self.most_nodes)
+        self.guesses = self._confirmed(self._proposals(), count + 2)
+
+    def _confirmed(self, guesses: list[complex], count: int) -> list[complex]:
+        """The guesses, with the first `count` replaced by the zeros to which they lead, if any."""
+        leading = [z for z in guesses[:count] if z.real > 0.7 * self.horizon.abscissa]
+        if not leading:
+            return guesses
+        left = max(0.75 * self.horizon.abscissa, 1.5 * min(leading[-1].real, 0) - self.horizon.pace)
+        until = self.horizon.ages(left, 1e-5)
+        reach = min(
+            1.5 * max(map(abs, leading)) + self.horizon.pace, 7 * _FAIR / (self.horizon.span(until) or 1e-300)
+        )
         try:
-            deeper = _search(
-                point, horizon, count, floor if right_of is None else max(floor, right_of), right_of is None
-            )
+            delta = Characteristic(self.point, reach / 2, left, until=until, tolerance=1e-9)
         except EndlessLife:
-            break
-        found = deeper if deeper.complete or not found.complete else found
-        if len(found.eigenvalues) or found.line > floor:
-            break
-    return found
+            return guesses
+        zeros = Zeros(delta, self.horizon.pace, 0.0)
+        zeros.chase(leading, Box(left, reach, 0, reach))
+        rest = [
+            z for z in guesses[len(leading) :] if all(abs(z - old) > 0.02 * abs(z) for old in zeros.found)
+        ]
+        lowest = min((z.real for z in zeros.found), default=math.inf)
+        return sorted([*zeros.found, *(z for z in rest if z.real < lowest)], key=lambda z: -z.real)
 
+    def with_own_line(self, count: int) -> Spectrum | None:
+        """Each eigenvalue further left costs more, so the line retreats until the box is affordable."""
+        floor, found = 0.6 * self.horizon.abscissa, None
+        plans = [(count, _CHEAP), (3, _CHEAP), (2, _FAIR), (1, _FAIR)]
+        tries = [(self._line(min(count, wanted), floor), budget) for wanted, budget in plans]
+        if count > 1 and math.isfinite(floor) and sum(z.real > floor for z in self.guesses) < count:
+            tries.insert(0, (floor, _CHEAP))
+        for line, budget in dict.fromkeys(tries):
+            if (found := self.right_of(line, budget)) is not None:
+                break
+        for share in (1, 0.3, 0.05) if found is None else ():
+            if (found := self.right_of(share * line, _UTMOST, insist=share < 0.1)) is not None:
+                return found
+        # If nothing lies to its right, the line goes on towards the rightmost eigenvalue.
+        for _ in range(4 if count > 1 else 0):
+            if found is None or len(found.eigenvalues) or found.line <= 0.88 * self.horizon.abscissa:
+                break
+            line = max(0.88 * self.horizon.abscissa, 1.6 * found.line - self.horizon.pace)
+            if (deeper := self.right_of(line, _FAIR)) is None:
+                break
+            found = deeper
+        return found
 
-def _search(point: Point, horizon: Horizon, count: int, floor: float, may_move: bool) -> Spectrum:
-    plain = Characteristic(point, 0.0)
-    nodes = min(20 + 2 * count, _affordable_nodes(plain))
-    guesses = _proposals(plain, horizon, nodes)
-    line = _line(guesses, count, floor, horizon.pace) if may_move else floor
-    for _ in range(5):
-        wanted = [z for z in guesses if z.real > line]
-        delta, top, bounded = _enclosure(point, horizon, line, max(map(abs, wanted), default=0.0))
-        if bounded or not may_move or line >= -1e-3 * horizon.pace:
-            break
-        # Further right the delayed feedback is weaker.
-        line = _line(guesses, count, line / 3, horizon.pace)
-    zeros = Zeros(delta, horizon.pace, horizon.delay(line))
-    box = Box(line, 1.03 * top, 0, top)
-    zeros.chase(wanted, box)
-    for _ in range(3):
-        if may_move and _count(zeros, box) > count:  # the mesh had put too few there
+    def _proposals(self) -> list[complex]:
+        """The mesh's eigenvalues, rightmost first, without those so fast that the mesh may have made them up."""
+        ages = self.horizon.ages(0.0, 10 ** (-self.nodes / 8))
+        until = [ages[part.response.block.index] for part in self.plain.parts]
+        try:
+            values = mesh_eigenvalues(self.plain, self.nodes, until)
+        except np.linalg.LinAlgError:
+            return []
+        resolved = np.abs(values.imag) < 1.5 * self.nodes * self.horizon.pace
+        return sorted(map(complex, values[resolved & (values.imag >= 0)]), key=lambda z: -z.real)
+
+    def _line(self, count: int, floor: float) -> float:
+        """A line left of the imaginary axis, in the last clear gap among the first `count` + 1 guesses."""
+        pace = self.horizon.pace
+        parts = [z.real for z in self.guesses if z.real > floor]
+        if not parts and math.isfinite(floor):
+            return floor
+        parts.append(max(floor, 1.6 * min([*parts, 0.0]) - 2 * pace))
+        gaps = [(min(high, 0.0), low) for high, low in pairwise(parts)]
+        for high, low in [*gaps[:count][::-1], *gaps[count:]]:
+            if high - low > 0.025 * abs(low) + 1e-4 * pace:
+                return max((high + low) / 2, 1.15 * high - 0.3 * pace)
+        return parts[-1]
+
+    def right_of(self, line: float, budget: int, insist: bool = False) -> Spectrum | None:
+        """The spectrum right of the line. Unless we `insist`, None if it cannot be had whole within the budget."""
+        wanted = [z for z in self.guesses if z.real > line]
+        try:
+            delta, top, bounded = self._enclosure(line, max(map(abs, wanted), default=0.0), budget, insist)
+        except EndlessLife:
+            return None
+        if not bounded and not insist:
+            return None
+        zeros, box = Zeros(delta, self.horizon.pace, self.horizon.delay(line)), Box(line, 1.03 * top, 0, top)
+        zeros.chase(wanted, box)
+        for _ in range(3):
+            if (missing := zeros.missing(box)) is not None:
+                break
             box = box._replace(
-                left=_line(sorted(zeros.found, key=lambda z: -z.real), count, box.left, horizon.pace)
-            )
-        if (missing := zeros.missing(box)) is None:  # a zero lies on the edge
-            box = box._replace(left=box.left + 0.03 * (abs(box.left) or -horizon.pace))
-        elif missing[0] and nodes < (nodes := min(2 * nodes, _affordable_nodes(plain))):
-            finer = [z for z in _proposals(plain, horizon, nodes) if box.holds(z)]
+                left=box.left + 0.02 * (abs(box.left) or -zeros.pace)
+            )  # a zero lies on the edge
+        lacking = math.inf if missing is None else abs(missing[0])
+        if lacking > {_CHEAP: 10, _FAIR: 16}.get(budget, 120) and not insist:
+            return None
+        counted = not lacking or self._fill(zeros, box, lacking)
+        caveat = "" if counted else "The argument principle could not confirm that no eigenvalue is missing."
+        if not bounded:
+            caveat = f"Feedback is still strong at the frequency {top:.3g}. Eigenvalues above that were not sought."
+        if caveat and not insist:
+            return None
+        return Spectrum(*_refine(self.point, zeros, box), box.left, not caveat, caveat)
+
+    def _fill(self, zeros: Zeros, box: Box, lacking: float) -> bool:
+        """Find the zeros that the count says are missing: along the edge, on a finer mesh, and by halving the box."""
+        before = len(zeros.found)
+        zeros.chase(zeros.hints, box)
+        if lacking > 2 * (len(zeros.found) - before + 1) and self.nodes < self.most_nodes:
+            self.nodes = min(2 * self.nodes, self.most_nodes)
+            finer = filter(box.holds, self._proposals())
             zeros.chase([z for z in finer if all(abs(z - old) > 1e-3 * abs(z) for old in zeros.found)], box)
-        else:
-            break
-    counted = (missing is not None and not missing[0]) or zeros.hunt(
-        box, min(600, 60_000 // (delta.segments + 1))
-    )
-    eigenvalues, errors = _refine(point, zeros, box)
-    caveat = ""
-    if not bounded:
-        caveat = f"Feedback is still strong at the frequency {top:.3g}, and eigenvalues above that were not sought."
-    elif not counted:
-        caveat = "The argument principle could not confirm that no eigenvalue is missing."
-    return Spectrum(eigenvalues, errors, box.left, not caveat, caveat)
+        return zeros.hunt(box, min(600, 60_000 // (zeros.delta.segments + 1)))
 
-
-def _count(zeros: Zeros, box: Box) -> int:
-    return sum(map(box.holds, zeros.found))
-
-
-def _affordable_nodes(delta: Characteristic) -> int:
-    variables = sum(part.response.linear.at_birth[:, :, 0].size for part in delta.parts)
-    return max(6, _LARGEST_MESH // max(1, variables))
-
-
-def _proposals(delta: Characteristic, horizon: Horizon, nodes: int) -> list[complex]:
-    """The mesh's eigenvalues, rightmost first, without those so fast that the mesh may have made them up."""
-    until = [horizon.ages(0.0, 10 ** (-nodes / 8))[part.response.block.index] for part in delta.parts]
-    try:
-        values = mesh_eigenvalues(delta, nodes, until)
-    except np.linalg.LinAlgError:
-        return []
-    resolved = np.abs(values.imag) < 1.5 * nodes / (min(until, default=0.0) or 1e-300) + horizon.frequency
-    return sorted(map(complex, values[resolved & (values.imag >= 0)]), key=lambda z: -z.real)
-
-
-def _line(guesses: list[complex], count: int, floor: float, pace: float) -> float:
-    """A line left of the imaginary axis, in a gap after about `count` of the guesses."""
-    parts = [z.real for z in guesses if z.real > floor]
-    for index in range(max(0, count - 1), len(parts) - 1):
-        high, low = min(parts[index], 0.0), parts[index + 1]
-        if high - low > 0.02 * abs(low) + 1e-4 * pace:
-            return max((high + low) / 2, 1.3 * high - pace)
-    lowest = 1.3 * min([*parts, 0.0]) - (pace if parts else 10 * pace)
-    return max(floor, lowest) if len(parts) >= count or math.isinf(floor) else floor
-
-
-def _enclosure(
-    point: Point, horizon: Horizon, line: float, fastest: float
-) -> tuple[Characteristic, float, bool]:
-    """A Δ and a radius beyond which it has no zero right of the line, and whether such a radius was found."""
-    until = horizon.ages(line, 1e-8)
-    limit = 7 * _MOST_SEGMENTS / (horizon.span(until) or 1e-300)
-    top = min(limit, max(1.5 * fastest, horizon.frequency, 2 * abs(line)))
-    while True:
-        delta = Characteristic(point, top / 2, line, until=until, tolerance=1e-10)
-        gain, needed = _loop_gain(delta, line, top)
-        if (gain < _WEAK and needed <= top) or top >= limit:
-            return delta, top, gain < _WEAK and needed <= top
-        top = min(limit, max(needed, top * min(4.0, max(1.5, gain / _WEAK))))
+    def _enclosure(
+        self, line: float, fastest: float, budget: int, insist: bool
+    ) -> tuple[Characteristic, float, bool]:
+        """A Δ and a radius beyond which it has no zero right of the line, and whether such a radius was found."""
+        until = self.horizon.ages(line, 1e-6)
+        limit = 7 * budget / (self.horizon.span(until) or 1e-300)
+        top = min(limit, max(1.3 * fastest, self.horizon.frequency, 2 * abs(line)))
+        while True:
+            delta = Characteristic(self.point, top / 2, line, until=until, tolerance=1e-10)
+            gain, needed = _loop_gain(delta, line, top)
+            bounded = gain < _WEAK and max(needed, self.horizon.frequency) <= top
+            hopeless = max(needed, self.horizon.frequency, top * gain / 2) > limit and not insist
+            if bounded or hopeless or top >= limit:
+                return delta, top, bounded
+            top = min(limit, max(needed, top * min(4.0, max(1.5, gain / _WEAK))))
 
 
 def _loop_gain(delta: Characteristic, line: float, top: float) -> tuple[float, float]:
-    """A bound on the delayed feedback around the box's far edges, and the radius that the immediate part needs.
+    """The strongest delayed feedback around the box's far edges, and the radius that the immediate part needs.
 
-    With Δ = Δ₀ - K, a zero needs the spectral radius of |Δ₀⁻¹ K| to reach 1. K fades as |λ| grows.
+    With Δ = Δ₀ - K, a zero needs the spectral radius of Δ₀⁻¹ K to reach 1, and K fades as |λ| grows.
     """
     immediate, count = delta.immediate(), delta.variables
-    rates = np.concatenate(
-        [line + 1j * top * (1 - 0.4 * np.linspace(0, 1, 11) ** 1.3), top * np.array([0.2 + 1j, 1 + 0.5j, 1])]
-    )
+    heights = 1 - 0.4 * np.linspace(0, 1, 17) ** 1.3  # uneven, so that no delay is in step with them
+    rates = np.concatenate([line + 1j * top * heights, top * np.array([0.2 + 1j, 1 + 0.5j, 1])])
     prompt = rates[:, None, None] * delta.mass - immediate
     try:
         loop = np.linalg.solve(prompt, prompt - delta.at(rates)[:, 0])
         through_sums = np.linalg.solve(immediate[count:, count:], immediate[count:, :count])
         own = np.linalg.eigvals(immediate[:count, :count] - immediate[:count, count:] @ through_sums)
-        gain = float(np.abs(np.linalg.eigvals(np.abs(loop))).max())
+        gain = float(np.abs(np.linalg.eigvals(loop)).max())
     except np.linalg.LinAlgError:
         return math.inf, top
     return gain, 1.5 * float(np.abs(own[own.real > line - np.abs(own.imag)]).max(initial=0))

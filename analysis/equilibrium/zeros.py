@@ -50,6 +50,7 @@ class Zeros:
     def __init__(self, delta: Characteristic, pace: float, delay: float) -> None:
         self.delta, self.pace, self.delay = delta, pace, delay
         self.found: list[complex] = []
+        self.hints: list[complex] = []  # where the last count passed close to a zero
 
     def _deflated(self, rates: Complex) -> tuple[Complex, Complex]:
         value, slope = self.delta.logarithm(rates)
@@ -124,6 +125,9 @@ class Zeros:
             path, value, slope = (
                 np.insert(old, unsure + 1, new) for old, new in zip((path, value, slope), more, strict=True)
             )
+        near = np.abs(slope)
+        peaks = 1 + np.flatnonzero((near[1:-1] > near[:-2]) & (near[1:-1] > near[2:]))
+        self.hints = [z for z in (path[peaks] - 1 / slope[peaks]).tolist() if box.holds(z)][:60]
         moment = ((path[:-1] + steps / 2) * change).sum()
         if box.bottom:
             count = round(change.imag.sum() / (2 * np.pi))
@@ -137,7 +141,7 @@ class Zeros:
             # Away from the left edge the longest delays have died down.
             delay = min(self.delay, 4 / (max(start.real, end.real, 0.0) + 1e-300))
             count = (
-                4 if start.imag == end.imag else min(_MOST_POINTS // 3, 4 + int(abs(end - start) * delay / 2))
+                4 if start.imag == end.imag else min(_MOST_POINTS // 3, 4 + int(abs(end - start) * delay / 3))
             )
             pieces.append(start + (end - start) * np.arange(count) / count)
         return np.concatenate([*pieces, box.outline[-1:]])

@@ -1,0 +1,149 @@
+"""The equilibrium that a run from the initial state reaches or circles."""
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import NumericalError
+from ...simulate.scales import scales
+from ...simulate.simulation import BlowUp, Samples, Simulation
+from .newton import family_directions, is_near, solve
+from .point import Point
+from .search import from_values, sound, survey
+from .steady import Steady
+
+_FIRST_STRETCH, _STRETCHES = 5, 8  # in lifetimes; each stretch is 1.6 times the last
+_SAMPLES = 160
+
+
+def attractor(steady: Steady) -> tuple[Point | None, str]:
+    """That equilibrium, and a sentence on how the run behaves towards it."""
+    model = steady.bound.model
+    simulation, length = Simulation(model, rtol=1e-3), _FIRST_STRETCH * scales(model).lifetime
+    stretches = [simulation.sample([0.0])]
+    found: list[Point] = []
+    for number in range(_STRETCHES):
+        try:
+            stretch = simulation.sample(simulation.t + np.linspace(0, length * 1.6**number, _SAMPLES))
+        except NumericalError as error:
+            fate = "grows without bound" if isinstance(error, BlowUp) else f"fails at t = {simulation.t:.4g}"
+            return _nearest(
+                survey(steady, found), stretches[0]
+            ), f"A run from the initial state {fate}. This equilibrium is the nearest to its start."
+        stretches.append(stretch)
+        for point in (from_values(steady, guess) for guess in _guesses(steady, stretch)):
+            if point is not None and not any(is_near(point.unknowns, old.unknowns, 1e-6) for old in found):
+                found.append(point)
+        if number == 3:
+            found = survey(steady, found)
+        peaks = np.abs(np.concatenate([part.inputs for part in stretches])).max(axis=0)
+        for verb, test in (("approaches", _approaches), ("circles", _circles)):
+            for point in found[::-1]:
+                if test(point, stretch.inputs, peaks) and not _repels(point):
+                    return _on_own_level(
+                        point, simulation.t
+                    ), f"A run from the initial state {verb} this equilibrium."
+    unsure = f"By t = {simulation.t:.4g} a run from the initial state has neither reached nor circled an equilibrium."
+    return _nearest(survey(steady, found), stretches[-1]), f"{unsure} This one is the nearest to it."
+
+
+def _means(samples: Samples) -> dict[str, float]:
+    late = {name: values[len(values) // 2 :] for name, values in samples.values.items()}
+    return {name: float(values.mean()) for name, values in late.items() if np.isfinite(values).all()}
+
+
+def _guesses(steady: Steady, stretch: Samples) -> list[dict[str, float]]:
+    """The late mean of a stretch, and the same without the species that are dwindling."""
+    means, zero = _means(stretch), np.zeros(len(steady.names), dtype=bool)
+    for species in steady.species:
+        zero[list(species.members)] |= _dwindles(stretch.inputs[:, species.pivot])
+    if not zero.any():
+        return [means]
+    zero = steady.absences.with_followers(zero)
+    return [
+        means,
+        {name: 0.0 if zero[i] else means[name] for i, name in enumerate(steady.names) if name in means},
+    ]
+
+
+def _dwindles(values: Array) -> bool:
+    early, middle, late = (part.max() for part in np.array_split(np.abs(values), 3))
+    return bool(late < 0.8 * middle and middle < 0.8 * early)
+
+
+def _approaches(point: Point, inputs: Array, peaks: Array) -> bool:
+    """Whether the run is near and getting nearer, and no species that the point lacks could come back."""
+    gaps = (
+        np.abs(inputs - point.inputs) / (np.where(point.inputs, np.abs(point.inputs), peaks) + 1e-300)
+    ).max(axis=1)
+    *_, earlier, last = (part.max() for part in np.array_split(gaps, 4))
+    if not (last < 0.05 and (last < earlier or last < 5e-3)):
+        return False
+    return not any(peaks[species.pivot] and point.invasion(species)[0] > 1e-9 for species in point.absent)
+
+
+def _circles(point: Point, inputs: Array, peaks: Array) -> bool:
+    """Whether the run keeps swinging about the point, with the same species."""
+    steady, late = point.steady, inputs[len(inputs) // 3 :]
+    for species in steady.species:
+        values = inputs[:, species.pivot]
+        if species in point.absent:
+            if np.abs(late[:, species.pivot]).max() > 1e-6 * peaks[species.pivot] or abs(values[-1]) > abs(
+                values[0]
+            ):
+                return False
+        elif _dwindles(values):
+            return False
+    main = [
+        *range(len(steady.definition.environment)),
+        *(p.first_input for p in steady.definition.populations),
+    ]
+    low, high, own = late[:, main].min(axis=0), late[:, main].max(axis=0), point.inputs[main]
+    within = (own == 0) | ((low - 0.5 * np.abs(low) <= own) & (own <= high + 0.5 * np.abs(high)))
+    crossings = np.abs(np.diff(np.sign(late - point.inputs), axis=0)).sum(axis=0) / 2
+    swings = np.ptp(late, axis=0) > 0.02 * np.abs(point.inputs)
+    return bool(within.all() and (swings & (crossings >= 4)).any())
+
+
+def _repels(point: Point) -> bool:
+    """Whether it is a saddle, which a run may pass closely: det Δ(0) < 0 shows a positive real eigenvalue."""
+    if family_directions(point).size:
+        return False
+    kept = np.flatnonzero(~point.steady.absences.largest_within(point.unknowns == 0))
+    return bool(np.linalg.slogdet(-point.balance.jacobian[np.ix_(kept, kept)])[0] < 0)
+
+
+def _nearest(points: list[Point], samples: Samples) -> Point | None:
+    target = np.abs(samples.inputs).mean(axis=0)
+    floor = 1e-9 * target + 1e-300
+    return min(
+        points,
+        key=lambda p: np.abs(np.log(np.abs(p.inputs) + floor) - np.log(target + floor)).sum(),
+        default=None,
+    )
+
+
+def _on_own_level(point: Point, duration: float) -> Point:
+    """Of a family of equilibria, the one that has the run's conserved totals, or else where the run ends."""
+    if not family_directions(point).size:
+        return point
+    steady = point.steady
+    try:
+        run = Simulation(steady.bound.model, rtol=1e-9).sample(np.linspace(0, 4 * duration, 4 * _SAMPLES))
+    except NumericalError:
+        return point
+    scale = np.abs(run.inputs).max(axis=0) + 1e-300
+    _, spread, combinations = np.linalg.svd((run.inputs - run.inputs[0]) / scale, full_matrices=False)
+    conserved = combinations[spread < 1e-6 * np.sqrt(len(run.t))] / scale
+    start, target = point.unknowns.copy(), run.inputs[-_SAMPLES:].mean(axis=0)
+    start[: len(scale)] = np.where(point.inputs, target, 0)
+    for _ in range(12):
+        point = sound(solve(steady, start)) or point
+        directions = family_directions(point)
+        effect = conserved @ directions[: len(scale)]
+        if not np.abs(effect).max(initial=0) > 1e-3:
+            break
+        shift = np.linalg.lstsq(effect, conserved @ (run.inputs[0] - point.inputs), rcond=1e-3)[0]
+        if np.abs(shift).max() < 1e-11:
+            break
+        start = point.unknowns + directions @ shift
+    return point

@@ -1,0 +1,67 @@
+"""Which equilibrium the user means."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+
+from ...model.errors import InputError, NumericalError, suggest
+from ...model.model import Bound, Model
+from ...simulate.values import value_names
+from .attraction import attractor
+from .point import Point
+from .search import complete, distance, from_values, kept_absent, survey
+from .steady import Steady
+
+_CLOSE = 0.1  # an equilibrium this near to a guess, in the measure of `distance`, is the one meant
+
+
+def choose(model: Model, guess: Mapping[str, float] | None = None) -> tuple[Point, str]:
+    """The equilibrium nearest to a guess or, with none, the one that a run reaches. With a note on the choice."""
+    steady = Steady(Bound(model))
+    point, note = _guessed(steady, _checked(steady, guess)) if guess else attractor(steady)
+    if point is None:
+        # A faulty rate or an endless life is the likeliest cause, and has a message of its own.
+        Point(steady, complete(steady, guess or {}, kept_absent(steady, guess or {}))).check()
+        raise NumericalError(
+            f"{model.name}: no equilibrium was found{note if guess else ''}. There may be none at these parameter "
+            "values. Look at a run, or try another guess."
+        )
+    return point, note
+
+
+def _checked(steady: Steady, guess: Mapping[str, float]) -> dict[str, float]:
+    definition, names = steady.definition, value_names(steady.definition)
+    if not isinstance(guess, Mapping):
+        raise InputError(
+            f"{definition.origin}: a guess maps names to numbers, as in guess={{{names[0]!r}: 1.0}}."
+        )
+    counts = {name for p in definition.populations for name in (p.name, f"{p.name}_births")}
+    for name, value in guess.items():
+        if name not in names:
+            raise InputError(
+                f"{definition.origin}: the guess names no variable {name!r}. {suggest(str(name), names)}"
+            )
+        if not isinstance(value, Real) or not math.isfinite(value) or (value < 0 and name in counts):
+            wanted = "0 or more" if name in counts else "a finite number"
+            raise InputError(f"{definition.origin}: {name} cannot be guessed as {value!r}. Give {wanted}.")
+    return {name: float(value) for name, value in guess.items()}
+
+
+def _guessed(steady: Steady, guess: dict[str, float]) -> tuple[Point | None, str]:
+    zero = kept_absent(steady, guess)
+    wanted = [s for s in steady.species if any(guess.get(name) for name in (s.name, f"{s.name}_births"))]
+
+    def fits(point: Point) -> bool:
+        return not point.unknowns[zero].any() and not any(species in point.absent for species in wanted)
+
+    first = from_values(steady, guess)
+    if first is not None and fits(first) and distance(first, guess) < _CLOSE:
+        return first, ""
+    found = survey(steady, [] if first is None else [first])
+    if fitting := list(filter(fits, found)):
+        # Of equally near ones, the one with most species.
+        point = min(fitting, key=lambda point: (round(distance(point, guess), 6), len(point.absent)))
+        far = distance(point, guess) > 3 * _CLOSE
+        return point, "No equilibrium was found close to the guess. This one is the nearest." if far else ""
+    missing = [s.name for s in wanted if all(s in point.absent for point in found)]
+    return None, f" with {' and '.join(missing)} present" if missing else " with the species of the guess"

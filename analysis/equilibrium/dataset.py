@@ -1,0 +1,84 @@
+"""An equilibrium as a Dataset."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from ...model.definition import Definition
+from ...simulate.snapshot import NAME, state_variable
+from ...simulate.stamp import attributes, describe, label_of, stamp
+from ...simulate.units import per
+from .distributions import Distribution, distributions
+from .point import Point
+from .spectrum import Spectrum
+from .transfer import Complex
+
+Variables = dict[Hashable, xr.Variable]
+STABILITY = {True: "stable", False: "unstable", None: "undecided"}
+
+
+def spectrum_variables(definition: Definition, spectrum: Spectrum) -> Variables:
+    """What `plots.equilibrium.spectrum_panel` draws. The line and the verdict are attributes of the real parts."""
+    rate = per("1", label_of(definition, "t").units)
+    searched = {
+        "right_of": spectrum.line,
+        "complete": int(spectrum.complete),
+        "stability": STABILITY[spectrum.stable],
+    }
+    parts = {
+        "real": (spectrum.eigenvalues.real, attributes("growth rate, Re λ", rate) | searched),
+        "imag": (spectrum.eigenvalues.imag, attributes("angular frequency, Im λ", rate)),
+        "error": (spectrum.errors, attributes("estimated error of the eigenvalue", rate)),
+    }
+    return {f"eigenvalue_{name}": xr.Variable("eigenvalue", *part) for name, part in parts.items()}
+
+
+def equilibrium_dataset(point: Point, spectrum: Spectrum, report: str) -> xr.Dataset:
+    definition, values = point.steady.definition, point.named()
+    data = spectrum_variables(definition, spectrum)
+    data |= {name: xr.Variable((), value, describe(definition, name)) for name, value in values.items()}
+    inputs, found = distributions(point, spectrum.eigenvalues)
+    for name, changes in zip(definition.inputs, inputs.T, strict=True):
+        if name in values:
+            data |= _mode(name, (), changes, label_of(definition, name).units)
+    for distribution in found:
+        data |= _distribution_variables(definition, distribution)
+    data[NAME] = state_variable(point.bound, point.state())
+    attrs = {"stability": STABILITY[spectrum.stable], "comment": report}
+    return stamp(xr.Dataset(data, attrs=attrs), "equilibrium", point.bound.model)
+
+
+def _mode(name: str, dimensions: tuple[str, ...], values: Complex, units: str) -> Variables:
+    return {
+        f"{name}_mode_{part}": xr.Variable(
+            ("eigenvalue", *dimensions),
+            getattr(values, part),
+            attributes(f"{word} part of the eigenfunction's {name}", units),
+        )
+        for part, word in (("real", "real"), ("imag", "imaginary"))
+    }
+
+
+def _distribution_variables(definition: Definition, distribution: Distribution) -> Variables:
+    """Laid out as in a run."""
+    population, edges = definition.populations[distribution.population], distribution.edges
+    name, state = population.name, ("age", *population.states)[distribution.variable]
+    key = f"{name}.{state}" if distribution.variable else "age"
+    taken = {*definition.inputs, *definition.outputs}
+    classes, bins, ends = (
+        wanted + "_" * (wanted in taken) for wanted in (f"{name}_class", f"{name}_{state}", "ends")
+    )
+    units = per(label_of(definition, name).units, label_of(definition, key).units)
+    density = attributes(f"{name} per unit of {state}", units)
+    return {
+        classes: xr.Variable(
+            classes, np.array(population.classes or ["all"]), attributes(f"class of {name}")
+        ),
+        bins: xr.Variable(
+            bins, (edges[:-1] + edges[1:]) / 2, describe(definition, key) | {"bounds": f"{bins}_bounds"}
+        ),
+        f"{bins}_bounds": xr.Variable((bins, ends), np.column_stack([edges[:-1], edges[1:]])),
+        f"{name}_by_{state}": xr.Variable((classes, bins), distribution.density, density),
+        **_mode(f"{name}_by_{state}", (classes, bins), distribution.modes, units),
+    }

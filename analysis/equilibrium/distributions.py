@@ -1,0 +1,139 @@
+"""An equilibrium's densities over age and each state, and how each eigenfunction changes them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...model.definition import Array
+from ...simulate.life import Life
+from .characteristic import Characteristic, Part
+from .horizon import Horizon
+from .point import Point
+from .transfer import Complex
+
+BINS = 100
+_SEGMENTS = 400
+_UNSEEN = 1e-3  # the share of any sum that may lie beyond the last bin
+
+
+class Distribution(NamedTuple):
+    """Over age or one state. The end bins take in whoever lies beyond them."""
+
+    population: int
+    variable: int  # 0 for age
+    edges: Array
+    density: Array  # [class, bin]
+    modes: Complex  # [eigenvalue, class, bin]
+
+
+def distributions(point: Point, eigenvalues: Complex) -> tuple[Complex, list[Distribution]]:
+    """The eigenfunctions' inputs [eigenvalue, input], and their distributions.
+
+    Each is scaled so that its largest relative change in an input is 1. A species that is absent counts as 1.
+    """
+    horizon, system = Horizon(point), point.steady.system
+    shown = horizon.ages(0.0, _UNSEEN)
+    left = float(eigenvalues.real.min(initial=0))
+    exact = Characteristic(
+        point, float(np.abs(eigenvalues).max(initial=0)), left, until=horizon.ages(left, 1e-9)
+    )
+    vectors = np.array([exact.null_vector(rate) for rate in eigenvalues]).reshape(
+        len(eigenvalues), exact.size
+    )
+    count = len(point.inputs)
+    for vector in vectors:
+        relative = vector[:count] / np.where(point.inputs, point.inputs, 1e-6 * np.abs(vector[:count]).max())
+        lead = int(np.argmax(np.abs(relative)))
+        vector *= (point.inputs[lead] or 1.0) / vector[lead]
+    found = []
+    for coarse in exact.parts:
+        index = coarse.response.block.index
+        if not all(len(life.fired) for life in coarse.response.lives):
+            continue
+        rows, longest = system.rows[index], shown[index] / _SEGMENTS
+        part = coarse._replace(
+            response=coarse.response.block.respond_at(
+                coarse.response.grids, point.balance.context, longest=longest, until=shown[index]
+            )
+        )
+        cohorts = (
+            point.cohorts(index, point.steady.context(point.unknowns, point.values), longest)
+            if index in point.present
+            else []
+        )
+        for variable in range(rows.states.stop):
+            edges = _edges(part.response.lives, variable)
+            below = np.zeros((len(rows.numbers), BINS + 1))
+            for _, rate, life in cohorts:
+                numbers = (
+                    life.nodes[rows.numbers] * np.exp(life.nodes[rows.log_survival]) * life.weights
+                ).sum(axis=2)
+                below += rate * numbers @ _share_below(life, variable, edges)
+            changes = [
+                sum(_change_below(part, rate, vector, variable, edges))
+                for rate, vector in zip(eigenvalues, vectors, strict=True)
+            ]
+            modes = np.array(changes, dtype=np.complex128).reshape(len(eigenvalues), *below.shape)
+            found.append(Distribution(index, variable, edges, _density(below, edges), _density(modes, edges)))
+    return vectors[:, :count], found
+
+
+def _density(below: NDArray[Any], edges: Array) -> NDArray[Any]:
+    return np.asarray(np.diff(below) / np.diff(edges))
+
+
+def _edges(lives: Sequence[Life], variable: int) -> Array:
+    values = np.concatenate([life.starts[variable] for life in lives])
+    low, high = float(values.min()), float(values.max())
+    if high - low <= 1e-9 * abs(high):
+        low, high = low - 0.505 * (abs(low) or 1), high + 0.495 * (abs(high) or 1)
+    return (np.geomspace if high > 300 * low > 0 else np.linspace)(low, high, BINS + 1)
+
+
+def _share_below(life: Life, variable: int, edges: Array) -> Array:
+    """[segment, edge]: the share of each segment that lies below each edge."""
+    ends = np.stack([life.starts[variable, :-1], life.ends[variable]])[:, :, None]
+    share = np.clip(
+        (edges - ends.min(axis=0)) / (np.ptp(ends, axis=0) + 1e-14 * (edges[-1] - edges[0])), 0, 1
+    )
+    share[:, 0], share[:, -1] = 0, 1
+    return np.asarray(share)
+
+
+def _change_below(
+    part: Part, rate: complex, vector: Complex, variable: int, edges: Array
+) -> Iterator[Complex]:
+    """For each life, [class, edge]: the change in the number below each edge. Second order in the segments."""
+    linear, rows = part.response.linear, part.response.linear.kernels.rows
+    states, path = len(rows.states), linear.path(rate)
+    drivers = vector[part.drivers] * np.where(part.is_slope, rate, 1)
+    speeds = linear.edges.speed(linear.edges.before, states)
+    for k, life in enumerate(linear.lives):
+        own, forcing = slice(*linear.firsts[k : k + 2]), part.births[k] * drivers
+        z = (path[own] @ np.append(vector[part.lives][k], forcing)).transpose(
+            1, 2, 0
+        )  # [side, variable, segment]
+        sides = np.stack([life.starts[:, :-1], life.ends])
+        survival, share = np.exp(sides[:, [rows.log_survival]]), _share_below(life, variable, edges)
+        change = ((survival * z[:, states:]).mean(axis=0) * life.lengths) @ share
+        # Where a threshold is met later, those who would have left their class are still in it.
+        push = (
+            linear.edges.gradient[:, own] * np.vstack([z[1], np.outer(forcing, np.ones(len(life.fired)))])
+        ).sum(axis=0)
+        delay = -push / np.where(speeds[own], speeds[own], np.inf)
+        at_end = (life.ends[variable, :, None] < edges) | (edges == edges[-1])
+        change += (survival[1] * (life.ends - life.starts[:, 1:])[rows.numbers] * delay) @ (
+            at_end & (edges > edges[0])
+        )
+        if variable:  # those who are moved over an edge
+            moved = survival * sides[:, rows.numbers] * z[:, [variable - 1]]
+            span = life.ends[variable] - life.starts[variable, :-1]
+            dwell = np.divide(life.lengths, np.abs(span), out=np.zeros(len(span)), where=span != 0)[:, None]
+            along, crosses = (
+                np.where(span[:, None] > 0, share, 1 - share),
+                dwell * ((share > 0) & (share < 1)),
+            )
+            change -= moved[0] @ (crosses * (1 - along)) + moved[1] @ (crosses * along)
+        yield change

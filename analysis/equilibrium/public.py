@@ -1,0 +1,181 @@
+"""`equilibrium`, and its result."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+from ...model.definition import Array
+from ...model.errors import InputError
+from ...model.model import Model
+from ...simulate.stamp import label_of
+from ..result import Result, Table, number
+from .choice import choose
+from .newton import family_directions
+from .point import Point
+from .search import survey
+from .spectrum import COUNT, Spectrum, spectrum
+from .transfer import Complex
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_EIGENVALUES = 100
+_MOST_SHOWN = 8
+
+
+def equilibrium(
+    model: Model,
+    *,
+    guess: Mapping[str, float] | None = None,
+    count: int = COUNT,
+    right_of: float | None = None,
+) -> "Equilibrium":
+    """Find an equilibrium of the model, and its eigenvalues.
+
+    guess: values for any of a run's variables. The nearest equilibrium is returned, and 0 keeps a species
+        absent. With no guess, it is the one that a run from the initial state reaches or circles.
+    count: about how many eigenvalues to look for. There are fewer if the others lie far to the left.
+    right_of: list instead every eigenvalue whose real part is larger than this.
+    """
+    if not isinstance(count, Integral) or not 1 <= count <= _MOST_EIGENVALUES:
+        raise InputError(f"count cannot be {count!r}. Give a whole number from 1 to {_MOST_EIGENVALUES}.")
+    if right_of is not None and not (isinstance(right_of, Real) and -math.inf < right_of < 0):
+        raise InputError(
+            f"right_of cannot be {right_of!r}. Give a negative number, so that stability can be told."
+        )
+    point, note = choose(model, guess)
+    return Equilibrium(point, spectrum(point, count=count, right_of=right_of), note)
+
+
+class Equilibrium(Result):
+    """A steady state and its stability."""
+
+    def __init__(self, point: Point, found: Spectrum | None = None, note: str = "") -> None:
+        self._point, self._note = point, note
+        self._spectrum = spectrum(point) if found is None else found
+
+    @property
+    def model(self) -> Model:
+        return self._point.bound.model
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The value of each of a run's variables."""
+        return self._point.named()
+
+    @property
+    def eigenvalues(self) -> Complex:
+        """All to the right of `right_of`: rightmost first, one of each conjugate pair, a multiple one repeated."""
+        return self._spectrum.eigenvalues
+
+    @property
+    def errors(self) -> Array:
+        """An estimate of each eigenvalue's absolute error."""
+        return self._spectrum.errors
+
+    @property
+    def right_of(self) -> float:
+        """The half-plane that was searched is Re λ > right_of."""
+        return self._spectrum.line
+
+    @property
+    def complete(self) -> bool:
+        """Whether the argument principle confirms that no eigenvalue in that half-plane is missing."""
+        return self._spectrum.complete
+
+    @property
+    def stable(self) -> bool | None:
+        """None if the rightmost real part is within its error of 0, or if an eigenvalue may be missing."""
+        return self._spectrum.stable
+
+    @cached_property
+    def others(self) -> list[dict[str, float]]:
+        """The values of the other equilibria that a search finds. Each can be passed as a guess."""
+        found = survey(self._point.steady, [self._point])[1:]
+        if family_directions(self._point).size:  # not its own neighbours
+            found = [p for p in found if p.absent != self._point.absent]
+        return [point.named() for point in found]
+
+    def to_dataset(self) -> "xr.Dataset":
+        from .dataset import equilibrium_dataset
+
+        return equilibrium_dataset(self._point, self._spectrum, " ".join(self._findings()))
+
+    def _summary(self) -> dict[str, Any]:
+        keys = ("values", "eigenvalues", "stable", "errors", "right_of", "complete", "others")
+        return {key: getattr(self, key) for key in keys} | {"notes": self._findings()}
+
+    def _report(self) -> Sequence[str | Table]:
+        definition = self._point.steady.definition
+        rows = [[name, value, *label_of(definition, name)] for name, value in self.values.items()]
+        parts: list[str | Table] = [
+            f"Equilibrium: {self.model.title}",
+            Table(["Variable", "Value", "Units", "About"], rows),
+        ]
+        parts.append(" ".join(self._findings()))
+        if len(self.eigenvalues):
+            periods = [2 * math.pi / z.imag if z.imag else "" for z in self.eigenvalues]
+            errors = [float(f"{error:.0e}") for error in self.errors]
+            parts.append(
+                Table(
+                    ["Eigenvalue", "Period", "Error"],
+                    list(zip(self.eigenvalues, periods, errors, strict=True)),
+                )
+            )
+        parts.append(self._coverage())
+        if self.others:
+            names = [part.name for part in (*definition.environment, *definition.populations)]
+            names += [species.name for species in self._point.steady.species if species.name not in names]
+            shown = [[other[name] for name in names] for other in self.others[:_MOST_SHOWN]]
+            more = f", {len(shown)} of {len(self.others)}" if len(shown) < len(self.others) else ""
+            parts += [
+                f"Other equilibria found{more} (give one as a guess to analyse it):",
+                Table(names, shown),
+            ]
+        return parts
+
+    def _findings(self) -> list[str]:
+        point = self._point
+        sentences = [self._verdict(), self._note]
+        for species in point.absent:
+            margin = point.invasion(species)[0]
+            chance = " but can invade" if margin > 1e-9 else " and cannot invade" if margin < -1e-9 else ""
+            sentences.append(f"{species.name!r} is absent{chance}.")
+        for response in point.balance.responses.values():
+            if (roughness := max(map(response.roughness, response.grids), default=0)) > 1e-7:
+                sentences.append(
+                    f"The lives of {response.block.population.name} do not depend smoothly on the inherited state, "
+                    f"so all figures are good only to about {roughness:.0e}."
+                )
+        return [sentence for sentence in sentences if sentence]
+
+    def _verdict(self) -> str:
+        if self.stable is None:
+            if not self.complete:
+                return "Its stability is undecided."
+            if family_directions(self._point).size:
+                decays = (self.eigenvalues.real < -self.errors) | (abs(self.eigenvalues) <= self.errors)
+                rest = " Every other disturbance dies out." if decays.all() else ""
+                return f"It is one of a family of equilibria, as when a total is conserved, so one eigenvalue is 0.{rest}"
+            return "Its stability is undecided: the rightmost eigenvalue is within its error of the imaginary axis."
+        if not len(self.eigenvalues):
+            return f"It is stable: small disturbances halve in less than {self._time(math.log(2) / -self.right_of)}."
+        lead = self.eigenvalues[0]
+        swing = f", swinging with a period of {self._time(2 * math.pi / lead.imag)}" if lead.imag else ""
+        verdict, change = ("stable", "halve") if self.stable else ("unstable", "double")
+        return f"It is {verdict}: small disturbances {change} every {self._time(math.log(2) / abs(lead.real))}{swing}."
+
+    def _coverage(self) -> str:
+        if not self.complete:
+            return self._spectrum.caveat
+        which = "other " if len(self.eigenvalues) else ""
+        return f"By the argument principle there is no {which}eigenvalue with a real part above {self.right_of:.3g}."
+
+    def _time(self, duration: float) -> str:
+        unit = self._point.steady.definition.time_unit or "time unit"
+        plural = (
+            "s" if unit in ("time unit", "year", "month", "week", "day", "hour", "minute", "second") else ""
+        )
+        return f"{number(float(f'{duration:.3g}'))} {unit}{plural}"

@@ -1,0 +1,103 @@
+"""The figure of an equilibrium: its spectrum, its distributions and its leading eigenfunction."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..analysis.result import number
+from ..model.model import Bound
+from ..simulate.dataset import edges_of
+from ..simulate.stamp import model_of
+from .style import COLOURS, GREY, label, new_figure, text
+
+_MOST_ROWS = 6
+
+
+def draw(dataset: xr.Dataset) -> Figure:
+    populations = Bound(model_of(dataset)).definition.populations
+    names = [f"{p.name}_by_{x}" for p in populations for x in (*p.states, "age")]
+    names = [name for name in names if name in dataset][:_MOST_ROWS]
+    columns = 2 if dataset.sizes["eigenvalue"] else 1
+    title = f"{dataset.attrs['title']}: {dataset.attrs['stability']} equilibrium"
+    figure = new_figure(
+        title.replace("undecided equilibrium", "stability undecided"),
+        4.2 * (1 + columns),
+        0.6 + max(3.6, 2.3 * len(names)),
+    )
+    left, right = figure.subfigures(1, 2, width_ratios=[1, columns])
+    spectrum_panel(left.subplots(), dataset)
+    for row, name in zip(
+        right.subplots(len(names), columns, squeeze=False) if names else [], names, strict=True
+    ):
+        _density_panel(row[0], dataset, name)
+        if columns > 1:
+            eigenfunction_panel(row[1], dataset, name)
+    return figure
+
+
+def spectrum_panel(axes: Axes, dataset: xr.Dataset) -> None:
+    """The eigenvalues with their conjugates, from the variables `eigenvalue_real` and `eigenvalue_imag`."""
+    real, imaginary = dataset["eigenvalue_real"], dataset["eigenvalue_imag"]
+    values, line = real.values + 1j * imaginary.values, float(real.attrs.get("right_of", np.nan))
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    for chosen, colour, words in (
+        (values.real <= 0, COLOURS[0], "decays"),
+        (values.real > 0, COLOURS[1], "grows"),
+    ):
+        if chosen.any():
+            both = np.concatenate([values[chosen], values[chosen].conj()])
+            axes.plot(both.real, both.imag, "o", color=colour, markersize=5, label=words)
+    for value, count in zip(*np.unique(values, return_counts=True), strict=True):
+        if count > 1:
+            axes.annotate(f"×{count}", (value.real, value.imag), xytext=(6, 4), textcoords="offset points")
+    if np.isfinite(line):
+        width = values.real.max(initial=0) - line
+        axes.axvspan(line - 0.12 * width, line, color=GREY, alpha=0.15, linewidth=0, label="not searched")
+        axes.set_xlim(line - 0.12 * width, line + 1.2 * width)
+        axes.legend(loc="upper right", fontsize="small")
+    else:
+        axes.text(0.5, 0.5, "no linearisation", color=GREY, ha="center", transform=axes.transAxes)
+    axes.margins(y=0.15)
+    axes.set(xlabel=label(real), ylabel=label(imaginary), title="Eigenvalues")
+
+
+def _density_panel(axes: Axes, dataset: xr.Dataset, name: str) -> None:
+    density, edges = dataset[name], _horizontal(axes, dataset, name)
+    classes = dataset[density.dims[0]].values
+    steps = [axes.stairs(values, edges, baseline=None, linewidth=1.3) for values in density.values]
+    if len(classes) > 1:
+        axes.legend(steps, [text(kind) for kind in classes], fontsize="small")
+    positive = density.values[density.values > 0]
+    if not positive.size:
+        axes.text(0.5, 0.6, "no individuals", color=GREY, ha="center", transform=axes.transAxes)
+    elif np.median(density.values.sum(axis=0)) < 0.02 * positive.max():
+        axes.set_yscale("log")
+        axes.set_ylim(max(positive.min(), 1e-9 * positive.max()) / 2, 2 * positive.max())
+    else:
+        axes.set_ylim(bottom=0)
+    axes.set(ylabel=label(density, width=24), title="At the equilibrium")
+
+
+def eigenfunction_panel(axes: Axes, dataset: xr.Dataset, name: str, which: int = 0) -> None:
+    """How an eigenfunction changes a density such as "daphnia_by_length": now, and a quarter period earlier."""
+    edges = _horizontal(axes, dataset, name)
+    value = complex(dataset["eigenvalue_real"][which], dataset["eigenvalue_imag"][which])
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    for part, style, words in (("real", "-", "real part"), ("imag", "--", "imaginary part"))[
+        : 1 + bool(value.imag)
+    ]:
+        for c, values in enumerate(dataset[f"{name}_mode_{part}"].values[which]):
+            colour, middles = COLOURS[c % len(COLOURS)], (edges[:-1] + edges[1:]) / 2
+            axes.plot(middles, values, style, color=colour, label=None if c else words)
+    if value.imag:
+        axes.legend(fontsize="small")
+    axes.set(ylabel="change in density", title=f"Eigenfunction of λ = {number(value, 3)}")
+
+
+def _horizontal(axes: Axes, dataset: xr.Dataset, name: str) -> np.ndarray:
+    edges = edges_of(dataset, name)
+    if edges[-1] - edges[-2] > 20 * (edges[1] - edges[0]):
+        axes.set_xscale("log")
+    axes.set(xlabel=label(dataset[dataset[name].dims[-1]]), xlim=edges[[0, -1]])
+    return edges
