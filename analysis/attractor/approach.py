@@ -1,0 +1,89 @@
+"""Whether a run is on its way to an equilibrium, long before it gets there.
+
+If its distance from a stable equilibrium shrinks at the rate of the rightmost eigenvalue, the linearisation
+already holds, and nothing lies between. That tells a slow spiral from a cycle.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import InputError, NumericalError
+from ...model.model import Bound
+from ..equilibrium.point import Point
+from ..equilibrium.search import from_values
+from ..equilibrium.spectrum import Spectrum, spectrum
+from ..equilibrium.steady import Steady, obstacle
+from .series import Series
+from .trends import log_steps
+
+
+class Rest(NamedTuple):
+    """An equilibrium near a run."""
+
+    point: Point
+    spectrum: Spectrum
+    invaders: list[str]  # the absent species that could invade it
+
+    def decay_rate(self, window: Series) -> float | None:
+        """The real part that rules the run's approach, or None if something present makes it unstable."""
+        parts = self.spectrum.eigenvalues.real
+        if self.invaders and not any(window.values[name].any() for name in self.invaders if name in window.values):
+            parts = parts[parts < 0]
+        elif self.spectrum.stable is False:
+            return None
+        return float(parts[0]) if len(parts) else self.spectrum.line
+
+
+class Rests:
+    """Finds the equilibria near a run's values, and keeps their spectra."""
+
+    def __init__(self, bound: Bound) -> None:
+        self._steady = None if obstacle(bound) else Steady(bound)
+        self._known: list[Rest] = []
+
+    def near(self, values: Mapping[str, float], absent: Collection[str] = ()) -> Rest | None:
+        if self._steady is None:
+            return None
+        try:
+            point = from_values(self._steady, {name: 0.0 if name in absent else x for name, x in values.items()})
+            if point is None:
+                return None
+            for rest in self._known:
+                if np.allclose(rest.point.unknowns, point.unknowns, rtol=1e-6, atol=0):
+                    return rest
+            able = invaders(point)
+            self._known.append(Rest(point, spectrum(point, count=1 + 3 * len(able)), able))
+        except (InputError, NumericalError):
+            return None
+        return self._known[-1]
+
+
+def invaders(point: Point) -> list[str]:
+    return [species.name for species in point.absent if point.invasion(species)[0] > 0]
+
+
+def distances(window: Series, point: Point, peaks: Mapping[str, float]) -> Array:
+    """The root mean square of the relative differences from an equilibrium, at each time."""
+    target = point.named()
+    gaps = [(values - target[name]) / (abs(target[name]) or peaks[name] or 1) for name, values in window.values.items()]
+    return np.asarray(np.sqrt(np.mean(np.square(gaps), axis=0)))
+
+
+def approaches(window: Series, rest: Rest, peaks: Mapping[str, float]) -> bool:
+    rate = rest.decay_rate(window)
+    if rate is None or not rate < -2 * rest.spectrum.errors.max(initial=0):
+        return False
+    distance = distances(window, rest.point, peaks)
+    steps, size = log_steps(distance), distance[-len(distance) // 4 :].mean()
+    rates = 5 * steps / window.span
+    if not (steps < -2e-3).all() or size > 0.3:
+        return False
+    if size < 1e-4 or (0.75 < rates[1:] / rate).all() & (rates[1:] / rate < 1.3).all():
+        return True
+    # Near a Hopf point the rate is r + c distance^2. With c < 0 as well, there is no cycle to stop at.
+    shrunk = np.exp(2 * (steps.sum() - (steps[0] + steps[-1]) / 2))
+    at_rest = (rates[-1] - shrunk * rates[0]) / (1 - shrunk)
+    return bool(shrunk < 0.8 and rates[-1] < rate and abs(at_rest - rate) < 0.15 * abs(rates[-1]))

@@ -1,0 +1,60 @@
+"""The verdict on a run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ...simulate.state import State
+from ...simulate.stepper import Settings
+from ..equilibrium.point import Point
+from ..orbit import Orbit
+from .laps import Laps
+from .lyapunov import Exponent
+from .series import Series
+
+Kind = Literal["equilibrium", "cycle", "quasiperiodic", "chaos", "extinction", "unbounded", "undecided"]
+
+
+@dataclass(frozen=True)
+class Attractor:
+    kind: Kind
+    reason: str  # a sentence: what was seen
+    series: Series  # the whole run
+    tail: Series  # the part that stands for the attractor; of a cycle, whole periods
+    state: State  # the last
+    method: str
+    settings: Settings
+    extinct: tuple[str, ...] = ()  # populations and environment variables that died out or never were there
+    period: float | None = None
+    laps: Laps | None = None
+    orbit: Orbit | None = None  # of a cycle, unless Newton's method failed
+    point: Point | None = None  # the equilibrium reached or approached, if the model can be analysed for it
+    lyapunov: Exponent | None = None  # where it was measured, which is on irregular runs
+
+    @cached_property
+    def _statistics(self) -> tuple[dict[str, float], ...]:
+        if self.orbit is not None:
+            return self.orbit.min, self.orbit.max, self.orbit.mean
+        if self.point is not None:
+            return (self.point.named(),) * 3
+        values = self.tail.values
+        if self.kind in ("equilibrium", "extinction"):
+            values = self.tail.last(0.2).values
+        return tuple(
+            {name: 0.0 if name in self.extinct else float(reduce(own)) for name, own in values.items()}
+            for reduce in (np.min, np.max, np.mean)
+        )
+
+    @property
+    def min(self) -> dict[str, float]:
+        return self._statistics[0]
+
+    @property
+    def max(self) -> dict[str, float]:
+        return self._statistics[1]
+
+    @property
+    def mean(self) -> dict[str, float]:
+        return self._statistics[2]

@@ -1,0 +1,255 @@
+"""The verdict on the last window of a run."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import NumericalError
+from ..nudge import nudged, without
+from ..orbit import Orbit, converge
+from .approach import Rest, Rests, approaches, distances
+from .attractor import Attractor, Kind
+from .laps import Laps
+from .series import Series
+from .trends import accumulating, falling, growing, grows_at_any_size, is_flat, is_level, log_steps, vanishing
+from .watch import Watch
+
+_REPEATS = 1e-3  # the relative mismatch of laps that counts as none
+_NEARLY_REPEATS = 0.03  # and that from which Newton's method is tried
+_IRREGULAR_LAPS = 24
+_TORUS_LAPS = 100
+_SEPARATION = 10  # the logarithm of the growth of a difference, beyond any that shear alone brings about
+_KICK = 1e-3
+
+
+class Judge:
+    def __init__(self, watch: Watch, precision: float) -> None:
+        self._watch, self._precision, self._rests = watch, precision, Rests(watch.bound)
+        self._laps: Laps | None = None
+        self._earlier_laps: Laps | None = None
+        self._gone: list[str] = []
+        self._kicked = False
+        self._failures = 0  # of Newton's method
+
+    @property
+    def wants_twin(self) -> bool:
+        return self._watch.twin is None and self._laps is not None and self._laps.count >= _IRREGULAR_LAPS
+
+    def attractor(self, kind: Kind, reason: str, tail: Series, **more: Any) -> Attractor:
+        watch, definition = self._watch, self._watch.bound.definition
+        simulation, parts = watch.simulation, (*definition.environment, *definition.populations)
+        gone = self._gone if (point := more.get("point")) is None else [k for k, x in point.named().items() if not x]
+        extinct = tuple(part.name for part in parts if part.name in gone)
+        state, exponent = simulation.last_good_state(), watch.twin and watch.twin.exponent
+        found = Attractor(kind, reason, watch.series, tail, state, simulation.method, simulation.settings)
+        measured = exponent if kind in ("chaos", "quasiperiodic", "undecided") else None
+        return replace(found, extinct=extinct, laps=self._laps, lyapunov=measured, **more)
+
+    def glance(self, window: Series) -> Series:
+        """Take note of a window, and give the values in it that are not dying away."""
+        watch, judged = self._watch, window.only(self._watch.names)
+        self._gone = vanishing(watch.bound, judged, watch.peaks, watch.noise)
+        living = judged.only(name for name in watch.names if name not in self._gone)
+        self._earlier_laps, self._laps = self._laps, watch.laps(living)
+        if self._laps is None or self._laps.repetition(_NEARLY_REPEATS / 3, throughout=False):
+            watch.twin = None
+        elif self.wants_twin and not any(_fades(values) for values in living.values.values()):
+            watch.start_twin(window)
+        return living
+
+    def verdict(self, window: Series, last: bool) -> Attractor:
+        """Unless the window is the `last`, an undecided verdict may have helped the run on."""
+        watch, living = self._watch, self.glance(window)
+        if window.t[0] < watch.forcing.begins:
+            return self.attractor("undecided", _still_driven(watch), window)
+        if window.span < 2 * watch.scales.lifetime:
+            return self.attractor("undecided", "The run is too short: it lasts only a few lifetimes.", window)
+        return (
+            self._at_rest(window, living, last)
+            or self._coming_to_rest(window, living)
+            or self._unbounded(window, living, last)
+            or self._cycle(window, living, last)
+            or self._irregular(window, last)
+            or self._undecided(window, living, last)
+        )
+
+    def _all_gone(self) -> bool:
+        return all(population.name in self._gone for population in self._watch.bound.definition.populations)
+
+    def _at_rest(self, window: Series, living: Series, last: bool) -> Attractor | None:
+        watch, late = self._watch, window.last(0.5)
+        if not is_flat(living.last(0.5), watch.noise):
+            if self._all_gone() and is_level(living) and self._laps is not None:
+                return self.attractor("extinction", "Every population dies out, in a varying environment.", late)
+            return None
+        judged = late.only(watch.names)
+        rest = self._rests.near(judged.last(0.2).means(), self._gone)
+        if rest is None:
+            unsure = not self._kicked and is_flat(watch.series.only(living.values), _KICK) and not self._all_gone()
+        else:
+            rate, away = rest.decay_rate(judged), distances(judged, rest.point, watch.peaks)[-1]
+            slow = abs(rest.spectrum.eigenvalues.real[0] if rate is None else rate) * window.span < 3
+            if slow and away > 30 * watch.noise and rest.spectrum.stable is not None:
+                return self.attractor("undecided", "The run still creeps, too slowly to see where to.", late)
+            unsure = rate is None and (slow or not self._kicked)
+        if unsure:
+            reason = "The run sits on an equilibrium that it may leave at the least disturbance."
+            return self._kick(reason, late, last)
+        if self._all_gone():
+            return self.attractor("extinction", "Every population dies out.", late, point=rest and rest.point)
+        return self.attractor("equilibrium", "The run has come to rest.", late, point=rest and rest.point)
+
+    def _kick(self, reason: str, tail: Series, last: bool) -> Attractor:
+        found, watch = self.attractor("undecided", reason, tail), self._watch
+        if not last:
+            self._kicked = True
+            watch.restart(nudged(watch.bound, watch.simulation.state(), _KICK))
+        return found
+
+    def _coming_to_rest(self, window: Series, living: Series) -> Attractor | None:
+        watch, judged = self._watch, window.only(self._watch.names)
+        if self._laps is not None and not any(_fades(x, 2e-3) for x in living.values.values()) and not self._gone:
+            return None
+        means = judged.last(0.6).means()
+        for absent in dict.fromkeys([tuple(self._gone), (*self._gone, *falling(living))]):
+            rest = self._rests.near(means, absent)
+            if rest is not None and approaches(judged, rest, watch.peaks):
+                kind: Kind = "equilibrium" if rest.point.present else "extinction"
+                return self.attractor(kind, _approach(rest, judged), window.last(0.5), point=rest.point)
+        return None
+
+    def _unbounded(self, window: Series, living: Series, last: bool) -> Attractor | None:
+        watch = self._watch
+        if rates := growing(living, watch.peaks):
+            beat = watch.forcing.period or watch.scales.lifetime
+            stretch = beat * math.ceil(2 * watch.scales.lifetime / beat)
+            if grows_at_any_size(watch.simulation, rates, stretch):
+                name = next(iter(rates))
+                reason = f"{name} grows at the rate {rates[name]:.3g}, and does so however large it is made."
+                return self.attractor("unbounded", reason, window)
+        long_enough = window.span > (25 if last else 400) * watch.scales.lifetime
+        if long_enough and (names := accumulating(watch.series.only(living.values))):
+            return self.attractor("unbounded", f"{names[0]} keeps piling up, and does not slow down.", window)
+        return None
+
+    def _cycle(self, window: Series, living: Series, last: bool) -> Attractor | None:
+        watch, laps = self._watch, self._laps
+        if laps is None or (watch.forcing.periods and watch.forcing.period is None):
+            return None
+        settled = laps.repetition(max(_REPEATS, 10 * watch.noise), throughout=True)
+        if (length := settled or laps.repetition(_NEARLY_REPEATS, throughout=False)) is None:
+            return None
+        period = laps.period(length) if watch.forcing.period is None else length * watch.forcing.period
+        tail = window.since(window.t[-1] - period * max(1, laps.count // length // 3) * (1 - 1e-9))
+        spiral = self._is_slow_spiral(window, living)
+        orbit = None if spiral or (self._failures > 1 and not settled) else self._converge(period, length)
+        if orbit is not None and _is_near(orbit, tail, laps.name):
+            if orbit.stable or (settled and orbit.stable is None):
+                return self.attractor("cycle", "The run repeats itself.", tail, period=orbit.period, orbit=orbit)
+            if settled:
+                return self._kick("The run follows a cycle that is unstable.", tail, last)
+        self._failures += not spiral
+        if settled and not spiral:
+            return self.attractor("cycle", "The run repeats itself.", tail, period=period)
+        return None
+
+    def _is_slow_spiral(self, window: Series, living: Series) -> bool:
+        """Whether the oscillation may be dying away as the spectrum of an equilibrium inside it says."""
+        assert self._laps is not None
+        values = living.values[self._laps.name]
+        rate = 5 * log_steps(values - living.means()[self._laps.name])[-1] / window.span
+        rest = self._rests.near(living.last(0.6).means(), self._gone) if rate * window.span < 2e-3 else None
+        expected = rest and rest.decay_rate(window)
+        # A run cannot show a decay of less than a hundredth.
+        return bool(expected and expected < 0 and (rate < expected / 2 or expected * window.span > -0.01))
+
+    def _converge(self, period: float, length: int) -> Orbit | None:
+        watch = self._watch
+        simulation, state = watch.simulation, without(watch.bound, watch.simulation.state(), self._gone)
+        rtol, step = simulation.settings
+        with suppress(NumericalError):
+            orbit = converge(watch.bound.model, state, period, rtol=rtol / 10, method=simulation.method, step=step)
+            # An alternation that is still dying away makes the run seem to need several turns of its orbit.
+            if (turns := _turns(orbit, length)) > 1:
+                shorter = orbit.period / turns
+                return converge(orbit.model, orbit.state, shorter, rtol=rtol / 10, method=simulation.method, step=step)
+            return orbit
+        return None
+
+    def _irregular(self, window: Series, last: bool) -> Attractor | None:
+        watch, laps, earlier = self._watch, self._laps, self._earlier_laps
+        if laps is None or watch.twin is None or (exponent := watch.twin.exponent) is None:
+            return None
+        value, error, duration = exponent
+        if value > 3 * error and value * duration > _SEPARATION:
+            if error > self._precision * value and not last:
+                return None
+            return self.attractor("chaos", "The run never repeats, and runs that start close drift apart.", window)
+        unlocked = bool(watch.forcing.periods) and watch.forcing.period is None
+        neutral = abs(value) * duration < _SEPARATION / 2 or (unlocked and value < 0)
+        if neutral and earlier is not None and laps.count >= _TORUS_LAPS and laps.resembles(earlier, 0.02):
+            reason = "The run never repeats, yet runs that start close stay close."
+            return self.attractor("quasiperiodic", reason, window)
+        return None
+
+    def _undecided(self, window: Series, living: Series, last: bool) -> Attractor:
+        watch = self._watch
+        found = self.attractor("undecided", _unsettled(living, self._laps), window)
+        dying = [name for name in found.extinct if window.values[name][-1]]
+        if dying and not last and is_level(living):  # to wait for their end could take for ever
+            watch.restart(without(watch.bound, found.state, dying))
+        return replace(found, extinct=())
+
+
+def _fades(values: Array, by: float = 0.1) -> bool:
+    """Whether the swings of a series shrink all through a window."""
+    return bool((log_steps(values - values[len(values) // 2 :].mean()) < -by).all())
+
+
+def _is_near(orbit: Orbit, tail: Series, name: str) -> bool:
+    """Whether an orbit is the one that the run is following, and not another that Newton's method came upon."""
+    own, seen = orbit.sample(orbit.period * np.linspace(0, 1, 65)).values[name], tail.values[name]
+    return bool(abs(own.max() - seen.max()) + abs(own.min() - seen.min()) < 0.4 * np.ptp(seen))
+
+
+def _turns(orbit: Orbit, length: int) -> int:
+    """How many times an orbit of some laps runs through the same values."""
+    if length == 1:
+        return 1
+    inputs = orbit.sample(orbit.period * (np.arange(5 * length) + 0.31) / (5 * length)).inputs
+    allowed = max(100 * orbit.error, 1e-5) * np.abs(inputs).max(axis=0)
+    return next(
+        turns
+        for turns in range(length, 0, -1)
+        if length % turns == 0 and (np.ptp(inputs.reshape(turns, -1, inputs.shape[1]), axis=0) <= allowed).all()
+    )
+
+
+def _still_driven(watch: Watch) -> str:
+    if math.isinf(watch.forcing.begins):
+        return "The model's rates keep changing with the time, and do not repeat, so it has no attractor."
+    return f"The model's rates or events change until t = {watch.forcing.begins:.4g}. Run well beyond that."
+
+
+def _approach(rest: Rest, window: Series) -> str:
+    rate = rest.decay_rate(window) or -math.inf
+    goal = "the equilibrium" if rest.point.present else "extinction"
+    return f"The run is closing in on {goal} as the spectrum predicts, by a factor e in every {-1 / rate:.3g}."
+
+
+def _unsettled(living: Series, laps: Laps | None) -> str:
+    if not living.values:
+        return "The run has not settled."
+    if laps is not None:
+        values = living.values[laps.name]
+        steps = log_steps(values - living.means()[laps.name])
+        if (steps > 0.01).all() or (steps < -0.01).all():
+            return f"The oscillation of {laps.name} is still {'growing' if steps[0] > 0 else 'dying down'}."
+        if abs(log_steps(values).sum()) < 0.3:
+            return f"{laps.name} oscillates without repeating, and the run is too short to tell how."
+    name = max(living.values, key=lambda name: abs(log_steps(living.values[name]).sum()))
+    return f"{name} is still {'rising' if log_steps(living.values[name]).sum() > 0 else 'falling'}."

@@ -1,0 +1,65 @@
+"""The largest Lyapunov exponent, from a twin of the run that is pulled back to it again and again."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...simulate.simulation import Simulation
+from ...simulate.state import State
+from ..nudge import nudged
+from ..orbit.chart import Chart
+
+_ALIGNING = 3  # intervals in which the difference turns towards the direction that grows fastest
+_BATCHES = 16
+
+
+class Exponent(NamedTuple):
+    value: float
+    error: float  # one standard error
+    duration: float = math.inf  # of the run over which it was measured
+
+
+class Twin:
+    """`floors` are sizes below which an environment variable's changes are not taken as relative ones."""
+
+    def __init__(self, simulation: Simulation, floors: Array) -> None:
+        self._bound, self._floors = simulation.bound, floors
+        self._method, self._settings = simulation.method, simulation.settings
+        self._gap = min(100 * simulation.settings.rtol, 1e-3)
+        self._stretches: list[tuple[float, float]] = []
+        state = simulation.state()
+        chart = self._chart(state)
+        self._start(chart, chart.read(nudged(self._bound, state, 1e-3)))
+
+    def follow(self, state: State) -> None:
+        """Catch up with the run's state, note how the difference has grown, and shrink it to its first size."""
+        elapsed = state.t - self._simulation.t
+        self._simulation.advance(state.t)
+        chart = self._chart(state)
+        difference = chart.read(self._simulation.state())
+        # A difference that has vanished has lost its direction too.
+        if not (size := float(np.linalg.norm(difference))) > 1e-9 * self._gap:
+            size, difference = 1e-9 * self._gap, chart.read(nudged(self._bound, state, 1e-3))
+        self._stretches.append((elapsed, math.log(size / self._gap)))
+        self._start(chart, difference)
+
+    @property
+    def exponent(self) -> Exponent | None:
+        """The mean rate of separation, with its error from the scatter of batches."""
+        stretches = np.array(self._stretches[_ALIGNING:])
+        if len(stretches) < _BATCHES:
+            return None
+        times, growths = np.array([batch.sum(axis=0) for batch in np.array_split(stretches, _BATCHES)]).T
+        rate = growths.sum() / times.sum()
+        error = (growths - rate * times).std(ddof=1) * math.sqrt(_BATCHES) / times.sum()
+        return Exponent(float(rate), float(max(error, 1 / times.sum())), float(times.sum()))
+
+    def _chart(self, state: State) -> Chart:
+        return Chart(self._bound, state, np.maximum(np.abs(state.inputs), self._floors))
+
+    def _start(self, chart: Chart, direction: Array) -> None:
+        state = chart.write(direction * self._gap / np.linalg.norm(direction))
+        rtol, step = self._settings
+        self._simulation = Simulation(self._bound.model, state, method=self._method, rtol=rtol, step=step)

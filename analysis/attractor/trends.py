@@ -1,0 +1,119 @@
+"""Values that stand still, die away or grow, as seen in one window of a run."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import InputError, NumericalError
+from ...model.model import Bound
+from ...simulate.endings import VANISHED
+from ...simulate.simulation import BlowUp, Simulation
+from ..nudge import multiplied
+from .series import Series, bump
+
+_RUNG = 1e3
+_BEYOND_ANY_LIMIT = 1e40
+
+
+def log_steps(values: Array) -> Array:
+    """How the logarithm of a series' size changes between four overlapping stretches, a fifth of it apart."""
+    length = max(1, 2 * len(values) // 5)
+    firsts = np.linspace(0, len(values) - length, 4).astype(int)
+    sizes = [np.abs(values[first : first + length]) @ bump(length) for first in firsts]
+    return np.diff(np.log(np.array(sizes) + 1e-300))
+
+
+def is_flat(window: Series, tolerance: float) -> bool:
+    table = window.table
+    return bool((np.ptp(table, axis=1) <= tolerance * np.abs(table).max(axis=1)).all())
+
+
+def is_level(window: Series) -> bool:
+    """Whether nothing has a trend, though it may oscillate."""
+    return all(np.abs(log_steps(values)).sum() < 0.05 for values in window.values.values())
+
+
+def falling(window: Series) -> list[str]:
+    return [name for name, values in window.values.items() if (log_steps(values) < -1e-4).all()]
+
+
+def vanishing(bound: Bound, window: Series, peaks: Mapping[str, float], noise: float) -> list[str]:
+    """The values that are 0 or on their way there. A population is not, as long as its births keep up."""
+    found = [name for name, values in window.values.items() if _dies(values, peaks[name], noise)]
+    for population in bound.definition.populations:
+        if population.name in found and f"{population.name}_births" not in found:
+            found.remove(population.name)
+    return [name for name in found if not _is_supplied(bound, window, name, found)]
+
+
+def _dies(values: Array, peak: float, noise: float) -> bool:
+    share = np.abs(values[-max(1, len(values) // 4) :]).max() / (peak + 1e-300)
+    if share * peak <= VANISHED or (values.min() < 0 < values.max() and share < noise):
+        return True
+    steps = log_steps(values)
+    if not (steps < 0).all():
+        return False
+    # A rate of decline that stays the same while the density falls threefold does not depend on the density.
+    steady = steps.sum() < -math.log(3) and np.ptp(steps) < 0.03 * abs(steps[-1])
+    return bool((share < 1e-9 and steps[-1] < 0.5 * steps[0]) or (share < 0.03 and steady))
+
+
+def _is_supplied(bound: Bound, window: Series, name: str, gone: list[str]) -> bool:
+    """Whether an environment variable would leave 0 again."""
+    variable = next((v for v in bound.definition.environment if v.name == name), None)
+    if variable is None:
+        return False
+    kernel = bound.system.kernel([variable.change])
+    for slot in np.linspace(0, len(window.t) - 1, 7).astype(int):
+        left = {key: values[slot] for key, values in window.values.items() if key not in gone}
+        inputs = np.array([left.get(key, 0.0) for key in bound.definition.inputs])
+        if abs(kernel(bound.context(window.t[slot], inputs))[0]) > 0:
+            return bool(window.values[name].any())
+    return False
+
+
+def growing(window: Series, peaks: Mapping[str, float]) -> dict[str, float]:
+    """The values that grow exponentially or faster beyond all earlier ones, with their rates."""
+    rates = {}
+    for name, values in window.values.items():
+        steps = log_steps(values)
+        if steps[0] > 0.02 and steps[-1] > 0.9 * steps[0] and np.abs(values).max() >= peaks[name]:
+            rates[name] = float(5 * steps[-1] / window.span)
+    return rates
+
+
+def grows_at_any_size(simulation: Simulation, rates: Mapping[str, float], stretch: float) -> bool:
+    """Whether growth goes on if all that grows is made a thousand times larger, again and again.
+
+    That tells a model with no limit from one that has yet to reach it.
+    """
+    bound, state, settings = simulation.bound, simulation.state(), simulation.settings
+    scalable = [part.name for part in (*bound.definition.environment, *bound.definition.populations)]
+    name = max((name for name in rates if name in scalable), key=rates.__getitem__, default=None)
+    if name is None:
+        return False
+    place = bound.definition.inputs.index(name)
+    try:
+        while (before := abs(state.inputs[place])) < _BEYOND_ANY_LIMIT:
+            start = multiplied(bound, state, dict.fromkeys(rates, _RUNG))
+            rung = Simulation(bound.model, start, method=simulation.method, rtol=1e-4, step=settings.step)
+            rung.advance(state.t + stretch)
+            state = rung.state()
+            if not abs(state.inputs[place]) > _RUNG * before * math.exp(min(rates[name] * stretch / 3, 1)):
+                return False
+    except (InputError, NumericalError) as error:
+        return isinstance(error, BlowUp)
+    return True
+
+
+def accumulating(series: Series) -> list[str]:
+    """The values that gain no less in each doubling of the time than a straight line would."""
+    found = []
+    for name, values in series.values.items():
+        levels = np.interp(series.t[0] + series.span / np.array([16, 8, 4, 2, 1]), series.t, np.abs(values))
+        gains = np.diff(levels)
+        if (gains > 0).all() and (gains[1:] > 1.97 * gains[:-1]).all() and levels[-1] > 4 * levels[0]:
+            found.append(name)
+    return found

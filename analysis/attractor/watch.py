@@ -1,0 +1,114 @@
+"""A simulation, watched in windows at a rate of sampling that suits what it does."""
+
+import math
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.progress import report
+from ...simulate.recorder import new_recorder
+from ...simulate.scales import scales
+from ...simulate.simulation import Simulation
+from ...simulate.state import State
+from ..forcing import forcing
+from ..nudge import tallies
+from .laps import Laps, is_resolved, laps, varying
+from .lyapunov import Twin
+from .series import Series
+
+# No model's period is likely to be a multiple of this share of its pace, so no cycle will look constant.
+_ODD_SHARE = (math.sqrt(5) - 1) / 8
+_LAPS_PER_INTERVAL = 3  # between two resets of the twin
+
+
+class Watch:
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation, self.bound = simulation, simulation.bound
+        self.scales, self.forcing = scales(self.bound.model), forcing(self.bound)
+        # What is judged: outputs add nothing, and may be 0 / 0.
+        ignored = {*self.bound.definition.outputs, *tallies(self.bound)}
+        first = simulation.sample([simulation.t])
+        self.names = [name for name in first.values if name not in ignored]
+        self.peaks = {name: abs(float(first.values[name][0])) for name in self.names}
+        self.twin: Twin | None = None
+        self._parts = [Series(first.t, first.values)]
+        self._interval, self._lap, self._refinement = _ODD_SHARE * self.scales.pace, self._beat, 1
+
+    @property
+    def t(self) -> float:
+        return self.simulation.t
+
+    @property
+    def series(self) -> Series:
+        return Series.join(self._parts)
+
+    @property
+    def noise(self) -> float:
+        """The relative ripple that the stepper may leave on a value at rest."""
+        floor = 3e-4 if self.simulation.method == "ebt" else 1e-9
+        return min(max(20 * self.simulation.settings.rtol, floor), 3e-3)
+
+    @property
+    def _beat(self) -> float | None:
+        return self.forcing.period or max(self.forcing.periods, default=None)
+
+    def restart(self, state: State) -> None:
+        rtol, step = self.simulation.settings
+        self.simulation = Simulation(self.bound.model, state, method=self.simulation.method, rtol=rtol, step=step)
+        self.twin = None
+
+    def start_twin(self, window: Series) -> None:
+        inputs = [window.values.get(name, np.zeros(1)) for name in self.bound.definition.inputs]
+        self.twin = Twin(self.simulation, np.array([x.std() * (x.min() <= 0) for x in inputs]))
+
+    def look(self, end: float) -> Series:
+        """Go on to `end`, and give the even samples on the way. After a failure `series` still has them."""
+        times, first = self._times(end), len(self._parts)
+        size = len(times)
+        if self.twin is not None:
+            size = math.ceil(_LAPS_PER_INTERVAL * (self._lap or self.scales.lifetime) / (times[1] - times[0]))
+        start, task = self.t, f"Simulating to t = {end:.6g}"
+        try:
+            for chunk in np.split(times, range(size, len(times) - size // 2, size)):
+                self._record(chunk, task, start, end)
+                if self.twin is not None:
+                    self.twin.follow(self.simulation.state())
+            window = Series.join(self._parts[first:])
+            self._parts[first:] = [window]
+            if self.t < end:
+                self._record(np.array([end]), task, start, end)
+        finally:
+            report(task, 1)
+        self.peaks = {name: max(peak, np.abs(window.values[name]).max()) for name, peak in self.peaks.items()}
+        return window
+
+    def laps(self, window: Series) -> Laps | None:
+        """The laps of a window's later part. They set the rate at which the next window is sampled."""
+        moving = varying(window.last(0.75), 3 * self.noise)
+        if self._beat is None and not is_resolved(moving) and self._refinement < 100:
+            self._refinement, self._lap = 4 * self._refinement, None
+            return None
+        found = laps(moving, self._beat)
+        self._lap = None if found is None and self._beat is None else self._beat or found and found.duration
+        return found
+
+    def _times(self, end: float) -> Array:
+        """With a whole number of samples to a lap, errors of interpolation are the same in each."""
+        span = end - self.t
+        if self._lap is None:
+            interval = max(self._interval / self._refinement, span / 2000 / self._refinement)
+        else:
+            needed = max(48, self._lap * self._refinement / self._interval / 2)
+            turns = 1 if self._beat is None else self._beat / min(self.forcing.periods)
+            interval = self._lap / math.ceil(max(10 * turns, min(needed, 6000 * self._refinement * self._lap / span)))
+        interval /= math.ceil(40 * interval / span)
+        # Sampled off the whole numbers, where events and seasons begin and a rounding error picks the side.
+        return np.asarray(self.t + interval * (np.arange(int(span / interval)) + _ODD_SHARE))
+
+    def _record(self, times: Array, task: str, start: float, end: float) -> None:
+        recorder = new_recorder(self.bound.definition, times)
+        try:
+            for _ in self.simulation.march(float(times[-1]), recorder):
+                report(task, min((self.t - start) / (end - start), 0.999))
+        finally:
+            self._parts.append(Series(*self.simulation.recorded(recorder)[:2]))
