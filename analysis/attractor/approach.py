@@ -30,7 +30,9 @@ class Rest(NamedTuple):
     def decay_rate(self, window: Series) -> float | None:
         """The real part that rules the run's approach, or None if something present makes it unstable."""
         parts = self.spectrum.eigenvalues.real
-        if self.invaders and not any(window.values[name].any() for name in self.invaders if name in window.values):
+        if self.invaders and not any(
+            window.values[name].any() for name in self.invaders if name in window.values
+        ):
             parts = parts[parts < 0]
         elif self.spectrum.stable is False:
             return None
@@ -48,7 +50,9 @@ class Rests:
         if self._steady is None:
             return None
         try:
-            point = from_values(self._steady, {name: 0.0 if name in absent else x for name, x in values.items()})
+            point = from_values(
+                self._steady, {name: 0.0 if name in absent else x for name, x in values.items()}
+            )
             if point is None:
                 return None
             for rest in self._known:
@@ -68,7 +72,10 @@ def invaders(point: Point) -> list[str]:
 def distances(window: Series, point: Point, peaks: Mapping[str, float]) -> Array:
     """The root mean square of the relative differences from an equilibrium, at each time."""
     target = point.named()
-    gaps = [(values - target[name]) / (abs(target[name]) or peaks[name] or 1) for name, values in window.values.items()]
+    gaps = [
+        (values - target[name]) / (abs(target[name]) or peaks[name] or 1)
+        for name, values in window.values.items()
+    ]
     return np.asarray(np.sqrt(np.mean(np.square(gaps), axis=0)))
 
 

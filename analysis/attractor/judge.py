@@ -42,7 +42,11 @@ class Judge:
     def attractor(self, kind: Kind, reason: str, tail: Series, **more: Any) -> Attractor:
         watch, definition = self._watch, self._watch.bound.definition
         simulation, parts = watch.simulation, (*definition.environment, *definition.populations)
-        gone = self._gone if (point := more.get("point")) is None else [k for k, x in point.named().items() if not x]
+        gone = (
+            self._gone
+            if (point := more.get("point")) is None
+            else [k for k, x in point.named().items() if not x]
+        )
         extinct = tuple(part.name for part in parts if part.name in gone)
         state, exponent = simulation.last_good_state(), watch.twin and watch.twin.exponent
         found = Attractor(kind, reason, watch.series, tail, state, simulation.method, simulation.settings)
@@ -84,12 +88,16 @@ class Judge:
         watch, late = self._watch, window.last(0.5)
         if not is_flat(living.last(0.5), watch.noise):
             if self._all_gone() and is_level(living) and self._laps is not None:
-                return self.attractor("extinction", "Every population dies out, in a varying environment.", late)
+                return self.attractor(
+                    "extinction", "Every population dies out, in a varying environment.", late
+                )
             return None
         judged = late.only(watch.names)
         rest = self._rests.near(judged.last(0.2).means(), self._gone)
         if rest is None:
-            unsure = not self._kicked and is_flat(watch.series.only(living.values), _KICK) and not self._all_gone()
+            unsure = (
+                not self._kicked and is_flat(watch.series.only(living.values), _KICK) and not self._all_gone()
+            )
         else:
             rate, away = rest.decay_rate(judged), distances(judged, rest.point, watch.peaks)[-1]
             slow = abs(rest.spectrum.eigenvalues.real[0] if rate is None else rate) * window.span < 3
@@ -112,7 +120,11 @@ class Judge:
 
     def _coming_to_rest(self, window: Series, living: Series) -> Attractor | None:
         watch, judged = self._watch, window.only(self._watch.names)
-        if self._laps is not None and not any(_fades(x, 2e-3) for x in living.values.values()) and not self._gone:
+        if (
+            self._laps is not None
+            and not any(_fades(x, 2e-3) for x in living.values.values())
+            and not self._gone
+        ):
             return None
         means = judged.last(0.6).means()
         for absent in dict.fromkeys([tuple(self._gone), (*self._gone, *falling(living))]):
@@ -149,7 +161,9 @@ class Judge:
         orbit = None if spiral or (self._failures > 1 and not settled) else self._converge(period, length)
         if orbit is not None and _is_near(orbit, tail, laps.name):
             if orbit.stable or (settled and orbit.stable is None):
-                return self.attractor("cycle", "The run repeats itself.", tail, period=orbit.period, orbit=orbit)
+                return self.attractor(
+                    "cycle", "The run repeats itself.", tail, period=orbit.period, orbit=orbit
+                )
             if settled:
                 return self._kick("The run follows a cycle that is unstable.", tail, last)
         self._failures += not spiral
@@ -172,11 +186,15 @@ class Judge:
         simulation, state = watch.simulation, without(watch.bound, watch.simulation.state(), self._gone)
         rtol, step = simulation.settings
         with suppress(NumericalError):
-            orbit = converge(watch.bound.model, state, period, rtol=rtol / 10, method=simulation.method, step=step)
+            orbit = converge(
+                watch.bound.model, state, period, rtol=rtol / 10, method=simulation.method, step=step
+            )
             # An alternation that is still dying away makes the run seem to need several turns of its orbit.
             if (turns := _turns(orbit, length)) > 1:
                 shorter = orbit.period / turns
-                return converge(orbit.model, orbit.state, shorter, rtol=rtol / 10, method=simulation.method, step=step)
+                return converge(
+                    orbit.model, orbit.state, shorter, rtol=rtol / 10, method=simulation.method, step=step
+                )
             return orbit
         return None
 
@@ -188,7 +206,9 @@ class Judge:
         if value > 3 * error and value * duration > _SEPARATION:
             if error > self._precision * value and not last:
                 return None
-            return self.attractor("chaos", "The run never repeats, and runs that start close drift apart.", window)
+            return self.attractor(
+                "chaos", "The run never repeats, and runs that start close drift apart.", window
+            )
         unlocked = bool(watch.forcing.periods) and watch.forcing.period is None
         neutral = abs(value) * duration < _SEPARATION / 2 or (unlocked and value < 0)
         if neutral and earlier is not None and laps.count >= _TORUS_LAPS and laps.resembles(earlier, 0.02):
@@ -225,7 +245,8 @@ def _turns(orbit: Orbit, length: int) -> int:
     return next(
         turns
         for turns in range(length, 0, -1)
-        if length % turns == 0 and (np.ptp(inputs.reshape(turns, -1, inputs.shape[1]), axis=0) <= allowed).all()
+        if length % turns == 0
+        and (np.ptp(inputs.reshape(turns, -1, inputs.shape[1]), axis=0) <= allowed).all()
     )
 
 
@@ -238,7 +259,9 @@ def _still_driven(watch: Watch) -> str:
 def _approach(rest: Rest, window: Series) -> str:
     rate = rest.decay_rate(window) or -math.inf
     goal = "the equilibrium" if rest.point.present else "extinction"
-    return f"The run is closing in on {goal} as the spectrum predicts, by a factor e in every {-1 / rate:.3g}."
+    return (
+        f"The run is closing in on {goal} as the spectrum predicts, by a factor e in every {-1 / rate:.3g}."
+    )
 
 
 def _unsettled(living: Series, laps: Laps | None) -> str:

@@ -89,7 +89,9 @@ def laps(window: Series, forcing_period: float | None) -> Laps | None:
         names = names[:1] + [name for name in names[1:] if jumpiness(window.values[name]) < _JUMP]
         # A value with a trend may never cross its mean.
         rises = {name: _rises(window.t, levelled(window.values[name])) for name in names}
-        name = next((name for name in names if 3 * len(rises[name]) > max(map(len, rises.values()))), names[0])
+        name = next(
+            (name for name in names if 3 * len(rises[name]) > max(map(len, rises.values()))), names[0]
+        )
         edges = rises[name]
     else:
         name = names[0]
@@ -122,5 +124,7 @@ def _rises(t: Array, values: Array) -> Array:
     times = t[before] - height[before] * (t[before + 1] - t[before]) / (height[before + 1] - height[before])
     spline = CubicSpline(t, height)
     for _ in range(3):
-        times = np.clip(times - spline(times) / np.maximum(spline(times, 1), 1e-300), t[before], t[before + 1])
+        times = np.clip(
+            times - spline(times) / np.maximum(spline(times, 1), 1e-300), t[before], t[before + 1]
+        )
     return np.asarray(times)

@@ -57,7 +57,9 @@ def settle(
 
 def _first_span(watch: Watch) -> float:
     """Some tens of lifetimes, however long the model's events may wait."""
-    return max(16 * watch.scales.lifetime, 12 * (watch.forcing.period or max(watch.forcing.periods, default=0)))
+    return max(
+        16 * watch.scales.lifetime, 12 * (watch.forcing.period or max(watch.forcing.periods, default=0))
+    )
 
 
 def _ends_before(watch: Watch, until: float) -> Iterator[float]:

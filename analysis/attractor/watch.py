@@ -54,7 +54,9 @@ class Watch:
 
     def restart(self, state: State) -> None:
         rtol, step = self.simulation.settings
-        self.simulation = Simulation(self.bound.model, state, method=self.simulation.method, rtol=rtol, step=step)
+        self.simulation = Simulation(
+            self.bound.model, state, method=self.simulation.method, rtol=rtol, step=step
+        )
         self.twin = None
 
     def start_twin(self, window: Series) -> None:
@@ -100,7 +102,9 @@ class Watch:
         else:
             needed = max(48, self._lap * self._refinement / self._interval / 2)
             turns = 1 if self._beat is None else self._beat / min(self.forcing.periods)
-            interval = self._lap / math.ceil(max(10 * turns, min(needed, 6000 * self._refinement * self._lap / span)))
+            interval = self._lap / math.ceil(
+                max(10 * turns, min(needed, 6000 * self._refinement * self._lap / span))
+            )
         interval /= math.ceil(40 * interval / span)
         # Sampled off the whole numbers, where events and seasons begin and a rounding error picks the side.
         return np.asarray(self.t + interval * (np.arange(int(span / interval)) + _ODD_SHARE))

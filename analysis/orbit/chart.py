@@ -146,5 +146,8 @@ def _worth(bound: Bound, state: State, index: int, table: Array, numbers: Array)
     older[:, order] = np.cumsum((terms @ NODE_WEIGHTS)[:, order], axis=1)
     importance = (older * _reciprocal(older.max(axis=1, keepdims=True, initial=0))).max(axis=0)
     return np.asarray(
-        np.maximum(importance * _reciprocal(older[0]), _reciprocal(numbers.sum(axis=1) + 1e-5 * numbers.sum())[:, None])
+        np.maximum(
+            importance * _reciprocal(older[0]),
+            _reciprocal(numbers.sum(axis=1) + 1e-5 * numbers.sum())[:, None],
+        )
     )
