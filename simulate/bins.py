@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from ..model.definition import Array
 from ..model.errors import InputError, suggest
 from ..model.model import Bound
-from .scales import contributions, round_up, scales
+from .initial import pulsed_births
+from .newborns import contributions
+from .scales import round_up, scales
 from .state import State
 
 BINS = 100
@@ -83,6 +85,9 @@ def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
     seen = [_bulk(members[variables], members[rows.numbers].sum(axis=0))]
     oldest, endless = 0.0, False
     newborns = [newborn for newborn in scales(bound.model).newborns if newborn.population == index]
+    newborns.sort(
+        key=lambda newborn: newborn.life is None
+    )  # an endless life is cut at the others' oldest age
     mortal = any(newborn.life is not None for newborn in newborns)
     for newborn in newborns:
         life = newborn.life or newborn.live(system, until=min(span, oldest or span) if mortal else span)
@@ -101,7 +106,10 @@ def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
     values = values[:, np.isfinite(values).all(axis=0)]
     if not values.size:
         return np.tile([0.0, span, 0.0], (rows.states.stop, 1))
-    first = np.max([[0, *newborn.state] for newborn in newborns] or [values.min(axis=1)], axis=0)
+    if newborns and (bound.definition.populations[index].births or pulsed_births(bound.definition, index)):
+        first = np.max([[0, *newborn.state] for newborn in newborns], axis=0)
+    else:
+        first = np.average(members[variables], axis=1, weights=members[rows.numbers].sum(axis=0))
     return np.column_stack([values.min(axis=1), values.max(axis=1), first])
 
 

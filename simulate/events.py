@@ -96,6 +96,10 @@ class _Moment:
     def _each(self, index: int, formulas: Sequence[Node], table: Array) -> Array:
         rows = self.bound.system.rows[index]
         felt = np.zeros((len(rows.felt), *table.shape[1:]))
+        if felt.size:
+            from .ebt import felt_sums  # the one method that serves `feels`
+
+            felt = felt_sums(self.bound, self.state, index, table)
         return self.bound.system.kernel(formulas, rows.symbols)(self.context, np.concatenate([table, felt]))
 
     def _check(self, values: Array, key: str, lowest: float = -np.inf, highest: float = np.inf) -> None:

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..model.definition import Array
+from ..model.definition import Array, Birth, Definition
 from ..model.errors import InputError, NumericalError
 from ..model.faults import find_fault, first_fault, individual_checks
 from ..model.graph import symbols
@@ -97,16 +97,17 @@ def _listed(bound: Bound, index: int, inputs: Array, rtol: float) -> Members:
     return members if index in _birth_rates(bound) else _founders(bound, index, inputs)
 
 
+def pulsed_births(definition: Definition, index: int) -> list[Birth]:
+    """The `births` entries of all events that act on a population."""
+    effects = (effect for event in definition.events for effect in event.effects)
+    return [birth for effect in effects if effect.population == index for birth in effect.births]
+
+
 def _founders(bound: Bound, index: int, inputs: Array) -> Members:
     population = bound.definition.populations[index]
-    pulsed = (
-        b
-        for event in bound.definition.events
-        for e in event.effects
-        if e.population == index
-        for b in e.births
-    )
-    births = [birth for birth in population.births or pulsed if not birth.inherits]
+    births = [
+        birth for birth in population.births or pulsed_births(bound.definition, index) if not birth.inherits
+    ]
     if not births:
         raise InputError(
             f"{bound.definition.origin}: {population.name} has no initial individuals to scale to that "

@@ -1,49 +1,25 @@
-"""How fast and how long a model's individuals live, from which all defaults follow.
-
-A newborn is followed in the initial environment and, since that may be barren, in the one that the
-populations' absence would leave.
-"""
+"""How fast and how long a model's individuals live, from which all defaults follow."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..model.calculus import derivative
-from ..model.definition import TIME, Array
-from ..model.errors import InputError, NumericalError
+from ..model.definition import TIME
 from ..model.graph import ONE, Node, substitute, walk
-from ..model.kernel import Kernel
 from ..model.model import Bound, Model
 from ..model.system import System
-from .initial import initial_state, sum_kernels
-from .life import Life, lifecycle
-from .life_stationary import typical_birth_states, with_felt
+from .initial import initial_state
+from .life import Life
+from .newborns import Newborn, contributions, sample_lives
 from .schedule import Schedule
 from .state import State
 
 LIFETIMES = 25  # at the least, in a run whose end is not given
 RTOL = 1e-6  # of a run for which none is given
-_ROUGH = 1e-4
-
-
-class Newborn(NamedTuple):
-    population: int
-    context: Array
-    member_class: int
-    state: Array
-    life: Life | None  # None if it has no end
-
-    def live(self, system: System, until: float = math.inf) -> Life | None:
-        try:
-            cycle = lifecycle(system, self.population)
-            life = cycle.live(self.context, self.member_class, self.state, tolerance=_ROUGH, until=until)
-        except (InputError, NumericalError):  # the run will meet any real fault, and say where
-            return None
-        return life if len(life.fired) else None
 
 
 class Scales(NamedTuple):
@@ -76,12 +52,9 @@ def _find_scales(bound: Bound) -> Scales:
     forced = bound.dynamics if bound.system.once(_mentions_time) else []
     periods = list(waves(forced).values())
     times = [0.0, *(max(periods) * quarter / 4 for quarter in range(1, 4) if periods)]
-    contexts = [bound.context(0.0, start.inputs), *(_unexploited(bound, t, start.inputs) for t in times)]
-    newborns, paces, lifetimes = [], [], []
+    newborns, paces, lifetimes = sample_lives(bound, start, times), [], []
     for index in range(len(start.members)):
-        own = [newborn for context in contexts for newborn in _newborns(bound, index, context, start)]
-        newborns += [newborn._replace(life=newborn.live(bound.system)) for newborn in own]
-        found = [_timing(bound.system, newborn) for newborn in newborns[len(newborns) - len(own) :]]
+        found = [_timing(bound.system, newborn) for newborn in newborns if newborn.population == index]
         if found := [timing for timing in found if timing is not None]:
             # The first environment in which newborns replace themselves is the one most like the run's.
             typical = max(found, key=lambda timing: timing.replaces)
@@ -95,23 +68,6 @@ def _find_scales(bound: Bound) -> Scales:
     duration = min(round_up(duration), _end_of_tables(bound, forced))
     pace = min([*paces, *periods, lifetime])
     return Scales(pace, lifetime, duration, min(rhythms, default=math.inf), tuple(newborns), start)
-
-
-def _newborns(bound: Bound, index: int, context: Array, start: State) -> Iterator[Newborn]:
-    """One of each `births` entry, events' included, or else the youngest initial individual."""
-    system, population, rows = bound.system, bound.definition.populations[index], bound.system.rows[index]
-    effects = (effect for event in bound.definition.events for effect in event.effects)
-    pulsed = [birth for effect in effects if effect.population == index for birth in effect.births]
-    kinds: list[tuple[int, Array]] = []
-    with suppress(InputError, NumericalError):
-        classes = [birth.newborn_class for birth in population.births]
-        kinds += zip(classes, typical_birth_states(system, index, context), strict=True)
-    kinds += [(b.newborn_class, system.kernel(b.state)(context)) for b in pulsed if not b.inherits]
-    if not kinds and (members := start.members[index].as_points(rows)).size:
-        youngest = members[:, np.lexsort(members[rows.states.stop - 1 :: -1])[0]]
-        kinds.append((int(np.argmax(youngest[rows.numbers])), youngest[rows.states]))
-    for member_class, state in kinds:
-        yield Newborn(index, context, member_class, state, None)
 
 
 class _Timing(NamedTuple):
@@ -154,48 +110,6 @@ def _eventful_part(system: System, newborn: Newborn) -> Life | None:
         ):
             return life
     return None
-
-
-def contributions(system: System, newborn: Newborn, life: Life) -> Array:
-    """What each node of a life adds to each of the population's sums, [sum, node]."""
-    rows = system.rows[newborn.population]
-    weights = system.once(sum_kernels)[newborn.population](
-        newborn.context, with_felt(life.nodes, len(rows.felt))
-    )
-    shares = weights * life.weights * np.exp(life.nodes[rows.log_survival])
-    return np.asarray(np.where(np.isfinite(shares), shares, 0).reshape(len(weights), -1))
-
-
-def _unexploited(bound: Bound, t: float, inputs: Array) -> Array:
-    """The context with every sum 0, and each environment variable where it would then roughly settle."""
-    count = len(bound.definition.environment)
-    context = bound.context(t, np.concatenate([inputs[:count], np.zeros(len(inputs) - count)]))
-    kernel, values = bound.system.once(_change_kernel), inputs[:count].tolist()
-    settled = [False] * count
-    for _ in range(40 if count else 0):
-        rates = kernel(context, np.array(values)).tolist()
-        for i, (x, change, slope) in enumerate(zip(values, rates, rates[count:], strict=False)):
-            # Newton's step towards a stable zero, and otherwise a stride the way that the variable is going.
-            step = -change / slope if slope < 0 else math.copysign(2 * abs(x), change) * (change != 0)
-            values[i] = min(x + step, 3 * x) if x > 0 and step > 0 else x + step
-            if x > 0 >= values[i]:
-                values[i] = x / 100
-            settled[i] = (
-                abs(values[i] - x) <= 0.02 * abs(x) or abs(values[i]) < 1e-3 * abs(inputs[i]) > 0 > change
-            )
-        if all(settled):
-            break
-    resting = np.zeros(len(inputs))
-    resting[:count] = np.where(settled, values, inputs[:count])
-    return bound.context(t, resting)
-
-
-def _change_kernel(system: System) -> Kernel:
-    """Each environment variable's change, and then each one's derivative by that variable."""
-    changes = [variable.change for variable in system.definition.environment]
-    variables = system.context_symbols[1 : 1 + len(changes)]
-    slopes = [derivative([change], {x: ONE})[0] for change, x in zip(changes, variables, strict=True)]
-    return system.kernel([*changes, *slopes], variables)
 
 
 def waves(formulas: Sequence[Node]) -> dict[Node, float]:

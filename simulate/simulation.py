@@ -190,7 +190,9 @@ def stepper_class(method: str) -> type[Stepper]:
 
 
 def default_step(model: Model, method: str) -> float:
-    return scales(model).pace / METHODS[method][1]
+    # A kernel of two individuals makes the EBT's cost grow with the cube of the cohorts in a life.
+    pairwise = any(felt.larger is None for own in Bound(model).definition.populations for felt in own.feels)
+    return scales(model).pace / METHODS[method][1] * (3 if pairwise else 1)
 
 
 def choose_method(bound: Bound, wanted: str | None) -> str:

@@ -88,6 +88,13 @@ def test_default_bins_hold_individuals_who_never_die(until):
     assert result.fish_by_age.values[-1, 0, :-1] == pytest.approx(1)
 
 
+@pytest.mark.parametrize("mu", [0, 1e-9])
+def test_defaults_suit_an_empty_start_where_only_crowding_kills(mu):
+    result = run(fish({"parameters": {"mu": mu}}, mortality="mu + fish / 4", births=INFLUX))
+    assert result.fish.values == pytest.approx(2 * np.tanh(result.t.values / 2), rel=1e-5)
+    assert 25 <= result.t[-1] <= 250 and 10 <= edges_of(result, "fish_by_age")[-1] <= 40
+
+
 def test_default_saving_resolves_the_seasons():
     assert (
         run(fish(mortality="0.01 * (1 + sin(2 * pi * t))", initial=ONE_FISH), until=200, bins=0).save_every
