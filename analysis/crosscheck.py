@@ -17,13 +17,24 @@ from ..simulate.state import State
 from .equilibrium.point import Point
 from .equilibrium.reduced import seed
 from .equilibrium.spectrum import Spectrum, spectrum
-from .modes import leading_mode
+from .modes import leading_mode, mean_rate
 from .nudge import nudged
+from .orbit.chart import Chart
 
 _SHARE = 0.02  # of the growth rate and of the frequency, by which the two may differ
-_RTOL = 1e-9
-_E_FOLDS = 7  # of growth or decay that are watched
-_LARGEST = 2e-4  # relative size of the response
+
+
+class _Plan(NamedTuple):
+    rtol: float
+    size: float  # the largest relative size of the response
+    growth: float  # the e-folds of growth that are watched
+    decay: float  # and of decay
+    least: float  # rates whose effects differ by less than this share over the whole run cannot be told apart
+
+
+# The EBT's response is too ragged to be enlarged as it decays.
+_PLANS = {"characteristics": _Plan(1e-9, 4e-4, 7, 24, 1e-3), "ebt": _Plan(1e-6, 1e-2, 5, 5, 0.1)}
+_STRETCH = 2  # e-folds of decay after which the response is enlarged again
 
 
 class CrossCheck(NamedTuple):
@@ -51,50 +62,71 @@ def cross_check(point: Point, predicted: complex | Spectrum | None = None) -> Cr
 
 def _compare(point: Point, rate: complex, is_bound: bool) -> CrossCheck:
     """With `is_bound`, all that is predicted is that the response decays at least at that rate."""
-    shown = None if is_bound else rate
+    shown, method = None if is_bound else rate, choose_method(point.bound, None)
     try:
-        times = _times(point, rate)
-        measured, doubt = leading_mode(times, _response(point, times, rate.real))
+        times, response = _response(point, rate, method)
     except (InputError, NumericalError) as error:
         return CrossCheck(shown, None, None, None, f"The nudged simulation failed: {error}")
-    if math.isnan(doubt):
+    if not response[:, len(times) // 2 :].any():
         return CrossCheck(shown, None, None, is_bound or None, "The nudge left no trace to measure.")
-    # No fit can tell rates apart whose effects differ by a thousandth over the whole run.
-    least = (1e-3 if choose_method(point.bound, None) == "characteristics" else 0.03) / times[-1] + 2 * doubt
+    least = _PLANS[method].least / times[-1]
     tolerance = complex(_SHARE * abs(rate.real) + least, _SHARE * abs(rate) + least)
-    gap = measured - rate
     if is_bound:
-        return CrossCheck(None, measured, tolerance, bool(gap.real <= tolerance.real))
-    if abs(gap.real) > tolerance.real or abs(gap.imag) > tolerance.imag:
-        return CrossCheck(rate, measured, tolerance, False)
-    if doubt > 0.1 * abs(rate) + 0.01 / times[-1]:
-        return CrossCheck(rate, measured, tolerance, None, "The response holds no single clear rate.")
-    return CrossCheck(rate, measured, tolerance, True)
+        decay = mean_rate(times, response)
+        return CrossCheck(None, complex(decay), tolerance, bool(decay <= rate.real + tolerance.real))
+    measured, doubt = leading_mode(times, response)
+    excess = max(
+        abs(measured.real - rate.real) - tolerance.real, abs(measured.imag - rate.imag) - tolerance.imag
+    )
+    if 0 < excess < 3 * doubt:
+        note = f"The response holds no single clear rate: the fit is good only to {doubt:.1g}."
+        return CrossCheck(rate, measured, tolerance, None, note)
+    return CrossCheck(rate, measured, tolerance, excess <= 0)
 
 
-def _times(point: Point, rate: complex) -> Array:
-    own = scales(point.bound.model)
+def _times(point: Point, rate: complex, method: str) -> tuple[Array, float]:
+    """The times of sampling, and the stepper's step. The EBT is sampled between the same two cohorts each time."""
+    own, plan = scales(point.bound.model), _PLANS[method]
     turn = 2 * math.pi / rate.imag if rate.imag else math.inf
-    longest = max(16 * own.lifetime, 6 * min(turn, 100 * own.lifetime))
-    duration = min(longest, _E_FOLDS / (abs(rate.real) + 1e-300))
-    count = np.clip(duration / min(turn / 8, own.pace / 2), 150, 1200)
-    return np.linspace(0, duration, int(count))
+    longest = max(20 * own.lifetime, 6 * min(turn, 100 * own.lifetime))
+    duration = min(longest, (plan.growth if rate.real > 0 else plan.decay) / (abs(rate.real) + 1e-300))
+    interval = duration / np.clip(duration / min(turn / 8, own.pace / 2), 150, 1200)
+    step = min(default_step(point.bound.model, method), duration / 20)
+    if method == "ebt":
+        step = interval / math.ceil(interval / step)
+    return interval * np.arange(round(duration / interval)), step
 
 
-def _response(point: Point, times: Array, growth: float) -> Array:
-    """The difference [input, time] between a nudged run and one left alone, which has the same stepping errors."""
-    bound, size = point.bound, _LARGEST * math.exp(-max(growth, 0) * times[-1])
-    method = choose_method(bound, None)
-    step = min(default_step(bound.model, method), times[-1] / (20 if method == "characteristics" else 400))
+def _response(point: Point, rate: complex, method: str) -> tuple[Array, Array]:
+    """Times, and the difference [input, time] between a nudged run and one left alone, which errs alike.
 
-    def inputs(state: State) -> Array:
-        return Simulation(bound.model, state, method=method, rtol=_RTOL, step=step).sample(times).inputs.T
+    A decaying difference is enlarged now and then, so that it can be followed until the slowest mode is left.
+    """
+    bound, plan, (times, step) = point.bound, _PLANS[method], _times(point, rate, method)
+    size = plan.size * math.exp(-max(rate.real, 0) * times[-1])
 
-    alone = inputs(point.state())
-    response = inputs(nudged(bound, _seeded(point, size), size)) - alone
+    def simulation(state: State) -> Simulation:
+        return Simulation(bound.model, state, method=method, rtol=plan.rtol, step=step)
+
+    alone, other = simulation(point.state()), simulation(nudged(bound, _seeded(point, size), size))
+    stretches = math.ceil(max(-rate.real, 0) * times[-1] / _STRETCH) if plan.decay > plan.growth else 1
+    parts, enlargement, level = [], 1.0, np.abs(point.inputs)
+    for stretch in np.array_split(times, max(1, stretches)):
+        parts.append((other.sample(stretch).inputs - alone.sample(stretch).inputs).T / enlargement)
+        if stretch[-1] < times[-1]:
+            state = other.state()
+            chart = Chart(bound, state)
+            late = np.abs(parts[-1][:, len(stretch) // 2 :]).max(axis=1) * enlargement
+            # An absent species is measured against the trace that it started with.
+            reach = np.where(level > 0, level, np.abs(parts[0]).max(axis=1) / size + 1e-300)
+            factor = float(np.clip(size / ((late / reach).max() + 1e-300), 1, 100))
+            other, enlargement = (
+                simulation(chart.write((1 - factor) * chart.read(alone.state()))),
+                enlargement * factor,
+            )
+    response = np.hstack(parts)
     # An input that the model holds fixed shows only noise.
-    heard = np.abs(response).max(axis=1) > 1e-3 * size * np.abs(alone).max(axis=1)
-    return np.asarray(response[heard])
+    return times, response[np.abs(response).max(axis=1) > 1e-3 * size * level]
 
 
 def _seeded(point: Point, size: float) -> State:

@@ -17,17 +17,25 @@ class Modes(NamedTuple):
     shares: Array  # of each in the response, late in it
 
 
+def mean_rate(t: Array, signals: Array) -> float:
+    """The rate at which signals [channel, time] grow from their second third to their last."""
+    sizes = np.abs(signals).max(axis=1, keepdims=True) + 1e-300
+    _, middle, last = (np.linalg.norm(part) + 1e-300 for part in np.array_split(signals / sizes, 3, axis=1))
+    return float(3 * math.log(last / middle) / (t[-1] - t[0]))
+
+
 def modes(t: Array, signals: Array, floor: float) -> Modes:
-    """The exponentials that make up signals [channel, time], down to a `floor` relative to the strongest."""
-    sizes = np.abs(signals).max(axis=1)
-    scaled = signals[sizes > 0] / sizes[sizes > 0, None]
+    """The exponentials in signals [channel, time] that rise above the noise and a `floor` relative to the strongest."""
     # With the overall growth divided out, the beginning and the end weigh the same.
-    first, last = (np.linalg.norm(half) + 1e-300 for half in np.array_split(scaled, 2, axis=1))
-    trend = 2 * math.log(last / first) / (t[-1] - t[0])
-    scaled = scaled * np.exp(-trend * (t - t[0]))
+    trend = mean_rate(t, signals)
+    scaled = signals[signals.any(axis=1)] * np.exp(-trend * (t - t[0]))
+    # Differences of a high order leave the noise, by which each channel is weighed.
+    noise = np.abs(np.diff(scaled, 6)).mean(axis=1) / 30 + 3e-4 * np.abs(scaled).mean(axis=1)
+    scaled = scaled / noise[:, None]
     hankel = np.vstack(list(sliding_window_view(scaled, min(len(t) // 2, 160), axis=1)))
     _, strengths, shapes = np.linalg.svd(hankel, full_matrices=False)
-    shapes = shapes[: min(int((strengths > floor * strengths[0]).sum()), _MOST_MODES, len(strengths) // 2)].T
+    count = int((strengths > max(floor * strengths[0], 8 * np.median(strengths))).sum())
+    shapes = shapes[: min(max(count, 1), _MOST_MODES)].T
     factors = np.linalg.eigvals(np.linalg.lstsq(shapes[:-1], shapes[1:])[0]).astype(np.complex128)
     rates = np.log(factors + 1e-300) / (t[1] - t[0])
     waves = np.exp(rates * (t[:, None] - np.where(rates.real > 0, t[-1], t[0])))
@@ -47,8 +55,8 @@ def leading_mode(t: Array, signals: Array) -> tuple[complex, float]:
     if not np.isfinite(signals).all() or not signals[:, len(t) // 2 :].any():
         return complex(math.nan), math.nan
     late, early = len(t) // 3, len(t) // 4
-    fit = modes(t[late:], signals[:, late:], 1e-5)
-    other = modes(t[early : -len(t) // 12], signals[:, early : -len(t) // 12], 1e-4)
+    fit = modes(t[late:], signals[:, late:], 1e-4)
+    other = modes(t[early : -len(t) // 12], signals[:, early : -len(t) // 12], 5e-4)
     gaps = np.abs(fit.rates[:, None] - other.rates).min(axis=1)
     firm = gaps * (t[-1] - t[0])
     counted = (fit.shares >= 0.3 * fit.shares.max()) | ((fit.shares > 0.01) & (firm < 0.3))
