@@ -19,15 +19,19 @@ INTERRUPTED = 130  # as shells report Ctrl-C
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit code: 2 for a fault in the input, 1 for a numerical failure."""
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    """Run a command and return its exit code: 2 for a fault in the input, 1 for a numerical failure.
+
+    Without arguments it is the program: it reads the command line, and exits with that code.
+    """
+    if arguments is None:
+        sys.exit(main(sys.argv[1:]))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name in Greek must not fail on an ASCII terminal
             stream.reconfigure(errors="backslashreplace")
     try:
         with Watcher() as watcher, observed_by(watcher), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: watcher.note(f"Warning: {message}")
-            _application()(words or ["--help"], prog_name="structpop")
+            _application()(list(arguments) or ["--help"], prog_name="structpop")
     except SystemExit as ending:
         return int(ending.code or 0)
     except KeyboardInterrupt:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 def command(
     name: Annotated[
         str | None,
-        Argument(metavar="MODEL", help="A scenario's name or a model file's path. Optional with --resume."),
+        Argument(metavar="MODEL", help="A scenario or a model file. Optional with --resume."),
     ] = None,
     until: Annotated[
         float | None, Option(metavar="T", help="The last time. Default: some tens of lifetimes.")
