@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from ...model.model import Model
+from ...simulate.simulation import Simulation
 from ...simulate.state import State
 from ...simulate.stepper import Settings
 from ..equilibrium.point import Point
@@ -32,6 +34,10 @@ class Attractor:
     orbit: Orbit | None = None  # of a cycle, unless Newton's method failed
     point: Point | None = None  # the equilibrium reached or approached, if the model can be analysed for it
     lyapunov: Exponent | None = None  # where it was measured, which is on irregular runs
+
+    def simulation(self, model: Model, start: State | None) -> Simulation:
+        """Another simulation with the same settings."""
+        return Simulation(model, start, method=self.method, rtol=self.settings.rtol, step=self.settings.step)
 
     @cached_property
     def _statistics(self) -> tuple[dict[str, float], ...]:

@@ -11,6 +11,7 @@ from ...model.definition import Array
 from ...model.errors import NumericalError
 from ..nudge import nudged, without
 from ..orbit import Orbit, converge
+from ..wording import duration
 from .approach import Rest, Rests, approaches, distances
 from .attractor import Attractor, Kind
 from .laps import Laps
@@ -131,7 +132,7 @@ class Judge:
             rest = self._rests.near(means, absent)
             if rest is not None and approaches(judged, rest, watch.peaks):
                 kind: Kind = "equilibrium" if rest.point.present else "extinction"
-                return self.attractor(kind, _approach(rest, judged), window.last(0.5), point=rest.point)
+                return self.attractor(kind, _approach(watch, rest, judged), window.last(0.5), point=rest.point)
         return None
 
     def _unbounded(self, window: Series, living: Series, last: bool) -> Attractor | None:
@@ -202,15 +203,15 @@ class Judge:
         watch, laps, earlier = self._watch, self._laps, self._earlier_laps
         if laps is None or watch.twin is None or (exponent := watch.twin.exponent) is None:
             return None
-        value, error, duration = exponent
-        if value > 3 * error and value * duration > _SEPARATION:
+        value, error, length = exponent
+        if value > 3 * error and value * length > _SEPARATION:
             if error > self._precision * value and not last:
                 return None
             return self.attractor(
                 "chaos", "The run never repeats, and runs that start close drift apart.", window
             )
         unlocked = bool(watch.forcing.periods) and watch.forcing.period is None
-        neutral = abs(value) * duration < _SEPARATION / 2 or (unlocked and value < 0)
+        neutral = abs(value) * length < _SEPARATION / 2 or (unlocked and value < 0)
         if neutral and earlier is not None and laps.count >= _TORUS_LAPS and laps.resembles(earlier, 0.02):
             reason = "The run never repeats, yet runs that start close stay close."
             return self.attractor("quasiperiodic", reason, window)
@@ -256,11 +257,11 @@ def _still_driven(watch: Watch) -> str:
     return f"The model's rates or events change until t = {watch.forcing.begins:.4g}. Run well beyond that."
 
 
-def _approach(rest: Rest, window: Series) -> str:
+def _approach(watch: Watch, rest: Rest, window: Series) -> str:
     rate = rest.decay_rate(window) or -math.inf
     goal = "the equilibrium" if rest.point.present else "extinction"
     return (
-        f"The run is closing in on {goal} as the spectrum predicts, by a factor e in every {-1 / rate:.3g}."
+        f"The run is closing in on {goal} as the spectrum predicts, by a factor e every {duration(watch.bound.definition, -1 / rate)}."
     )
 
 

@@ -13,6 +13,7 @@ from ...simulate.simulation import BlowUp, Simulation
 from ...simulate.state import State
 from .attractor import Attractor
 from .judge import Judge
+from .series import Series
 from .watch import Watch
 
 BUDGET = 60.0  # seconds of CPU time
@@ -29,16 +30,17 @@ def settle(
     rtol: float = RTOL,
     step: float | None = None,
     precision: float = 0.1,
+    history: Series | None = None,
 ) -> Attractor:
     """What a run from the model's initial state, or from `start`, settles on.
 
     Without `until` it goes on until it has settled or has had its `budget` of CPU seconds. `precision` is then
-    the relative error to which the Lyapunov exponent of chaos is measured.
+    the relative error to which the Lyapunov exponent of chaos is measured. `history` is the run up to `start`.
     """
     for name, value in (("until", until), ("budget", budget)):
         if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
             raise InputError(f"{name} cannot be {value!r:.40}. Give a finite number greater than 0.")
-    watch = Watch(Simulation(model, start, method=method, rtol=rtol, step=step))
+    watch = Watch(Simulation(model, start, method=method, rtol=rtol, step=step), history)
     if until is None and math.isfinite(watch.forcing.ends):
         until = watch.forcing.ends
     if until is not None and until <= watch.t:

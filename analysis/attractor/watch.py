@@ -22,16 +22,16 @@ _LAPS_PER_INTERVAL = 3  # between two resets of the twin
 
 
 class Watch:
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Simulation, history: Series | None) -> None:
         self.simulation, self.bound = simulation, simulation.bound
         self.scales, self.forcing = scales(self.bound.model), forcing(self.bound)
         # What is judged: outputs add nothing, and may be 0 / 0.
         ignored = {*self.bound.definition.outputs, *tallies(self.bound)}
         first = simulation.sample([simulation.t])
         self.names = [name for name in first.values if name not in ignored]
-        self.peaks = {name: abs(float(first.values[name][0])) for name in self.names}
         self.twin: Twin | None = None
-        self._parts = [Series(first.t, first.values)]
+        self._parts = [history or Series(first.t, first.values)]
+        self.peaks = {name: float(np.abs(self._parts[0].values[name]).max()) for name in self.names}
         self._interval, self._lap, self._refinement = _ODD_SHARE * self.scales.pace, self._beat, 1
 
     @property

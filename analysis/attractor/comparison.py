@@ -1,0 +1,107 @@
+"""The checks on a verdict: against the equilibrium and its spectrum, and against a finer simulation."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.errors import InputError, NumericalError
+from ...model.model import Bound, Model
+from ..crosscheck import CrossCheck, cross_check
+from ..equilibrium.choice import choose
+from ..equilibrium.point import Point
+from ..equilibrium.spectrum import Spectrum, spectrum
+from ..equilibrium.steady import obstacle
+from ..wording import listed
+from .approach import invaders
+from .attractor import Attractor
+from .search import settle
+
+_MOVING = {"cycle": "cycle", "quasiperiodic": "oscillation", "chaos": "chaos"}
+_SAME_VALUE = 0.02
+
+
+class Comparison(NamedTuple):
+    point: Point | None
+    spectrum: Spectrum | None
+    check: CrossCheck | None
+    agrees: bool | None
+    notes: list[str]
+
+
+def compare(model: Model, attractor: Attractor) -> Comparison:
+    """Find the equilibrium that belongs to a run, and see whether its spectrum fits what the run did."""
+    if (reason := obstacle(Bound(model))) is not None:
+        return Comparison(None, None, None, None, [f"There is no spectrum to compare with: {reason.split('. ')[0]}."])
+    try:
+        point = attractor.point or choose(model, _guess(attractor))[0]
+        found = spectrum(point)
+    except (InputError, NumericalError):
+        return Comparison(None, None, None, None, ["No equilibrium was found to compare the run with."])
+    check = cross_check(point, found)
+    contradiction, notes = _explain(attractor, point, found)
+    return Comparison(point, found, check, False if contradiction else check.agrees, notes)
+
+
+def _guess(attractor: Attractor) -> dict[str, float] | None:
+    if attractor.kind == "unbounded":
+        return None
+    means = {name: x for name, x in attractor.tail.means().items() if np.isfinite(x)}
+    return means | dict.fromkeys(attractor.extinct, 0.0)
+
+
+def _explain(attractor: Attractor, point: Point, found: Spectrum) -> tuple[bool, list[str]]:
+    """Whether run and spectrum contradict each other, and words on whatever only seems to."""
+    if attractor.kind in _MOVING and found.stable:
+        return False, [
+            f"A stable equilibrium beside the {_MOVING[attractor.kind]} is no contradiction. The model has both "
+            "attractors, and the initial state decides between them."
+        ]
+    if attractor.kind == "unbounded" and found.stable:
+        return False, ["The stable equilibrium holds only runs that start near enough to it."]
+    if attractor.kind not in ("equilibrium", "extinction"):
+        return False, []
+    if attractor.point is None:
+        return False, ["Newton's method did not find the state at which the run rests, but another equilibrium."]
+    if (name := _misplaced(attractor, point)) is not None:
+        return True, [f"The run rests at another value of {name} than the equilibrium has."]
+    if found.stable is not False:
+        return False, []
+    if able := invaders(point):
+        return False, [
+            f"The run stays at this unstable equilibrium because it lacks {listed(able)}. That is no "
+            f"contradiction: start it with some, as with --initial, to see the invasion."
+        ]
+    return True, ["The run returns to this equilibrium after a nudge, though its spectrum says that it cannot."]
+
+
+def _misplaced(attractor: Attractor, point: Point) -> str | None:
+    """A value that stands still in the run, and elsewhere than at the equilibrium."""
+    for name, value in point.named().items():
+        own = attractor.tail.values[name]
+        if value and np.ptp(own) < 1e-4 * abs(value) and abs(own[-1] - value) > _SAME_VALUE * abs(value):
+            return name
+    return None
+
+
+def confirm(model: Model, attractor: Attractor, budget: float) -> tuple[Attractor, str]:
+    """Go on at a finer resolution. If that changes the verdict, the new one needs confirming in its turn."""
+    first = attractor
+    for _ in range(2):
+        rtol, step = attractor.settings
+        is_ebt = attractor.method == "ebt"
+        rtol, step = (rtol, step / 2) if is_ebt else (rtol / 10, step)
+        setting = f"an EBT step of {step:.3g}" if is_ebt else f"rtol = {rtol:g}"
+        if attractor.orbit is not None and not is_ebt and attractor is first:
+            return attractor, f"The cycle was converged, and its stability found, at {setting}."
+        finer = settle(
+            model, attractor.state, budget=budget, method=attractor.method, rtol=rtol, step=step, precision=1 / 3
+        )
+        if finer.kind == "undecided":
+            return attractor, f"The verdict could not be confirmed at {setting} within the budget."
+        if finer.kind == attractor.kind and abs((finer.period or 1) / (attractor.period or 1) - 1) < 0.02:
+            changed = "" if attractor is first else f"The first resolution gave another verdict, {first.kind}. "
+            return attractor, f"{changed}The verdict holds at {setting} too."
+        attractor = replace(finer, series=attractor.series.join([attractor.series, finer.series]))
+    reason = f"The verdict changes with the resolution: {first.kind} at first, and {attractor.kind} at {setting}."
+    return replace(attractor, kind="undecided", reason=reason, period=None, orbit=None, point=None), ""

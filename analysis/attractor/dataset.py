@@ -1,0 +1,100 @@
+"""The variables that the Datasets of analyses and of cycles share."""
+
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+
+import numpy as np
+import xarray as xr
+from scipy.interpolate import CubicSpline
+from scipy.signal import welch
+
+from ...model.definition import Definition
+from ...model.errors import NumericalError
+from ...model.model import Bound
+from ...simulate.bins import BINS, choose_edges, padded
+from ...simulate.dataset import run_dataset
+from ...simulate.recorder import new_recorder
+from ...simulate.simulation import Simulation
+from ...simulate.stamp import attributes, describe, label_of
+from ...simulate.state import State
+from ...simulate.units import per
+from ..forcing import forcing
+from ..orbit.floquet import Multipliers
+from .laps import Laps
+from .series import Series
+
+Variables = dict[Hashable, xr.Variable]
+_TIMES = 600
+
+
+def detailed_run(simulation: Simulation, span: float, last: State) -> xr.Dataset:
+    """A stretch of a simulation, laid out as a run with its densities, but with `last` as its state to go on from."""
+    bound, state = simulation.bound, simulation.state()
+    edges = choose_edges(bound, state, span, BINS)
+    recorder = new_recorder(bound.definition, state.t + np.linspace(0, span, _TIMES + 1), padded(edges))
+    with suppress(NumericalError):  # of unbounded growth there is as much as there is
+        for _ in simulation.march(float(recorder.times[-1]), recorder):
+            pass
+    settings = {"method": simulation.method, **simulation.settings._asdict()}
+    return run_dataset(bound, simulation.recorded(recorder), recorder.counts, edges, last, settings)
+
+
+def history_variables(definition: Definition, series: Series) -> Variables:
+    kept = np.diff(series.t, prepend=-np.inf) > 0
+    found: Variables = {"history": xr.Variable("history", series.t[kept], describe(definition, "t"))}
+    for name, values in series.values.items():
+        found[f"{name}_history"] = xr.Variable("history", values[kept], describe(definition, name))
+    return found
+
+
+def value_variables(definition: Definition, values: Mapping[str, float], suffix: str, words: str) -> Variables:
+    return {
+        f"{name}_{suffix}": xr.Variable((), value, attributes(f"{words} {name}", label_of(definition, name).units))
+        for name, value in values.items()
+    }
+
+
+def range_variables(definition: Definition, *statistics: Mapping[str, float]) -> Variables:
+    """From the lowest, the highest and the mean values."""
+    found: Variables = {}
+    for values, names in zip(statistics, (("min", "lowest"), ("max", "highest"), ("mean", "mean")), strict=True):
+        found |= value_variables(definition, values, *names)
+    return found
+
+
+def multiplier_variables(multipliers: Multipliers) -> Variables:
+    parts = {
+        "real": (multipliers.values.real, "real part of the multiplier"),
+        "imag": (multipliers.values.imag, "imaginary part of the multiplier"),
+        "error": (multipliers.errors, "estimated error of the multiplier"),
+    }
+    found: Variables = {
+        f"multiplier_{name}": xr.Variable("multiplier", values, attributes(words, "1"))
+        for name, (values, words) in parts.items()
+    }
+    if multipliers.trivial is not None:
+        words = "multiplier along the orbit, which should be 1"
+        found["multiplier_trivial"] = xr.Variable((), multipliers.trivial, attributes(words, "1"))
+    return found
+
+
+def rhythm_variables(bound: Bound, tail: Series, laps: Laps) -> Variables:
+    """The smoothest value once in each lap, for a return map, and its power spectrum."""
+    definition, values, period = bound.definition, tail.values[laps.name], forcing(bound).period
+    curve = CubicSpline(tail.t, values)
+    if period is None:
+        turns = curve.derivative().roots(extrapolate=False)
+        turns = turns[np.isfinite(turns)]
+        within = (turns[(low <= turns) & (turns < high)] for low, high in zip(laps.edges, laps.edges[1:], strict=False))
+        marks, words = np.array([curve(own).max() for own in within if len(own)]), f"peak of {laps.name}"
+    else:
+        marks, words = curve(laps.edges[laps.edges >= tail.t[0]]), f"{laps.name} at one phase"
+    interval = tail.t[1] - tail.t[0]
+    length = min(len(values), max(len(values) // 4, round(32 * laps.duration / interval)), 2**14)
+    frequencies, power = welch(values, 1 / interval, "blackmanharris", length)
+    per_time = per("1", label_of(definition, "t").units)
+    return {
+        "lap_value": xr.Variable("lap", marks, attributes(words, label_of(definition, laps.name).units)),
+        "power_frequency": xr.Variable("power_frequency", frequencies, attributes("frequency", per_time)),
+        "power_density": xr.Variable("power_frequency", power, attributes(f"spectral density of {laps.name}")),
+    }

@@ -1,0 +1,50 @@
+"""`structpop analyse`"""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ...model.errors import InputError
+from ..options import Initial, Json, Output, Plot, Set, adjust, open_model
+from ..output import check_writable, deliver
+
+
+def command(
+    name: Annotated[
+        str, Argument(metavar="MODEL", help="A scenario's name, a model file's path, or a saved run, RUN.nc.")
+    ],
+    until: Annotated[
+        float | None, Option(metavar="T", help="Judge the run at this time. Default: once it has settled.")
+    ] = None,
+    budget: Annotated[
+        float, Option(metavar="SECONDS", help="The CPU time after which an unsettled run is undecided.")
+    ] = 60.0,
+    method: Annotated[str | None, Option(metavar="NAME", help="characteristics (the default) or ebt.")] = None,
+    rtol: Annotated[float | None, Option(metavar="X", help="The relative tolerance. Default: 1e-6.")] = None,
+    step: Annotated[
+        float | None,
+        Option(metavar="H", help="The EBT's cohort interval, or the longest step along characteristics."),
+    ] = None,
+    parameters: Set = None,
+    initial: Initial = None,
+    output: Output = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Find what a model settles on, and check the simulation against the spectrum."""
+    earlier = None
+    if name.lower().endswith(".nc"):
+        from ...simulate.files import open_result
+        from ...simulate.stamp import model_of
+
+        if initial:
+            raise InputError(f"{name}: a run goes on from its last state. Leave out --initial, or give the model.")
+        earlier = open_result(name)
+        model = adjust(model_of(earlier), parameters, None)
+    else:
+        model = open_model(name, parameters, initial)
+    check_writable(output, plot)
+    from ...analysis.analyse import analyse
+
+    result = analyse(model, until=until, start=earlier, budget=budget, method=method, rtol=rtol, step=step)
+    deliver(result, result.summary() if as_json else {}, str(result), output=output, plot=plot, as_json=as_json)
