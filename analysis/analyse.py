@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..model.errors import InputError
 from ..model.model import Bound, Model
-from ..simulate.plan import Request, check_request
+from ..simulate.plan import Request, _check_request
 from ..simulate.scales import RTOL, scales
 from ..simulate.snapshot import state_of
 from ..simulate.stamp import damaged, label_of, model_of, origin_of, stamp
@@ -58,7 +58,7 @@ def analyse(
     budget  the CPU seconds after which a simulation with no `until` is given up as undecided
     method, rtol and step are those of `run`.
     """
-    check_request(Request(until, None, method, rtol, step, None))
+    _check_request(Request(until, None, method, rtol, step, None))
     model, earlier = _model_and_start(source, start)
     bound, state, history = Bound(model), None, None
     if earlier is not None:
@@ -86,7 +86,9 @@ def _model_and_start(source: Any, start: Any) -> "tuple[Model, xr.Dataset | None
     if start is not None:
         raise InputError("start goes with a model. Give a model and a start, or a run alone.")
     if isinstance(source, str) and not source.lower().endswith(".nc"):
-        raise InputError(f"{source!r:.60} is no run file. Open a model with structpop.load(...), or give NAME.nc.")
+        raise InputError(
+            f"{source!r:.60} is no run file. Open a model with structpop.load(...), or give NAME.nc."
+        )
     earlier = as_dataset(source)
     return model_of(earlier), earlier
 
@@ -182,12 +184,23 @@ class Analysis(Result):
         return attractor.lyapunov
 
     def _summary(self) -> dict[str, Any]:
-        keys = ("attractor", "reason", "extinct", "equilibrium", "cycle", "lyapunov", "lyapunov_error", "agrees")
+        keys = (
+            "attractor",
+            "reason",
+            "extinct",
+            "equilibrium",
+            "cycle",
+            "lyapunov",
+            "lyapunov_error",
+            "agrees",
+        )
         attractor, check = self._attractor, self.cross_check
         return {key: getattr(self, key) for key in keys} | {
             "cross_check": check and check._asdict(),
             "range": {"min": attractor.min, "max": attractor.max, "mean": attractor.mean},
-            "notes": [note for note in (*self._absences(), *self._comparison.notes, self._resolution) if note],
+            "notes": [
+                note for note in (*self._absences(), *self._comparison.notes, self._resolution) if note
+            ],
             "t": attractor.state.t,
             "method": attractor.method,
         }
@@ -204,8 +217,15 @@ class Analysis(Result):
         if point is not None and found is not None:
             dataset.update(value_variables(self._definition, point.named(), "equilibrium", "equilibrium of"))
             dataset.update(spectrum_variables(self._definition, found))
-        attrs: dict[str, Any] = {"attractor": self.attractor, "verdict": self._heading(), "comment": self.reason}
-        attrs |= {"tail_begins": attractor.tail.t[0], "agrees": {True: "yes", False: "no", None: "unknown"}[agrees]}
+        attrs: dict[str, Any] = {
+            "attractor": self.attractor,
+            "verdict": self._heading(),
+            "comment": self.reason,
+        }
+        attrs |= {
+            "tail_begins": attractor.tail.t[0],
+            "agrees": {True: "yes", False: "no", None: "unknown"}[agrees],
+        }
         if (exponent := self._exponent()) is not None:
             attrs |= {"lyapunov": exponent.value, "lyapunov_error": exponent.error}
         if check is not None and check.measured is not None:
@@ -257,12 +277,16 @@ class Analysis(Result):
         idle = tallies(Bound(self.model))
         notes = [f"On the way, {listed(seen)} {'goes' if len(seen) == 1 else 'go'} to 0."] if seen else []
         notes = notes if self.attractor != "extinction" else []
-        return notes + ([f"Nothing depends on {listed(idle)}, which the verdict therefore ignores."] if idle else [])
+        return notes + (
+            [f"Nothing depends on {listed(idle)}, which the verdict therefore ignores."] if idle else []
+        )
 
     def _values(self) -> Table:
         attractor, columns = self._attractor, {}
         if self.attractor in ("equilibrium", "extinction"):
-            columns["Simulated"] = {name: float(values[-1]) for name, values in attractor.series.values.items()}
+            columns["Simulated"] = {
+                name: float(values[-1]) for name, values in attractor.series.values.items()
+            }
         elif self.attractor == "unbounded":
             columns["Reached"] = {name: float(values[-1]) for name, values in attractor.series.values.items()}
         else:
@@ -286,7 +310,9 @@ class Analysis(Result):
             inside = all(attractor.min[k] - x <= values[k] <= attractor.max[k] + x for k, x in slack.items())
             subject += " inside the cycle" if inside else " beside the cycle"
         findings = " ".join(self._equilibrium._findings())
-        return findings.replace("It is", f"{subject} is", 1).replace("Its stability", f"{subject}'s stability", 1)
+        return findings.replace("It is", f"{subject} is", 1).replace(
+            "Its stability", f"{subject}'s stability", 1
+        )
 
     def _about_agreement(self) -> list[str | Table]:
         check, notes = self.cross_check, self._comparison.notes
@@ -306,7 +332,11 @@ class Analysis(Result):
             else ["from the spectrum", check.predicted.real, check.predicted.imag]
         )
         rough = [float(number(part, 2)) for part in (check.tolerance.real, check.tolerance.imag)]
-        rows = [expected, ["from a nudged simulation", check.measured.real, check.measured.imag], ["tolerance", *rough]]
+        rows = [
+            expected,
+            ["from a nudged simulation", check.measured.real, check.measured.imag],
+            ["tolerance", *rough],
+        ]
         columns = 3 if check.measured.imag or (check.predicted or 0j).imag else 2
         headers = ["Leading eigenvalue", "Growth rate", "Angular frequency"]
         return [Table(headers[:columns], [row[:columns] for row in rows]), words]

@@ -49,7 +49,9 @@ def periodic_orbit(
     """
     bound = Bound(model)
     if not (isinstance(rtol, Real) and _ACCURACIES[0] <= rtol <= _ACCURACIES[1]):
-        raise InputError(f"rtol cannot be {rtol!r:.40}. Give a value from {_ACCURACIES[0]:g} to {_ACCURACIES[1]:g}.")
+        raise InputError(
+            f"rtol cannot be {rtol!r:.40}. Give a value from {_ACCURACIES[0]:g} to {_ACCURACIES[1]:g}."
+        )
     period, failure = _checked_period(bound, period), None
     for state, length in _guesses(bound, guess, period):
         try:
@@ -86,7 +88,9 @@ def _guesses(bound: Bound, guess: Any, period: float | None) -> Iterator[tuple[S
 
     state, model = None, bound.model
     if guess is not None:
-        dataset = None if isinstance(guess, Cycle) and guess.model._system is bound.system else as_dataset(guess)
+        dataset = (
+            None if isinstance(guess, Cycle) and guess.model._system is bound.system else as_dataset(guess)
+        )
         if dataset is not None and dataset.attrs.get("kind") == "equilibrium" and bound.is_autonomous:
             yield from _around_equilibrium(model, dataset, period)
             return
@@ -114,7 +118,9 @@ def _when_periodic(model: Model, state: State | None) -> State:
     return simulation.state()
 
 
-def _around_equilibrium(model: Model, dataset: "xr.Dataset", period: float | None) -> Iterator[tuple[State, float]]:
+def _around_equilibrium(
+    model: Model, dataset: "xr.Dataset", period: float | None
+) -> Iterator[tuple[State, float]]:
     """Ever wider swings in the oscillating mode that is nearest to neutral."""
     from .equilibrium import equilibrium
 
@@ -203,7 +209,9 @@ class Cycle(Result):
 
         if self._orbit is not None:
             # An autonomous orbit is shown from where the run ended.
-            state = at_time(self._state, self._source.state.t) if self._orbit.shooter.autonomous else self._state
+            state = (
+                at_time(self._state, self._source.state.t) if self._orbit.shooter.autonomous else self._state
+            )
             simulation = self._orbit.shooter.simulation(state, self.period)
         else:
             assert isinstance(self._source, Attractor)
@@ -219,7 +227,10 @@ class Cycle(Result):
 
     def _report(self) -> Sequence[str | Table]:
         definition = Bound(self.model).definition
-        rows = [[name, self.min[name], x, self.max[name], label_of(definition, name).units] for name, x in self.mean.items()]
+        rows = [
+            [name, self.min[name], x, self.max[name], label_of(definition, name).units]
+            for name, x in self.mean.items()
+        ]
         parts: list[str | Table] = [
             f"{self.model.title}: {self._heading()}",
             Table(["Variable", "Lowest", "Mean", "Highest", "Units"], rows),
@@ -227,7 +238,9 @@ class Cycle(Result):
         ]
         if self._orbit is not None:
             pairs = zip(*self._orbit.floquet[:2], strict=True)
-            parts.append(Table(["Multiplier", "Size", "Error"], [[z, abs(z), float(f"{e:.0e}")] for z, e in pairs]))
+            parts.append(
+                Table(["Multiplier", "Size", "Error"], [[z, abs(z), float(f"{e:.0e}")] for z, e in pairs])
+            )
         return parts
 
     def _heading(self) -> str:
@@ -248,8 +261,14 @@ class Cycle(Result):
         digits = int(np.clip(math.log10(abs(lead) / error + 1), 1, 6))
         figure = f"The leading Floquet multiplier is {number(complex(lead), digits)}"
         if self.trivial is not None:
-            figure += f", and the trivial one, a measure of accuracy, is 1 to within {abs(self.trivial - 1):.0e}"
+            figure += (
+                f", and the trivial one, a measure of accuracy, is 1 to within {abs(self.trivial - 1):.0e}"
+            )
         if self.stable is None:
             return f"The cycle is neutral as far as can be told, as in a family of cycles. {figure}."
-        change = "stable: each period shrinks a small disturbance to" if self.stable else "unstable: each period enlarges a small disturbance to"
+        change = (
+            "stable: each period shrinks a small disturbance to"
+            if self.stable
+            else "unstable: each period enlarges a small disturbance to"
+        )
         return f"The cycle is {change} {abs(lead):.3g} times its size. {figure}."

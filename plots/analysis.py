@@ -30,7 +30,12 @@ def draw(dataset: xr.Dataset) -> Figure:
         places = [(0, 2), (1, 0), (1, 1), (1, 2)]
     _time_panels(figure.add_subfigure(grid[0, : 2 if len(panels) == 4 else 1]), dataset)
     for panel, place in zip(panels, places, strict=False):
-        panel(figure.add_subfigure(grid[1, :] if len(panels) == 2 and place == (1, 0) else grid[place]).subplots(), dataset)
+        panel(
+            figure.add_subfigure(
+                grid[1, :] if len(panels) == 2 and place == (1, 0) else grid[place]
+            ).subplots(),
+            dataset,
+        )
     return figure
 
 
@@ -48,7 +53,9 @@ def _time_panels(part: SubFigure, dataset: xr.Dataset) -> None:
         axes.set_ylabel(label(dataset[name], width=18))
         axes.margins(x=0, y=0.08)
     if f"{names[0]}_equilibrium" in dataset:
-        panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, borderpad=0, fontsize="small")
+        panels[0].legend(
+            loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, borderpad=0, fontsize="small"
+        )
     panels[0].set_title("The end of the run" if first else "The run")
     panels[-1].set_xlabel(label(dataset["t"]))
     part.align_ylabels(panels)
@@ -73,7 +80,9 @@ def _spectrum_panel(axes: Axes, dataset: xr.Dataset) -> None:
     low, high = axes.get_xlim()
     axes.set_xlim(min(low, growth - 0.08 * (high - low)), max(high, growth + 0.08 * (high - low)))
     axes.margins(y=0.22)
-    axes.legend(loc="upper center", ncols=4, fontsize="small", columnspacing=1, handletextpad=0.4, handlelength=1.4)
+    axes.legend(
+        loc="upper center", ncols=4, fontsize="small", columnspacing=1, handletextpad=0.4, handlelength=1.4
+    )
 
 
 def _return_map(axes: Axes, dataset: xr.Dataset) -> None:
@@ -90,4 +99,8 @@ def _power_spectrum(axes: Axes, dataset: xr.Dataset) -> None:
     axes.semilogy(frequency[shown], power[shown], linewidth=0.9)
     axes.set_ylim(max(power[shown].min() / 2, 1e-9 * power.max()), 3 * power.max())
     axes.margins(x=0)
-    axes.set(xlabel=label(dataset["power_frequency"]), ylabel=label(dataset["power_density"]), title="Power spectrum")
+    axes.set(
+        xlabel=label(dataset["power_frequency"]),
+        ylabel=label(dataset["power_density"]),
+        title="Power spectrum",
+    )

@@ -35,7 +35,9 @@ def _late(dataset: xr.Dataset, name: str) -> Array:
         return np.asarray(dataset[name].values)
     values = dataset[f"{name}_history"]
     irregular = dataset.attrs["attractor"] in _ATTRACTORS
-    return np.asarray((values.sel(history=slice(dataset.attrs["tail_begins"], None)) if irregular else values).values)
+    return np.asarray(
+        (values.sel(history=slice(dataset.attrs["tail_begins"], None)) if irregular else values).values
+    )
 
 
 def leading_names(dataset: xr.Dataset) -> list[str]:
@@ -101,14 +103,23 @@ def density_panel(axes: Axes, dataset: xr.Dataset) -> None:
     state = (*population.states, "age")[0]
     density_over_time(axes, dataset, f"{population.name}_by_{state}")
     kind = dataset.attrs.get("attractor", "cycle")
-    when = "through the cycle" if kind == "cycle" else "on the attractor" if kind in _ATTRACTORS else "early in the run"
+    when = (
+        "through the cycle"
+        if kind == "cycle"
+        else "on the attractor"
+        if kind in _ATTRACTORS
+        else "early in the run"
+    )
     axes.set_title(f"The population's structure {when}")
 
 
 def multiplier_panel(axes: Axes, dataset: xr.Dataset) -> None:
     values = dataset["multiplier_real"].values + 1j * dataset["multiplier_imag"].values
     axes.add_patch(Circle((0, 0), 1, fill=False, color=GREY, linewidth=0.8))
-    for chosen, colour, words in ((abs(values) <= 1, COLOURS[0], "decays"), (abs(values) > 1, COLOURS[1], "grows")):
+    for chosen, colour, words in (
+        (abs(values) <= 1, COLOURS[0], "decays"),
+        (abs(values) > 1, COLOURS[1], "grows"),
+    ):
         if chosen.any():
             both = np.concatenate([values[chosen], values[chosen].conj()])
             axes.plot(both.real, both.imag, "o", color=colour, markersize=5, label=words)

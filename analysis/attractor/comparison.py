@@ -32,7 +32,9 @@ class Comparison(NamedTuple):
 def compare(model: Model, attractor: Attractor) -> Comparison:
     """Find the equilibrium that belongs to a run, and see whether its spectrum fits what the run did."""
     if (reason := obstacle(Bound(model))) is not None:
-        return Comparison(None, None, None, None, [f"There is no spectrum to compare with: {reason.split('. ')[0]}."])
+        return Comparison(
+            None, None, None, None, [f"There is no spectrum to compare with: {reason.split('. ')[0]}."]
+        )
     try:
         point = attractor.point or choose(model, _guess(attractor))[0]
         found = spectrum(point)
@@ -62,7 +64,9 @@ def _explain(attractor: Attractor, point: Point, found: Spectrum) -> tuple[bool,
     if attractor.kind not in ("equilibrium", "extinction"):
         return False, []
     if attractor.point is None:
-        return False, ["Newton's method did not find the state at which the run rests, but another equilibrium."]
+        return False, [
+            "Newton's method did not find the state at which the run rests, but another equilibrium."
+        ]
     if (name := _misplaced(attractor, point)) is not None:
         return True, [f"The run rests at another value of {name} than the equilibrium has."]
     if found.stable is not False:
@@ -72,7 +76,9 @@ def _explain(attractor: Attractor, point: Point, found: Spectrum) -> tuple[bool,
             f"The run stays at this unstable equilibrium because it lacks {listed(able)}. That is no "
             f"contradiction: start it with some, as with --initial, to see the invasion."
         ]
-    return True, ["The run returns to this equilibrium after a nudge, though its spectrum says that it cannot."]
+    return True, [
+        "The run returns to this equilibrium after a nudge, though its spectrum says that it cannot."
+    ]
 
 
 def _misplaced(attractor: Attractor, point: Point) -> str | None:
@@ -95,13 +101,23 @@ def confirm(model: Model, attractor: Attractor, budget: float) -> tuple[Attracto
         if attractor.orbit is not None and not is_ebt and attractor is first:
             return attractor, f"The cycle was converged, and its stability found, at {setting}."
         finer = settle(
-            model, attractor.state, budget=budget, method=attractor.method, rtol=rtol, step=step, precision=1 / 3
+            model,
+            attractor.state,
+            budget=budget,
+            method=attractor.method,
+            rtol=rtol,
+            step=step,
+            precision=1 / 3,
         )
         if finer.kind == "undecided":
             return attractor, f"The verdict could not be confirmed at {setting} within the budget."
         if finer.kind == attractor.kind and abs((finer.period or 1) / (attractor.period or 1) - 1) < 0.02:
-            changed = "" if attractor is first else f"The first resolution gave another verdict, {first.kind}. "
+            changed = (
+                "" if attractor is first else f"The first resolution gave another verdict, {first.kind}. "
+            )
             return attractor, f"{changed}The verdict holds at {setting} too."
         attractor = replace(finer, series=attractor.series.join([attractor.series, finer.series]))
-    reason = f"The verdict changes with the resolution: {first.kind} at first, and {attractor.kind} at {setting}."
+    reason = (
+        f"The verdict changes with the resolution: {first.kind} at first, and {attractor.kind} at {setting}."
+    )
     return replace(attractor, kind="undecided", reason=reason, period=None, orbit=None, point=None), ""

@@ -47,9 +47,13 @@ def history_variables(definition: Definition, series: Series) -> Variables:
     return found
 
 
-def value_variables(definition: Definition, values: Mapping[str, float], suffix: str, words: str) -> Variables:
+def value_variables(
+    definition: Definition, values: Mapping[str, float], suffix: str, words: str
+) -> Variables:
     return {
-        f"{name}_{suffix}": xr.Variable((), value, attributes(f"{words} {name}", label_of(definition, name).units))
+        f"{name}_{suffix}": xr.Variable(
+            (), value, attributes(f"{words} {name}", label_of(definition, name).units)
+        )
         for name, value in values.items()
     }
 
@@ -57,7 +61,9 @@ def value_variables(definition: Definition, values: Mapping[str, float], suffix:
 def range_variables(definition: Definition, *statistics: Mapping[str, float]) -> Variables:
     """From the lowest, the highest and the mean values."""
     found: Variables = {}
-    for values, names in zip(statistics, (("min", "lowest"), ("max", "highest"), ("mean", "mean")), strict=True):
+    for values, names in zip(
+        statistics, (("min", "lowest"), ("max", "highest"), ("mean", "mean")), strict=True
+    ):
         found |= value_variables(definition, values, *names)
     return found
 
@@ -85,7 +91,10 @@ def rhythm_variables(bound: Bound, tail: Series, laps: Laps) -> Variables:
     if period is None:
         turns = curve.derivative().roots(extrapolate=False)
         turns = turns[np.isfinite(turns)]
-        within = (turns[(low <= turns) & (turns < high)] for low, high in zip(laps.edges, laps.edges[1:], strict=False))
+        within = (
+            turns[(low <= turns) & (turns < high)]
+            for low, high in zip(laps.edges, laps.edges[1:], strict=False)
+        )
         marks, words = np.array([curve(own).max() for own in within if len(own)]), f"peak of {laps.name}"
     else:
         marks, words = curve(laps.edges[laps.edges >= tail.t[0]]), f"{laps.name} at one phase"
@@ -96,5 +105,7 @@ def rhythm_variables(bound: Bound, tail: Series, laps: Laps) -> Variables:
     return {
         "lap_value": xr.Variable("lap", marks, attributes(words, label_of(definition, laps.name).units)),
         "power_frequency": xr.Variable("power_frequency", frequencies, attributes("frequency", per_time)),
-        "power_density": xr.Variable("power_frequency", power, attributes(f"spectral density of {laps.name}")),
+        "power_density": xr.Variable(
+            "power_frequency", power, attributes(f"spectral density of {laps.name}")
+        ),
     }

@@ -132,7 +132,9 @@ class Judge:
             rest = self._rests.near(means, absent)
             if rest is not None and approaches(judged, rest, watch.peaks):
                 kind: Kind = "equilibrium" if rest.point.present else "extinction"
-                return self.attractor(kind, _approach(watch, rest, judged), window.last(0.5), point=rest.point)
+                return self.attractor(
+                    kind, _approach(watch, rest, judged), window.last(0.5), point=rest.point
+                )
         return None
 
     def _unbounded(self, window: Series, living: Series, last: bool) -> Attractor | None:
@@ -260,9 +262,7 @@ def _still_driven(watch: Watch) -> str:
 def _approach(watch: Watch, rest: Rest, window: Series) -> str:
     rate = rest.decay_rate(window) or -math.inf
     goal = "the equilibrium" if rest.point.present else "extinction"
-    return (
-        f"The run is closing in on {goal} as the spectrum predicts, by a factor e every {duration(watch.bound.definition, -1 / rate)}."
-    )
+    return f"The run is closing in on {goal} as the spectrum predicts, by a factor e every {duration(watch.bound.definition, -1 / rate)}."
 
 
 def _unsettled(living: Series, laps: Laps | None) -> str:

@@ -19,7 +19,9 @@ def command(
     budget: Annotated[
         float, Option(metavar="SECONDS", help="The CPU time after which an unsettled run is undecided.")
     ] = 60.0,
-    method: Annotated[str | None, Option(metavar="NAME", help="characteristics (the default) or ebt.")] = None,
+    method: Annotated[
+        str | None, Option(metavar="NAME", help="characteristics (the default) or ebt.")
+    ] = None,
     rtol: Annotated[float | None, Option(metavar="X", help="The relative tolerance. Default: 1e-6.")] = None,
     step: Annotated[
         float | None,
@@ -38,7 +40,9 @@ def command(
         from ...simulate.stamp import model_of
 
         if initial:
-            raise InputError(f"{name}: a run goes on from its last state. Leave out --initial, or give the model.")
+            raise InputError(
+                f"{name}: a run goes on from its last state. Leave out --initial, or give the model."
+            )
         earlier = open_result(name)
         model = adjust(model_of(earlier), parameters, None)
     else:
@@ -47,4 +51,6 @@ def command(
     from ...analysis.analyse import analyse
 
     result = analyse(model, until=until, start=earlier, budget=budget, method=method, rtol=rtol, step=step)
-    deliver(result, result.summary() if as_json else {}, str(result), output=output, plot=plot, as_json=as_json)
+    deliver(
+        result, result.summary() if as_json else {}, str(result), output=output, plot=plot, as_json=as_json
+    )
