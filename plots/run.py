@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from ..model.definition import Array
+from ..model.errors import InputError
 from ..model.model import Bound
 from ..simulate.dataset import edges_of
 from ..simulate.stamp import model_of
@@ -26,6 +27,8 @@ def draw(dataset: xr.Dataset) -> Figure:
     pulsed = [f"{p.name}_births" for p in definition.populations if not p.births]
     series = [str(name) for name, variable in dataset.data_vars.items() if variable.dims == ("t",)]
     series = [name for name in series if name not in pulsed][:MAX_PANELS]
+    if not series:
+        raise InputError("this run has no variable over time to draw. Select a range of times, not one time.")
     densities = [f"{p.name}_by_{x}" for p in definition.populations for x in (*p.states, "age")]
     densities = [name for name in densities if name in dataset][: MAX_PANELS // 4]
     rows = len(series) if len(series) <= 6 else -(-len(series) // -(-len(series) // 6))

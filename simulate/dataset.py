@@ -1,6 +1,7 @@
 """A run as a Dataset."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from .snapshot import NAME, state_variable
 from .stamp import attributes, describe, label_of, stamp
 from .state import State
 from .units import per
+
+# Spares xarray a look for other kinds of array, for which it would import all of Dask.
+_variable = partial(xr.Variable, fastpath=True)
 
 
 class _Contents:
@@ -38,9 +42,9 @@ def run_dataset(
     definition = bound.definition
     fixed = (f"{p.name}_by_{x}" for p in definition.populations for x in ("class", "age", *p.states))
     contents = _Contents({"t", *samples.values, *fixed})
-    contents.coordinates["t"] = xr.Variable("t", samples.t, describe(definition, "t"))
+    contents.coordinates["t"] = _variable("t", samples.t, describe(definition, "t"))
     for name, values in samples.values.items():
-        contents.data[name] = xr.Variable("t", values, describe(definition, name))
+        contents.data[name] = _variable("t", values, describe(definition, name))
     ends = contents.name("ends")
     for index, population in enumerate(definition.populations):
         classes = _add_classes(contents, definition, population, samples.classes[:, index])
@@ -48,17 +52,17 @@ def run_dataset(
             numbers = counts[: len(samples.t), index, variable, : population.class_count]
             _add_density(contents, definition, population, variable, (classes, ends), own, numbers)
     last = state_variable(bound, state)
-    contents.data[contents.name(NAME)] = xr.Variable(contents.name(str(last.dims[0])), last.data, last.attrs)
+    contents.data[contents.name(NAME)] = _variable(contents.name(str(last.dims[0])), last.data, last.attrs)
     return stamp(xr.Dataset(contents.data, contents.coordinates, attrs), "run", bound.model)
 
 
 def _add_classes(contents: _Contents, definition: Definition, population: Population, numbers: Array) -> str:
     name = population.name
     dimension = contents.name(f"{name}_class")
-    contents.coordinates[dimension] = xr.Variable(
+    contents.coordinates[dimension] = _variable(
         dimension, np.array(population.classes or ["all"]), attributes(f"class of {name}")
     )
-    contents.data[f"{name}_by_class"] = xr.Variable(
+    contents.data[f"{name}_by_class"] = _variable(
         ("t", dimension),
         numbers[:, : population.class_count],
         attributes(f"{name} by class", label_of(definition, name).units),
@@ -79,15 +83,15 @@ def _add_density(
     key = f"{name}.{state}" if variable else "age"
     dimension = contents.name(f"{name}_{state}")
     bounds = contents.name(f"{dimension}_bounds")
-    contents.coordinates[dimension] = xr.Variable(
+    contents.coordinates[dimension] = _variable(
         dimension, (edges[:-1] + edges[1:]) / 2, describe(definition, key) | {"bounds": bounds}
     )
-    contents.data[bounds] = xr.Variable((dimension, dimensions[1]), np.column_stack([edges[:-1], edges[1:]]))
+    contents.data[bounds] = _variable((dimension, dimensions[1]), np.column_stack([edges[:-1], edges[1:]]))
     count = len(edges) - 1
     density = numbers[:, :, :count] / np.diff(edges)
     density[:, :, -1] += numbers[:, :, count:].sum(axis=2) / (edges[-1] - edges[-2])
     units = per(label_of(definition, name).units, label_of(definition, key).units)
-    contents.data[f"{name}_by_{state}"] = xr.Variable(
+    contents.data[f"{name}_by_{state}"] = _variable(
         ("t", dimensions[0], dimension), density, attributes(f"{name} per unit of {state}", units)
     )
 
@@ -105,7 +109,7 @@ def continued(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
     def join(name: Hashable, variable: xr.Variable) -> xr.Variable:
         if "t" not in variable.dims:
             return variable
-        return xr.Variable(
+        return _variable(
             variable.dims, np.concatenate([earlier[name].values[kept], variable.values]), variable.attrs
         )
 

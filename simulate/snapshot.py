@@ -38,7 +38,7 @@ def state_variable(bound: Bound, state: State) -> "xr.Variable":
     }
     attrs = {"long_name": "full state, from which a run can go on", "layout": json.dumps(layout)}
     numbers = np.concatenate([np.ravel(array) for array in arrays], dtype=np.float64)
-    return xr.Variable(f"{NAME}_entry", numbers, attrs)
+    return xr.Variable(f"{NAME}_entry", numbers, attrs, fastpath=True)
 
 
 def state_of(dataset: "xr.Dataset", bound: Bound, fallback: Array | None = None) -> State:
