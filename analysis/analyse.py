@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..model.errors import InputError
 from ..model.model import Bound, Model
-from ..simulate.plan import Request, _check_request
+from ..simulate.plan import Request, check_request
 from ..simulate.scales import RTOL, scales
 from ..simulate.snapshot import state_of
 from ..simulate.stamp import damaged, label_of, model_of, origin_of, stamp
@@ -58,7 +58,7 @@ def analyse(
     budget  the CPU seconds after which a simulation with no `until` is given up as undecided
     method, rtol and step are those of `run`.
     """
-    _check_request(Request(until, None, method, rtol, step, None))
+    check_request(Request(until, None, method, rtol, step, None))
     model, earlier = _model_and_start(source, start)
     bound, state, history = Bound(model), None, None
     if earlier is not None:

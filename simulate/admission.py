@@ -21,7 +21,7 @@ def interpolation(u: Array) -> Array:
 
 
 # Just inside the ends, so that a car that was cut at a threshold lies on one side of it.
-_WITH_ENDS = np.vstack([np.eye(NODE_COUNT), interpolation(np.array([1e-9, 1 - 1e-9]))]).T
+_ENDS = interpolation(np.array([1e-9, 1 - 1e-9])).T
 
 
 def individuals(rows: Rows, age: Array | float, states: Array, numbers: Array) -> Array:
@@ -58,9 +58,9 @@ def admit(system: System, index: int, context: Array, members: Members) -> Membe
     points = read(members.points)
     cars = members.cars
     if cars.size:
-        probes = cars @ _WITH_ENDS
-        probes[rows.modes] = cars[rows.modes][:, :, :1]
-        probes = read(probes)
+        # Rows that are constant in a car stay exactly so: its members may sit on a threshold.
+        ends = cars[..., :1] + (cars - cars[..., :1]) @ _ENDS
+        probes = read(np.concatenate([cars, ends], axis=2))
         modes, cars = probes[rows.modes], np.ascontiguousarray(probes[:, :, :NODE_COUNT])
         straddles = (modes.min(axis=2) != modes.max(axis=2)).any(axis=0)
         cars[rows.modes] = modes.min(axis=2, keepdims=True)

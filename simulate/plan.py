@@ -49,7 +49,7 @@ class Plan(NamedTuple):
 
 
 def plan_run(model: Model, request: Request, start: xr.Dataset | None) -> Plan:
-    _check_request(request)
+    check_request(request)
     bound = Bound(model)
     state = None if start is None else _starting_state(bound, start)
     simulation = _simulation(model, state, request, fresh=True)
@@ -60,7 +60,7 @@ def plan_run(model: Model, request: Request, start: xr.Dataset | None) -> Plan:
 
 
 def plan_resumption(model: Model | None, request: Request, earlier: xr.Dataset) -> Plan:
-    _check_request(request)
+    check_request(request)
     origin, attrs = origin_of(earlier), earlier.attrs
     if attrs.get("kind") != "run":
         raise InputError(f"{origin}: only a run can be resumed. To begin from this result, use start.")
@@ -85,7 +85,7 @@ def plan_resumption(model: Model | None, request: Request, earlier: xr.Dataset) 
             raise KeyError
     except (KeyError, TypeError, ValueError):
         raise damaged(earlier) from None
-    _check_request(wanted)
+    check_request(wanted)
     until = float(wanted.until or 0)
     if request.until is None and until <= state.t:
         until = state.t + scales(model).duration
@@ -111,7 +111,7 @@ def _simulation(model: Model, state: State | None, request: Request, fresh: bool
     )
 
 
-def _check_request(request: Request) -> None:
+def check_request(request: Request) -> None:
     for name in ("until", "save_every", "rtol", "step"):
         value: Any = getattr(request, name)
         if value is None or (name == "until" and value == 0):
