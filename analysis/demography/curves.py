@@ -1,0 +1,193 @@
+"""A life by age, the stable distribution and the reproductive value, sampled for people."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ...model.definition import Array
+from ...simulate.life import EndlessLife, Life
+from ...simulate.life_collocation import COUNT, TO_LEGENDRE
+from ..equilibrium.block import Response
+from .renewal import Renewal, births_along
+from .vitals import Curves, Histogram
+
+AGES, BINS = 401, 100
+TAIL = 1e-3  # the share of the time lived, or of the births, that may lie beyond the last age shown
+_FAINT = 1e-10  # discounted survival below which the rest of a life has not been followed far enough
+
+
+class Cohort(NamedTuple):
+    """Newborns of one `births` entry and one state."""
+
+    entry: int
+    within: float  # their share of that entry
+    share: float  # and of all newborns
+    state: Array
+
+
+def cohorts_of(response: Response, mix: Array) -> list[Cohort]:
+    """Real newborns with positive shares. The nodes of an inherited state have weights of either sign."""
+    block, found = response.block, []
+    for entry in range(len(block.population.births)):
+        own = np.flatnonzero(response.entries == entry)
+        states = response.lives[own[0]].starts[block.lifecycle.rows.states, 0][None]
+        weights = np.ones(1)
+        if entry in response.grids:
+            grid = response.grids[entry]
+            candidates = block.newborn_states(response.linear.context, response.lives, entry).T
+            inherited = grid.middle[None]
+            if len(candidates) and mix[own].sum() > 0:
+                inherited, weights = grid.positive_rule(mix[own], candidates)
+            states = np.repeat(states, len(weights), axis=0)
+            states[:, block.inherited[entry]] = inherited
+        weights = weights / weights.sum()
+        found += [Cohort(entry, w, w * mix[own].sum(), x) for w, x in zip(weights, states, strict=True)]
+    return found
+
+
+class Biography:
+    """The cohorts' lives under the discount of one response."""
+
+    def __init__(self, response: Response, cohorts: Sequence[Cohort], discount: float) -> None:
+        block, self.response, self.cohorts, self.discount = response.block, response, cohorts, discount
+        self.rows, births = block.lifecycle.rows, block.population.births
+        self.lives = [
+            block.lifecycle.live(
+                response.linear.context, births[c.entry].newborn_class, c.state, discount=discount
+            )
+            for c in cohorts
+        ]
+        self._within = np.zeros((len(births), len(cohorts)))
+        self._within[[c.entry for c in cohorts], range(len(cohorts))] = [c.within for c in cohorts]
+
+    def by_entry(self, by_cohort: Sequence[Array]) -> Array:
+        return np.tensordot(self._within, np.array(by_cohort), axes=1)
+
+    def numbers(self, table: Array) -> Array:
+        """The discounted number in each class."""
+        log_weight = table[self.rows.log_survival] - self.discount * table[0]
+        return np.asarray(np.maximum(table[self.rows.numbers], 0) * np.exp(log_weight))
+
+    def survivors(self, life: Life, ages: Array) -> Array:
+        if not len(life.fired):
+            return np.zeros((len(self.rows.numbers), len(ages)))
+        return self.numbers(life.at(ages)) * (ages <= life.last_age)
+
+    def horizon(self) -> float:
+        """The age by which nearly all time has been lived and nearly all offspring are born."""
+        oldest = 0.0
+        for life in (life for life in self.lives if len(life.fired)):
+            for rate in (self.numbers(life.nodes), births_along(self.response, life)):
+                so_far = np.cumsum(rate.sum(axis=0) * life.weights)
+                age = life.nodes[0].ravel()[np.argmax(so_far >= (1 - TAIL) * so_far[-1])]
+                oldest = max(oldest, life.last_age if 1.3 * age > life.last_age else age)
+        return oldest or 1.0
+
+
+def life_curves(renewal: Renewal, cohorts: Sequence[Cohort], has_parents: bool) -> Curves:
+    plain = Biography(renewal.first.response, cohorts, 0.0)
+    ages = np.linspace(0, plain.horizon(), AGES)
+    survivors = [plain.survivors(life, ages) for life in plain.lives]
+    survival = plain.by_entry(survivors)
+    alive = np.where(survival.any(axis=1), survival.sum(axis=1), np.nan)
+    states = {
+        name: plain.by_entry(
+            [
+                life.at(ages)[row] * n.sum(axis=0) if n.any() else 0 * ages
+                for life, n in zip(plain.lives, survivors, strict=True)
+            ]
+        )
+        / alive
+        for name, row in zip(renewal.block.population.states, plain.rows.states, strict=True)
+    }
+    if not has_parents:
+        return Curves(ages, survival, states)
+    births = [_Along(life, births_along(plain.response, life).sum(axis=0), ages) for life in plain.lives]
+    fecundity = plain.by_entry([np.maximum(along.values(), 0) for along in births]) / alive
+    return Curves(ages, survival, states, fecundity, plain.by_entry([along.so_far() for along in births]))
+
+
+def with_stable_population(curves: Curves, renewal: Renewal, cohorts: Sequence[Cohort]) -> Curves | None:
+    """None if the population declines faster than its oldest die, so that no distribution is stable."""
+    schedule = renewal.balanced
+    try:
+        stable = Biography(schedule.response, cohorts, schedule.discount)
+    except EndlessLife:
+        return None
+    alive = stable.by_entry([stable.survivors(life, curves.ages).sum(axis=0) for life in stable.lives])
+    worths = (
+        np.tensordot(schedule.leading.worth, births_along(schedule.response, life), 1)
+        for life in stable.lives
+    )
+    to_come = [_Along(life, w, curves.ages).to_come() for life, w in zip(stable.lives, worths, strict=True)]
+    value = np.maximum(stable.by_entry(to_come), 0) / np.where(alive > _FAINT, alive, np.nan)
+    names = ("age", *renewal.block.population.states)
+    slices = _slices(stable)
+    return curves._replace(
+        reproductive_value=value, stable={name: _histogram(slices, row) for row, name in enumerate(names)}
+    )
+
+
+class _Along:
+    """A quantity known at the nodes of a life, read at other ages."""
+
+    def __init__(self, life: Life, at_nodes: Array, ages: Array) -> None:
+        # One more segment, in which nothing happens, holds the ages beyond the life.
+        self._lengths = np.append(life.lengths, 1.0)
+        self._segment = np.searchsorted(life.ends[0], ages * (1 - 1e-12), side="right")
+        start = life.starts[0, self._segment]
+        self._place = np.clip(
+            2 * (ages - start) / np.maximum(self._lengths[self._segment], 1e-300) - 1, -1, 1
+        )
+        self._series = np.vstack([at_nodes @ TO_LEGENDRE.T, np.zeros(COUNT)])
+        self._wholes = self._series[:, 0] * self._lengths
+
+    def values(self) -> Array:
+        return np.asarray(legendre.legval(self._place, self._series[self._segment].T, tensor=False))
+
+    def _since_start(self) -> Array:
+        integral = legendre.legint(self._series[self._segment].T, lbnd=-1, scl=0.5)
+        return np.asarray(legendre.legval(self._place, integral, tensor=False) * self._lengths[self._segment])
+
+    def so_far(self) -> Array:
+        return np.asarray((np.cumsum(self._wholes) - self._wholes)[self._segment] + self._since_start())
+
+    def to_come(self) -> Array:
+        return np.asarray(np.cumsum(self._wholes[::-1])[::-1][self._segment] - self._since_start())
+
+
+class _Slices(NamedTuple):
+    """The stable population cut thin along age. The ends hold age and the states, [row, slice]."""
+
+    young: Array
+    old: Array
+    numbers: Array  # [class, slice], summing to 1
+
+
+def _slices(stable: Biography) -> _Slices:
+    parts, cuts = [], np.linspace(0, 1, 201)
+    for cohort, life in zip(stable.cohorts, stable.lives, strict=True):
+        if len(life.fired):
+            ages = np.append(life.starts[0, :-1, None] + life.lengths[:, None] * cuts[:-1], life.last_age)
+            ages = np.maximum.accumulate(ages)  # at a threshold, rounding may set the age back
+            ends = life.at(ages)[: stable.rows.states.stop]
+            numbers = cohort.share * np.diff(ages) * stable.numbers(life.at((ages[1:] + ages[:-1]) / 2))
+            parts.append((ends[:, :-1], ends[:, 1:], numbers))
+    young, old, numbers = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
+    return _Slices(young, old, numbers / numbers.sum())
+
+
+def _histogram(slices: _Slices, row: int) -> Histogram:
+    """As in a run, the end bins take in whoever lies beyond them."""
+    low, high = np.sort([slices.young[row], slices.old[row]], axis=0)
+    weights = slices.numbers.sum(axis=0)
+    first = np.quantile(low, 1e-9, weights=weights, method="inverted_cdf") if row else 0.0
+    last = np.quantile(high, 1 - TAIL / 10, weights=weights, method="inverted_cdf")
+    if last - first <= 1e-9 * abs(last):  # all are alike
+        first, last = first - (abs(first) or 1) / 2, last + (abs(last) or 1) / 2
+    edges = np.linspace(first, last, BINS + 1)
+    below = np.clip((edges[:, None] - low) / np.maximum(high - low, 1e-12 * (last - first)), 0, 1)
+    below[0], below[-1] = 0, 1
+    return Histogram(edges, slices.numbers @ np.diff(below, axis=0).T / np.diff(edges))

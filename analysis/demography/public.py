@@ -1,0 +1,116 @@
+"""`demography`: choose the environment, and take each population or a life table through it."""
+
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...model.data.life_columns import ROLES
+from ...model.data.life_reader import SETTINGS, read_life_table
+from ...model.data.table import read_table, table_of
+from ...model.errors import InputError, NumericalError, suggest
+from ...model.model import Bound, Model
+from ...simulate.values import named_values
+from ..equilibrium import Equilibrium, equilibrium
+from ..result import Result
+from .constant import in_constant
+from .parentage import parentage
+from .result import Demography
+from .surroundings import Constant, Varying, held_at, without_populations
+from .tabular import of_table
+from .varying import in_varying
+
+_READING = ("where", "sheet", "decimal", "encoding")
+_PLACES = ("empty", "equilibrium", "attractor")
+
+
+def demography(
+    subject: Model | str | PathLike[str] | Mapping[str, Any],
+    *,
+    at: str | Mapping[str, float] | Result = "empty",
+    **table: Any,
+) -> Demography:
+    """R0, the growth rate and all that goes with them, for each population of a model or for a life table.
+
+    subject   a model; or a life table as a file, a dictionary of arrays or a data frame
+    at        the environment: "empty" for the one with no structured population, "equilibrium", "attractor"
+              for whatever a run settles on, a result of `equilibrium`, or values to hold: {"food": 0.3}
+    table     how to read a life table, with the keys of a model file's `life_table`: where={"Year": 1922}
+    """
+    if not isinstance(subject, Model):
+        if not isinstance(at, str) or at != "empty":
+            raise InputError("a life table has no environment. Leave out 'at'.")
+        return of_life_table(subject, table)
+    if table:
+        raise InputError(
+            f"{next(iter(table))!r} says how to read a life table, and this is a model. Leave it out."
+        )
+    reading = parentage(Bound(subject))
+    environment = _environment(subject, reading.bound, at)
+    names = [population.name for population in reading.bound.definition.populations]
+    if isinstance(environment, Varying):
+        found = {name: in_varying(reading, i, environment) for i, name in enumerate(names)}
+        return Demography(subject, subject.title, environment.about, None, environment.period, found)
+    values = named_values(reading.bound, environment.t, environment.inputs)
+    felt = {name: float(values[name]) + 0.0 for name in reading.bound.definition.inputs if name in values}
+    lives = {name: in_constant(reading, i, environment) for i, name in enumerate(names)}
+    return Demography(subject, subject.title, environment.about, felt, None, lives)
+
+
+def of_life_table(source: Any, options: Mapping[str, Any], spell: Callable[[str], str] = repr) -> Demography:
+    """`spell` writes an option as the user would state it."""
+    known = [*_READING, *ROLES, *SETTINGS]
+    for key in options.keys() - known:
+        raise InputError(f"a life table has no option {key!r}. {suggest(key, known)}")
+    reading, columns, settings = (
+        {k: options[k] for k in keys if k in options} for keys in (_READING, ROLES, SETTINGS)
+    )
+    if not isinstance(source, str | PathLike):
+        name, table = "table", table_of(source).where(reading.get("where", {}))
+    elif Path(source).suffix.lower() == ".toml" or not (Path(source).suffix or Path(source).exists()):
+        raise InputError(
+            f"{source}: this is no life table. If it is a model, open it with structpop.load(...)."
+        )
+    else:
+        name, table = Path(source).stem, read_table(source, **reading)
+    life_table = read_life_table(table, columns, spell=spell, **settings)
+    return Demography(None, f"Life table {table.origin}", "", None, None, {name: of_table(life_table)})
+
+
+def _environment(model: Model, bound: Bound, at: Any) -> Constant | Varying:
+    """`bound` is the model with its influxes read per parent."""
+    if isinstance(at, Mapping):
+        return without_populations(bound, at)
+    if isinstance(at, Equilibrium):
+        return _at_values(bound, at.values, "at the equilibrium")
+    if not isinstance(at, str) or at not in _PLACES:
+        raise InputError(
+            f"the environment cannot be {at!r:.60}. Give one of {', '.join(_PLACES)}, or values to hold."
+        )
+    if at == "equilibrium":
+        return _environment(model, bound, equilibrium(model))
+    return without_populations(bound, {}) if at == "empty" else _on_attractor(bound)
+
+
+def _at_values(bound: Bound, values: Mapping[str, float], about: str) -> Constant:
+    inputs = bound.definition.inputs
+    if missing := [name for name in inputs if "." not in name and name not in values]:
+        raise InputError(
+            f"{bound.definition.origin}: the equilibrium has no {missing[0]}. Give one of this model."
+        )
+    return held_at(bound, np.array([values.get(name, 0.0) for name in inputs]), about)
+
+
+def _on_attractor(bound: Bound) -> Constant | Varying:
+    from ..attractor import settle
+
+    found = settle(bound.model)
+    if found.point is not None:
+        return held_at(bound, found.point.inputs, "at the equilibrium")
+    if found.kind == "extinction":
+        return without_populations(bound, {})
+    if found.kind in ("unbounded", "undecided"):
+        raise NumericalError(f"{bound.definition.origin}: a run finds no attractor: {found.reason}")
+    return Varying(bound, found.state, {}, found.period, f"on the attractor ({found.kind})")

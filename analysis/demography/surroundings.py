@@ -1,0 +1,215 @@
+"""The environment in which a demography is taken."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.calculus import jacobian
+from ...model.definition import Array, Birth
+from ...model.errors import InputError, NumericalError, suggest
+from ...model.graph import ZERO, Node, constant, substitute, symbol
+from ...model.model import Bound
+from ...simulate.initial import initial_environment
+from ...simulate.state import Members, State
+from ...simulate.values import value_names
+from ..forcing import forcing
+from .parentage import derived
+
+_MOST_EVALUATIONS = 40_000
+
+
+class Constant(NamedTuple):
+    t: float
+    inputs: Array
+    shift: Array  # [input, parameter]: how the inputs follow each parameter; 0 for those that are held
+    about: str
+
+
+class Varying(NamedTuple):
+    bound: Bound  # the model that makes it
+    state: State
+    held: Mapping[Node, Node]  # inputs that stand at a given value
+    period: float | None
+    about: str
+
+
+def held_at(bound: Bound, inputs: Array, about: str) -> Constant:
+    return Constant(0.0, inputs, np.zeros((len(inputs), len(bound.values))), about)
+
+
+def without_populations(bound: Bound, given: Mapping[str, float]) -> Constant | Varying:
+    """Where the environment settles if the given values are held, and all other sums are 0."""
+    definition, held = bound.definition, _held(bound, given)
+    inputs = initial_environment(bound)
+    inputs[list(held)] = list(held.values())
+    about = "with the given values held" if given else "with no structured population"
+    driven, period = forcing(bound), None
+    if "t" not in given and not math.isfinite(driven.begins):
+        raise InputError(
+            f"{definition.origin}: its dependence on the time neither repeats nor ends, so there is no one growth "
+            "rate. Freeze the time, as with --at t=0."
+        )
+    if "t" in given or not driven.periods:
+        t = float(given.get("t", driven.begins * (1 + 1e-9)))
+        free = [i for i in range(len(definition.environment)) if i not in held]
+        if (rest := _Settling(bound, t, inputs, free).rest()) is not None:
+            when = f", at t = {t:g}" if t or "t" in given else ""
+            return Constant(t, *rest, about + when + (", leaving events aside" if definition.events else ""))
+        if "t" in given:
+            raise InputError(
+                f"{definition.origin}: the environment does not come to rest. Give its values too."
+            )
+    else:
+        period = driven.period
+    fixed = {symbol("input", i): constant(value) for i, value in held.items()}
+    empty = tuple(Members.empty(rows) for rows in bound.system.rows)
+    return Varying(_barren(bound, fixed), State(driven.begins, inputs, empty), fixed, period, about)
+
+
+def _held(bound: Bound, given: Mapping[str, float]) -> dict[int, float]:
+    inputs = bound.definition.inputs
+    settable = ["t", *(name for name in value_names(bound.definition) if name in inputs)]
+    # The values of a run or an equilibrium may be given whole, with the birth rates and outputs among them.
+    is_whole = given.keys() >= set(value_names(bound.definition))
+    for name, value in given.items():
+        if name in settable and not (isinstance(value, Real) and math.isfinite(value)):
+            raise InputError(
+                f"{bound.definition.origin}: {name} cannot be held at {value!r}. Give a finite number."
+            )
+        if name not in settable and not is_whole:
+            remedy = (
+                "Change a parameter with --set."
+                if name in bound.definition.parameters
+                else suggest(name, settable)
+            )
+            raise InputError(f"{bound.definition.origin}: {name!r} is no part of the environment. {remedy}")
+    return {inputs.index(name): float(value) for name, value in given.items() if name in inputs}
+
+
+def _barren(bound: Bound, fixed: Mapping[Node, Node]) -> Bound:
+    """The model in which empty populations stay empty, and the fixed inputs stand still."""
+
+    def closed(births: tuple[Birth, ...]) -> tuple[Birth, ...]:
+        return tuple(birth._replace(influx=ZERO) for birth in births)
+
+    def moving(index: int) -> bool:
+        return symbol("input", index) not in fixed
+
+    definition = bound.definition
+    environment = tuple(
+        variable._replace(change=substitute([variable.change], fixed)[0] if moving(i) else ZERO)
+        for i, variable in enumerate(definition.environment)
+    )
+    events = tuple(
+        event._replace(
+            environment={i: substitute([x], fixed)[0] for i, x in event.environment.items() if moving(i)},
+            effects=tuple(effect._replace(births=closed(effect.births)) for effect in event.effects),
+        )
+        for event in definition.events
+    )
+    populations = tuple(replace(p, births=closed(p.births)) for p in definition.populations)
+    return derived(
+        bound, replace(definition, environment=environment, populations=populations, events=events)
+    )
+
+
+class _Settling:
+    """The free environment variables, followed from their start until Newton's method can finish."""
+
+    def __init__(self, bound: Bound, t: float, inputs: Array, free: list[int]) -> None:
+        self.bound, self.inputs, self.free = bound, inputs.copy(), free
+        self._context, system = bound.context(t, inputs), bound.system
+        variables = [bound.definition.environment[i] for i in free]
+        own = [symbol("input", i) for i in free]
+        parameters = [symbol("parameter", i) for i in range(len(bound.values))]
+        changes = [variable.change for variable in variables]
+        self._change = system.kernel(changes, own)
+        self._slopes = system.kernel([x for row in jacobian(changes, own + parameters) for x in row], own)
+        self._start_slopes = [x for row in jacobian([v.initial for v in variables], parameters) for x in row]
+
+    def rest(self) -> tuple[Array, Array] | None:
+        """The inputs at rest and how they follow the parameters, or None if they keep moving."""
+        shift = np.zeros((len(self.inputs), len(self.bound.values)))
+        if self.free:
+            with np.errstate(all="ignore"):
+                if (values := self._approach()) is None:
+                    return None
+            self.inputs[self.free], shift[self.free] = values, self._following(values)
+        return self.inputs, shift
+
+    def _linear(self, values: Array) -> tuple[Array, Array]:
+        """The derivatives of the changes by the variables, and by the parameters."""
+        slopes = self._slopes(self._context, values).reshape(len(values), -1)
+        return slopes[:, : len(values)], slopes[:, len(values) :]
+
+    def _approach(self) -> Array | None:
+        from scipy.integrate import LSODA
+
+        values = self.inputs[self.free]
+        size, checked = np.abs(values), 0.0
+        solver = LSODA(
+            lambda _, y: self._change(self._context, y),
+            0,
+            values,
+            1e30,
+            rtol=1e-7,
+            atol=1e-14 * (size + 1e-6),
+        )
+        while solver.nfev < _MOST_EVALUATIONS and solver.status == "running":
+            size = np.maximum(size, np.abs(solver.y))
+            if not size.max() < 1e100:
+                break
+            if solver.t >= 1.5 * checked:
+                checked = solver.t
+                if (values_at_rest := self._polished(solver.y, size)) is not None:
+                    return values_at_rest
+            solver.step()
+        if solver.nfev >= _MOST_EVALUATIONS and size.max() < 1e20 * (1 + np.abs(values).max()):
+            return None
+        if solver.status == "finished" and (values_at_rest := self._polished(solver.y, size)) is not None:
+            return values_at_rest
+        name = self.bound.definition.inputs[self.free[int(np.argmax(np.nan_to_num(size, nan=np.inf)))]]
+        raise NumericalError(
+            f"{self.bound.definition.origin}: without the populations {name} does not stay finite. Hold it with "
+            f"--at {name}=VALUE, or use --at equilibrium."
+        )
+
+    def _polished(self, start: Array, size: Array) -> Array | None:
+        """The state of rest close to the start, unless it repels."""
+        if not self._change(self._context, start).any():
+            return start
+        values, size = start.copy(), np.where(size > 0, size, 1.0)
+        for _ in range(60):
+            matrix, change = self._linear(values)[0] * size, self._change(self._context, values)
+            if not np.isfinite(matrix).all() or not np.isfinite(change).all():
+                return None
+            rows = np.abs(matrix).max(axis=1) + 1e-300
+            step = np.linalg.lstsq(matrix / rows[:, None], -change / rows)[0]
+            values += step * size
+            if (np.abs(values - start) > 1e-6 * size).any() or (np.abs(change) > 1e-3 * rows).any():
+                return None
+            if np.abs(step).max() < 1e-14:
+                break
+        # What is absent from the start stays absent, whether or not it could invade.
+        present = np.flatnonzero(start != 0)
+        rates = np.linalg.eigvals(self._linear(values)[0][np.ix_(present, present)])
+        values[np.abs(values) < 1e-13 * size] = 0
+        return values if (rates.real <= 1e-10 * np.abs(rates).max(initial=0)).all() else None
+
+    def _following(self, values: Array) -> Array:
+        """By the implicit function theorem. What is conserved follows its initial value instead."""
+        from scipy.linalg import matrix_balance, null_space
+
+        by_values, by_parameters = self._linear(values)
+        starts = self.bound.evaluate(self._start_slopes).reshape(by_parameters.shape)
+        starts[[self.bound.definition.inputs[i] in self.bound.model.initial for i in self.free]] = 0
+        if not np.isfinite(by_values).all():
+            return np.full(by_parameters.shape, math.nan)
+        balanced, units = matrix_balance(by_values, permute=False)
+        conserved = null_space(balanced.T, rcond=1e-13).T / np.diag(units)
+        matrix = np.vstack([by_values, conserved])
+        return np.asarray(np.linalg.pinv(matrix) @ np.vstack([-by_parameters, conserved @ starts]))

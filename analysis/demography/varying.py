@@ -1,0 +1,68 @@
+"""One population's growth rate in an environment that changes, from a simulation of a rare lineage."""
+
+import math
+
+from ...model.errors import InputError, NumericalError
+from ...model.model import Bound
+from ...simulate.life import lifecycle
+from ...simulate.life_stationary import CAR_TOLERANCE, as_members
+from ...simulate.scales import scales
+from ...simulate.state import Members
+from .lineage import Tracker, counting_interval, with_lineage
+from .parentage import Parentage, derived
+from .surroundings import Varying
+from .vitals import Course, Vitals
+
+_TOLERANCE = 1e-7  # of the growth over one interval
+_DOUBLINGS = 7
+
+
+def in_varying(reading: Parentage, index: int, environment: Varying) -> tuple[Vitals, Course | None]:
+    if index in reading.obstacles:
+        return Vitals(notes=[f"It has no growth rate of its own: {reading.obstacles[index]}."]), None
+    host = environment.bound
+    bound = derived(host, with_lineage(host.definition, index, "rare", environment.held))
+    interval = counting_interval(reading.bound, environment.period)
+    founders = _founders(reading.bound, index, environment.state.t, interval)
+    tracker = Tracker(bound, environment.state, [founders], rtol=1e-8)
+    estimates = tracker.estimates(interval)
+    rate, error = float(next(estimates)[-1]), math.inf
+    for _ in range(_DOUBLINGS):
+        if rate == -math.inf:
+            return Vitals(
+                notes=["Nobody leaves offspring in this environment, so there is no growth rate."]
+            ), None
+        before, rate = rate, float(next(estimates)[-1])
+        if (error := abs(rate - before)) * interval < _TOLERANCE:
+            break
+    if not error * interval < 1e-2:
+        raise NumericalError(
+            f"{bound.definition.origin}: the growth rate of {host.definition.populations[index].name} does not "
+            f"settle; it was {before:.3g} and then {rate:.3g}. Hold the environment with --at NAME=VALUE."
+        )
+    notes = [f"The growth rate is good to about {error:.1g}."] if error * interval >= _TOLERANCE else []
+    if environment.period is not None:
+        notes.append(
+            f"Over one period it is multiplied by {math.exp(min(rate * environment.period, 700)):.6g}."
+        )
+    if index in reading.immigrants:
+        notes.append("Immigrants are left out.")
+    return Vitals(growth_rate=rate, notes=notes), Course(
+        *tracker.course(2 * (environment.period or 2 * interval))
+    )
+
+
+def _founders(bound: Bound, index: int, t: float, interval: float) -> Members:
+    """Every kind of newborn at every age, so that some are there whenever the time to breed comes."""
+    newborns = [newborn for newborn in scales(bound.model).newborns if newborn.population == index]
+    if not newborns:
+        raise InputError(
+            f"{bound.definition.origin}, populations.{bound.definition.populations[index].name}: no newborn is "
+            "known to start from. Give the population an initial cohort."
+        )
+    cycle, oldest = lifecycle(bound.system, index), 4 * interval
+    lives = [
+        (-1 - k, 1.0, cycle.live(n.context, n.member_class, n.state, tolerance=CAR_TOLERANCE, until=oldest))
+        for k, n in enumerate(newborns)
+    ]
+    return as_members(bound.system, index, bound.context(t, newborns[0].context[bound.system.inputs]), lives)

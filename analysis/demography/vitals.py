@@ -1,0 +1,68 @@
+"""The demography of one population, as users get it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ...model.definition import Array
+
+GENERATION_TIMES = {
+    "cohort_mean_age": "Mean age of parents in a cohort",
+    "stable_mean_age": "Mean age of parents in the stable population",
+    "time_to_grow_by_R0": "Time to grow by the factor R0",
+}
+
+
+@dataclass(frozen=True)
+class Vitals:
+    """What has no meaning for the population or its environment is None, and `notes` says why.
+
+    The matrices have a column for each `births` entry. `feedback` holds what a newborn adds in its life to
+    the population's total and to each integral.
+    """
+
+    R0: float | None = None
+    growth_rate: float | None = None
+    life_expectancy: float | None = None
+    generation_times: Mapping[str, float] | None = None
+    sensitivities: Mapping[str, Any] | None = None
+    elasticities: Mapping[str, Any] | None = None
+    next_generation: Array | None = None
+    feedback: Mapping[str, Array] | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+class Histogram(NamedTuple):
+    edges: Array
+    density: Array  # [class, bin]
+
+
+class Curves(NamedTuple):
+    """A life by age. The first axis of most is the kind of newborn."""
+
+    ages: Array
+    survival: Array  # [newborn, class, age]
+    states: Mapping[str, Array]
+    fecundity: Array | None = None  # per survivor
+    offspring: Array | None = None  # expected up to that age
+    reproductive_value: Array | None = None
+    stable: Mapping[str, Histogram] | None = None  # by age, and by each state
+
+
+class Course(NamedTuple):
+    """The number of a rare lineage over time, in an environment that changes."""
+
+    times: Array
+    numbers: Array
+
+
+def generation_times(R0: float, rate: float, cohort_age: float, stable_age: float) -> dict[str, float]:
+    # log(R0) / r lies between the two mean ages, and is 0 / 0 where they meet.
+    by_growth = (cohort_age + stable_age) / 2 if abs(rate * stable_age) < 1e-6 else math.log(R0) / rate
+    return dict(zip(GENERATION_TIMES, (cohort_age, stable_age, by_growth), strict=True))
+
+
+def is_stationary(rate: float, generation: float) -> bool:
+    """Whether the growth rate is 0 to its accuracy, so that nothing can be measured relative to it."""
+    return abs(rate * generation) < 1e-8

@@ -1,0 +1,156 @@
+"""A rare mutant's growth rate: from Lotka's equation at an equilibrium, and from a simulation elsewhere."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import InputError, NumericalError
+from ...simulate.simulation import choose_method, default_step
+from ..demography.lineage import Tracker, counting_interval
+from ..demography.renewal import Renewal, Schedule
+from ..equilibrium.block import Block
+from .residents import Resident, Residents
+
+# The differences that give a simulated gradient and curvature, as shares of the trait's range.
+_NEAR, _FAR = 0.004, 0.02
+
+
+class Estimate(NamedTuple):
+    value: Array
+    error: Array
+
+
+class Fitness:
+    def __init__(self, residents: Residents) -> None:
+        self.residents, self.mutation = residents, residents.mutation
+        mutation, count = self.mutation, len(self.mutation.resident.values)
+        self._block = Block(mutation.system, mutation.mutant, range(count, count + len(mutation.traits)))
+
+    def of(self, resident: Resident, mutants: Array, accuracy: float = 1e-4) -> Array:
+        """The growth rate of each of mutants[k, trait]. `accuracy` is relative, and binds only a simulation."""
+        if resident.attractor is None:
+            return np.array([self._exact(resident, mutant) for mutant in mutants])
+        pairs = zip(mutants[::2], [*mutants[1::2], mutants[-1]], strict=False)
+        rates = [self._simulated(resident, *pair, np.eye(2), accuracy).value for pair in pairs]
+        return np.concatenate(rates)[: len(mutants)]
+
+    def gradient(self, resident: Resident) -> Estimate:
+        """The slope of fitness in the mutant's traits, where they are the resident's."""
+        if resident.attractor is None:
+            schedule = self._schedule(resident, resident.traits)
+            self._require_neutrality(resident, schedule)
+            age = schedule.mean_age()
+            return Estimate(self._slopes(schedule) / age, 1e-9 / (age * self.residents.span))
+        found = []
+        for step in np.diag(_NEAR * self.residents.span):
+            ends = np.clip(
+                [resident.traits + step, resident.traits - step], self.residents.low, self.residents.high
+            )
+            found.append(
+                self._simulated(resident, *ends, np.array([[1, -1]]) / np.ptp(ends, axis=0).sum(), 1e-3)
+            )
+        return Estimate(*(np.concatenate(part) for part in zip(*found, strict=True)))
+
+    def curvature(self, resident: Resident, steps: Array) -> Array:
+        """The second derivatives by the mutant's traits at a singular strategy."""
+        x = resident.traits
+        if resident.attractor is None:
+            # Where the gradient vanishes, the growth rate bends as log(R0) over the generation time does.
+            slopes = [
+                [self._slopes(self._schedule(resident, x + side * step)) for side in (1, -1)]
+                for step in np.diag(steps)
+            ]
+            matrix = np.array([up - down for up, down in slopes]) / (2 * steps[:, None])
+            return np.asarray((matrix + matrix.T) / 2 / self._schedule(resident, x).mean_age())
+        along = np.diag(steps)
+
+        def bend(step: Array) -> float:
+            return float(self._simulated(resident, x + step, x - step, np.ones((1, 2)), 1e-2).value[0])
+
+        matrix = np.diag([bend(step) for step in along])
+        for i, j in zip(*np.triu_indices(len(x), 1), strict=True):
+            matrix[i, j] = matrix[j, i] = (bend(along[i] + along[j]) - matrix[i, i] - matrix[j, j]) / 2
+        return np.asarray(matrix / np.outer(steps, steps))
+
+    def steps(self, resident: Resident) -> Array:
+        """How far apart the values are from which second derivatives are taken."""
+        span = self.residents.span
+        if resident.attractor is not None:
+            return _FAR * span
+        return np.asarray(1e-4 * np.clip(np.abs(resident.traits), 1e-2 * span, span))
+
+    def estimates(self, resident: Resident, first: Array, second: Array, **settings: Any) -> Iterator[Array]:
+        """Two mutants' growth rates in ever longer runs. The resident's own drift, which they share, is removed."""
+        mutation, own = self.mutation, self.residents.bound(resident.traits)
+        bound, state = mutation.with_mutants(resident.traits, first, second), resident.state()
+        method = choose_method(bound, settings.pop("method", None))
+        settings = {"method": method, "step": default_step(own.model, method), **settings}
+        lineages = [state.members[mutation.index]] * 2
+        for rates in Tracker(bound, state, lineages, **settings).estimates(self.interval(resident)):
+            yield rates[-2:] - rates[mutation.index]
+
+    def interval(self, resident: Resident) -> float:
+        period = None if resident.attractor is None else resident.attractor.period
+        return counting_interval(self.residents.bound(resident.traits), period)
+
+    def _simulated(
+        self, resident: Resident, first: Array, second: Array, weights: Array, accuracy: float
+    ) -> Estimate:
+        """Weighted sums of two mutants' growth rates."""
+        floor = 1e-6 / self.interval(resident) * np.abs(weights).sum(axis=1)
+        before, error = None, np.full(len(weights), math.inf)
+        for _, rates in zip(
+            range(4 if resident.kind in ("equilibrium", "cycle") else 6),
+            self.estimates(resident, first, second),
+            strict=False,
+        ):
+            value = np.where(weights != 0, rates, 0) * weights
+            value = value.sum(axis=1)
+            if before is not None:
+                error = np.abs(np.subtract(value, before, out=np.zeros(len(value)), where=np.isfinite(value)))
+                if (error <= accuracy * np.abs(value) + floor).all():
+                    break
+            before = value
+        return Estimate(value, error + floor)
+
+    def _context(self, resident: Resident, mutant: Array) -> Array:
+        bound = self.mutation.with_mutants(resident.traits, mutant, mutant)
+        inputs = resident.equilibrium.inputs
+        return bound.context(0.0, np.pad(inputs, (0, len(bound.system.inputs) - len(inputs))))
+
+    def _schedule(self, resident: Resident, mutant: Array) -> Schedule:
+        return Schedule(self._block.respond(self._context(resident, mutant)), 0.0)
+
+    def _slopes(self, schedule: Schedule) -> Array:
+        return schedule.slopes()[-len(self.mutation.traits) :]
+
+    def _exact(self, resident: Resident, mutant: Array) -> float:
+        """Not a number for a mutant whose rates are impossible."""
+        try:
+            renewal = Renewal(self._block, self._context(resident, mutant), slack=3.0)
+            renewal.check()
+            return renewal.growth_rate
+        except (InputError, NumericalError):
+            return math.nan
+
+    def _require_neutrality(self, resident: Resident, schedule: Schedule) -> None:
+        """A mutant that is like the resident must just replace itself, or its fitness means nothing."""
+        mutation, (R0, _, worth) = self.mutation, schedule.leading
+        where = f"{mutation.origin}, at {mutation.place(resident.traits)}"
+        if not abs(R0 - 1) < 1e-5:
+            remedy = (
+                "Check that 'siring' is positive for some."
+                if mutation.is_sexual
+                else "Write all births as 'fecundity'."
+            )
+            raise InputError(
+                f"{where}: a mutant just like the resident has R0 = {R0:.6g}, and not 1. {remedy}"
+            )
+        if np.isnan(worth).any():
+            raise InputError(
+                f"{where}: {mutation.name} holds several kinds that breed true, and a mutant would belong to just "
+                "one. Make them populations of their own."
+            )

@@ -1,0 +1,71 @@
+"""The cross-check: put a mutant into a simulation, and measure how fast it grows."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import islice, pairwise
+from typing import Any
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import NumericalError
+from ...simulate.simulation import choose_method, default_step
+from .fitness import Fitness
+from .residents import Resident
+
+
+@dataclass(frozen=True)
+class Invasion:
+    """`agrees` is None where the simulation cannot tell."""
+
+    resident: Mapping[str, float]
+    mutant: Mapping[str, float]
+    predicted: float
+    measured: float
+    tolerance: float
+    agrees: bool | None
+    method: str
+
+
+def favoured_mutant(fitness: Fitness, resident: Resident) -> Array:
+    """A twentieth of the range up the gradient, or down it where the range ends."""
+    residents = fitness.residents
+    step = 0.05 * residents.span * np.where(fitness.gradient(resident).value < 0, -1, 1)
+    inside = (residents.low <= resident.traits + step) & (resident.traits + step <= residents.high)
+    return np.asarray(resident.traits + np.where(inside, step, -step))
+
+
+def invade(fitness: Fitness, resident: Resident, mutant: Array) -> Invasion:
+    predicted = float(fitness.of(resident, mutant[None])[0])
+    settings, share = _settings(fitness, resident)
+    floor = share * abs(predicted) + share * 1e-3 / fitness.interval(resident)
+    measured, spread = math.nan, math.inf
+    try:
+        estimates = islice(fitness.estimates(resident, mutant, mutant, **settings), 6)
+        for before, after in pairwise(float(rates[0]) for rates in estimates):
+            if (change := 0.0 if after == before else abs(after - before)) < spread:
+                measured, spread = after, change
+            if spread <= floor:
+                break
+    except NumericalError:
+        pass  # the verdict is then None
+    tolerance = floor + 2 * spread
+    agrees: bool | None = measured == predicted or abs(measured - predicted) <= tolerance
+    # The resident may have left an unstable equilibrium, and a loose tolerance would pass anything.
+    left = not agrees and resident.unstable and resident.attractor is None
+    if left or not math.isfinite(predicted) or not spread <= max(floor, abs(predicted) / 10):
+        agrees = None
+    resident_named, mutant_named = (
+        dict(zip(fitness.mutation.traits, x.tolist(), strict=True)) for x in (resident.traits, mutant)
+    )
+    return Invasion(resident_named, mutant_named, predicted, measured, tolerance, agrees, settings["method"])
+
+
+def _settings(fitness: Fitness, resident: Resident) -> tuple[dict[str, Any], float]:
+    """A route that the prediction did not take, and its relative accuracy."""
+    bound = fitness.residents.bound(resident.traits)
+    usual = choose_method(bound, None)
+    if resident.attractor is None and usual != "ebt":
+        return {"method": usual, "rtol": 1e-8}, 1e-4
+    return {"method": "ebt", "step": default_step(bound.model, "ebt") / 2}, 2e-2

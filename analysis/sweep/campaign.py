@@ -1,0 +1,142 @@
+"""`sweep`: hand out the points of a grid, and keep what comes back whatever happens."""
+
+import math
+import signal
+import time
+import warnings
+from collections.abc import Generator, Mapping
+from contextlib import closing, suppress
+from numbers import Integral, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ...model.errors import InputError, NumericalError
+from ...model.model import Bound, Model
+from ...model.progress import announce, report
+from ...simulate.atomic import PathLike
+from ...simulate.endings import deferred_signals
+from ...simulate.stamp import version
+from .cluster import on_cluster
+from .point import PENDING, Delivery, Job
+from .processes import available_cores, on_processes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from .grid import Grid
+
+_TASK = "Sweeping"
+
+
+def sweep(
+    model: Model,
+    vary: Mapping[str, Any],
+    *,
+    until: float | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    output: PathLike | None = None,
+) -> "xr.Dataset":
+    """Find the attractor at each point of a grid, and return one Dataset with the parameters as dimensions.
+
+    vary        for each parameter a tuple (low, high, count), or a list of its values
+    until       the length of each run; by default it lasts until it has settled
+    workers     the number of processes on this machine; by default one for each core
+    scheduler   the address of a Dask scheduler, or a `distributed.Client`, to use instead
+    output      a file that is saved as the sweep goes; if it exists, the sweep goes on from it
+
+    A point that fails has the attractor "failed" and a `reason`. After Ctrl-C the points so far are returned
+    with a warning, and the others are "pending".
+    """
+    # Workers import this module, and start sooner without xarray.
+    from ...simulate.files import check_result_path, is_csv, open_result
+    from .grid import Grid, read_axes
+
+    Bound(model)
+    _check_options(until, workers, scheduler)
+    grid = Grid(model, read_axes(model, vary), until)
+    if output is not None:
+        check_result_path(output)
+        if Path(output).expanduser().exists() and not is_csv(output):
+            grid.take_up(open_result(output))
+    tasks = grid.tasks()
+    if len(tasks) < grid.attractor.size:
+        announce(f"Going on from {output}: {len(tasks)} of {grid.attractor.size} points remain.")
+    if tasks:
+        job = Job(version(), model.to_toml(), model.name, model.initial, until)
+        deliveries = (
+            on_processes(job, tasks, workers or available_cores())
+            if scheduler is None
+            else on_cluster(job, tasks, scheduler)
+        )
+        _Collector(grid, output).collect(deliveries, len(tasks))
+    if pending := grid.count(PENDING):
+        warnings.warn(f"the sweep was interrupted with {pending} points to go.", RuntimeWarning, stacklevel=2)
+    return grid.to_dataset()
+
+
+def _check_options(until: object, workers: object, scheduler: object) -> None:
+    if until is not None and not (isinstance(until, Real) and 0 < float(until) < math.inf):
+        raise InputError(f"until cannot be {until!r}. Give a time above 0.")
+    if workers is not None and not (isinstance(workers, Integral) and int(workers) > 0):
+        raise InputError(f"workers cannot be {workers!r}. Give a whole number above 0.")
+    if workers is not None and scheduler is not None:
+        raise InputError(
+            "a scheduler brings its own workers. Give either a number of workers or a scheduler."
+        )
+
+
+class _Collector:
+    def __init__(self, grid: "Grid", output: PathLike | None) -> None:
+        self.grid, self.output = grid, output
+        self._received, self._unsaved, self._next_save = 0, False, 0.0
+
+    def collect(self, deliveries: Generator[Delivery], count: int) -> None:
+        with deferred_signals() as signals:
+            try:
+                with closing(deliveries):
+                    for delivery in deliveries:
+                        self._receive(delivery)
+                        report(_TASK, self._received / (count + 1e-9))
+                        if signals:
+                            break
+            except BaseException as error:
+                self._salvage(error)
+                raise
+            finally:
+                report(_TASK, 1)
+            try:
+                self._save()
+            except InputError as error:
+                vars(error)["sweep"] = self.grid.to_dataset()
+                raise
+        if signal.SIGTERM in signals:
+            raise SystemExit(128 + signal.SIGTERM)
+
+    def _receive(self, delivery: Delivery) -> None:
+        if delivery is not None:
+            self.grid.enter(*delivery)
+            self._received, self._unsaved = self._received + 1, True
+        if self._unsaved and (began := time.monotonic()) >= self._next_save:
+            try:
+                self._save()
+            except InputError as error:  # no reason to give up the sweep
+                warnings.warn(f"no checkpoint was saved. {error}", RuntimeWarning, stacklevel=4)
+            # Every second, unless saving would then take more than a fiftieth of the time.
+            self._next_save = began + max(1.0, 50 * (time.monotonic() - began))
+
+    def _save(self) -> None:
+        from ...simulate.files import save
+
+        if self.output is not None and self._unsaved:
+            save(self.grid.to_dataset(), self.output)
+            self._unsaved = False
+
+    def _salvage(self, error: BaseException) -> None:
+        vars(error)["sweep"] = self.grid.to_dataset()
+        with suppress(InputError):
+            self._save()
+            if self.output is not None and self._received and isinstance(error, InputError | NumericalError):
+                error.args = (
+                    f"{error} The points so far are in {self.output}, from which the sweep can go on.",
+                )

@@ -1,0 +1,91 @@
+"""Workers of a Dask cluster. The model travels as text and each outcome comes back, so no disk is shared."""
+
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from itertools import islice
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from ...model.errors import InputError, NumericalError
+from ...model.progress import announce
+from .point import PATIENCE, Delivery, Job, Outcome, Task, classify, failure
+
+_IN_FLIGHT = 5000
+_CONNECT_SECONDS = 10
+
+
+def on_cluster(job: Job, tasks: Sequence[Task], scheduler: Any) -> Generator[Delivery]:
+    """Each task's outcome as it comes in, and None whenever there has been none for a moment."""
+    with _client(scheduler) as client:
+        _advise(client)
+        unsent, finished = iter(tasks), SimpleQueue[Any]()
+        running: dict[Any, int] = {}
+        try:
+            while True:
+                for task in islice(unsent, _IN_FLIGHT - len(running)):
+                    future = client.submit(classify, job, task.values, pure=False)
+                    running[future] = task.place
+                    future.add_done_callback(finished.put)
+                if not running:
+                    return
+                try:
+                    future = finished.get(timeout=PATIENCE)
+                except Empty:
+                    yield None
+                else:
+                    yield running.pop(future), _outcome(future)
+        finally:
+            if running and client.status == "running":
+                client.cancel(list(running))
+
+
+@contextmanager
+def _client(scheduler: Any) -> Iterator[Any]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("a scheduler needs Dask. Install it with: pip install 'dask[distributed]'") from None
+    if isinstance(scheduler, distributed.Client):
+        yield scheduler
+        return
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise InputError(f"the scheduler cannot be {scheduler!r}. Give its address, or a distributed.Client.")
+    connect: Any = distributed.Client
+    try:
+        client = connect(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {scheduler} ({error}). Give the address that 'dask scheduler' "
+            "printed, or leave it out to use this machine."
+        ) from None
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+def _advise(client: Any) -> None:
+    threads = client.nthreads().values()
+    if not threads:
+        announce("The cluster has no workers yet. Waiting for some.")
+    elif max(threads) > 1:
+        announce("A worker computes one point at a time. Start workers with --nthreads 1 to use every core.")
+
+
+def _outcome(future: Any) -> Outcome:
+    """A result that was lost with its worker is computed again by Dask, and this waits for it."""
+    from distributed import KilledWorker
+
+    try:
+        outcome: Outcome = future.result()
+    except KilledWorker:
+        return failure("several workers were lost at this point. They may lack memory.")
+    except (CancelledError, OSError):
+        raise NumericalError("the Dask scheduler has gone, or has cancelled the sweep.") from None
+    except Exception as error:  # `classify` raises nothing, so it never ran
+        raise InputError(
+            f"the cluster cannot run structpop ({type(error).__name__}: {str(error).strip()[-200:]}). Install "
+            "the same versions of structpop and Dask on the scheduler and on every worker."
+        ) from None
+    return outcome

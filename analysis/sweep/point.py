@@ -1,0 +1,66 @@
+"""One point of a sweep, as any worker computes it."""
+
+import math
+import threading
+import warnings
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+from ...model.errors import InputError, NumericalError
+from ...model.model import parse_model
+from ...simulate.stamp import version
+
+FAILED, PENDING = "failed", "pending"
+PATIENCE = 0.2  # the seconds for which a sweep waits for an outcome before it looks for Ctrl-C
+
+# The threads of one worker would share a model, whose formulas and kernels are built on first use.
+_ONE_AT_A_TIME = threading.Lock()
+_parsed = lru_cache(maxsize=4)(parse_model)
+
+
+class Job(NamedTuple):
+    """What all points share."""
+
+    version: str
+    model: str  # the text of its file
+    name: str
+    initial: Mapping[str, float]
+    until: float | None
+
+
+class Task(NamedTuple):
+    place: int  # in the flattened grid
+    values: dict[str, float]
+
+
+class Outcome(NamedTuple):
+    kind: str
+    reason: str
+    period: float
+    mean: Mapping[str, float]
+    lowest: Mapping[str, float]
+    highest: Mapping[str, float]
+
+
+Delivery: TypeAlias = tuple[int, Outcome] | None
+
+
+def failure(reason: str) -> Outcome:
+    return Outcome(FAILED, reason, math.nan, {}, {}, {})
+
+
+def classify(job: Job, values: Mapping[str, float]) -> Outcome:
+    """Whatever goes wrong becomes the outcome."""
+    from ..attractor import settle
+
+    if job.version != version():
+        return failure(f"the worker has structpop {version()}. Install {job.version} on it.")
+    try:
+        with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
+            found = settle(_parsed(job.model, job.name).start(job.initial).set(values), until=job.until)
+    except (InputError, NumericalError) as error:
+        return failure(str(error))
+    except Exception as error:
+        return failure(f"{type(error).__name__}: {error}")
+    return Outcome(found.kind, found.reason, found.period or math.nan, found.mean, found.min, found.max)

@@ -1,0 +1,155 @@
+"""Workers on this machine.
+
+Each is a fresh interpreter that imports only this package. `multiprocessing` would run the user's script again
+unless it guards `__main__`, and one crash would break its whole pool.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Generator, Sequence
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import IO, Any
+
+from ...model.progress import announce, observed_by
+from .point import PATIENCE, Delivery, Job, Outcome, Task, classify, failure
+
+_ATTEMPTS = 2  # a worker may be lost through no fault of the point that it had
+_PROGRAM = (
+    f"import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); from {__name__} import serve; serve()"
+)
+# The workers fill the cores, so threads within them would only compete.
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_processes(job: Job, tasks: Sequence[Task], count: int) -> Generator[Delivery]:
+    """Each task's outcome as it comes in, and None whenever there has been none for a moment."""
+    waiting: SimpleQueue[Task] = SimpleQueue()
+    for task in tasks:
+        waiting.put(task)
+    news: SimpleQueue[Delivery | str] = SimpleQueue()
+    workers = [_Worker(job, waiting, news) for _ in range(min(count, len(tasks)))]
+    remaining = len(tasks)
+    try:
+        for worker in workers:
+            worker.start()
+        while remaining:
+            try:
+                item = news.get(timeout=PATIENCE)
+            except Empty:
+                item = None
+            if isinstance(item, str):
+                announce(item)
+            else:
+                remaining -= item is not None
+                yield item
+    finally:
+        for worker in workers:
+            worker.dismiss()
+        for worker in workers:
+            if worker.is_alive():
+                worker.join()
+
+
+class _Worker(threading.Thread):
+    """Feeds one process with tasks, and replaces it if it dies."""
+
+    def __init__(self, job: Job, waiting: SimpleQueue[Task], news: SimpleQueue[Delivery | str]) -> None:
+        super().__init__(daemon=True)
+        self._job, self._waiting, self._news = job, waiting, news
+        self._process: subprocess.Popen[bytes] | None = None
+        self._dismissed, self._lock = False, threading.Lock()
+
+    def run(self) -> None:
+        with tempfile.TemporaryFile() as log, suppress(Empty):
+            while not self._dismissed:
+                task = self._waiting.get_nowait()
+                self._news.put((task.place, self._compute(task, log)))
+        self._end_process()
+
+    def dismiss(self) -> None:
+        with self._lock:
+            self._dismissed = True
+            if (process := self._process) is not None:
+                process.kill()
+
+    def _compute(self, task: Task, log: IO[bytes]) -> Outcome:
+        for _ in range(_ATTEMPTS):
+            try:
+                return self._ask(task, log)
+            except (EOFError, OSError, pickle.UnpicklingError) as error:
+                code = self._end_process()
+                cause = error if code is None else _last_line(log) or f"exit code {code}"
+        return failure(f"the worker was lost twice at this point ({cause}). It may lack memory.")
+
+    def _ask(self, task: Task, log: IO[bytes]) -> Outcome:
+        process = self._process or self._start_process(log)
+        assert process.stdin is not None and process.stdout is not None
+        _send(process.stdin, (self._job, task.values))
+        while not isinstance(reply := pickle.load(process.stdout), Outcome):
+            self._news.put(str(reply))
+        return reply
+
+    def _start_process(self, log: IO[bytes]) -> "subprocess.Popen[bytes]":
+        with self._lock:
+            if self._dismissed:
+                raise EOFError
+            process = self._process = subprocess.Popen(
+                [sys.executable, "-P", "-c", _PROGRAM],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env=os.environ | dict.fromkeys(_THREAD_LIMITS, "1"),
+                start_new_session=True,  # Ctrl-C is for the sweep, which saves and then ends its workers
+            )
+        assert process.stdin is not None
+        _send(process.stdin, sys.path)
+        return process
+
+    def _end_process(self) -> int | None:
+        process, self._process = self._process, None
+        if process is None:
+            return None
+        with suppress(OSError), process:
+            process.kill()
+        return process.wait()
+
+
+def _last_line(log: IO[bytes]) -> str:
+    log.seek(0)
+    return log.read().decode(errors="replace").strip().rpartition("\n")[2]
+
+
+def _send(pipe: IO[bytes], message: Any) -> None:
+    pickle.dump(message, pipe)
+    pipe.flush()
+
+
+class _Relay:
+    """Passes a worker's notes on to the sweep."""
+
+    def __init__(self, pipe: IO[bytes]) -> None:
+        self._pipe = pipe
+
+    def note(self, message: str) -> None:
+        _send(self._pipe, message)
+
+    def progress(self, task: str, fraction: float) -> None:
+        """The sweep has one bar of its own."""
+
+
+def serve() -> None:
+    """A worker's life. It ends when the sweep closes the pipe, as it does even if it is killed."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # whatever a library prints must not mix with the replies
+    with observed_by(_Relay(replies)), suppress(EOFError, BrokenPipeError):
+        while True:
+            _send(replies, classify(*pickle.load(sys.stdin.buffer)))

@@ -1,0 +1,121 @@
+"""`structpop demography`"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from ...model.data.life_columns import ROLES
+from ...model.data.life_reader import SETTINGS
+from ...model.errors import InputError
+from ...scenarios import names
+from ..options import Initial, Json, Output, Plot, Set, assignments, open_model
+from ..output import check_writable, deliver
+
+if TYPE_CHECKING:
+    from ...analysis.demography.result import Demography
+
+
+def _column(role: str) -> Any:
+    return Option(metavar="COLUMN", help=f"Table: the column with {ROLES[role]}.")
+
+
+def command(
+    name: Annotated[
+        str, Argument(metavar="MODEL|TABLE", help="A scenario's name, a model file, or a life table.")
+    ],
+    at: Annotated[
+        list[str] | None,
+        Option(
+            metavar="PLACE",
+            help="The environment: empty (the default), equilibrium, attractor, or NAME=VALUE to hold a "
+            "variable, a sum or the time t (repeatable).",
+        ),
+    ] = None,
+    guess: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Use the equilibrium near these values; 0 keeps a species absent."),
+    ] = None,
+    where: Annotated[
+        list[str] | None, Option(metavar="COLUMN=VALUE", help="Table: read only these rows. Repeatable.")
+    ] = None,
+    age: Annotated[str | None, _column("age")] = None,
+    survivorship: Annotated[str | None, _column("survivorship")] = None,
+    death_probability: Annotated[str | None, _column("death_probability")] = None,
+    survival_probability: Annotated[str | None, _column("survival_probability")] = None,
+    hazard: Annotated[str | None, _column("hazard")] = None,
+    deaths: Annotated[str | None, _column("deaths")] = None,
+    exposure: Annotated[str | None, _column("exposure")] = None,
+    time_lived: Annotated[str | None, _column("time_lived")] = None,
+    fecundity: Annotated[str | None, _column("fecundity")] = None,
+    birth_rate: Annotated[str | None, _column("birth_rate")] = None,
+    births: Annotated[str | None, _column("births")] = None,
+    ages: Annotated[str | None, Option(metavar="WHERE", help=f"Table: {SETTINGS['ages']}.")] = None,
+    width: Annotated[float | None, Option(metavar="X", help=f"Table: {SETTINGS['width']}.")] = None,
+    daughters: Annotated[float | None, Option(metavar="X", help=f"Table: {SETTINGS['daughters']}.")] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="Table: the sheet of a workbook.")] = None,
+    decimal: Annotated[
+        str | None, Option(metavar="MARK", help="Table: the decimal mark, '.' or ','.")
+    ] = None,
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="Table: the encoding, such as cp1252.")
+    ] = None,
+    parameters: Set = None,
+    initial: Initial = None,
+    output: Output = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Give R0, the growth rate and its sensitivities, for a model or a life table."""
+    given = locals()
+    keys = ("where", *ROLES, *SETTINGS, "sheet", "decimal", "encoding")
+    reading = {key: given[key] for key in keys if given[key] is not None}
+    check_writable(output, plot)
+    if _is_table(name):
+        if at or guess or parameters or initial:
+            raise InputError(
+                f"{name}: a life table has no parameters and no environment. Leave out those flags."
+            )
+        from ...analysis.demography.public import of_life_table
+
+        result = of_life_table(name, reading | {"where": _choices(where or ())}, _flag)
+    else:
+        result = _of_model(name, at or [], guess, parameters, initial, list(reading))
+    deliver(result, result.summary(), str(result), output=output, plot=plot, as_json=as_json)
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def _is_table(name: str) -> bool:
+    suffix = Path(name).suffix.lower()
+    return name not in names() and suffix != ".toml" and bool(suffix or Path(name).is_file())
+
+
+def _choices(texts: Sequence[str]) -> dict[str, str]:
+    for text in texts:
+        if "=" not in text[1:]:
+            raise InputError(f"--where {text}: expected COLUMN=VALUE, as in --where Year=1922.")
+    return {column.strip(): value.strip() for column, _, value in (text.partition("=") for text in texts)}
+
+
+def _of_model(
+    name: str, at: list[str], guess: list[str] | None, parameters: Set, initial: Initial, reading: list[str]
+) -> "Demography":
+    from ...analysis.demography import demography
+    from ...analysis.equilibrium import equilibrium
+
+    model = open_model(name, parameters, initial)
+    if reading:
+        raise InputError(
+            f"{name}: {_flag(reading[0])} is for a life table, and this is a model. Leave it out."
+        )
+    if guess:
+        if at not in ([], ["equilibrium"]):
+            raise InputError("--guess chooses an equilibrium as the environment. Leave out --at.")
+        return demography(model, at=equilibrium(model, guess=assignments(guess, "--guess")))
+    if len(at) == 1 and "=" not in at[0]:
+        return demography(model, at=at[0])
+    return demography(model, at=assignments(at, "--at"))

@@ -1,0 +1,81 @@
+"""The growth rate in an environment that changes."""
+
+import math
+
+import numpy as np
+import pytest
+from model_helpers import refusal
+from scipy.integrate import solve_ivp
+
+from structpop import Model, demography, load
+
+
+def test_two_stages_under_seasons_grow_at_the_floquet_exponent():
+    model = Model(
+        environment={"food": {"change": "3 * (1 + sin(pi * t) - food)", "initial": 5}},
+        populations={
+            "p": {
+                "classes": ["young", "old"],
+                "mortality": "0.5 + p",
+                "transitions": [{"from": "young", "to": "old", "rate": "2 * food"}],
+                "births": [{"class": "young", "fecundity": "old * 4 * (1 + cos(pi * t))"}],
+            }
+        },
+    )
+
+    def change(t, y):
+        food = 1 + 3 * (3 * math.sin(math.pi * t) - math.pi * math.cos(math.pi * t)) / (9 + math.pi**2)
+        matrix = [[-0.5 - 2 * food, 4 * (1 + math.cos(math.pi * t))], [2 * food, -0.5]]
+        return (matrix @ y.reshape(2, 2)).ravel()
+
+    monodromy = solve_ivp(change, (0, 2), [1, 0, 0, 1], rtol=1e-11, atol=1e-12).y[:, -1].reshape(2, 2)
+    result = demography(model)
+    assert result.period == pytest.approx(2)
+    assert result.populations["p"].growth_rate == pytest.approx(
+        math.log(np.linalg.eigvals(monodromy).max()) / 2, rel=1e-6
+    )
+    assert result.populations["p"].R0 is None
+    # With the food held at 1 and the time at 0, the matrix is [[-2.5, 8], [2, -0.5]].
+    frozen = demography(model, at={"food": 1, "t": 0}).populations["p"]
+    assert frozen.growth_rate == pytest.approx(-1.5 + math.sqrt(17))
+
+
+@pytest.mark.parametrize("a", [3.0, 0.01])
+def test_yearly_recruitment_is_a_leslie_matrix(a):
+    model = Model(
+        parameters={"a": a},
+        populations={"p": {"mortality": 0.3, "max_age": 2.5, "integrals": {"stock": "age"}}},
+        events=[
+            {"at": 0, "every": 1, "populations": {"p": {"births": [{"influx": "a * stock / (1 + stock)"}]}}}
+        ],
+    )
+    multiplier = math.exp(-0.3) * max(np.roots([1, -a, -2 * a]))
+    assert demography(model).populations["p"].growth_rate == pytest.approx(math.log(multiplier), rel=1e-5)
+
+
+def test_an_absent_species_invades_a_cycle_at_its_mean_rate():
+    """Over a cycle the resident predator breaks even, so one that dies at 0.4 and not 0.5 gains 0.1."""
+    eating = "1.5 * prey / (1 + 0.5 * prey)"
+    model = Model(
+        environment={
+            "prey": {"change": "prey * (1 - prey / 5) - prey / (1 + 0.5 * prey) * old", "initial": 1}
+        },
+        populations={
+            "old": {"mortality": 0.5, "births": [{"fecundity": eating}], "initial": {"birth_rate": 0.3}},
+            "new": {"mortality": 0.4, "births": [{"fecundity": eating}]},
+        },
+    )
+    rates = [vitals.growth_rate for vitals in demography(model, at="attractor").populations.values()]
+    assert rates == pytest.approx([0, 0.1], abs=1e-5)
+
+
+def test_forcing_that_is_off_or_over_leaves_a_constant_environment():
+    assert demography(load("voles").set(winter=0)).populations["voles"].R0 == pytest.approx(50 * 1.82**2 / 4)
+    step = Model(populations={"p": {"mortality": "1 if t < 5 else 2", "births": [{"fecundity": 3}]}})
+    assert demography(step).populations["p"].R0 == pytest.approx(1.5)
+
+
+def test_a_trend_has_no_growth_rate():
+    model = Model(populations={"p": {"mortality": "1 + t", "births": [{"fecundity": 3}]}})
+    assert "--at t=0" in refusal(demography, model)
+    assert demography(model, at={"t": 1}).populations["p"].growth_rate == pytest.approx(1)
