@@ -1,13 +1,13 @@
 """What a command hands back: a report or JSON on standard output, and files."""
 
 import json
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..analysis.result import number, plain
 from ..model.progress import announce
 
 if TYPE_CHECKING:
@@ -61,21 +61,6 @@ def print_json(summary: Mapping[str, Any]) -> None:
     print(json.dumps(plain(summary), allow_nan=False))
 
 
-def plain(value: Any) -> Any:
-    """A value as JSON holds it: arrays as lists, a complex number as [re, im], NaN as null."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, complex):
-        return plain([value.real, value.imag])
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value
-
-
 def show(*parts: "RenderableType") -> None:
     """Print text and tables. Text is never read as markup."""
     from rich.console import Console
@@ -107,16 +92,6 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> "Table":
     for row in cells:
         result.add_row(*(Text(_printable(number(row[i]))) for i in kept))
     return result
-
-
-def number(value: object, digits: int = 6) -> str:
-    """A number for people, with a dash for what is missing. Anything else is shown as it is."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "-"
-    if isinstance(value, complex):
-        pair = f" ± {abs(value.imag):.{digits}g}i" if value.imag else ""
-        return f"{value.real:.{digits}g}{pair}"
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def _printable(text: str) -> str:

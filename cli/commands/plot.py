@@ -32,6 +32,6 @@ def command(
     check_writable(plot=figure)
     plot(result, figure)
     if as_json:
-        print_json({"kind": result.attrs["kind"], "figure": figure})
+        print_json({"kind": result.attrs["kind"], "figure": str(figure)})
     else:
         show(f"Drew {figure}")

@@ -8,7 +8,6 @@ from run_helpers import fish
 from structpop import open_result
 from structpop.cli import main
 from structpop.cli.options import ranges
-from structpop.cli.output import plain
 
 
 @pytest.fixture
@@ -45,7 +44,6 @@ def test_a_resumed_run_keeps_its_parameters(command):
 
 def test_what_is_not_finite_is_null(command):
     assert json.loads(command("run rotifer --until 0.5 --json")[1])["values"]["sex_ratio"] is None
-    assert plain({"z": [1 + 2j, float("inf")]}) == {"z": [[1, 2], None]}
 
 
 @pytest.mark.parametrize(
