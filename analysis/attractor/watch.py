@@ -32,7 +32,7 @@ class Watch:
         self.twin: Twin | None = None
         self._parts = [history or Series(first.t, first.values)]
         self.peaks = {name: float(np.abs(self._parts[0].values[name]).max()) for name in self.names}
-        self._interval, self._lap, self._refinement = _ODD_SHARE * self.scales.pace, self._beat, 1
+        self._interval, self._lap, self._refinement = _ODD_SHARE * self.scales.pace / 2, self._beat, 1
 
     @property
     def t(self) -> float:

@@ -11,14 +11,13 @@ from .monodromy import Monodromy
 
 Complex = NDArray[np.complex128]
 _WANTED = 4  # multipliers, a conjugate pair counting once
-_NEAR = 0.05  # to the trivial multiplier
 _FINE = 1e-9  # below this rtol every multiplier is polished, and not just the first
 
 
 class Multipliers(NamedTuple):
     values: Complex  # largest first, one of each conjugate pair, without the trivial one
     errors: Array
-    trivial: float | None  # None for a forced orbit, which has none
+    trivial: float | None  # by how much a shift along the orbit comes back enlarged; None if forced
 
 
 class _Ritz(NamedTuple):
@@ -39,8 +38,8 @@ def multipliers(monodromy: Monodromy) -> Multipliers:
     monodromy.polish(_span(np.vstack([along, ritz.vectors[: max(1, polished)]])))
     ritz, unsettled = _arnoldi(monodromy, shooter.nudge / (100 if fine else 1))
     values = ritz.values
-    trivial = _trivial(monodromy, values) if shooter.autonomous else None
-    noise = max(shooter.rtol / shooter.nudge / 5, abs((trivial or 1) - 1)) * np.maximum(np.abs(values), 0.1)
+    trivial = float(monodromy.images[0] @ monodromy.basis[0]) if shooter.autonomous else None
+    noise = max(shooter.rtol / shooter.nudge / 5, abs((trivial or 1) - 1)) * np.maximum(np.abs(values), 0.3)
     errors = unsettled + noise + 20 * shooter.nudge * abs(values[0]) * (np.arange(len(values)) >= polished)
     # Once one is in doubt, so is the rank of all that follow.
     count = max(1, int(np.cumprod(errors < 0.03 * np.abs(values))[:_WANTED].sum()))
@@ -79,11 +78,3 @@ def _span(vectors: Complex) -> Array:
     """A real orthonormal basis for some complex vectors, the strongest direction first."""
     _, strengths, directions = np.linalg.svd(np.vstack([vectors.real, vectors.imag]), full_matrices=False)
     return np.asarray(directions[strengths > 1e-8 * strengths[0]])
-
-
-def _trivial(monodromy: Monodromy, others: Complex) -> float:
-    """The multiplier along the orbit. Where others are near it, only their sum with it is well defined."""
-    every = np.linalg.eigvals(monodromy.images @ monodromy.basis.T)
-    near = np.concatenate([others, others[others.imag > 0].conj()])
-    near = near[np.abs(near - 1) < _NEAR]
-    return float((every[np.argsort(np.abs(every - 1))[: len(near) + 1]].sum() - near.sum()).real)

@@ -91,7 +91,7 @@ class Monodromy:
 
     def _motion(self, state: State) -> Array:
         """The change of state per period of time, from moments that all lie after the stepper's first tidying."""
-        simulation, gap, seen = self.shooter.simulation(state, self.period), self.shooter.nudge / 2, []
+        simulation, gap, seen = self.shooter.simulation(state, self.period), self.shooter.nudge / 5, []
         for count in (1, 2, 3):
             simulation.advance(state.t + count * gap * self.period)
             seen.append(self.chart.read(simulation.state()))
@@ -115,7 +115,7 @@ class Monodromy:
 
     def polish(self, combinations: Array) -> None:
         """Make the images of some orthonormal combinations of the basis exact to second order."""
-        nudge = 3 * self.shooter.nudge
+        nudge = 8 * self.shooter.nudge
         for weights in combinations:
             ahead, behind = (
                 self.chart.read(
