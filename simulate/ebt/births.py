@@ -54,7 +54,7 @@ def open_nurseries(train: Train, regroup: bool) -> None:
         if group_row >= 0:
             _weigh_parents(out[0], out[dimensions], count)
             if regroup:
-                _group(out, dimensions, count, table[group_row], moments, nurseries, 100 * train.rtol)
+                _group(out, dimensions, count, table[group_row], moments, nurseries, 30 * train.rtol)
             _moments(out, dimensions, count, table[group_row], moments, 0, nurseries)
         for k in range(nurseries):
             for row in range(layout.rows):

@@ -111,6 +111,7 @@ def thin(table: Array, weights: Array, layout: Layout, rtol: float) -> Array:
     by_age = np.argsort(-table[0], kind="stable")
     tail = np.empty_like(shares)
     tail[by_age] = np.cumsum(shares[by_age])
+    tail = np.minimum(tail, 1e20 * shares)  # the last young of a dying population take nobody's place
     widest = table[0] * np.clip(np.sqrt(0.1 * rtol / (tail + 1e-300)), 1 / 2048, 1 / 16)
     keep = ~(tail < NEGLIGIBLE)
     narrow = np.flatnonzero(keep & (np.abs(table[layout.extent]) < widest) & (table[layout.extent] != 0))

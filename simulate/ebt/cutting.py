@@ -63,21 +63,27 @@ def cut(train: Train) -> bool:
         counts[PIECES, p] = counts[LEDGER, p] = 0
         call(train.populations[p, SPAN], train.contexts[TRIAL], table, span, count, capacity)
         for i in range(count):
-            if span[0, i] <= _SLIVER and span[1, i] >= 1 - _SLIVER:
+            low, high = span[0, i], span[1, i]
+            if low <= _SLIVER and high >= 1 - _SLIVER and not span[2, i]:
                 continue
-            low, high = span[0, i] * (span[0, i] > _SLIVER), span[1, i] if span[1, i] < 1 - _SLIVER else 1.0
-            if high - low < _SLIVER:
-                low = high = 1.0
             if headcount(table, i, layout.numbers, layout.modes) <= 0:
-                low, high = 0.0, 1.0
-            span[0, i], span[1, i] = low, high
-            if count + counts[LEDGER, p] + counts[PIECES, p] + 8 * MAX_CROSSINGS + 4 > capacity:
+                continue
+            if count + counts[LEDGER, p] + counts[PIECES, p] + 12 * MAX_CROSSINGS + 6 > capacity:
                 return False
-            for side in range(2):
-                first, last = (high, 1.0) if side else (0.0, low)
-                if last > first:
-                    _cut_piece(train, p, i, first, last)
+            # Members of a nursery differ too much in their past for a share of its number to be right.
+            whole = span[2, i] != 0 or high - low < _SLIVER or i < train.populations[p, NURSERIES]
+            low, high = _rounded(min(low, high)), _rounded(max(low, high))
+            span[0, i], span[1, i] = low, low if whole else high
+            ends = (0.0, low, high, 1.0)
+            for k in range(3):
+                if ends[k] < ends[k + 1] and (whole or k != 1):
+                    _cut_piece(train, p, i, ends[k], ends[k + 1])
     return True
+
+
+@inner
+def _rounded(u: float) -> float:
+    return 0.0 if u <= _SLIVER else 1.0 if u >= 1 - _SLIVER else u
 
 
 @inner
@@ -125,7 +131,12 @@ def _place_member(train: Train, p: int, i: int, u: float, share: float) -> float
             member[row] *= share
         for row in range(layout.felt_extent - layout.felt):
             member[layout.felt + row] += (u - 0.5) * member[layout.felt_extent + row]
-    return 1 - u if is_nursery else 0.0
+    if not is_nursery:
+        return 0.0
+    start[layout.extent] = end[layout.extent]
+    copy(start, end, layout.felt)
+    _flow(train.probes, train.contexts, layout, train.populations[p, RATES], 1 - u, 1.0)
+    return 1 - u
 
 
 @inner
@@ -241,7 +252,7 @@ def commit(train: Train) -> None:
         for j in range(train.counts[PIECES, p] + nurseries):
             source, k = (table, j) if j < nurseries else (pieces, j - nurseries)
             count = _join(layout, table, nurseries, count, source, k)
-        train.counts[TRIAL, p] = _compact(layout, table, nurseries, count, train.order[0])
+        train.counts[TRIAL, p] = _compact(layout, table, nurseries, count, train.order[1])
 
 
 @inner

@@ -265,14 +265,14 @@ def _limited(rates: Rates, hazard: Node) -> Node:
 
 
 def _span(guards: Sequence[Node]) -> list[Node]:
-    """The least and the greatest u between which a cohort's members keep their modes."""
-    low, high = ZERO, ONE
+    """The u below which and above which members are past a threshold, and whether all are past one."""
+    low, high, whole = ZERO, ONE, ZERO
     for first, last in zip(at(guards, 0), at(guards, 1), strict=True):
         first_out, last_out, root = apply("gt", 0, first), apply("gt", 0, last), first / (first - last)
-        start = select(first_out, select(last_out, 1, root), 0)
-        stop = select(last_out, select(first_out, 0, root), 1)
-        low, high = select(apply("gt", start, low), start, low), select(apply("gt", high, stop), stop, high)
-    return [low, high]
+        low = select(first_out & ~last_out & apply("gt", root, low), root, low)
+        high = select(last_out & ~first_out & apply("gt", high, root), root, high)
+        whole |= first_out & last_out
+    return [low, high, whole]
 
 
 def _needs(quantity: Quantity) -> set[tuple[str, int, int]]:

@@ -9,7 +9,6 @@ from ...model.definition import Array
 from ...model.errors import NumericalError
 from ...model.faults import find_fault, tame
 from ...model.model import Bound
-from ..admission import admit
 from ..life_stationary import with_felt
 from ..recorder import Recorder, new_recorder
 from ..state import Members, State
@@ -152,7 +151,7 @@ class Ebt:
         detail = min(max(self._settings.rtol**-0.5, 100), most)
         slices = slices_per_car(members, rows, growth, self._settings.step, detail)
         self._check_count(p, int(slices.sum()))
-        sliced = admit(system, p, context, slice_cars(members, rows, slices))
+        sliced = slice_cars(members, rows, slices)
         stored, extents = as_cohorts(sliced.cars, rows)
         table = self._import(p, stored)
         table[layout.extent : layout.extent + len(extents)] = extents
@@ -198,7 +197,7 @@ class Ebt:
             self._check_count(p, table.shape[1])
         # An odd multiple of 8 keeps the rows apart in the processor's cache.
         capacity = max(int(1.5 * counts.max()) + 4 * MAX_GROUPS, at_least) // 16 * 16 + 8
-        results = max(2 * layout.extent, 5, layout.variables, plan.populations[:, SUM_COUNT].max())
+        results = max(2 * layout.extent, 6, layout.variables, plan.populations[:, SUM_COUNT].max())
         width = max(layout.rows, layout.flags, plan.populations[:, GUARD_COUNT].max())
         unknowns, nurseries = int((plan.targets[:, 1] >= 0).sum()), max(plan.nurseries)
         train = Train(
@@ -212,7 +211,7 @@ class Ebt:
             newborns=np.zeros((len(tables), nurseries, layout.rows)),
             out=np.zeros((results, capacity)),
             probes=np.zeros((6, width)),
-            order=np.zeros((2, capacity), dtype=np.int64),
+            order=np.zeros((3, capacity), dtype=np.int64),
             solver=np.zeros((unknowns + 5, unknowns)),
             clock=np.zeros(7),
         )

@@ -88,8 +88,8 @@ def _sweep(train: Train, image: Array) -> None:
         call(kernel, context, others, out, count_met, stride)
         if kind == LARGER:
             rank = train.targets[stop, 0]
-            order = train.order[_sort(table[rank], train.order, count)]
-            _sum_larger(table[rank], order, count, out, count_met, table[felt], table[extent])
+            _sort(table[rank], train.order, count, out[5])
+            _sum_larger(out[5], train.order[0], count, out, count_met, table[felt], table[extent])
             for i in range(count):
                 table[extent, i] *= table[layout.extent + rank, i]
             continue
@@ -103,11 +103,16 @@ def _sweep(train: Train, image: Array) -> None:
 
 
 @inner
-def _sort(values: Array, orders: Indices, count: int) -> int:
-    """Merge sort. Returns which of the two orders lists the columns by ascending value."""
-    for i in range(count):
-        orders[0, i] = count - 1 - i  # the youngest come last, and are mostly the smallest
-    width, done = 1, 0
+def _sort(values: Array, orders: Indices, count: int, ascending: Array) -> None:
+    """Make the first of `orders` list the columns by ascending value. It often does, or else takes a merge sort."""
+    if orders[2, 0] != count:
+        orders[2, 0] = count
+        for i in range(count):
+            orders[0, i] = count - 1 - i  # the youngest come last, and are mostly the smallest
+    width, done = count, 0
+    for k in range(1, count):
+        if values[orders[0, k]] < values[orders[0, k - 1]]:
+            width = 1
     while width < count:
         order, spare = orders[done], orders[1 - done]
         for start in range(0, count, 2 * width):
@@ -121,19 +126,21 @@ def _sort(values: Array, orders: Indices, count: int) -> int:
                     spare[k] = order[right]
                     right += 1
         width, done = 2 * width, 1 - done
-    return done
+    for k in range(count):
+        orders[0, k] = orders[done, k]
+        ascending[k] = values[orders[0, k]]
 
 
 @inner
 def _sum_larger(
     ranks: Array, order: Indices, count: int, out: Array, count_met: int, felt: Array, slope: Array
 ) -> None:
-    """For each rank the weight above it, and the derivative of that. `out` has the weights, ranks and extents.
+    """For ascending ranks the weight above it, and the derivative of that. `out` has the weights, ranks and extents.
 
     Each cohort met adds a constant below its segment and a ramp along it. Both go into differences between
     neighbouring ranks, so that one pass adds them up.
     """
-    steps, bends = out[3], out[4]
+    steps, bends, low = out[3], out[4], 0
     for k in range(count):
         steps[k] = bends[k] = 0.0
     for j in range(count_met):
@@ -141,15 +148,15 @@ def _sum_larger(
         # Narrower ramps would drown the others in rounding. They become a step, of which equals get half.
         half = abs(out[2, j]) / 2 if abs(out[2, j]) > 1e-7 * abs(centre) else 0.0
         margin = 1e-13 * abs(centre) + 1e-300
-        low = _count_below(ranks, order, count, centre - half - margin)
-        high = _count_below(ranks, order, count, centre + half + margin)
+        low = _count_below(ranks, count, centre - half - margin, low)
+        high = _count_below(ranks, count, centre + half + margin, low)
         at_top = at_bottom = weight / 2
         if half > 0 and low < high:
             density = weight / (2 * half)
-            at_top = density * (centre + half - ranks[order[high - 1]])
+            at_top = density * (centre + half - ranks[high - 1])
             bends[high - 1] += density
             if low > 0:  # the pass follows the ramp down to the first rank below it
-                at_bottom = density * (centre + half - ranks[order[low - 1]])
+                at_bottom = density * (centre + half - ranks[low - 1])
                 bends[low - 1] -= density
         if low < high:
             steps[high - 1] += at_top
@@ -162,15 +169,17 @@ def _sum_larger(
         density += bends[k]
         felt[i], slope[i] = above, -density
         if k > 0:
-            above += density * (ranks[i] - ranks[order[k - 1]])
+            above += density * (ranks[k] - ranks[k - 1])
 
 
 @inner
-def _count_below(ranks: Array, order: Indices, count: int, value: float) -> int:
-    low, high = 0, count
+def _count_below(ranks: Array, count: int, value: float, guess: int) -> int:
+    """A binary search that first tries the neighbourhood of a guess."""
+    low = guess - 3 if guess > 3 and ranks[guess - 4] < value else 0
+    high = guess + 3 if guess + 3 < count and ranks[guess + 3] >= value else count
     while low < high:
         middle = (low + high) // 2
-        if ranks[order[middle]] < value:
+        if ranks[middle] < value:
             low = middle + 1
         else:
             high = middle

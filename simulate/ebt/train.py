@@ -79,7 +79,7 @@ class Train(NamedTuple):
     newborns: Array  # [population, nursery, row]: one newborn
     out: Array  # [row, column]: what a kernel returns
     probes: Array  # [probe, row]: single individuals
-    order: Indices  # [2, column], for sorting
+    order: Indices  # the columns as last sorted, work space, and how many were sorted
     solver: Array  # Broyden's inverse Jacobian, then five vectors
     clock: Array
 
