@@ -8,36 +8,38 @@ import math
 
 from ...model.definition import Array
 from ...model.jit import call, inner
-from .train import ENTER, INTERVAL_INDEX, NURSERIES, TRIAL, Train, row_sum, write_column
+from .train import ENTER, INTERVAL_INDEX, NOW, NURSERIES, TRIAL, Train, row_sum, write_column
 
 
 @inner
 def tally_place(train: Train, p: int, nursery: int) -> int:
-    """Where among the scalars a nursery's births are. The sums of their states follow."""
-    return int(train.layout.variables + (p * train.newborns.shape[1] + nursery) * train.layout.extent)
+    """Where among the scalars a nursery's births are. The sums of their states and times of birth follow."""
+    return int(train.layout.variables + (p * train.newborns.shape[1] + nursery) * (train.layout.extent + 1))
 
 
 @inner
 def add_births(train: Train, stage: int) -> None:
     """Add the births to a stage's rates."""
     layout, out, tallies = train.layout, train.out, train.scalars[2 + stage]
+    size, elapsed = layout.extent + 1, train.contexts[TRIAL, 0] - train.contexts[NOW, 0]
     for source in range(len(train.sources)):
         kernel, p, _, first, nurseries, group_row, _ = train.sources[source]
         table, start = train.tables[TRIAL, p], tally_place(train, p, first)
         count = 1 if group_row < 0 else train.counts[TRIAL, p]
         call(kernel, train.contexts[TRIAL], table, out, count, out.shape[1])
-        for place in range(start, start + nurseries * layout.extent):
+        for place in range(start, start + nurseries * size):
             tallies[place] = 0.0
         for i in range(count):
             if out[0, i] != 0:
-                place = start + (0 if group_row < 0 else int(table[group_row, i]) * layout.extent)
+                place = start + (0 if group_row < 0 else int(table[group_row, i]) * size)
                 tallies[place] += out[0, i]
                 for state in range(1, layout.extent):
                     tallies[place + state] += out[0, i] * out[state, i]
         for k in range(nurseries):
+            births = tallies[start + k * size]
+            tallies[start + k * size + layout.extent] = births * elapsed
             for row in range(layout.numbers, layout.modes):
-                births = tallies[start + k * layout.extent] * train.newborns[p, first + k, row]
-                train.rates[stage, p, row, first + k] += births
+                train.rates[stage, p, row, first + k] += births * train.newborns[p, first + k, row]
 
 
 @inner
@@ -73,20 +75,26 @@ def open_nurseries(train: Train, regroup: bool) -> None:
 
 
 @inner
-def close_nurseries(train: Train) -> None:
-    """Move each nursery by the difference between its newborns' mean state and the one expected."""
+def close_nurseries(train: Train, h: float) -> None:
+    """Move each nursery by the difference between its newborns' mean time and state and those expected."""
     layout, tallies = train.layout, train.scalars[TRIAL]
     for source in range(len(train.sources)):
         _, p, _, first, nurseries, group_row, _ = train.sources[source]
         for k in range(first, first + nurseries):
-            place = tally_place(train, p, k)
-            for state in range(1, layout.extent if tallies[place] > 0 else 0):
+            table, place = train.tables[TRIAL, p], tally_place(train, p, k)
+            if not tallies[place] > 0:
+                continue
+            tilt = min(max(0.5 - tallies[place + layout.extent] / tallies[place] / h, -0.5), 0.5)
+            for row in range(layout.extent):
+                table[row, k] += tilt * table[layout.extent + row, k]
+                table[layout.extent + row, k] *= math.sqrt(max(1 - 12 * tilt * tilt, 0.1))
+            for state in range(1, layout.extent):
                 expected = train.newborns[p, k, state]
                 shift = tallies[place + state] / tallies[place] - expected
                 if abs(shift) > 1e-14 * abs(expected):
-                    train.tables[TRIAL, p, state, k] += shift
+                    table[state, k] += shift
                     if group_row < 0:  # the state at birth is drifting: the youngest have gone twice as far
-                        train.tables[TRIAL, p, layout.extent + state, k] -= 2 * shift
+                        table[layout.extent + state, k] -= 2 * shift
 
 
 @inner
@@ -109,7 +117,7 @@ def _group(
         # A trait that does not change is what selection acts on, so all its values are kept apart.
         is_trait = young[dimensions + state, 0]
         square = moments[state, 0] ** 2 + moments[dimensions + state, 0]
-        moments[state, most] = (1e-24 if is_trait else tolerance) * square + 1e-300
+        moments[state, most] = (1e-20 if is_trait else tolerance) * square + 1e-300
     for new in range(1, most):
         hidden = worst = 0.0
         group = axis = 0

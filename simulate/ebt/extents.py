@@ -27,7 +27,11 @@ def along_extent(formulas: Sequence[Node], kinds: Sequence[str] = _OWN) -> list[
     powers = [node for node in walk(formulas) if node.op == "pow" and not _is_whole(node.args[1])]
     cheaper = {node.args[0] ** (node.args[1] - 1): node / node.args[0] for node in powers}
     changes = substitute(derivative(formulas, direction), {a: b for a, b in cheaper.items() if a.op == "pow"})
-    return [d if d is ZERO else select(apply("eq", d - d, 0), d, 0) for d in changes]
+    return [if_finite(change) for change in changes]
+
+
+def if_finite(formula: Node) -> Node:
+    return select(apply("eq", formula - formula, 0), formula, 0)
 
 
 def _is_whole(exponent: Node) -> bool:

@@ -13,7 +13,7 @@ from ...model.faults import first_fault, individual_checks, shared_checks, tame
 from ...model.graph import ONE, ZERO, Node, apply, is_nan, select, symbol, symbols, total, walk
 from ...model.kernel import Kernel
 from ...model.system import System
-from .extents import along_extent, as_met, at, by_halves, extent_of, felt_terms
+from .extents import along_extent, as_met, at, by_halves, extent_of, felt_terms, if_finite
 from .train import LARGER, MAX_GROUPS, PAIRED, SHARED, SUMMED, Layout
 
 CEILING, NURSERY = symbol("ceiling"), symbol("nursery")
@@ -120,8 +120,9 @@ class Plan:
         # One end of a nursery stays at birth. After a time s its mean age is s/2 - hazard s^2/12.
         pace = 1 / 2 - extent_of(AGE) * exits[rates.newborns[0].newborn_class if rates.newborns else 0] / 6
         for row, (speed, stretch) in enumerate(zip(velocity, along_extent(velocity), strict=True)):
-            change[row] = select(NURSERY, pace * speed + stretch / 12, speed)
-            change[layout.extent + row] = select(NURSERY, speed + stretch / 2, stretch)
+            # A nursery that nobody fills may stand where rates mean nothing.
+            change[row] = select(NURSERY, pace * if_finite(speed) + stretch / 12, speed)
+            change[layout.extent + row] = select(NURSERY, if_finite(speed) + stretch / 2, stretch)
         for c, hazard in enumerate(exits):
             change[layout.numbers + c] = -hazard * numbers[c]
         for source, target, rate in rates.flows:

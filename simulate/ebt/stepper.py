@@ -207,7 +207,7 @@ class Ebt:
             counts=counts,
             rates=np.zeros((7, len(tables), layout.modes + 1, capacity)),
             contexts=np.zeros((5, layout.own + layout.rows)),
-            scalars=np.zeros((9, layout.variables + len(tables) * nurseries * layout.extent)),
+            scalars=np.zeros((9, layout.variables + len(tables) * nurseries * (layout.extent + 1))),
             newborns=np.zeros((len(tables), nurseries, layout.rows)),
             out=np.zeros((results, capacity)),
             probes=np.zeros((6, width)),

@@ -111,7 +111,7 @@ def _attempt(train: Train, end: float) -> int:
     for p in range(len(train.populations)):
         train.counts[PIECES, p] = train.counts[LEDGER, p] = 0
     if not refresh:
-        close_nurseries(train)
+        close_nurseries(train, h)
         if not cut_consistently(train):
             return FULL
         theta = sudden_jump(train)

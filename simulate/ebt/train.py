@@ -74,7 +74,7 @@ class Train(NamedTuple):
     rates: Array  # [stage, population, row, column]
     contexts: Array
     # [NOW, TRIAL, then each stage's rates]: the environment, then by population and nursery the step's
-    # births and the sum of their states
+    # births and the sums of their states and times of birth
     scalars: Array
     newborns: Array  # [population, nursery, row]: one newborn
     out: Array  # [row, column]: what a kernel returns

@@ -95,3 +95,8 @@ def test_an_initial_density_over_two_variables():
     assert values(model, [1], 0.05)["fish"] == pytest.approx(
         np.exp(-1) * (1 - np.exp(-1)) * (1 - np.exp(-2)), rel=1e-3
     )
+
+
+def test_an_empty_population_needs_no_parent_to_take_a_state_from():
+    model = fish(growth={"x": "1 / x"}, births=[{"state": {"x": "x / 2"}, "fecundity": "log(x)"}])
+    assert values(model, [1], 0.1)["fish"] == 0

@@ -49,7 +49,9 @@ def test_individuals_slide_along_a_moving_threshold(threshold):
 
 
 def test_a_step_in_forcing_acts_at_its_exact_time():
-    model = fish(mortality="2 if 0.337 <= t < 0.338 or t > 1.234 else 0", initial={"cohorts": [{"number": 1}]})
+    model = fish(
+        mortality="2 if 0.337 <= t < 0.338 or t > 1.234 else 0", initial={"cohorts": [{"number": 1}]}
+    )
     assert values(model, [2], 0.5, 1e-10)["fish"] == pytest.approx(np.exp(-2 * 0.767), rel=1e-9)
 
 
@@ -78,10 +80,12 @@ def test_newborns_that_cannot_grow_yet_are_not_lost():
 @pytest.mark.parametrize("duration", [0, 0.013])
 def test_a_stage_shorter_than_the_step(duration):
     model = fish(
-        mortality=f"1 if age > {duration} else 10", births=[{"influx": 1}], integrals={"old": f"age > {duration}"}
+        mortality=f"1 if age > {duration} else 10",
+        births=[{"influx": 1}],
+        integrals={"old": f"age > {duration}"},
     )
     expected = np.exp(-10 * duration) * (1 - np.exp(duration - 3))
-    assert values(model, [3], 0.05, 1e-4)["old"] == pytest.approx(expected, rel=2e-3)
+    assert values(model, [3], 0.025, 1e-4)["old"] == pytest.approx(expected, rel=2e-3)
 
 
 @pytest.mark.parametrize("strength", [0.1, 10])
