@@ -10,6 +10,7 @@ from .definition import Array
 from .equations import for_class, for_each_class
 from .errors import InputError
 from .graph import ZERO, Node, apply, is_infinite, is_nan, rewrite, select, substitute, symbol
+from .kernel import Kernel
 from .system import System
 from .thresholds import read_all
 
@@ -105,13 +106,28 @@ def first_fault(checks: Sequence[Check]) -> Node:
     return fault
 
 
+class _Inspectors(dict[int | None, tuple[list[Check], Kernel]]):
+    """The checks of each population, or for None the shared ones, with their kernel. Made when first needed."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    def __missing__(self, population: int | None) -> tuple[list[Check], Kernel]:
+        system = self.system
+        checks = shared_checks(system) if population is None else individual_checks(system, population)
+        rows = () if population is None else system.rows[population].symbols
+        self[population] = (
+            checks,
+            system.kernel([first_fault(checks), *(check.value for check in checks)], rows),
+        )
+        return self[population]
+
+
 def find_fault(
     system: System, context: Array, population: int | None = None, table: Array | None = None
 ) -> None:
     """Raise the message for the first fault of the shared formulas, or of a population's individuals."""
-    checks = shared_checks(system) if population is None else individual_checks(system, population)
-    rows = () if population is None else system.rows[population].symbols
-    kernel = system.kernel([first_fault(checks), *(check.value for check in checks)], rows)
+    checks, kernel = system.once(_Inspectors)[population]
     results = kernel(context, table).reshape(1 + len(checks), -1)
     if not results[0].any():
         return

@@ -17,7 +17,7 @@ MAX_CELLS = 20_000_000
 _SEPARATORS = ("\t", ";", "|", ",", " ", "")
 _SAMPLE = 400
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
-_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|[0-9]+[,;\t])")  # not a spreadsheet's error, nor a tag number
 # PSPManalysis numbers its columns, and their names may hold spaces: "1:Rmax  2:E[ 0]  3:RHS norm".
 _NUMBERED = re.compile(r"(?:^|\s+)[0-9]+:")
 _NAME = re.compile(r"(?!-?inf$)(?:[0-9]+:)?\W*[^\W\d]", re.IGNORECASE)
@@ -246,5 +246,5 @@ def _arrange(rows: list[Row], origin: str, separator: str) -> Layout:
 
 def _no_header(origin: str) -> InputError:
     return InputError(
-        f"{origin}: no table was found. It needs a row that names the columns, and rows of numbers below it."
+        f"{origin}: no table was found. It needs a row with one name for each column, and numbers below it."
     )

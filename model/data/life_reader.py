@@ -217,14 +217,15 @@ class LifeReader:
         column = self.roles.get("fecundity")
         if "fecundity" in self.stated or column is None or not re.match(r"m\(?x", str(column), re.IGNORECASE):
             return
-        if resembles_death_rate(self.values("fecundity"), hazard):
-            if self.measure not in self.stated:
-                doubt = (
-                    f"{column!r} is fecundity in ecologists' tables, but here it looks like the death rate"
-                )
-                raise ask(self.table, doubt, ["hazard", "fecundity"], self.spell)
+        values = self.values("fecundity")
+        resembles = resembles_death_rate(values, hazard)
+        if resembles and self.measure in self.stated:
             del self.roles["fecundity"]
             self.notes.append(f"{column} is left out, as it matches the death rate.")
+        # Newborns seldom breed, but they always die. That also catches rates per thousand.
+        elif resembles or (self.starts[0] == 0 and (values > 0).all()):
+            doubt = f"{column!r} is fecundity in ecologists' tables, but here it looks like the death rate"
+            raise ask(self.table, doubt, ["hazard", "fecundity"], self.spell)
 
     def _reproduction(self) -> tuple[Array, Array]:
         none = np.zeros(len(self.starts))

@@ -26,7 +26,7 @@ def test_a_long_run_ends_on_the_stable_equilibrium(case):
 
 def test_without_winter_the_seasonal_voles_settle_like_the_others():
     expected = next(case for case in STABLE if case["model"] == "voles-condition")["values"]["voles"]
-    run = structpop.run(structpop.load("voles-seasonal").set(winter=0), until=4, bins=0)
+    run = structpop.run(structpop.load("voles-seasonal").set(winter=0, m_0=20), until=4, bins=0)
     assert run["voles"][-1] == pytest.approx(expected, rel=1e-3)
 
 
@@ -42,3 +42,12 @@ def test_every_scenario_names_its_source_and_describes_its_parameters(name):
     definition = Bound(structpop.load(name)).definition
     assert definition.title and definition.source
     assert all(definition.labels[parameter].about for parameter in definition.parameters)
+
+
+def test_cannibalism_damps_the_cohort_cycles():
+    def swing(voracity):
+        model = structpop.load("cannibal-window").set(voracity=voracity)
+        late = structpop.run(model, until=40, step=0.1, bins=0)["fish"].sel(t=slice(30, None))
+        return float(np.ptp(late.values) / late.mean())
+
+    assert swing(2) < 0.02 < 0.4 < swing(0.5)

@@ -68,6 +68,7 @@ def test_a_cohort_with_days_without_deaths():
 def test_mx_that_could_be_the_death_rate_must_be_named():
     columns = {"age": AGES, "mx": HAZARD, "lx": ALIVE}
     assert "looks like the death rate" in refusal(life, columns)
+    assert "looks like the death rate" in refusal(life, {**columns, "mx": 1000 * HAZARD})
     assert not life(columns, {"hazard": "mx"}).has_births
     assert life(columns, {"fecundity": "mx"}).reproduction() == pytest.approx(HAZARD @ ALIVE)
 

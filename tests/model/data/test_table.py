@@ -104,6 +104,7 @@ def test_noise_gives_a_message_or_numbers(table):
         ('"","x","v"\n"1",5,6', [6]),
         ("# x v\n1 2\n# a remark\n3 4", [2, 4]),
         ('x,V (mm),note\n1,2,\n3,4,"two\nlines"\n5,6,a 5" net', [2, 4, 6]),
+        ("tag,v\nA7,2\n#12,4", [2, 4]),
         ("x,v\n1,2\nx,v\n3,4", [2, 4]),
         ("Counts,,\nx,1990,v\n1,2,3\n4,5,6", [3, 6]),
     ],
