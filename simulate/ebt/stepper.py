@@ -15,7 +15,7 @@ from ..state import Members, State
 from ..stepper import Settings
 from .cohorts import as_cohorts, moved_extents, recognise, slice_cars, slices_per_car, thin
 from .formulas import Plan
-from .stepping import LARGEST, MAX_SETTLING, REFRESH, advance
+from .stepping import LARGEST, MAX_SETTLING, MAX_WORK, REFRESH, advance
 from .sums import sums_alone
 from .train import (
     AIM,
@@ -35,6 +35,7 @@ from .train import (
     THIN,
     TRIAL,
     UNSOLVED,
+    WORK,
     Train,
 )
 
@@ -85,14 +86,14 @@ class Ebt:
         self._started = True
         work = 0.0
         while (status := advance(self._train, recorder, float(until))) != FINE:
+            work += self._train.clock[WORK] + 1e4
             if status == FULL:
                 self._grow()
             elif status == THIN:
                 self._thin()
-                work += 1
             else:
                 self._fail(status)
-            if work > 16:
+            if work > MAX_WORK:
                 until = self.t
 
     def state(self) -> State:
@@ -133,6 +134,9 @@ class Ebt:
             found = recognise(known[: layout.extent], table[: layout.extent])
             old, columns = known[:, found[found >= 0]], np.flatnonzero(found >= 0)
             table[layout.tag :, columns] = old[layout.tag :]
+            # Compiled code takes these as indices, and they may come from a file.
+            groups = table[layout.groups : layout.felt]
+            groups[~((groups >= 0) & (groups < MAX_GROUPS))] = 0
             table[layout.extent : layout.numbers, columns] = moved_extents(
                 old, table[: layout.extent, columns], layout
             )

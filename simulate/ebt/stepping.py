@@ -44,6 +44,7 @@ from .train import (
 # SETTLING counts down the steps of no length that follow a jump. At this value the step only finds the sums.
 MAX_SETTLING, REFRESH = 8, 100
 THIN_EVERY = 64
+MAX_WORK = 1e7  # evaluations of one cohort, after which control returns to Python
 SHORTEST = 1e-9  # step, relative to the interval
 LARGEST = 1e150
 
@@ -57,7 +58,7 @@ def advance(train: Train, recorder: Recorder, until: float) -> int:
         if clock[SETTLING] == 0:
             while is_due(recorder, t):
                 _record(train, recorder)
-            if t >= until or clock[WORK] > 1e7:
+            if t >= until or clock[WORK] > MAX_WORK:
                 return FINE
             end = _next_end(train, recorder, until)
         index = clock[INTERVAL_INDEX]
