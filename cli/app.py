@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with Watcher() as watcher, observed_by(watcher), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: watcher.note(f"Warning: {message}")
-            _application()(list(arguments) or ["--help"], prog_name="structpop")
+            _application(arguments)(list(arguments) or ["--help"], prog_name="structpop")
     except SystemExit as ending:
         return int(ending.code or 0)
     except KeyboardInterrupt:
@@ -50,7 +50,8 @@ def _fail(message: str, code: int) -> int:
     return code
 
 
-def _application() -> typer.Typer:
+def _application(arguments: Sequence[str]) -> typer.Typer:
+    """With the command that the arguments name or, if they name none, with all."""
     application = typer.Typer(
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -58,17 +59,17 @@ def _application() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     application.callback()(_introduce)
-    for found in pkgutil.iter_modules(commands.__path__):
-        module = import_module(f"{commands.__name__}.{found.name}")
-        application.command(found.name.rstrip("_"))(module.command)
+    modules = {found.name.rstrip("_"): found.name for found in pkgutil.iter_modules(commands.__path__)}
+    for name in [word for word in arguments[:1] if word in modules] or modules:
+        application.command(name)(import_module(f"{commands.__name__}.{modules[name]}").command)
     return application
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
+        from ..simulate.stamp import version
 
-        print(f"structpop {version('structpop')}")
+        print(f"structpop {version()}")
         raise typer.Exit
 
 

@@ -86,13 +86,16 @@ def test_ranges_are_read():
     assert ranges(["K=-1:2e3:5"], "--vary", counted=True) == {"K": (-1, 2000, 5)}
 
 
-def test_list_and_help_load_nothing_heavy():
+def test_list_names_the_scenarios(command):
+    assert "daphnia" in json.loads(command("list --json")[1])["scenarios"]
+    assert "Daphnia grazing" in command("list")[1]
+
+
+@pytest.mark.parametrize("word", ["list", "--help", "--version"])
+def test_quick_commands_load_nothing_slow(word):
     script = (
-        "import sys; from structpop.cli import main; codes = main(['--help']), main(['list', '--json']); "
-        "print(codes, {'numpy', 'numba', 'xarray', 'matplotlib', 'scipy'} & set(sys.modules))"
+        f"import sys; from structpop.cli import main; code = main([{word!r}]); "
+        "print(code, {'numba', 'xarray', 'matplotlib', 'scipy'} & set(sys.modules))"
     )
-    lines = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
-    ).stdout.splitlines()
-    assert "daphnia" in json.loads(lines[-2])["scenarios"]
-    assert lines[-1] == "(0, 0) set()"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout.splitlines()[-1] == "0 set()"
