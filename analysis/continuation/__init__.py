@@ -1,0 +1,5 @@
+"""Bifurcation diagrams and stability charts. docs/continuation.md describes the method."""
+
+from .public import continuation
+
+__all__ = ["continuation"]

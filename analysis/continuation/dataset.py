@@ -1,0 +1,242 @@
+"""Diagrams and charts as Datasets."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...model.definition import Definition
+from ...simulate.stamp import attributes, describe, label_of, stamp
+from ...simulate.units import per
+from ...simulate.values import value_names
+from .cycles import CycleBranch
+from .records import Branch, Special
+from .regions import CELLS, Region, describe_species
+from .sheet import Window
+
+Variables = dict[str, tuple[Any, ...]]
+
+_OWN = ("step", "branch", "stable", "unstable", "growth_rate", "frequency", "variable", "parameter", "kind")
+_OWN += ("point", "orbit", "region", "sample", "check", "row")
+_PREFIXES = ("step_", "branch_", "point_", "orbit_", "region_", "sample_", "check_", "row_")
+_STABLE = "1 if stable, 0 if unstable, missing if undecided"
+
+
+def column(name: str) -> str:
+    """What a model's variable or parameter is called in the Dataset. A name that we use gains an underscore."""
+    return f"{name}_" if name.rstrip("_") in _OWN or name.startswith(_PREFIXES) else name
+
+
+def texts(dimension: str, words: Sequence[str], about: str) -> tuple[Any, ...]:
+    return dimension, np.array(words, dtype=str), attributes(about)
+
+
+def numbers(dimension: str, values: Sequence[Any], about: str, units: str = "") -> tuple[Any, ...]:
+    """None becomes NaN."""
+    return dimension, np.array(values, dtype=np.float64), attributes(about, units)
+
+
+def counts(dimension: str, values: Sequence[int], about: str) -> tuple[Any, ...]:
+    return dimension, np.array(values, dtype=np.int32), attributes(about)
+
+
+def named(
+    dimension: str, rows: Sequence[Mapping[str, float]], names: Sequence[str], about: str
+) -> tuple[Any, ...]:
+    table = np.array([[row.get(name, np.nan) for name in names] for row in rows], dtype=np.float64)
+    return (dimension, "variable"), table.reshape(len(rows), len(names)), attributes(about)
+
+
+def placed(dimension: str, rows: Sequence[Any], count: int) -> tuple[Any, ...]:
+    table = np.array(rows, dtype=np.float64).reshape(len(rows), count)
+    return (dimension, "parameter"), table, attributes("values of the parameters that vary")
+
+
+def rate_units(definition: Definition) -> str:
+    return per("1", label_of(definition, "t").units)
+
+
+def frame(window: Window, variables: Variables, notes: Sequence[str]) -> xr.Dataset:
+    """A Dataset of these variables, with the ranges and the names."""
+    ranges, names = window.ranges, value_names(window.steady.definition)
+    variables = variables | {
+        "parameter_low": numbers("parameter", [own.low for own in ranges], "lower end of the range"),
+        "parameter_high": numbers("parameter", [own.high for own in ranges], "upper end of the range"),
+    }
+    coordinates = {
+        "variable": texts("variable", names, "variable of the model"),
+        "parameter": texts("parameter", window.names, "parameter that varies"),
+    }
+    return xr.Dataset(variables, coordinates, {"notes": "\n".join(dict.fromkeys(notes))})
+
+
+def diagram_dataset(
+    window: Window,
+    branches: Sequence[Branch],
+    cycles: Sequence[CycleBranch],
+    points: Sequence[Special],
+    notes: Sequence[str],
+) -> xr.Dataset:
+    definition = window.steady.definition
+    stabilities = [stability for branch in branches for *_, stability in branch.ordered()]
+    rates, units = np.array([own.rightmost for own in stabilities]), rate_units(definition)
+    variables = _steps(window, branches) | {
+        "stable": numbers("step", [own.stable for own in stabilities], _STABLE),
+        "unstable": numbers("step", [own.unstable for own in stabilities], "number of unstable eigenvalues"),
+        "growth_rate": numbers("step", list(rates.real), "real part of the rightmost eigenvalue", units),
+        "frequency": numbers("step", list(rates.imag), "imaginary part of the rightmost eigenvalue", units),
+    }
+    variables |= _branches(branches, cycles) | _points(window, points) | _small_cycles(window, points)
+    return stamp(frame(window, variables | _orbits(window, cycles), notes), "continuation", window.model)
+
+
+def chart_dataset(
+    window: Window,
+    branches: Sequence[Branch],
+    points: Sequence[Special],
+    regions: tuple[Any, Sequence[Region]] | None,
+    notes: Sequence[str],
+) -> xr.Dataset:
+    units = rate_units(window.steady.definition)
+    frequencies = [node.y[-1] if b.kind == "hopf" else np.nan for b in branches for _, node, _ in b.ordered()]
+    variables = _steps(window, branches) | _branches(branches, []) | _points(window, points)
+    variables["frequency"] = numbers("step", frequencies, "angular frequency on a Hopf curve", units)
+    variables["branch_invader"] = texts("branch", [b.invader for b in branches], "species that invades there")
+    variables["point_second_frequency"] = numbers(
+        "point", [p.second_frequency for p in points], "the higher frequency of a Hopf-Hopf point", units
+    )
+    variables |= {} if regions is None else _regions(window, *regions)
+    return stamp(frame(window, variables, notes), "chart", window.model)
+
+
+def _steps(window: Window, branches: Sequence[Branch]) -> Variables:
+    definition = window.steady.definition
+    points = [(b.number, b.sheet.point(node.y)) for b in branches for _, node, _ in b.ordered()]
+    rows = [dict(zip(window.names, window.varied(p), strict=True)) | p.named() for _, p in points]
+    variables = {"step_branch": counts("step", [number for number, _ in points], "branch")}
+    for name in [*window.names, *value_names(definition)]:
+        values = np.array([row[name] for row in rows], dtype=np.float64)
+        variables[column(name)] = ("step", values, describe(definition, name))
+    return variables
+
+
+def _branches(branches: Sequence[Branch], cycles: Sequence[CycleBranch]) -> Variables:
+    species = {b.number: describe_species(b.sheet.example) for b in branches}
+    endings = [b.endings() for b in branches]
+    endings += [
+        [f"starts in the Hopf point at {c.range.name} = {c.hopf.parameters[0]:.6g}", c.ending] for c in cycles
+    ]
+    return {
+        "branch": counts("branch", [b.number for b in branches] + [c.number for c in cycles], "branch"),
+        "branch_kind": texts(
+            "branch", [b.kind for b in branches] + ["cycle"] * len(cycles), "what it consists of"
+        ),
+        "branch_species": texts(
+            "branch",
+            [*species.values(), *(species[c.hopf.branch] for c in cycles)],
+            "species that are present",
+        ),
+        "branch_start": texts("branch", [first for first, _ in endings], "why its first step is an end"),
+        "branch_end": texts("branch", [last for _, last in endings], "why its last step is an end"),
+    }
+
+
+def _points(window: Window, points: Sequence[Special]) -> Variables:
+    definition = window.steady.definition
+    return {
+        "point_kind": texts("point", [p.kind for p in points], "kind of bifurcation"),
+        "point_branch": counts("point", [p.branch for p in points], "branch on which it lies"),
+        "point_parameters": placed("point", [p.parameters for p in points], len(window.names)),
+        "point_values": named(
+            "point", [p.values for p in points], value_names(definition), "value, or a cycle's mean"
+        ),
+        "point_frequency": numbers(
+            "point", [p.frequency for p in points], "angular frequency", rate_units(definition)
+        ),
+        "point_direction": texts("point", [p.direction for p in points], "direction of the bifurcation"),
+        "point_note": texts("point", [p.note for p in points], "what happens there"),
+    }
+
+
+def _small_cycles(window: Window, points: Sequence[Special]) -> Variables:
+    names, small = value_names(window.steady.definition), [p.small_cycle for p in points]
+    amplitudes = [dict(zip(names, own.amplitude, strict=True)) if own else {} for own in small]
+    errors = [
+        own.error if own else p.error / (abs(p.parameters[0]) or 1)
+        for own, p in zip(small, points, strict=True)
+    ]
+    slopes = [own and own.period_slope for own in small]
+    return {
+        "point_changes_stability": counts(
+            "point", [p.changes_stability for p in points], "1 for a Hopf point that ends a stable stretch"
+        ),
+        "point_side": numbers(
+            "point", [own and own.side for own in small], "1 if cycles exist above, -1 if below"
+        ),
+        "point_amplitude": named(
+            "point", amplitudes, names, "half the small cycle's range, per root of the distance"
+        ),
+        "point_period_slope": numbers(
+            "point", slopes, "derivative of the small cycle's period by the parameter"
+        ),
+        "point_error": numbers(
+            "point", errors, "relative error of a Hopf point's small cycle, or of a point on a cycle"
+        ),
+    }
+
+
+def _orbits(window: Window, branches: Sequence[CycleBranch]) -> Variables:
+    definition, cycles = window.steady.definition, [cycle for branch in branches for cycle in branch.cycles]
+    names, multipliers = value_names(definition), np.array([cycle.multiplier for cycle in cycles])
+    return {
+        "orbit_branch": counts("orbit", [b.number for b in branches for _ in b.cycles], "branch"),
+        "orbit_parameters": placed("orbit", [cycle.value for cycle in cycles], 1),
+        "orbit_period": numbers(
+            "orbit", [c.period for c in cycles], "period", label_of(definition, "t").units
+        ),
+        "orbit_stable": numbers("orbit", [cycle.stable for cycle in cycles], _STABLE),
+        "orbit_multiplier_real": numbers(
+            "orbit", list(multipliers.real), "real part of the largest multiplier"
+        ),
+        "orbit_multiplier_imag": numbers("orbit", list(np.abs(multipliers.imag)), "its imaginary part"),
+        "orbit_min": named("orbit", [cycle.min for cycle in cycles], names, "least value in a period"),
+        "orbit_max": named("orbit", [cycle.max for cycle in cycles], names, "greatest value in a period"),
+        "orbit_mean": named("orbit", [cycle.mean for cycle in cycles], names, "mean over a period"),
+    }
+
+
+def _regions(window: Window, cells: Any, regions: Sequence[Region]) -> Variables:
+    definition = window.steady.definition
+    samples = [(k, *pair) for k, region in enumerate(regions, 1) for pair in region.equilibria]
+    rates, units = np.array([own.rightmost for *_, own in samples]), rate_units(definition)
+    axes = ("region_first", "region_second")
+    variables = {
+        axis: (axis, own.at((np.arange(CELLS) + 0.5) / CELLS), describe(definition, own.name))
+        for axis, own in zip(axes, window.ranges, strict=True)
+    }
+    return variables | {
+        "region_map": (
+            axes,
+            cells.astype(np.int32),
+            attributes("region, or 0 where it is too thin to judge"),
+        ),
+        "region": counts("region", range(1, len(regions) + 1), "region between the curves"),
+        "region_parameters": placed("region", [region.centre for region in regions], 2),
+        "region_verdict": texts(
+            "region", [region.verdict for region in regions], "which equilibria are stable"
+        ),
+        "sample_region": counts(
+            "sample", [k for k, *_ in samples], "region at whose centre this equilibrium lies"
+        ),
+        "sample_values": named(
+            "sample", [p.named() for _, p, _ in samples], value_names(definition), "value"
+        ),
+        "sample_stable": numbers("sample", [own.stable for *_, own in samples], _STABLE),
+        "sample_growth_rate": numbers(
+            "sample", list(rates.real), "real part of the rightmost eigenvalue", units
+        ),
+        "sample_frequency": numbers(
+            "sample", list(rates.imag), "imaginary part of the rightmost eigenvalue", units
+        ),
+    }

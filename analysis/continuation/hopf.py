@@ -1,0 +1,122 @@
+"""The direction of a Hopf point and its small cycle, from periodic orbits of two small amplitudes.
+
+Near the point the parameter is p₀ + c a² + O(a⁴) at amplitude a. Each orbit gives c, and their difference
+bounds its error. No derivative beyond the first is needed, so rates may jump.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import InputError, NumericalError
+from ...simulate.simulation import Samples, Simulation
+from ..equilibrium.point import Point
+from ..orbit import Orbit, converge, near_hopf
+from .records import SmallCycle, Special
+
+RTOL = 1e-6
+_SIZES = (
+    0.04,
+    0.012,
+)  # of the first orbit, relative: the smaller is tried if the larger is too far from the limit
+_RATIO = 1.7  # of the second orbit's amplitude to the first's
+PHASES = np.arange(16) / 16
+
+
+class Gauge:
+    """The amplitude of an orbit: the root of the summed variances of the logarithms of the model's main variables."""
+
+    def __init__(self, point: Point) -> None:
+        definition, inputs = point.steady.definition, point.inputs
+        hidden = {i for population in definition.populations for i in population.fecundities}
+        self._chosen = [i for i in np.flatnonzero(inputs) if i not in hidden]
+        self._levels = np.abs(inputs[self._chosen])
+
+    def __call__(self, samples: Samples) -> float:
+        # Like a logarithm while a variable is of its usual size, and finite where it reaches 0.
+        stretched = np.arcsinh(20 * samples.inputs[:, self._chosen] / self._levels)
+        return math.sqrt(2 * stretched.var(axis=0).mean())
+
+
+class Lap(NamedTuple):
+    """An orbit, with what places it on its branch."""
+
+    orbit: Orbit
+    value: float
+    amplitude: float
+
+
+def lap(orbit: Orbit, name: str, gauge: Gauge) -> Lap:
+    samples = orbit.sample(orbit.period * PHASES)
+    return Lap(orbit, orbit.model.parameters[name], gauge(samples))
+
+
+def classify(special: Special, name: str) -> list[Lap]:
+    """Give a Hopf point its direction and small cycle, or a note on why it has none. Returns the two orbits."""
+    laps: list[Lap] = []
+    for size in _SIZES:
+        try:
+            laps = _small_orbits(special, name, size)
+        except (InputError, NumericalError):
+            special.note = "no small cycle could be converged, so the direction is unknown"
+            continue
+        cycle = _expansion(special, laps)
+        if cycle.error < 0.5 and (special.small_cycle is None or cycle.error < special.small_cycle.error):
+            special.small_cycle = cycle
+        special.note = "the direction is not resolved: the cycles barely move the parameter"
+        if cycle.error < 0.15:
+            break
+    if special.small_cycle is not None:
+        above = special.small_cycle.side > 0
+        special.direction = "supercritical" if above == special.rising else "subcritical"
+        special.note = f"cycles exist {'above' if above else 'below'}"
+    return laps
+
+
+def _small_orbits(special: Special, name: str, size: float) -> list[Lap]:
+    assert special.point is not None
+    point, period = special.point, 2 * math.pi / special.frequency
+    model, gauge, laps = point.bound.model, Gauge(point), []
+    for own in (size, _RATIO * size):
+        state = near_hopf(point, special.frequency, own)
+        wanted = gauge(Simulation(model, state, rtol=1e-5).sample(state.t + period * PHASES))
+        orbit = converge(
+            model,
+            state,
+            period,
+            rtol=RTOL / 10,
+            free=name,
+            condition=partial(_excess, gauge, wanted),
+        )
+        if abs(orbit.period / period - 1) > 0.2:
+            raise NumericalError("the orbit belongs to another branch")
+        laps.append(Lap(orbit, orbit.model.parameters[name], wanted))
+    return laps
+
+
+def _excess(gauge: Gauge, wanted: float, samples: Samples, value: float, period: float) -> float:
+    return gauge(samples) - wanted
+
+
+def _expansion(special: Special, laps: list[Lap]) -> SmallCycle:
+    squares = np.array([own.amplitude**2 for own in laps])
+    shifts = np.array([own.value - special.parameters[0] for own in laps])
+
+    def limit(values: Array) -> Array:
+        return np.asarray((squares[1] * values[0] - squares[0] * values[1]) / (squares[1] - squares[0]))
+
+    ratios = shifts / squares
+    bend = float(limit(ratios))
+    swings = np.array([_first_harmonics(own.orbit) / own.amplitude for own in laps])
+    delays = np.array([own.orbit.period - 2 * math.pi / special.frequency for own in laps]) / squares
+    error = abs(ratios[1] - ratios[0]) / (abs(bend) + 1e-300)
+    amplitude = np.abs(limit(swings)) / math.sqrt(abs(bend) + 1e-300)
+    return SmallCycle(float(np.sign(bend)), amplitude, float(limit(delays)) / (bend or math.nan), error)
+
+
+def _first_harmonics(orbit: Orbit) -> Array:
+    values = np.array([*orbit.sample(orbit.period * PHASES).values.values()])
+    return np.asarray(2 * np.abs(np.fft.rfft(values)[:, 1]) / len(PHASES))

@@ -1,0 +1,99 @@
+"""Curves of transcritical, fold and Hopf points in two parameters: a sheet, and one more condition."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import NumericalError
+from ..equilibrium.species import Species
+from .sheet import Sheet
+from .spectra import polished
+from .tracker import Curve, Node, null_space
+
+_SHIFT = 1e-6  # for the differences of a condition
+_KEPT = 2e-3  # how far a condition's gradient serves
+
+
+class Invasions(Curve):
+    """Where a species of the sheet has the amplitude 0."""
+
+    def __init__(self, sheet: Sheet, species: Species) -> None:
+        self.sheet, self.pivot = sheet, sheet.amplitudes[species]
+        self.low, self.high, self.free = sheet.low.copy(), sheet.high, sheet.free
+        self.low[self.pivot] = -np.inf
+
+    def equations(self, y: Array) -> tuple[Array, Array]:
+        residual, jacobian = self.sheet.equations(y)
+        return np.append(residual, y[self.pivot]), np.vstack([jacobian, np.eye(len(y))[self.pivot]])
+
+    def sizes(self, y: Array, jacobian: Array) -> Array:
+        return self.sheet.sizes(y, jacobian)
+
+    def prepare(self, node: Node) -> None:
+        self.sheet.prepare(node)
+
+
+class _Conditioned(Curve):
+    """The condition holds first derivatives, so its own are differences. Only those along the sheet matter."""
+
+    tolerance = 3e-7
+
+    def __init__(self, sheet: Sheet) -> None:
+        self.sheet, self.low, self.high, self.free = sheet, sheet.low, sheet.high, sheet.free
+        self._gradient: tuple[Array, Array] | None = None  # where it was taken, and its value
+
+    @abstractmethod
+    def _condition(self, y: Array) -> Array:
+        """The residuals that are added to the sheet's."""
+
+    def equations(self, y: Array) -> tuple[Array, Array]:
+        own = len(self.sheet.low)
+        residual, jacobian = self.sheet.equations(y[:own])
+        if not np.isfinite(jacobian).all():
+            raise NumericalError("a rate or its derivative is not finite beyond")
+        value, sizes = self._condition(y), self.sheet.sizes(y[:own], jacobian)
+        if self._gradient is None or np.linalg.norm((y[:own] - self._gradient[0]) / sizes) > _KEPT:
+            gradient = np.zeros((len(value), own))
+            for direction in null_space(jacobian, sizes, 2):
+                ahead = y[:own] + _SHIFT * direction
+                shift = _SHIFT if ((self.sheet.low <= ahead) & (ahead <= self.sheet.high)).all() else -_SHIFT
+                moved = self._condition(np.append(y[:own] + shift * direction, y[own:]))
+                gradient += np.outer((moved - value) / shift, direction / sizes**2)
+            self._gradient = y[:own], gradient
+        return np.append(residual, value), np.vstack([jacobian, self._gradient[1]])
+
+    def sizes(self, y: Array, jacobian: Array) -> Array:
+        own = len(self.sheet.low)
+        return np.append(self.sheet.sizes(y[:own], jacobian), 3 * np.abs(y[own:]))
+
+    def prepare(self, node: Node) -> None:
+        self.sheet.prepare(node)
+        self._gradient = None
+
+
+class Folds(_Conditioned):
+    """Where the Jacobian by the unknowns is singular."""
+
+    def _condition(self, y: Array) -> Array:
+        count = self.sheet.count
+        return np.array([np.linalg.det(self.sheet.equations(y)[1][:, :count] * self.sheet.units)])
+
+
+class Hopfs(_Conditioned):
+    """Where iω is an eigenvalue. The last coordinate is ω, and a curve ends where that has all but vanished."""
+
+    def __init__(self, sheet: Sheet, frequency: float) -> None:
+        super().__init__(sheet)
+        self.low, self.high = np.append(sheet.low, frequency / 200), np.append(sheet.high, np.inf)
+
+    def rate(self, y: Array, frequency: float) -> complex:
+        return complex(polished(self.sheet.point(y), np.array([1j * frequency]))[0])
+
+    def _condition(self, y: Array) -> Array:
+        rate = self.rate(y, y[-1])
+        return np.array([rate.real, rate.imag - y[-1]])
+
+    def equations(self, y: Array) -> tuple[Array, Array]:
+        residual, jacobian = super().equations(y)
+        return residual, np.column_stack([jacobian, -np.eye(len(residual))[-1]])

@@ -1,0 +1,106 @@
+"""`continuation`"""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+
+from ...model.errors import InputError, suggest
+from ...model.model import Bound, Model
+from ...model.progress import report
+from .chart import Chart
+from .cycles import CycleBranch
+from .dataset import chart_dataset, diagram_dataset
+from .diagram import Diagram
+from .hopf import classify
+from .records import Special
+from .regions import regions
+from .sheet import Range, Window
+from .stability import Stabilities
+
+BUDGET = 30.0
+_SEARCHES = (0.15, 0.5, 0.85)  # shares of the range at which equilibria are sought
+
+
+def continuation(
+    model: Model,
+    vary: Mapping[str, Sequence[float]],
+    *,
+    stability: bool = True,
+    cycles: bool = True,
+    budget: float = BUDGET,
+) -> xr.Dataset:
+    """The bifurcation diagram in one parameter, or the stability chart in two. It needs no starting point.
+
+    vary: the range of each parameter, as in {"K": (0.1, 1)}.
+    stability: whether to compute eigenvalues. Without them there are no Hopf points, cycles or regions.
+    cycles: whether to follow the cycles born at Hopf points, in one parameter.
+    budget: the CPU seconds that all branches of cycles may take. One that is cut short says so.
+    """
+    window = Window(model, _ranges(model, vary))
+    if not (isinstance(budget, Real) and budget > 0):
+        raise InputError(f"budget cannot be {budget!r:.40}. Give a number of seconds greater than 0.")
+    with np.errstate(all="ignore"):
+        if len(window.ranges) == 1:
+            return _diagram(window, stability, budget if cycles else 0.0)
+        chart = Chart(window, stability)
+        chart.explore()
+        judged = regions(chart) if stability else None
+        return chart_dataset(window, chart.branches, _in_order(chart.points), judged, chart.notes)
+
+
+def _ranges(model: Model, vary: Mapping[str, Sequence[float]]) -> list[Range]:
+    known = Bound(model).definition.parameters
+    if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
+        example = f"{{{known[0] if known else 'K'!r}: (0.1, 1)}}"
+        raise InputError(f"{model.name}: vary one parameter or two, each over a range, as in {example}.")
+    ranges = []
+    for name, ends in vary.items():
+        if name not in known:
+            raise InputError(f"{model.name}: unknown parameter {name!r}. {suggest(str(name), known)}")
+        pair = list(ends) if np.iterable(ends) else []
+        if len(pair) != 2 or not all(isinstance(end, Real) and math.isfinite(end) for end in pair):
+            raise InputError(f"{model.name}: {name} cannot vary over {ends!r:.40}. Give two finite numbers.")
+        low, high = sorted(map(float, pair))
+        if high - low <= 1e-8 * max(abs(low), abs(high)):
+            raise InputError(f"{model.name}: the range of {name} is empty. Give two different ends.")
+        ranges.append(Range(name, low, high))
+    return ranges
+
+
+def _in_order(points: Sequence[Special]) -> list[Special]:
+    return sorted(points, key=lambda special: special.parameters[0])
+
+
+def _diagram(window: Window, stability: bool, budget: float) -> xr.Dataset:
+    diagram = Diagram(window)
+    diagram.explore(_SEARCHES)
+    diagram.require_branches()
+    for done, branch in enumerate(diagram.branches if stability else ()):
+        report("Judging stability", done / len(diagram.branches))
+        Stabilities(diagram, branch).assess()
+    report("Judging stability", 1)
+    cycles = _cycles(diagram, budget)
+    points = _in_order([*diagram.points, *(point for branch in cycles for point in branch.points)])
+    return diagram_dataset(window, diagram.branches, cycles, points, diagram.notes)
+
+
+def _cycles(diagram: Diagram, budget: float) -> list[CycleBranch]:
+    """Classify every Hopf point and follow its cycles. Those that bound a stable stretch come first."""
+    hopfs = sorted((p for p in diagram.points if p.kind == "hopf"), key=lambda p: not p.changes_stability)
+    weights, found = [3 if hopf.changes_stability else 1 for hopf in hopfs], list[CycleBranch]()
+    wanted = budget > 0
+    for index, hopf in enumerate(hopfs):
+        report("Converging cycles", index / len(hopfs))
+        laps = classify(hopf, diagram.range.name)
+        if wanted and laps and not any(branch.joins is hopf for branch in found):
+            began = time.process_time()
+            branch = CycleBranch(len(diagram.branches) + len(found) + 1, hopf, diagram.range)
+            branch.follow(laps, hopfs, budget * weights[index] / sum(weights[index:]))
+            found.append(branch)
+            budget -= time.process_time() - began
+    report("Converging cycles", 1)
+    return found

@@ -1,0 +1,198 @@
+"""What a diagram, a chart or a validation says, as JSON and for people. All of it is read from the Dataset."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..result import Result, Table, number
+from .dataset import column
+
+_WORDS = {1.0: "stable", 0.0: "unstable"}
+
+
+def records(dataset: xr.Dataset, dimension: str) -> list[dict[str, Any]]:
+    """The variables DIMENSION_KEY as one dictionary for each entry. Empty text becomes None."""
+    found: list[dict[str, Any]] = [{} for _ in range(dataset.sizes.get(dimension, 0))]
+    for name, variable in dataset.data_vars.items():
+        if str(name).startswith(f"{dimension}_") and variable.dims[0] == dimension:
+            keys = dataset[variable.dims[1]].values.tolist() if variable.ndim == 2 else None
+            for record, value in zip(found, variable.values.tolist(), strict=True):
+                entry = dict(zip(keys, value, strict=True)) if keys else None if value == "" else value
+                record[str(name).removeprefix(f"{dimension}_")] = entry
+    return found
+
+
+def truth(flag: float) -> bool | None:
+    return None if math.isnan(flag) else bool(flag)
+
+
+def stretches(values: Sequence[float], stable: Sequence[float]) -> Iterator[tuple[float, float, bool]]:
+    """The first and last parameter value of each run of one stability, from the bifurcation that starts it."""
+    decided = [i for i, flag in enumerate(stable) if not math.isnan(flag)]
+    for flag, run in groupby(decided, key=lambda i: stable[i]):
+        indices = list(run)
+        first, last = indices[0], indices[-1]
+        first -= first > 0 and math.isnan(stable[first - 1])
+        last += last + 1 < len(stable) and math.isnan(stable[last + 1])
+        yield values[first], values[last], bool(flag)
+
+
+class Findings(Result):
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset, self._names = dataset, dataset["parameter"].values.tolist()
+
+    def to_dataset(self) -> xr.Dataset:
+        return self._dataset
+
+    def _summary(self) -> dict[str, Any]:
+        summary = {"points": list(map(_point, records(self._dataset, "point"))), "branches": self._branches()}
+        if "region" in self._dataset:
+            summary["regions"] = records(self._dataset, "region")
+        return summary | {
+            "notes": self._dataset.attrs["notes"].splitlines(),
+            "validation": self._validation(),
+        }
+
+    def _branches(self) -> list[dict[str, Any]]:
+        dataset, branches = self._dataset, records(self._dataset, "branch")
+        for own, branch in enumerate(branches, 1):
+            if branch["kind"] == "cycle":
+                orbits = dataset.isel(orbit=dataset["orbit_branch"].values == own)
+                branch["parameters"] = {self._names[0]: orbits["orbit_parameters"].values[:, 0]}
+                branch["period"], flags = orbits["orbit_period"].values, orbits["orbit_stable"].values
+                for key in ("min", "max"):
+                    branch[key] = dict(
+                        zip(dataset["variable"].values, orbits[f"orbit_{key}"].values.T, strict=True)
+                    )
+            else:
+                steps = dataset.isel(step=dataset["step_branch"].values == own)
+                for key, names in (("parameters", self._names), ("values", dataset["variable"].values)):
+                    branch[key] = {name: steps[column(name)].values for name in names}
+                flags = steps["stable"].values if "stable" in steps else None
+            branch["number"], branch["stable"] = own, None if flags is None else list(map(truth, flags))
+        return branches
+
+    def _validation(self) -> dict[str, Any] | None:
+        if "check_kind" not in self._dataset:
+            return None
+        keys = ("kind", "branch", "row", "parameters", "predicted", "observed")
+        checks = [
+            {key: check[key] for key in keys}
+            | {"branch": check["branch"] or None, "row": check["row"] or None}
+            | {"agrees": truth(check["agrees"])}
+            for check in records(self._dataset, "check")
+        ]
+        return {
+            "checked": sum(check["agrees"] is not None for check in checks),
+            "disagreements": [check for check in checks if check["agrees"] is False],
+            "undecided": sum(check["agrees"] is None for check in checks),
+            "checks": checks,
+        }
+
+    def _report(self) -> list[str | Table]:
+        dataset, branches = self._dataset, self._branches()
+        ends = zip(
+            self._names, dataset["parameter_low"].values, dataset["parameter_high"].values, strict=True
+        )
+        ranges = " and ".join(f"{name} from {low:g} to {high:g}" for name, low, high in ends)
+        parts: list[str | Table] = [f"{dataset.attrs['title']}: {ranges}"]
+        if branches:
+            parts += [*self._point_table(), "\n".join(map(self._branch_lines, branches))]
+        elif "row_number" not in dataset:
+            parts.append("No bifurcation curve was found in these ranges.")
+        if regions := records(dataset, "region"):
+            rows = [[k, *own["parameters"].values(), own["verdict"]] for k, own in enumerate(regions, 1)]
+            parts.append(Table(["Region", *self._names, "Equilibria there"], rows))
+        return [*parts, *dataset.attrs["notes"].splitlines(), *self._check_table()]
+
+    def _point_table(self) -> list[str | Table]:
+        rows = []
+        for point in records(self._dataset, "point"):
+            frequencies = [point["frequency"], point.get("second_frequency", math.nan)]
+            periods = " and ".join(number(2 * math.pi / f, 5) for f in frequencies if f > 0)
+            digits = 5 if point["kind"] != "hopf" and point.get("error", 0) > 0 else 8
+            where = [number(value, digits) for value in point["parameters"].values()]
+            rows.append(
+                [
+                    point["kind"],
+                    *where,
+                    point["branch"],
+                    point["direction"] or "",
+                    periods,
+                    point["note"] or "",
+                ]
+            )
+        if not rows:
+            return [
+                "No bifurcation point was found."
+                if len(self._names) == 1
+                else "No cusp or Hopf-Hopf point was found."
+            ]
+        return [Table(["Point", *self._names, "Branch", "Direction", "Period", "Note"], rows)]
+
+    def _branch_lines(self, branch: dict[str, Any]) -> str:
+        kind = {"equilibrium": "equilibria", "cycle": "cycles"}.get(
+            branch["kind"], f"{branch['kind']} points"
+        )
+        invader = f", where {branch['invader']} invades" if branch.get("invader") else ""
+        lines = [f"Branch {branch['number']}: {kind} ({branch['species']}){invader}"]
+        if branch["stable"]:
+            flags = np.array(branch["stable"], dtype=np.float64).tolist()
+            for first, last, stable in stretches(branch["parameters"][self._names[0]], flags):
+                lines.append(f"  {_WORDS[stable]} from {self._names[0]} = {first:.6g} to {last:.6g}")
+        start, end = branch["start"], branch["end"]
+        if start == end:
+            lines.append(f"  It {start}{'' if start.startswith('closes') else ' at both ends'}.")
+        else:
+            lines.append(
+                f"  It {start} and {end}."
+                if branch["kind"] == "cycle"
+                else f"  One end {start}; the other {end}."
+            )
+        return "\n".join(lines)
+
+    def _check_table(self) -> list[str | Table]:
+        if (validation := self._validation()) is None:
+            return []
+        foreign, rows = "row_number" in self._dataset, []
+        for _, same in groupby(
+            validation["checks"], key=lambda c: (c["kind"], c["agrees"], c["predicted"], foreign or id(c))
+        ):
+            check, *more = same
+            where = f"{check['row']}-{more[-1]['row']}" if more else check["row"] or check["branch"] or ""
+            verdict = {True: "yes", False: "NO", None: "undecided"}[check["agrees"]]
+            rows.append(
+                [
+                    check["kind"],
+                    str(where),
+                    *check["parameters"].values(),
+                    check["predicted"],
+                    check["observed"],
+                    verdict,
+                ]
+            )
+        place = "Rows" if foreign else "Branch" if len(self._names) == 1 else "Region"
+        headers = [
+            "Check",
+            place,
+            *self._names,
+            "Claimed" if foreign else "Predicted",
+            "Found" if foreign else "Simulated",
+            "Agrees",
+        ]
+        failed, open_ = len(validation["disagreements"]), validation["undecided"]
+        verdict = f"{validation['checked']} checks, of which {failed or 'none'} disagree{'s' * (failed < 2)}."
+        return [Table(headers, rows), verdict + (f" {open_} more could not be decided." if open_ else "")]
+
+
+def _point(record: dict[str, Any]) -> dict[str, Any]:
+    small = {key: record.pop(key, math.nan) for key in ("side", "amplitude", "period_slope")}
+    record["changes_stability"] = bool(record["changes_stability"]) if record["kind"] == "hopf" else None
+    if math.isnan(small["side"]):
+        return record | {"cycle": None}
+    small |= {"period": 2 * math.pi / record["frequency"], "error": record["error"]}
+    return record | {"error": None, "cycle": small}

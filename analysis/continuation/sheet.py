@@ -1,0 +1,130 @@
+"""The equilibria that hold one set of species, as the parameters vary within their ranges."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.model import Bound, Model
+from ..equilibrium.point import Point
+from ..equilibrium.reduced import Reduced
+from ..equilibrium.species import Species
+from ..equilibrium.steady import Steady
+from .tracker import Curve, Node
+
+_WIDE = 50  # a range whose ends differ by this factor is taken on a logarithmic scale
+
+
+class Range(NamedTuple):
+    name: str
+    low: float
+    high: float
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.low > 0 and self.high >= _WIDE * self.low
+
+    def at(self, share: float | Array) -> Array:
+        if self.logarithmic:
+            return np.asarray(self.low * (self.high / self.low) ** share)
+        return np.asarray(self.low + share * (self.high - self.low))
+
+    def share(self, value: float | Array) -> Array:
+        if self.logarithmic:
+            return np.asarray(np.log(value / self.low) / np.log(self.high / self.low))
+        return np.asarray((value - self.low) / (self.high - self.low))
+
+    def size(self, value: float) -> float:
+        """What a change is measured against: the range or, near 0, the value itself."""
+        width = self.high - self.low
+        return min(width, 4 * abs(value) + (0.2 * width if self.low <= 0 <= self.high else 0))
+
+
+class Window:
+    """A model, and the ranges of the parameters that vary."""
+
+    def __init__(self, model: Model, ranges: list[Range]) -> None:
+        self.model, self.ranges = model, ranges
+        self.names = [own.name for own in ranges]
+        middle = model.set({own.name: float(own.at(0.5)) for own in ranges})
+        self.steady = Steady(Bound(middle), self.names)
+
+    def values(self, varied: Array) -> Array:
+        values = self.steady.bound.values.copy()
+        values[list(self.steady.free)] = varied
+        return values
+
+    def varied(self, point: Point) -> Array:
+        return point.values[list(self.steady.free)]
+
+    def where(self, point: Point) -> str:
+        return ", ".join(f"{name} = {x:.6g}" for name, x in zip(self.names, self.varied(point), strict=True))
+
+
+class Sheet(Curve):
+    """With one parameter it is a curve. `example` holds the species at sizes at which they matter.
+
+    The coordinates are those of `Reduced` with no scaling, and then the parameters. A species dies out where
+    its amplitude reaches the bound 0.
+    """
+
+    def __init__(self, window: Window, example: Point) -> None:
+        self.window, self.example, steady = window, example, window.steady
+        self._plain = Reduced(steady, example.unknowns, np.ones(len(steady.names)), example.values)
+        self.kept, self.amplitudes = self._plain.kept, self._plain.amplitudes
+        self.count, self._pivots = len(self.kept), list(self.amplitudes.values())
+        self.free = self.count + np.arange(len(window.ranges))
+        self.low = np.array([*[-np.inf] * self.count, *(own.low for own in window.ranges)])
+        self.high = np.array([*[np.inf] * self.count, *(own.high for own in window.ranges)])
+        self.low[self._pivots] = 0
+        totals = [population.first_input for population in steady.definition.populations]
+        leading = (self.kept < len(steady.definition.environment)) | np.isin(self.kept, totals)
+        leading[self._pivots] = True
+        self._leniency = np.where(leading, 3.0, 6.0)
+        self._seen = np.abs(self._plain.coordinates(example.unknowns))
+        self._rescale(self._seen[self._pivots])
+
+    @property
+    def species(self) -> list[Species]:
+        return list(self.amplitudes)
+
+    def same_as(self, other: "Sheet") -> bool:
+        return np.array_equal(self.kept, other.kept)
+
+    def coordinates(self, point: Point) -> Array:
+        return np.append(self._plain.coordinates(point.unknowns), self.window.varied(point))
+
+    def point(self, y: Array) -> Point:
+        unknowns = self._plain.unknowns(y[: self.count])
+        return Point(self.window.steady, unknowns, self.window.values(y[self.free]), 1e-10)
+
+    def equations(self, y: Array) -> tuple[Array, Array]:
+        if not self.count:
+            return np.zeros(0), np.zeros((0, len(self.free)))
+        x, values = y[: self.count] / self.units, self.window.values(y[self.free])
+        residual, jacobian, by_free = self._scaled.residual(x, values)
+        return residual, np.hstack([jacobian / self.units, by_free])
+
+    def sizes(self, y: Array, jacobian: Array) -> Array:
+        """A coordinate's own size and, so that it can pass through 0, a part of that at which it matters."""
+        x, slopes = np.abs(y[: self.count]), np.abs(jacobian[: self.count, : self.free[-1] + 1])
+        varied = np.array([own.size(p) for own, p in zip(self.window.ranges, y[self.free], strict=True)])
+        turnover = slopes @ np.append(x, varied / 4) + 1e-300
+        matters = 1 / ((slopes[:, : self.count] / turnover[:, None]).max(axis=0, initial=0) + 1e-300)
+        floor = 0.15 * matters + 1e-4 * self._seen
+        floor[self._pivots] = 0.15 * np.minimum(matters, 10 * self._seen)[self._pivots]
+        sizes = np.where(x + floor > 1e-250, x + np.minimum(floor, 1e100), 1.0)
+        return np.append(self._leniency * sizes, varied)
+
+    def prepare(self, node: Node) -> None:
+        self._seen = np.maximum(self._seen, np.abs(node.y[: self.count]))
+        wanted = node.sizes[self._pivots]
+        if (np.abs(np.log(wanted / self.units[self._pivots])) > 3).any():
+            self._rescale(wanted)
+
+    def _rescale(self, amplitudes: Array) -> None:
+        """`Reduced` takes an amplitude far below its scale for 0, so the scale must follow the branch."""
+        self.units = np.ones(self.count)
+        self.units[self._pivots] = amplitudes
+        scale = self._plain.unknowns(self.units)
+        self._scaled = Reduced(self.window.steady, self.example.unknowns, scale, self.example.values)

@@ -1,0 +1,141 @@
+"""The eigenvalues that decide stability: those of the residents, and one real one for each absent population.
+
+An absent population's other eigenvalues lie left of its real one, and there can be thousands of them.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ...model.errors import InputError, NumericalError
+from ..equilibrium.characteristic import Characteristic
+from ..equilibrium.horizon import Horizon
+from ..equilibrium.point import Point
+from ..equilibrium.reduced import seed
+from ..equilibrium.species import Species
+from ..equilibrium.spectrum import Spectrum, spectrum
+from ..equilibrium.steady import Balance
+from ..equilibrium.transfer import Complex
+
+_NEUTRAL = 1e-9  # an invasion margin within this of 0 has no sign
+
+
+class Residents(Point):
+    """An equilibrium of the model without the populations that are absent from it."""
+
+    def __init__(self, point: Point) -> None:
+        super().__init__(point.steady, point.unknowns, point.values, point.error)
+        self._whole = point
+
+    @cached_property
+    def absent(self) -> list[Species]:
+        populations = self.steady.definition.populations
+        missing = {p.first_input for i, p in enumerate(populations) if i not in self.present}
+        return [species for species in self._whole.absent if species.pivot not in missing]
+
+    @cached_property
+    def balance(self) -> Balance:
+        whole, present = self._whole.balance, self.present
+        return whole._replace(
+            responses={i: whole.responses[i] for i in present}, births={i: whole.births[i] for i in present}
+        )
+
+
+def resident_spectrum(point: Point) -> Spectrum:
+    """The eigenvalues that decay by less than a factor e in the longest delay, or else the rightmost."""
+    residents = Residents(point)
+    try:
+        if not point.present:
+            return spectrum(residents, count=len(point.inputs))
+        horizon = Horizon(residents)
+        near = spectrum(residents, count=1, right_of=max(-horizon.pace, horizon.abscissa / 2))
+        if near.complete and len(near.eigenvalues):
+            return near
+        wider = spectrum(residents, count=1)
+        return wider if wider.complete and (wider.line < near.line or not near.complete) else near
+    except (InputError, NumericalError) as error:
+        return Spectrum(np.zeros(0, dtype=np.complex128), np.zeros(0), np.nan, False, str(error))
+
+
+def polished(point: Point, rates: Complex) -> Complex:
+    """The residents' eigenvalues that Newton's method reaches from good guesses."""
+    if not len(rates):
+        return rates
+    reach, left = np.abs(rates).max() / 2, min(0.0, rates.real.min())
+    delta = Characteristic(Residents(point), reach, left, tolerance=1e-11)
+    for _ in range(8):
+        slopes = delta.logarithm(rates)[1]
+        steps = np.divide(1, slopes, out=np.zeros_like(slopes), where=~np.isinf(slopes))
+        rates = rates - np.where(rates.imag, steps, steps.real)
+        if not np.isfinite(rates).all():
+            break
+        if (np.abs(steps) < 1e-6 * (np.abs(rates) + delta.pace)).all():
+            return rates
+    raise NumericalError("the eigenvalue is lost")
+
+
+def with_invaders(point: Point, found: Spectrum) -> Spectrum:
+    """The residents' spectrum, and the growth rate of each absent population that is not further left."""
+    rates, errors = list(found.eigenvalues), list(found.errors)
+    line = max(found.line, *found.eigenvalues.real[-1:], -np.inf) if found.complete else 0.0
+    for species in (species for species in point.absent if species not in Residents(point).absent):
+        try:
+            margin = point.invasion(species)[0]
+            if np.isnan(margin):
+                raise NumericalError(f"a rare {species.name} has no growth rate")
+            rate = 0.0 if abs(margin) < _NEUTRAL else _growth_rate(point, species, margin > 0, min(line, 0.0))
+        except (InputError, NumericalError) as error:
+            found = found._replace(complete=False, caveat=str(error))
+            continue
+        if rate is not None:
+            rates.append(complex(rate))
+            errors.append(1e-6 * abs(rate))
+    order = np.argsort(-np.real(rates), kind="stable")
+    return found._replace(
+        eigenvalues=np.array(rates, dtype=np.complex128)[order], errors=np.array(errors)[order]
+    )
+
+
+def _growth_rate(point: Point, species: Species, grows: bool, floor: float) -> float | None:
+    """Where the species' own block of Δ has the dominant eigenvalue 0. None if that is left of `floor`."""
+    ages = [life.last_age for response in point.balance.responses.values() for life in response.lives]
+    near, far = 0.0, (8 if grows else -2) / (max(ages, default=0.0) or 1.0)
+    for _ in range(12 if grows else 6):
+        try:
+            delta = Characteristic(point, abs(far) / 3, min(far, 0.0), tolerance=1e-9)
+        except NumericalError:
+            if grows:
+                raise
+            return None
+        own = [i for i in species.core if i < len(point.inputs)]
+        for part in delta.parts:
+            places = np.array(point.steady.births[part.response.block.index])[part.response.entries]
+            own += (part.lives.start + np.flatnonzero(np.isin(places, species.core))).tolist()
+
+        def margin(rate: float, delta: Characteristic = delta, own: list[int] = own) -> float:
+            return float(np.linalg.eigvals(-delta(rate)[0].real[np.ix_(own, own)]).real.max())
+
+        if (margin(far) > 0) != grows:
+            return (
+                near
+                if (margin(near) > 0) != grows
+                else float(brentq(margin, near, far, rtol=1e-7, xtol=1e-30))
+            )
+        if far < floor:
+            return None
+        near, far = far, far * (4 if grows else 2)
+    return far if grows else None
+
+
+def is_invaders(point: Point, rate: complex) -> bool:
+    """Whether an eigenvalue belongs to an absent allele or infection. That cannot swing about 0 in a cycle."""
+    if not point.absent:
+        return False
+    delta = Characteristic(Residents(point), abs(rate) / 2, min(0.0, rate.real))
+    mode, present = np.abs(delta.null_vector(rate)[: len(point.inputs)]), point.inputs != 0
+    resident = (mode[present] / np.abs(point.inputs[present])).max(initial=0)
+    return any(
+        mode[species.pivot] > 1e-5 * resident * abs(seed(point, species)[species.pivot])
+        for species in point.absent
+    )

@@ -1,0 +1,240 @@
+"""The stability along a branch, and its Hopf points.
+
+Every few nodes the whole spectrum near the imaginary axis is found, with the speed of each eigenvalue. Between
+two such nodes each eigenvalue then has a cubic. The stretch is halved until the cubics account for all that
+happens at the axis, which shows a pair that crosses and returns, and two that cross in opposite directions.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import InputError, NumericalError
+from ..equilibrium.spectrum import Spectrum
+from ..equilibrium.transfer import Complex
+from .diagram import Diagram
+from .path import arc_lengths
+from .records import Branch, Stability
+from .spectra import is_invaders, polished, resident_spectrum, with_invaders
+from .tracker import LONGEST, Node, hermite
+
+_STRIDE = 5 * LONGEST  # the longest arc between two whole spectra
+_FINEST = 1 / 200  # of a step
+_SHIFT = 1e-5  # along the tangent, for the speeds
+_SHARES = np.linspace(0, 1, 41)[:, None]
+
+
+class _Station(NamedTuple):
+    place: float
+    node: Node
+    spectrum: Spectrum
+    speeds: Complex
+
+    @property
+    def signs(self) -> Array:
+        rates = self.spectrum.eigenvalues
+        return np.asarray(np.sign(rates.real) * (np.abs(rates.real) > self.spectrum.errors))
+
+    @property
+    def weights(self) -> Array:
+        return 1.0 + (self.spectrum.eigenvalues.imag > 0)
+
+    @property
+    def unstable(self) -> float:
+        return Stability.of(self.spectrum).unstable
+
+
+class _Link(NamedTuple):
+    """The eigenvalues that can be followed from one station to the next."""
+
+    before: list[int]
+    after: list[int]
+    cubic: tuple[Complex, Complex, Complex, Complex]  # the arguments of `hermite`
+    clear: bool  # nothing else comes to the axis, and none of these crosses it twice
+
+
+class Stabilities:
+    """Fills in the stability of a branch's rows, and adds its Hopf points to the diagram."""
+
+    def __init__(self, diagram: Diagram, branch: Branch) -> None:
+        self._diagram, self._branch, self._sheet, self._path = diagram, branch, branch.sheet, branch.path
+        self._arcs = arc_lengths(self._path.nodes)
+        self._found: dict[float, Spectrum] = {}
+        self._caveats: dict[str, list[float]] = {}
+
+    def assess(self) -> None:
+        count = max(2, int(np.ceil(self._arcs[-1] / _STRIDE)))
+        places = np.unique(np.searchsorted(self._arcs, np.linspace(0, 1, count + 1) * self._arcs[-1]))
+        for first, last in pairwise([self._station(float(place)) for place in places]):
+            self._bridge(first, last)
+        self._branch.rows = [
+            (place, node, Stability.of(with_invaders(self._sheet.point(node.y), self._found[place])))
+            if place in self._found
+            else (place, node, unknown)
+            for place, node, unknown in self._branch.rows
+        ]
+        for caveat, values in self._caveats.items():
+            span = " to ".join(dict.fromkeys(f"{value:.6g}" for value in (min(values), max(values))))
+            self._diagram.notes.append(
+                f"Branch {self._branch.number}, {self._diagram.range.name} = {span}: {caveat}"
+            )
+
+    def _station(self, place: float) -> _Station:
+        index = int(place)
+        node = self._path.nodes[index] if place == index else self._path.segment(index).at(place - index)
+        self._found[place] = found = resident_spectrum(self._sheet.point(node.y))
+        if not found.complete:
+            self._caveats.setdefault(found.caveat, []).append(node.y[-1])
+        if place != index:
+            self._branch.rows.append((place, node, Stability()))
+        return _Station(place, node, found, self._speeds(place, node, found.eigenvalues))
+
+    def _speeds(self, place: float, node: Node, rates: Complex) -> Complex:
+        """The eigenvalues' derivatives by arc length. A multiple one is taken to stand still."""
+        shift = _SHIFT if place < len(self._arcs) - 1 else -_SHIFT
+        with suppress(InputError, NumericalError):
+            moved = polished(self._sheet.point(node.y + shift * node.tangent), rates)
+            return np.asarray((moved - rates) / shift)
+        return np.zeros_like(rates)
+
+    def _arc(self, place: float) -> float:
+        return float(np.interp(place, np.arange(len(self._arcs)), self._arcs))
+
+    def _bridge(self, first: _Station, last: _Station) -> None:
+        link = _link(first, last, self._arc(last.place) - self._arc(first.place))
+        crossing = [
+            k
+            for k, (i, j) in enumerate(zip(link.before, link.after, strict=True))
+            if first.weights[i] == 2 and (first.signs[i] > 0) != (last.signs[j] > 0)
+        ]
+        known = first.spectrum.complete and last.spectrum.complete
+        if last.place - first.place > 1:
+            if not (link.clear and known and not crossing and self._fill(first, last, link)):
+                self._halve(first, last, float((first.place + last.place) // 2))
+        elif not link.clear and known and last.place - first.place > _FINEST:
+            try:
+                self._halve(first, last, (first.place + last.place) / 2)
+            except NumericalError:
+                self._unexplained(first, last, 0)
+        else:
+            change = sum(self._hopf(first, last, link, k) for k in crossing)
+            self._unexplained(first, last, change)
+
+    def _halve(self, first: _Station, last: _Station, place: float) -> None:
+        middle = self._station(place)
+        self._bridge(first, middle)
+        self._bridge(middle, last)
+
+    def _fill(self, first: _Station, last: _Station, link: _Link) -> bool:
+        """Follow the eigenvalues through the nodes between two stations. False if they do not keep to their cubics."""
+        leading = [
+            0 in own or not len(station.speeds) for own, station in ((link.before, first), (link.after, last))
+        ]
+        followed = first.weights[link.before] @ (first.signs[link.before] > 0)
+        if not (first.unstable == last.unstable == followed and all(leading)):
+            return False
+        found, start, span = {}, self._arc(first.place), self._arc(last.place) - self._arc(first.place)
+        for index in range(int(first.place) + 1, int(last.place)):
+            guesses = hermite(*link.cubic, (self._arcs[index] - start) / span)
+            try:
+                rates = polished(self._sheet.point(self._path.nodes[index].y), guesses)
+            except (InputError, NumericalError):
+                return False
+            if (np.abs((rates - guesses).real) > 0.3 * np.abs(guesses.real)).any():
+                return False
+            if ((rates.real > 0) != (first.signs[link.before] > 0)).any():
+                return False
+            order = np.argsort(-rates.real)
+            errors = np.minimum(first.spectrum.errors[link.before], last.spectrum.errors[link.after])
+            found[float(index)] = first.spectrum._replace(eigenvalues=rates[order], errors=errors[order])
+        self._found |= found
+        return True
+
+    def _hopf(self, first: _Station, last: _Station, link: _Link, k: int) -> int:
+        """Locate the crossing of the link's pair k. Gives the change in the number of unstable eigenvalues."""
+        index, shares = int(first.place), (first.place % 1, last.place - int(first.place))
+        cubic = tuple(part[k : k + 1] for part in link.cubic)
+        chord = (last.node.y - first.node.y) / first.node.sizes**2
+
+        def rate(node: Node) -> complex:
+            share = chord @ (node.y - first.node.y) / (chord @ (last.node.y - first.node.y))
+            return complex(polished(self._sheet.point(node.y), hermite(*cubic, share))[0])
+
+        before, after = (float(end[0].real) for end in cubic[:2])
+        change = 2 if after > before else -2
+        if is_invaders(self._sheet.point(first.node.y), complex(cubic[0][0])):
+            return change
+        zero = self._path.zero(lambda node: rate(node).real, index, (shares[0], before), (shares[1], after))
+        try:
+            critical = rate(zero.node)
+        except (InputError, NumericalError):
+            return 0
+        if abs(critical.real) > 1e-6 * abs(critical):  # the pair jumps, at a kink in a rate
+            return 0
+        special = self._diagram.add(self._branch, "hopf", zero)
+        special.frequency, special.rising = critical.imag, zero.rising == (zero.node.tangent[-1] > 0)
+        special.changes_stability = any(
+            with_invaders(self._sheet.point(station.node.y), station.spectrum).stable
+            for station in (first, last)
+        )
+        return change
+
+    def _unexplained(self, first: _Station, last: _Station, explained: int) -> None:
+        """A real eigenvalue crosses only at a fold or where branches meet. Anything else is worth a word."""
+        change = last.unstable - first.unstable - explained
+        real = sum(
+            special.kind != "hopf"
+            and special.node is not None
+            and first.node.distance(special.node.y) < 2 * LONGEST
+            for special in self._diagram.points
+            if special.branch == self._branch.number
+        )
+        neutral = sum(station.weights @ (station.signs == 0) for station in (first, last))
+        if abs(change) > real + neutral:
+            self._caveats.setdefault(
+                "eigenvalues jump across the imaginary axis, as at a kink in a rate, or could not be followed.",
+                [],
+            ).append(first.node.y[-1])
+
+
+def _link(first: _Station, last: _Station, span: float) -> _Link:
+    rates = first.spectrum.eigenvalues, last.spectrum.eigenvalues
+    moves = span * first.speeds, span * last.speeds
+    pairs = list(_matches(rates[0], rates[1], moves[0], moves[1]))
+    before, after = [i for i, _ in pairs], [j for _, j in pairs]
+    cubic = rates[0][before], rates[1][after], moves[0][before], moves[1][after]
+
+    real = hermite(*(part.real for part in cubic), _SHARES)
+    doubt = np.abs((cubic[1] - cubic[0] - (cubic[2] + cubic[3]) / 2).real) * 2 * _SHARES * (1 - _SHARES)
+    bow = np.abs(real - real[0] - _SHARES * (real[-1] - real[0]))
+    monotone = (np.diff(real, axis=0) * (real[-1] - real[0]) > 0).all(axis=0)
+    aloof = (real * np.sign(real[0]) > doubt + bow / 2).all(axis=0)
+    neutral = (first.signs[before] == 0) & (last.signs[after] == 0)
+    clear = bool((monotone | aloof | neutral | (cubic[0].imag == 0)).all())
+
+    strays = []
+    for station, followed, move in ((first, before, moves[0]), (last, after, -moves[1])):
+        lost = ~np.isin(np.arange(len(move)), followed) & (station.signs != 0)
+        own = station.spectrum.eigenvalues
+        clear &= bool(((own + 1.5 * move).real * own.real > 0)[lost].all())
+        strays.append(station.weights @ (lost & (station.signs > 0)))
+    at_axis = any((station.signs == 0).any() for station in (first, last))
+    return _Link(before, after, cubic, clear and abs(strays[0] - strays[1]) <= at_axis)
+
+
+def _matches(
+    first: Complex, last: Complex, first_moves: Complex, last_moves: Complex
+) -> Iterator[tuple[int, int]]:
+    """The pairs that meet halfway, with no rival near."""
+    gaps = np.abs((first + first_moves / 2)[:, None] - (last - last_moves / 2))
+    gaps[(first.imag > 0)[:, None] != (last.imag > 0)] = np.inf
+    for i in range(len(first) if len(last) else 0):
+        j = int(np.argmin(gaps[i]))
+        rivals = [*np.delete(gaps[i], j), *np.delete(gaps[:, j], i), first[i].imag or np.inf]
+        travel = abs(first_moves[i]) + abs(last_moves[j]) + 1e-3 * abs(first[i])
+        if gaps[i, j] <= 0.25 * min(*rivals, travel) and np.argmin(gaps[:, j]) == i:
+            yield i, j

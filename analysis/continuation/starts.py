@@ -1,0 +1,44 @@
+"""Equilibria at one place in the ranges: from the trivial states, by stocking each species, and from a run."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import InputError, NumericalError
+from ...model.model import Bound
+from ...simulate.scales import scales
+from ...simulate.simulation import Simulation
+from ..equilibrium.newton import is_near
+from ..equilibrium.point import Point
+from ..equilibrium.search import from_values, survey
+from ..equilibrium.steady import Steady
+from .sheet import Window
+
+_LIFETIMES = 10
+
+
+def equilibria_at(window: Window, varied: Array, known: Sequence[Point], simulate: bool) -> list[Point]:
+    """The `known` ones, and then all others that can be found."""
+    model = window.model.set(dict(zip(window.names, varied.tolist(), strict=True)))
+    steady = Steady(Bound(model), window.names)
+    starts = [Point(steady, point.unknowns, error=point.error) for point in known]
+    reached = _simulated(steady) if simulate else None
+    if reached is not None and not any(is_near(reached.unknowns, old.unknowns, 1e-6) for old in starts):
+        starts.append(reached)
+    return [Point(window.steady, p.unknowns, steady.bound.values, p.error) for p in survey(steady, starts)]
+
+
+def _simulated(steady: Steady) -> Point | None:
+    """The equilibrium near the late mean of a short, rough run. Newton's method does the rest."""
+    model = steady.bound.model
+    with suppress(InputError, NumericalError):
+        run = Simulation(model, rtol=1e-3).sample(
+            np.linspace(0.5, 1, 40) * _LIFETIMES * scales(model).lifetime
+        )
+        means = {
+            name: float(values.mean()) for name, values in run.values.items() if np.isfinite(values).all()
+        }
+        return from_values(steady, means)
+    return None

@@ -1,0 +1,136 @@
+"""One prediction beside one observation, and the experiments that make such pairs at an equilibrium."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.errors import InputError, NumericalError
+from ...model.model import Model
+from ...simulate.scales import scales
+from ...simulate.simulation import BlowUp, Simulation
+from ...simulate.state import State
+from ..attractor import Attractor, settle
+from ..continuation.spectra import Residents, resident_spectrum, with_invaders
+from ..crosscheck import cross_check
+from ..equilibrium.point import Point
+from ..equilibrium.reduced import seed
+from ..nudge import nudged
+from ..result import number
+
+Values = Mapping[str, float]
+
+_NUDGE = 3e-3
+_SECONDS = 4.0  # of CPU time for one simulation
+_NOTHING: Values = {}
+_NAN = complex(math.nan, math.nan)
+
+
+class Check(NamedTuple):
+    kind: str
+    parameters: Values
+    predicted: str
+    observed: str
+    agrees: bool | None
+    low: Values = _NOTHING  # the range in which the simulation ended
+    high: Values = _NOTHING
+    rates: tuple[complex, complex, complex] = (_NAN, _NAN, _NAN)  # predicted, measured, and the tolerance
+    branch: int = 0
+    row: int = 0
+
+
+def gap(found: Values, claimed: Values, floors: Values) -> tuple[float, str]:
+    """The largest relative difference, and whose it is. A variable's floor is the size below which it is as 0."""
+    gaps = [
+        (abs(found[name] - x) / (max(abs(found[name]), abs(x), floors.get(name, 0)) or 1), name)
+        for name, x in claimed.items()
+        if math.isfinite(found[name] - x)
+    ]
+    return max(gaps, default=(0.0, ""))
+
+
+def outcome(model: Model, start: State) -> Attractor | None:
+    try:
+        return settle(model, start, budget=_SECONDS, precision=0.5)
+    except (InputError, NumericalError):
+        return None
+
+
+def described(attractor: Attractor | None) -> str:
+    if attractor is None:
+        return "a failed run"
+    if attractor.kind == "cycle":
+        return f"a cycle of period {number(attractor.period, 4)}"
+    words = {
+        "equilibrium": "another equilibrium",
+        "unbounded": "unbounded growth",
+        "undecided": "an unsettled run",
+    }
+    return words.get(attractor.kind, attractor.kind.replace("quasiperiodic", "a torus"))
+
+
+def ranges_of(attractor: Attractor | None) -> tuple[Values, Values]:
+    return ({}, {}) if attractor is None or attractor.kind == "unbounded" else (attractor.min, attractor.max)
+
+
+def rate_check(point: Point, predicted: complex) -> Check:
+    """The growth rate and frequency of a nudge. Where no eigenvalue was found, only a bound is predicted."""
+    found = resident_spectrum(point)
+    # Unless it is what leads, the trace of an absent population would only hide the residents' response.
+    theirs = with_invaders(point, found).eigenvalues[:1].tolist() != found.eigenvalues[:1].tolist()
+    nudged_point = point if theirs else Residents(point)
+    if math.isnan(predicted.real):
+        result, words = cross_check(nudged_point, found), f"below {number(found.line, 3)}"
+    else:
+        result, words = cross_check(nudged_point, predicted), number(predicted, 4)
+    observed = result.note
+    if result.measured is not None and result.tolerance is not None:
+        observed = (
+            f"{number(result.measured, 4)} (to {number(result.tolerance.real, 1)}) {result.note}".rstrip()
+        )
+    rates = (predicted, result.measured or _NAN, result.tolerance or _NAN)
+    return Check("rate", point.bound.model.parameters, words, observed, result.agrees, rates=rates)
+
+
+def fate_check(point: Point, stable: bool, rate: complex) -> Check:
+    """Whether a nudged run comes back. `rate` only sets how long the run must be watched."""
+    model, predicted = point.bound.model, "returns" if stable else "leaves"
+    try:
+        returns, state = _watch(point, rate, _NUDGE)
+        if stable and returns is False:  # its basin may be small
+            returns, state = _watch(point, rate, _NUDGE / 30)
+    except BlowUp:
+        return Check("fate", model.parameters, predicted, "leaves for unbounded growth", not stable)
+    except (InputError, NumericalError) as error:
+        return Check("fate", model.parameters, predicted, f"the run fails: {error}", None)
+    if returns is None:
+        return Check("fate", model.parameters, predicted, "too slow to tell", None)
+    if returns:
+        return Check("fate", model.parameters, predicted, "returns", stable, point.named(), point.named())
+    reached = outcome(model, state)
+    words = f"leaves for {described(reached)}"
+    return Check("fate", model.parameters, predicted, words, not stable, *ranges_of(reached))
+
+
+def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State]:
+    """Whether a nudge of that size, with a trace of each absent species, dies out or grows. And the last state."""
+    traces = sum((seed(point, species) - point.unknowns for species in point.absent), 0 * point.unknowns)
+    start = Point(point.steady, point.unknowns + size * traces, point.values).state()
+    model, deadline = point.bound.model, time.process_time() + _SECONDS
+    run = Simulation(model, nudged(point.bound, start, size), rtol=size * 1e-4)
+    levels = np.abs(point.inputs) + np.abs(traces[: len(point.inputs)]) * (point.inputs == 0)
+    lifetime = scales(model).lifetime
+    window = max(2 * lifetime, min(2 * math.pi / rate.imag if rate.imag > 0 else 0, 200 * lifetime))
+    # Quick modes die out first, and could pass for a return while a slow one is still small.
+    patience = 10 / rate.real if rate.real > 0 else 0.0
+    distances: list[float] = []
+    while len(distances) < 3 or time.process_time() < deadline:
+        inputs = run.sample(run.t + window * np.linspace(0.02, 1, 50)).inputs
+        distances.append(float((np.abs(inputs - point.inputs) / np.where(levels, levels, np.inf)).max()))
+        if len(distances) > 2 and min(distances[-2:]) > 5 * min(distances[0], 10 * size):
+            return False, run.state()
+        if len(distances) > 2 and run.t > patience and distances[-1] < 0.03 * min(max(distances), 3 * size):
+            return True, run.state()
+    return None, run.state()
