@@ -90,6 +90,9 @@ def eigenfunction_panel(axes: Axes, dataset: xr.Dataset, name: str, which: int =
         for c, values in enumerate(dataset[f"{name}_mode_{part}"].values[which]):
             colour, middles = COLOURS[c % len(COLOURS)], (edges[:-1] + edges[1:]) / 2
             axes.plot(middles, values, style, color=colour, label=None if c else words)
+    sizes = np.hypot(*(dataset[f"{name}_mode_{part}"].values[which] for part in ("real", "imag"))).max(axis=0)
+    if sizes.max() > 3 * (usual := np.quantile(sizes, 0.95)) > 0:  # a pile-up would flatten all the rest
+        axes.set_ylim(-1.5 * usual, 1.5 * usual)
     if value.imag:
         axes.legend(fontsize="small")
     axes.set(ylabel="change in density", title=f"Eigenfunction of λ = {number(value, 3)}")

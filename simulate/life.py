@@ -79,7 +79,7 @@ class Lifecycle:
         formulas = [
             _with_jacobian(tame(rates.growth), states),
             _with_jacobian(decay, decaying),
-            tame([*_early_guards(rates), *rates.guards]),
+            tame([*_early_guards(rates), *_lenient_guards(rates)]),
             watched,
             Rows.after(rates.enter),
             Rows.after(rates.cross),
@@ -208,3 +208,9 @@ def _early_guards(rates: Rates) -> list[Node]:
             matters = reduce(Node.__or__, deadly, ZERO) & ~is_infinite(approach)
             guards[index] -= select(matters, _POLE_MARGIN * AGE * approach, 0)
     return guards
+
+
+def _lenient_guards(rates: Rates) -> list[Node]:
+    """The guards as they are checked just after a crossing, when the rounding of the age must not undo it."""
+    speeds = [_unless_wild(rates.stages.speed(guard, rates.growth)) for guard in rates.guards]
+    return [guard + 1e-14 * AGE * abs(speed) for guard, speed in zip(rates.guards, speeds, strict=True)]

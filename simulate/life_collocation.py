@@ -153,6 +153,7 @@ def _lowest_place(table: Array, row: int, k: int) -> float:
     left, middle, right = BY_AGE[k - 1], BY_AGE[k], BY_AGE[k + 1]
     fall = (table[row, middle] - table[row, left]) / (PLACES[middle] - PLACES[left])
     rise = (table[row, right] - table[row, middle]) / (PLACES[right] - PLACES[middle])
-    if not fall < 0 < rise:
+    if not fall < rise:
         return float(PLACES[middle])
-    return float(PLACES[left] + PLACES[middle] + (PLACES[right] - PLACES[left]) * fall / (fall - rise)) / 2
+    bottom = (PLACES[left] + PLACES[middle] + (PLACES[right] - PLACES[left]) * fall / (fall - rise)) / 2
+    return float(bottom if PLACES[left] < bottom < PLACES[right] else PLACES[middle])

@@ -19,31 +19,35 @@ def attractor(steady: Steady) -> tuple[Point | None, str]:
     """That equilibrium, and a sentence on how the run behaves towards it."""
     model = steady.bound.model
     simulation, length = Simulation(model, rtol=1e-3), _FIRST_STRETCH * scales(model).lifetime
-    stretches = [simulation.sample([0.0])]
+    stretch = simulation.sample([0.0])
+    peaks = np.abs(stretch.inputs[0])
     found: list[Point] = []
     for number in range(_STRETCHES):
         try:
             stretch = simulation.sample(simulation.t + np.linspace(0, length * 1.6**number, _SAMPLES))
         except NumericalError as error:
             fate = "grows without bound" if isinstance(error, BlowUp) else f"fails at t = {simulation.t:.4g}"
-            return _nearest(
-                survey(steady, found), stretches[0]
-            ), f"A run from the initial state {fate}. This equilibrium is the nearest to its start."
-        stretches.append(stretch)
+            break
         for point in (from_values(steady, guess) for guess in _guesses(steady, stretch)):
             if point is not None and not any(is_near(point.unknowns, old.unknowns, 1e-6) for old in found):
                 found.append(point)
+            if point is not None and not _has_dwindling(point, stretch.inputs):
+                break
         if number == 3:
             found = survey(steady, found)
-        peaks = np.abs(np.concatenate([part.inputs for part in stretches])).max(axis=0)
+        peaks = np.maximum(peaks, np.abs(stretch.inputs).max(axis=0))
+        # A cycle can exclude a species that could invade the equilibrium within it, but that takes long to tell.
+        candidates = [p for p in found[::-1] if number > 5 or not _may_return(p, peaks)]
         for verb, test in (("approaches", _approaches), ("circles", _circles)):
-            for point in found[::-1]:
+            for point in candidates:
                 if test(point, stretch.inputs, peaks) and not _repels(point):
-                    return _on_own_level(
-                        point, simulation.t
-                    ), f"A run from the initial state {verb} this equilibrium."
-    unsure = f"By t = {simulation.t:.4g} a run from the initial state has neither reached nor circled an equilibrium."
-    return _nearest(survey(steady, found), stretches[-1]), f"{unsure} This one is the nearest to it."
+                    note = f"A run from the initial state {verb} this equilibrium."
+                    return _on_own_level(point, simulation.t), note
+    else:
+        fate = f"has neither reached nor circled an equilibrium by t = {simulation.t:.4g}"
+    note = f"A run from the initial state {fate}. This is the nearest equilibrium."
+    found = survey(steady, found)
+    return _nearest([point for point in found if not _may_return(point, peaks)] or found, stretch), note
 
 
 def _means(samples: Samples) -> dict[str, float]:
@@ -70,29 +74,29 @@ def _dwindles(values: Array) -> bool:
     return bool(late < 0.8 * middle and middle < 0.8 * early)
 
 
+def _has_dwindling(point: Point, inputs: Array) -> bool:
+    return any(_dwindles(inputs[:, s.pivot]) for s in point.steady.species if s not in point.absent)
+
+
+def _may_return(point: Point, peaks: Array) -> bool:
+    """Whether a species that the run has had, and the point lacks, could invade it."""
+    return any(peaks[species.pivot] and point.invasion(species)[0] > 1e-9 for species in point.absent)
+
+
 def _approaches(point: Point, inputs: Array, peaks: Array) -> bool:
-    """Whether the run is near and getting nearer, and no species that the point lacks could come back."""
-    gaps = (
-        np.abs(inputs - point.inputs) / (np.where(point.inputs, np.abs(point.inputs), peaks) + 1e-300)
-    ).max(axis=1)
+    """Whether the run is near and getting nearer."""
+    sizes = np.where(point.inputs, np.abs(point.inputs), peaks) + 1e-300
+    gaps = (np.abs(inputs - point.inputs) / sizes).max(axis=1)
     *_, earlier, last = (part.max() for part in np.array_split(gaps, 4))
-    if not (last < 0.05 and (last < earlier or last < 5e-3)):
-        return False
-    return not any(peaks[species.pivot] and point.invasion(species)[0] > 1e-9 for species in point.absent)
+    return bool(last < 0.05 and (last < earlier or last < 5e-3) and not _may_return(point, peaks))
 
 
 def _circles(point: Point, inputs: Array, peaks: Array) -> bool:
     """Whether the run keeps swinging about the point, with the same species."""
-    steady, late = point.steady, inputs[len(inputs) // 3 :]
-    for species in steady.species:
-        values = inputs[:, species.pivot]
-        if species in point.absent:
-            if np.abs(late[:, species.pivot]).max() > 1e-6 * peaks[species.pivot] or abs(values[-1]) > abs(
-                values[0]
-            ):
-                return False
-        elif _dwindles(values):
-            return False
+    steady, late = point.steady, inputs[len(inputs) // 4 :]
+    absent = [species.pivot for species in point.absent]
+    if _has_dwindling(point, inputs) or (np.abs(late[:, absent]) > 1e-6 * peaks[absent]).any():
+        return False
     main = [
         *range(len(steady.definition.environment)),
         *(p.first_input for p in steady.definition.populations),
@@ -101,7 +105,7 @@ def _circles(point: Point, inputs: Array, peaks: Array) -> bool:
     within = (own == 0) | ((low - 0.5 * np.abs(low) <= own) & (own <= high + 0.5 * np.abs(high)))
     crossings = np.abs(np.diff(np.sign(late - point.inputs), axis=0)).sum(axis=0) / 2
     swings = np.ptp(late, axis=0) > 0.02 * np.abs(point.inputs)
-    return bool(within.all() and (swings & (crossings >= 4)).any())
+    return bool(within.all() and (swings & (crossings >= 3)).any())
 
 
 def _repels(point: Point) -> bool:

@@ -55,7 +55,8 @@ def _guessed(steady: Steady, guess: dict[str, float]) -> tuple[Point | None, str
         return not point.unknowns[zero].any() and not any(species in point.absent for species in wanted)
 
     first = from_values(steady, guess)
-    if first is not None and fits(first) and distance(first, guess) < _CLOSE:
+    is_whole = first is not None and all(zero[species.pivot] for species in first.absent)
+    if first is not None and is_whole and fits(first) and distance(first, guess) < _CLOSE:
         return first, ""
     found = survey(steady, [] if first is None else [first])
     if fitting := list(filter(fits, found)):

@@ -14,7 +14,7 @@ from .point import Point
 from .transfer import Complex
 
 BINS = 100
-_SEGMENTS = 400
+_SEGMENTS = 300
 _UNSEEN = 1e-3  # the share of any sum that may lie beyond the last bin
 
 
@@ -34,7 +34,8 @@ def distributions(point: Point, eigenvalues: Complex) -> tuple[Complex, list[Dis
     Each is scaled so that its largest relative change in an input is 1. A species that is absent counts as 1.
     """
     horizon, system = Horizon(point), point.steady.system
-    shown = horizon.ages(0.0, _UNSEEN)
+    lead = max(0.7 * horizon.abscissa, *eigenvalues.real[:1]) if len(eigenvalues) else 0.0
+    shown = horizon.ages(lead, _UNSEEN)  # a decaying eigenfunction reaches further than the population
     left = float(eigenvalues.real.min(initial=0))
     exact = Characteristic(
         point, float(np.abs(eigenvalues).max(initial=0)), left, until=horizon.ages(left, 1e-9)
@@ -127,13 +128,17 @@ def _change_below(
         change += (survival[1] * (life.ends - life.starts[:, 1:])[rows.numbers] * delay) @ (
             at_end & (edges > edges[0])
         )
-        if variable:  # those who are moved over an edge
+        if variable:
             moved = survival * sides[:, rows.numbers] * z[:, [variable - 1]]
-            span = life.ends[variable] - life.starts[variable, :-1]
-            dwell = np.divide(life.lengths, np.abs(span), out=np.zeros(len(span)), where=span != 0)[:, None]
-            along, crosses = (
-                np.where(span[:, None] > 0, share, 1 - share),
-                dwell * ((share > 0) & (share < 1)),
-            )
-            change -= moved[0] @ (crosses * (1 - along)) + moved[1] @ (crosses * along)
+            change -= _carried_over(life, variable, moved, linear.edges.before[variable - 1, own], share)
         yield change
+
+
+def _carried_over(life: Life, variable: int, moved: Complex, final_growth: Array, share: Array) -> Complex:
+    """[class, edge]: how many a shift in a state carries up over each edge, which is number × shift / |growth|."""
+    mean = (life.ends[variable] - life.starts[variable, :-1]) / (life.lengths + 1e-300)
+    tilt = np.clip(final_growth - mean, -np.abs(mean) / 2, np.abs(mean) / 2)
+    growth = np.abs([mean - tilt, mean + tilt])[:, None]
+    carried = np.divide(moved, growth, out=np.zeros_like(moved), where=growth > 0)
+    along, crosses = np.where(mean[:, None] > 0, share, 1 - share), (share > 0) & (share < 1)
+    return np.asarray(carried[0] @ (crosses * (1 - along)) + carried[1] @ (crosses * along))

@@ -8,8 +8,10 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
-from ...model.faults import find_fault
+from ...model.faults import find_fault, first_fault, individual_checks, shared_checks
+from ...model.kernel import Kernel
 from ...model.model import Bound
+from ...model.system import System
 from ...simulate.life import Life, lifecycle
 from ...simulate.life_stationary import CAR_TOLERANCE, as_members
 from ...simulate.state import State
@@ -96,11 +98,14 @@ class Point:
             if not self.absent
             else self.steady.balance(self.unknowns, self.values, populations=self.present)
         )
-        find_fault(system, balance.context)
+        shared, individual = system.once(_fault_kernels)
+        if shared(balance.context).any():
+            find_fault(system, balance.context)
         for index, response in balance.responses.items():
-            lives = [life for life, rate in zip(response.lives, balance.births[index], strict=True) if rate]
-            for life in lives:
-                find_fault(system, balance.context, index, life.nodes[:, life.lengths > 1e-9 * life.ends[0]])
+            for life, rate in zip(response.lives, balance.births[index], strict=True):
+                table = life.nodes[:, life.lengths > 1e-9 * life.ends[0]]
+                if rate and individual[index](balance.context, table).any():
+                    find_fault(system, balance.context, index, table)
 
     def state(self) -> State:
         """The equilibrium as a stepper can start from it."""
@@ -134,6 +139,14 @@ class Point:
                 # Each inherited state is a curve of its own, which no later newborn continues.
                 found.append((-1 - len(found) if entry in response.grids else entry, float(rate), life))
         return found
+
+
+def _fault_kernels(system: System) -> tuple[Kernel, list[Kernel]]:
+    individual = [
+        system.kernel([first_fault(individual_checks(system, index))], rows.symbols)
+        for index, rows in enumerate(system.rows)
+    ]
+    return system.kernel([first_fault(shared_checks(system))]), individual
 
 
 def _dominant(matrix: Array) -> tuple[float, Array]:

@@ -10,8 +10,10 @@ from ...model.definition import Array
 from ...model.errors import InputError
 from ...model.model import Model
 from ...simulate.stamp import label_of
-from ..result import Result, Table, number
+from ..result import Result, Table
+from ..wording import duration
 from .choice import choose
+from .horizon import Horizon
 from .newton import family_directions
 from .point import Point
 from .search import survey
@@ -93,10 +95,7 @@ class Equilibrium(Result):
     @cached_property
     def others(self) -> list[dict[str, float]]:
         """The values of the other equilibria that a search finds. Each can be passed as a guess."""
-        found = survey(self._point.steady, [self._point])[1:]
-        if family_directions(self._point).size:  # not its own neighbours
-            found = [p for p in found if p.absent != self._point.absent]
-        return [point.named() for point in found]
+        return [point.named() for point in survey(self._point.steady, [self._point])[1:]]
 
     def to_dataset(self) -> "xr.Dataset":
         from .dataset import equilibrium_dataset
@@ -161,7 +160,7 @@ class Equilibrium(Result):
                 return f"It is one of a family of equilibria, as when a total is conserved, so one eigenvalue is 0.{rest}"
             return "Its stability is undecided: the rightmost eigenvalue is within its error of the imaginary axis."
         if not len(self.eigenvalues):
-            return f"It is stable: small disturbances halve in less than {self._time(math.log(2) / -self.right_of)}."
+            return "It is stable."
         lead = self.eigenvalues[0]
         swing = f", swinging with a period of {self._time(2 * math.pi / lead.imag)}" if lead.imag else ""
         verdict, change = ("stable", "halve") if self.stable else ("unstable", "double")
@@ -171,11 +170,10 @@ class Equilibrium(Result):
         if not self.complete:
             return self._spectrum.caveat
         which = "other " if len(self.eigenvalues) else ""
-        return f"By the argument principle there is no {which}eigenvalue with a real part above {self.right_of:.3g}."
+        words = f"By the argument principle there is no {which}eigenvalue with a real part above {self.right_of:.3g}."
+        if not which and math.isfinite(edge := Horizon(self._point).abscissa):
+            words += f" Left of {edge:.3g}, the rate at which the oldest cease to count, the spectrum is continuous."
+        return words
 
-    def _time(self, duration: float) -> str:
-        unit = self._point.steady.definition.time_unit or "time unit"
-        plural = (
-            "s" if unit in ("time unit", "year", "month", "week", "day", "hour", "minute", "second") else ""
-        )
-        return f"{number(float(f'{duration:.3g}'))} {unit}{plural}"
+    def _time(self, length: float) -> str:
+        return duration(self._point.steady.definition, length)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
-from .newton import solve
+from .newton import family_directions, solve
 from .point import Point
 from .reduced import seed
 from .species import Mask, Species
@@ -103,7 +103,8 @@ def complete(steady: Steady, guess: Mapping[str, float], zero: Mask) -> Array:
                 1e-9 * np.abs(unknowns[[*population.sums, *births]]).max()
             )
     unknowns = _settle_sums(steady, unknowns, given, guess)
-    for _ in range(3):  # by halves, for strong feedback overshoots
+    visible = [i for i, name in enumerate(steady.definition.inputs) if "." not in name]
+    for _ in range(1 if given[visible].all() else 3):  # by halves, for strong feedback overshoots
         unknowns = (unknowns + _settle_sums(steady, unknowns, given, guess)) / 2
     for species in sorted(steady.species, key=lambda species: -len(species.members)):
         if not zero[species.pivot] and not unknowns[species.pivot]:
@@ -147,12 +148,10 @@ def survey(steady: Steady, starts: Sequence[Point] = ()) -> list[Point]:
 
     def attempt(unknowns: Array) -> None:
         point = solve(steady, unknowns, known=found)
-        if (
-            point is not None
-            and point not in found
-            and (point.unknowns[positive] >= 0).all()
-            and sound(point)
-        ):
+        if point is None or point in found or (point.unknowns[positive] < 0).any() or not sound(point):
+            return
+        # One member stands for a whole family of equilibria.
+        if not (family_directions(point).size and any(point.absent == old.absent for old in found)):
             found.append(point)
 
     for zero in (steady.absences.largest_within(np.ones(len(environment), dtype=bool)), steady.absences.nil):
@@ -160,12 +159,13 @@ def survey(steady: Steady, starts: Sequence[Point] = ()) -> list[Point]:
             attempt(complete(steady, {}, zero))
     for point in found:  # the list grows
         with suppress(InputError, NumericalError), np.errstate(all="ignore"):
-            for unknowns in _neighbours(point) if len(found) < _MOST_POINTS else ():
+            for unknowns in _neighbours(point, point in starts) if len(found) < _MOST_POINTS else ():
                 attempt(unknowns)
     return found
 
 
-def _neighbours(point: Point) -> Iterator[Array]:
+def _neighbours(point: Point, rescale: bool) -> Iterator[Array]:
+    """Starts with a species less, with one more and, to `rescale`, with more or fewer of one."""
     steady, unknowns = point.steady, point.unknowns
     groups = []
     for species in steady.species:
@@ -176,12 +176,12 @@ def _neighbours(point: Point) -> Iterator[Array]:
     for population, births in zip(steady.definition.populations, steady.births, strict=True):
         if unknowns[population.first_input] and not any(population.first_input in group for group in groups):
             groups.append([*population.sums, *births])
-    for group in groups:
+    for group in groups[0 if rescale else len(steady.species) - len(point.absent) :]:
         for factor in (0.1, 5):
             scaled = unknowns.copy()
             scaled[group] *= factor
             yield scaled
     for species in point.absent:
         if not any(set(species.members) < set(host.members) for host in point.absent):
-            yield from stocked(point, species)
-            yield seed(point, species)
+            starts = list(stocked(point, species))
+            yield from starts or ([seed(point, species)] if point.invasion(species)[0] > 0 else [])

@@ -21,8 +21,8 @@ from .transfer import Complex
 from .zeros import Box, Zeros
 
 COUNT = 6
+_MOST_ZEROS = 150
 _LARGEST_MESH = 330
-_WEAK = 0.85  # a loop gain below 1 can sustain no eigenvalue
 # The segments that Δ may have: for eigenvalues that are nice to have, for the leading few, and for a verdict.
 _CHEAP, _FAIR, _UTMOST = 120, 500, 2500
 
@@ -86,7 +86,8 @@ class _Search:
             z for z in guesses[len(leading) :] if all(abs(z - old) > 0.02 * abs(z) for old in zeros.found)
         ]
         lowest = min((z.real for z in zeros.found), default=math.inf)
-        return sorted([*zeros.found, *(z for z in rest if z.real < lowest)], key=lambda z: -z.real)
+        untested = [*(z for z in leading if abs(z) > 0.9 * reach), *(z for z in rest if z.real < lowest)]
+        return sorted([*zeros.found, *untested], key=lambda z: -z.real)
 
     def with_own_line(self, count: int) -> Spectrum | None:
         """Each eigenvalue further left costs more, so the line retreats until the box is affordable."""
@@ -98,18 +99,30 @@ class _Search:
         for line, budget in dict.fromkeys(tries):
             if (found := self.right_of(line, budget)) is not None:
                 break
-        for share in (1, 0.3, 0.05) if found is None else ():
-            if (found := self.right_of(share * line, _UTMOST, insist=share < 0.1)) is not None:
-                return found
+        if found is None:
+            return self._costly(line, count)
         # If nothing lies to its right, the line goes on towards the rightmost eigenvalue.
         for _ in range(4 if count > 1 else 0):
-            if found is None or len(found.eigenvalues) or found.line <= 0.88 * self.horizon.abscissa:
+            if len(found.eigenvalues) or found.line <= 0.88 * self.horizon.abscissa:
                 break
             line = max(0.88 * self.horizon.abscissa, 1.6 * found.line - self.horizon.pace)
             if (deeper := self.right_of(line, _FAIR)) is None:
                 break
             found = deeper
         return found
+
+    def _costly(self, line: float, count: int) -> Spectrum | None:
+        """The best that can be said when no box that crosses the imaginary axis is cheap."""
+        growing = [z.real for z in self.guesses if z.real > 0]
+        # The instability is plain, and its fastest modes are what matters. An epidemic's need many segments.
+        for wanted in dict.fromkeys((min(count, len(growing)), 1) if growing else ()):
+            right = (growing[wanted - 1] + [*growing, 0.0][wanted]) / 2
+            budget = 6 * _UTMOST if right > 20 * self.horizon.pace else _FAIR
+            if (found := self.right_of(right, budget)) is not None and len(found.eigenvalues):
+                return found
+        if growing and (found := self.right_of(0.05 * line, _CHEAP, insist=True)) and found.stable is False:
+            return found
+        return self.right_of(line, _UTMOST) or self.right_of(0.05 * line, _UTMOST, insist=True)
 
     def _proposals(self) -> list[complex]:
         """The mesh's eigenvalues, rightmost first, without those so fast that the mesh may have made them up."""
@@ -119,7 +132,7 @@ class _Search:
             values = mesh_eigenvalues(self.plain, self.nodes, until)
         except np.linalg.LinAlgError:
             return []
-        resolved = np.abs(values.imag) < 1.5 * self.nodes * self.horizon.pace
+        resolved = np.abs(values.imag) < self.nodes**2 * self.horizon.pace
         return sorted(map(complex, values[resolved & (values.imag >= 0)]), key=lambda z: -z.real)
 
     def _line(self, count: int, floor: float) -> float:
@@ -149,11 +162,9 @@ class _Search:
         for _ in range(3):
             if (missing := zeros.missing(box)) is not None:
                 break
-            box = box._replace(
-                left=box.left + 0.02 * (abs(box.left) or -zeros.pace)
-            )  # a zero lies on the edge
+            box = box._replace(left=0.98 * box.left)  # a zero lies on the edge
         lacking = math.inf if missing is None else abs(missing[0])
-        if lacking > {_CHEAP: 10, _FAIR: 16}.get(budget, 120) and not insist:
+        if lacking > {_CHEAP: 10, _FAIR: 16}.get(budget, 2 * _MOST_ZEROS) and not insist:
             return None
         counted = not lacking or self._fill(zeros, box, lacking)
         caveat = "" if counted else "The argument principle could not confirm that no eigenvalue is missing."
@@ -171,7 +182,7 @@ class _Search:
             self.nodes = min(2 * self.nodes, self.most_nodes)
             finer = filter(box.holds, self._proposals())
             zeros.chase([z for z in finer if all(abs(z - old) > 1e-3 * abs(z) for old in zeros.found)], box)
-        return zeros.hunt(box, min(600, 60_000 // (zeros.delta.segments + 1)))
+        return lacking <= 2 * _MOST_ZEROS and zeros.hunt(box)
 
     def _enclosure(
         self, line: float, fastest: float, budget: int, insist: bool
@@ -180,14 +191,15 @@ class _Search:
         until = self.horizon.ages(line, 1e-6)
         limit = 7 * budget / (self.horizon.span(until) or 1e-300)
         top = min(limit, max(1.3 * fastest, self.horizon.frequency, 2 * abs(line)))
+        least = 1.5
         while True:
             delta = Characteristic(self.point, top / 2, line, until=until, tolerance=1e-10)
             gain, needed = _loop_gain(delta, line, top)
-            bounded = gain < _WEAK and max(needed, self.horizon.frequency) <= top
+            bounded = gain < 1 and max(needed, self.horizon.frequency) <= top
             hopeless = max(needed, self.horizon.frequency, top * gain / 2) > limit and not insist
             if bounded or hopeless or top >= limit:
                 return delta, top, bounded
-            top = min(limit, max(needed, top * min(4.0, max(1.5, gain / _WEAK))))
+            top, least = min(limit, max(needed, top * min(4.0, max(least, gain)))), 1.25 * least
 
 
 def _loop_gain(delta: Characteristic, line: float, top: float) -> tuple[float, float]:
@@ -197,16 +209,18 @@ def _loop_gain(delta: Characteristic, line: float, top: float) -> tuple[float, f
     """
     immediate, count = delta.immediate(), delta.variables
     heights = 1 - 0.4 * np.linspace(0, 1, 17) ** 1.3  # uneven, so that no delay is in step with them
-    rates = np.concatenate([line + 1j * top * heights, top * np.array([0.2 + 1j, 1 + 0.5j, 1])])
+    rates = np.concatenate([line + 1j * top * heights, line + top * np.array([0.3 + 1j, 1 + 0.5j, 1])])
     prompt = rates[:, None, None] * delta.mass - immediate
     try:
         loop = np.linalg.solve(prompt, prompt - delta.at(rates)[:, 0])
         through_sums = np.linalg.solve(immediate[count:, count:], immediate[count:, :count])
         own = np.linalg.eigvals(immediate[:count, :count] - immediate[:count, count:] @ through_sums)
-        gain = float(np.abs(np.linalg.eigvals(loop)).max())
+        gains = np.abs(np.linalg.eigvals(loop)).max(axis=1)
     except np.linalg.LinAlgError:
         return math.inf, top
-    return gain, 1.5 * float(np.abs(own[own.real > line - np.abs(own.imag)]).max(initial=0))
+    # A gain that swings may peak between the samples. One that falls steadily needs less of a margin.
+    steady = (np.diff(gains[: len(heights)]) > 0).all()
+    return float(gains.max()) / (0.96 if steady else 0.85), 1.5 * float(np.abs(own[own.real > line - np.abs(own.imag)]).max(initial=0))
 
 
 def _refine(point: Point, zeros: Zeros, box: Box) -> tuple[Complex, Array]:

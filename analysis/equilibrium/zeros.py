@@ -10,7 +10,8 @@ import numpy as np
 from .characteristic import Characteristic
 from .transfer import Complex
 
-_MOST_POINTS = 6000
+_WORK = 1_500_000  # the values of Δ, times its segments, that one search may use: some seconds
+_DENSE = 600
 
 
 class Box(NamedTuple):
@@ -50,18 +51,42 @@ class Zeros:
     def __init__(self, delta: Characteristic, pace: float, delay: float) -> None:
         self.delta, self.pace, self.delay = delta, pace, delay
         self.found: list[complex] = []
+        self._allowance = _WORK / (delta.segments + 100)
         self.hints: list[complex] = []  # where the last count passed close to a zero
 
     def _deflated(self, rates: Complex) -> tuple[Complex, Complex]:
         value, slope = self.delta.logarithm(rates)
+        self._allowance -= len(rates)
         gaps = rates[:, None] - np.array([*self.found, *(z.conjugate() for z in self.found if z.imag)])
         with np.errstate(all="ignore"):
             return value - np.log(gaps).sum(axis=1), slope - (1 / gaps).sum(axis=1)
 
     def chase(self, guesses: Iterable[complex], box: Box) -> None:
         """Add the zero in the box that Newton's method reaches from each guess, if it does."""
-        for guess in guesses:
-            self._chase(guess if guess not in self.found else guess + 1e-7 * (abs(guess) + self.pace), box)
+        starts = np.array(list(guesses), dtype=np.complex128)
+        for start, end in zip(starts.tolist(), self._race(starts).tolist(), strict=True):
+            gap = min((abs(end - z) for z in (*self.found, end.conjugate() if end.imag else math.inf)))
+            if gap > 1e-3 * (abs(end) + self.pace) and box.holds(end):
+                self.found.append(end)
+            else:
+                self._chase(start + 1e-7 * (abs(start) + self.pace) * (start in self.found), box)
+
+    def _race(self, starts: Complex) -> Complex:
+        """A few steps from all starts at once, which is enough for good ones. NaN for the others."""
+        rates, scale = starts.copy(), np.abs(starts) + self.pace
+        steps, ends = np.full(len(rates), np.inf), np.full(len(rates), np.nan, dtype=np.complex128)
+        going = np.arange(len(rates))
+        for _ in range(5):
+            if not len(going):
+                break
+            with np.errstate(all="ignore"):
+                step = 1 / self._deflated(rates[going])[1]
+            rates[going] -= np.where(rates[going].imag, step, step.real)
+            done = np.abs(step) < np.minimum(1e-7 * scale[going], 1e-2 * steps[going])
+            done &= np.isfinite(steps[going])
+            ends[going[done]], steps[going] = rates[going[done]], np.abs(step)
+            going = going[~done & (np.abs(step) < 0.3 * scale[going])]
+        return ends
 
     def _chase(self, rate: complex, box: Box) -> None:
         previous, slack = math.inf, 0.2 * abs(box.left) + 0.5 * self.pace
@@ -115,7 +140,7 @@ class Zeros:
             if not len(unsure := np.flatnonzero(~(foretold < 0.5))):
                 break
             if (
-                len(path) > _MOST_POINTS
+                len(unsure) > self._allowance
                 or np.abs(steps[unsure]).min() < 1e-10 * self.pace
                 or np.isnan(value).any()
             ):
@@ -136,22 +161,26 @@ class Zeros:
         return count, complex(moment.imag / (np.pi * max(count, 1)))
 
     def _path(self, box: Box) -> Complex:
+        """The first points on the outline. Upright edges get enough to see any resonance of the delays."""
         pieces = []
         for start, end in pairwise(box.outline):
-            # Away from the left edge the longest delays have died down.
-            delay = min(self.delay, 4 / (max(start.real, end.real, 0.0) + 1e-300))
-            count = (
-                4 if start.imag == end.imag else min(_MOST_POINTS // 3, 4 + int(abs(end - start) * delay / 3))
-            )
-            pieces.append(start + (end - start) * np.arange(count) / count)
+            if start.imag == end.imag:
+                pieces.append(np.linspace(start, end, 5)[:-1])
+                continue
+            # Right of the axis long delays have died down, and at very high frequencies they are blurred.
+            spacing = max(3 / (self.delay + 1e-300), 0.7 * start.real)
+            blurred = spacing * (_DENSE if self.delta.segments < 600 else _DENSE // 3)
+            heights = [box.bottom]
+            while heights[-1] < box.top:
+                step = spacing if heights[-1] < blurred else 0.02 * heights[-1]
+                heights.append(min(box.top, heights[-1] + min(step, (box.top - box.bottom) / 3.9)))
+            pieces.append(start.real + 1j * np.array(heights[:-1] if end.imag > start.imag else heights[:0:-1]))
         return np.concatenate([*pieces, box.outline[-1:]])
 
-    def hunt(self, box: Box, most: int) -> bool:
-        """Find every zero in the box, halving it as needed, with at most `most` counts. True if none is left."""
+    def hunt(self, box: Box) -> bool:
+        """Find every zero in the box, halving it as needed. True if none is left."""
         pending = [box]
-        for _ in range(most):
-            if not pending:
-                return True
+        while pending and self._allowance > 0:
             part, before = pending.pop(), len(self.found)
             if (result := self.missing(part)) is None or result[0] < 0:
                 return False
@@ -159,5 +188,6 @@ class Zeros:
             if not count:
                 continue
             self.chase([mean if part.bottom or count == 1 else mean + 0.37j * part.top], box)
-            pending += [part] if count <= 2 and len(self.found) > before else part.halves()
+            self.chase(self.hints if len(self.found) - before < count else (), box)
+            pending += [part] if 4 * (len(self.found) - before) >= count else part.halves()
         return not pending
