@@ -220,7 +220,9 @@ def _loop_gain(delta: Characteristic, line: float, top: float) -> tuple[float, f
         return math.inf, top
     # A gain that swings may peak between the samples. One that falls steadily needs less of a margin.
     steady = (np.diff(gains[: len(heights)]) > 0).all()
-    return float(gains.max()) / (0.96 if steady else 0.85), 1.5 * float(np.abs(own[own.real > line - np.abs(own.imag)]).max(initial=0))
+    return float(gains.max()) / (0.96 if steady else 0.85), 1.5 * float(
+        np.abs(own[own.real > line - np.abs(own.imag)]).max(initial=0)
+    )
 
 
 def _refine(point: Point, zeros: Zeros, box: Box) -> tuple[Complex, Array]:

@@ -65,7 +65,7 @@ class Zeros:
         """Add the zero in the box that Newton's method reaches from each guess, if it does."""
         starts = np.array(list(guesses), dtype=np.complex128)
         for start, end in zip(starts.tolist(), self._race(starts).tolist(), strict=True):
-            gap = min((abs(end - z) for z in (*self.found, end.conjugate() if end.imag else math.inf)))
+            gap = min(abs(end - z) for z in (*self.found, end.conjugate() if end.imag else math.inf))
             if gap > 1e-3 * (abs(end) + self.pace) and box.holds(end):
                 self.found.append(end)
             else:
@@ -174,7 +174,9 @@ class Zeros:
             while heights[-1] < box.top:
                 step = spacing if heights[-1] < blurred else 0.02 * heights[-1]
                 heights.append(min(box.top, heights[-1] + min(step, (box.top - box.bottom) / 3.9)))
-            pieces.append(start.real + 1j * np.array(heights[:-1] if end.imag > start.imag else heights[:0:-1]))
+            pieces.append(
+                start.real + 1j * np.array(heights[:-1] if end.imag > start.imag else heights[:0:-1])
+            )
         return np.concatenate([*pieces, box.outline[-1:]])
 
     def hunt(self, box: Box) -> bool:

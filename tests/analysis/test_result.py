@@ -10,7 +10,10 @@ class Example(Result):
         return {"values": {"a": np.float64("inf")}, "roots": np.array([1 + 2j]), "fine": np.bool_(True)}
 
     def _report(self):
-        return ["<b>Title\x1b[2J", Table(["Name", "Value", "Units"], [["<i>", 0.123456789, ""], ["b", None, ""]])]
+        return [
+            "<b>Title\x1b[2J",
+            Table(["Name", "Value", "Units"], [["<i>", 0.123456789, ""], ["b", None, ""]]),
+        ]
 
     def to_dataset(self):
         raise AssertionError("showing a result needs no Dataset")
@@ -21,7 +24,13 @@ def test_the_summary_is_json():
 
 
 def test_a_users_text_stays_text():
-    assert str(Example()).splitlines() == ["<b>Title?[2J", "", "  Name      Value", "  <i>    0.123457", "  b             -"]
+    assert str(Example()).splitlines() == [
+        "<b>Title?[2J",
+        "",
+        "  Name      Value",
+        "  <i>    0.123457",
+        "  b             -",
+    ]
     html = Example()._repr_html_()
     assert "&lt;i&gt;" in html
     assert "<b>" not in html

@@ -26,7 +26,10 @@ def test_the_report_is_in_words_and_the_file_can_be_drawn(capsys, tmp_path):
 
 @pytest.mark.parametrize(
     ("line", "code", "words"),
-    [("voles", 2, "no equilibrium"), ("daphnia --set K=0.05 --guess daphnia=1", 1, "no equilibrium was found")],
+    [
+        ("voles", 2, "no equilibrium"),
+        ("daphnia --set K=0.05 --guess daphnia=1", 1, "no equilibrium was found"),
+    ],
 )
 def test_a_refusal_and_a_failure_have_their_exit_codes(capsys, line, code, words):
     assert main(["equilibrium", *line.split()]) == code

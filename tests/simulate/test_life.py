@@ -45,7 +45,9 @@ CASES = {
         1 / (1e5 + 0.01),
     ),
     "when": (
-        dict(classes=["a", "b"], mortality="1 + b", transitions=[{"from": "a", "to": "b", "when": "age > 1"}]),
+        dict(
+            classes=["a", "b"], mortality="1 + b", transitions=[{"from": "a", "to": "b", "when": "age > 1"}]
+        ),
         "b",
         E(-1) / 2,
     ),
@@ -57,7 +59,9 @@ def test_a_sum_over_a_life_has_its_closed_form(name):
     population, weight, exact = CASES[name]
     life = live(**population, integrals={"w": weight})
     # A cancellation costs the fast state digits, and a window 1e-3 wide feels the rounding of its edges.
-    assert life.sums[1] == pytest.approx(exact, rel=1e-9 if name in ("fast state", "narrow window") else 2e-11)
+    assert life.sums[1] == pytest.approx(
+        exact, rel=1e-9 if name in ("fast state", "narrow window") else 2e-11
+    )
     assert len(life.fired) < 400
 
 

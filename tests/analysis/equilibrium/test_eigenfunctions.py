@@ -15,12 +15,17 @@ def mode(dataset, name):
 
 @pytest.fixture(scope="module")
 def daphnia():
-    return structpop.equilibrium(structpop.load("daphnia"), guess={"food": 0.11, "daphnia": 0.012}).to_dataset()
+    return structpop.equilibrium(
+        structpop.load("daphnia"), guess={"food": 0.11, "daphnia": 0.012}
+    ).to_dataset()
 
 
 def test_the_densities_of_daphnia_have_their_closed_forms(daphnia):
     births, food = float(daphnia["daphnia_births"]), float(daphnia["food"])
-    rate, limit = complex(daphnia["eigenvalue_real"][0], daphnia["eigenvalue_imag"][0]), 42 * food / (1 + 7 * food)
+    rate, limit = (
+        complex(daphnia["eigenvalue_real"][0], daphnia["eigenvalue_imag"][0]),
+        42 * food / (1 + 7 * food),
+    )
     for name in ("daphnia_by_age", "daphnia_by_length"):
         widths = np.diff(edges_of(daphnia, name))
         assert daphnia[name].values[0] @ widths == pytest.approx(float(daphnia["daphnia"]), rel=1e-10)
@@ -34,7 +39,14 @@ def test_the_densities_of_daphnia_have_their_closed_forms(daphnia):
     # Below a length there are more by those born, and fewer by those whom more food has carried past it.
     edges = edges_of(daphnia, "daphnia_by_length")
     ages = np.log((limit - 0.8) / (limit - edges[:90])) / 0.15
-    shift = 0.15 * 42 / (1 + 7 * food) ** 2 * mode(daphnia, "food") * -np.expm1(-(rate + 0.15) * ages) / (rate + 0.15)
+    shift = (
+        0.15
+        * 42
+        / (1 + 7 * food) ** 2
+        * mode(daphnia, "food")
+        * -np.expm1(-(rate + 0.15) * ages)
+        / (rate + 0.15)
+    )
     below = newborns * -np.expm1(-(rate + 0.075058) * ages) / (rate + 0.075058)
     below -= births * np.exp(-0.075058 * ages) * shift / (0.15 * (limit - edges[:90]))
     found = np.cumsum(mode(daphnia, "daphnia_by_length")[0] * np.diff(edges))
@@ -42,7 +54,9 @@ def test_the_densities_of_daphnia_have_their_closed_forms(daphnia):
 
 
 def test_a_moving_change_of_class_shows_in_the_eigenfunction():
-    found = structpop.equilibrium(user_model("sex-change-by-size"), guess={"fish": 16, "males": 1.5}).to_dataset()
+    found = structpop.equilibrium(
+        user_model("sex-change-by-size"), guess={"fish": 16, "males": 1.5}
+    ).to_dataset()
     males = mode(found, "fish_by_age")[1] @ np.diff(edges_of(found, "fish_by_age"))
     assert males == pytest.approx(mode(found, "males"), rel=0.02)
 

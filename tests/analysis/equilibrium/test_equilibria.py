@@ -43,7 +43,9 @@ def test_closed_forms_without_a_guess(case):
     assert matches(values_of(model_of(case)), case["values"], rel=1e-11)
 
 
-@pytest.mark.parametrize("case", [c for c in STEADY["equilibria"] if "voles-c" not in c["model"]], ids=case_id)
+@pytest.mark.parametrize(
+    "case", [c for c in STEADY["equilibria"] if "voles-c" not in c["model"]], ids=case_id
+)
 def test_the_survey_needs_no_guess(case):
     assert any(matches(point.named(), case["values"]) for point in survey(Steady(Bound(model_of(case)))))
 
@@ -148,9 +150,13 @@ def test_derivatives_match_differences(name, guess):
     x = problem.coordinates(unknowns) * (1 + 0.02 * np.cos(np.arange(len(problem.kept))))
     both = np.concatenate([x, bound.values])
     shifts = 1e-5 * np.diag(both)
-    ahead, behind = ([problem.residual(*np.split(both + s, [len(x)]))[0] for s in ss] for ss in (shifts, -shifts))
+    ahead, behind = (
+        [problem.residual(*np.split(both + s, [len(x)]))[0] for s in ss] for ss in (shifts, -shifts)
+    )
     differences = (np.array(ahead) - behind).T / (2e-5 * both)
-    np.testing.assert_allclose(np.hstack(problem.residual(x, bound.values)[1:]), differences, rtol=1e-5, atol=2e-6)
+    np.testing.assert_allclose(
+        np.hstack(problem.residual(x, bound.values)[1:]), differences, rtol=1e-5, atol=2e-6
+    )
 
 
 def test_the_divided_equations_are_regular_at_an_invasion_point():

@@ -21,7 +21,9 @@ DAPHNIA = {"food": 0.11, "daphnia": 0.012}
 
 def test_the_mesh_converges_faster_than_any_power():
     delta = Characteristic(choose(structpop.load("daphnia"), DAPHNIA)[0], 1.0, tolerance=1e-16)
-    errors = [np.abs(mesh_eigenvalues(delta, nodes) - (0.0454508231 + 0.254889098j)).min() for nodes in (10, 20, 40)]
+    errors = [
+        np.abs(mesh_eigenvalues(delta, nodes) - (0.0454508231 + 0.254889098j)).min() for nodes in (10, 20, 40)
+    ]
     orders = -np.diff(np.log2(errors))
     assert 4 < orders[0] < orders[1]
     assert errors[-1] < 1e-8
@@ -57,7 +59,9 @@ def test_every_eigenvalue_right_of_a_given_line():
 def test_a_rightmost_eigenvalue_of_high_frequency():
     def breeding(rate):
         starts = np.arange(6) + 0.9
-        return ((np.exp(-(rate + 0.3) * starts) - np.exp(-(rate + 0.3) * (starts + 0.1))) / (rate + 0.3)).sum()
+        return (
+            (np.exp(-(rate + 0.3) * starts) - np.exp(-(rate + 0.3) * (starts + 0.1))) / (rate + 0.3)
+        ).sum()
 
     slope = (1 - math.log(200 * breeding(0))) / breeding(0)
 
@@ -95,12 +99,16 @@ def test_a_defective_eigenvalue_is_not_split_by_rounding():
     consumer = {"mortality": 2, "births": [{"fecundity": "2 + (R - 1) / 4"}]}
     environment = {"R": {"change": "1 - R * p", "initial": 1}}
     model = structpop.Model({"environment": environment, "populations": {"p": consumer}})
-    np.testing.assert_allclose(structpop.equilibrium(model, guess={"p": 1}).eigenvalues, [-0.5] * 2, rtol=1e-9)
+    np.testing.assert_allclose(
+        structpop.equilibrium(model, guess={"p": 1}).eigenvalues, [-0.5] * 2, rtol=1e-9
+    )
 
 
 def test_stability_is_undecided_on_a_hopf_point():
     def at(K):
-        return structpop.equilibrium(structpop.load("daphnia").set(K=K), guess={"food": 0.11, "daphnia": 0.0087}, count=1)
+        return structpop.equilibrium(
+            structpop.load("daphnia").set(K=K), guess={"food": 0.11, "daphnia": 0.0087}, count=1
+        )
 
     hopf = brentq(lambda K: at(K).eigenvalues[0].real, 0.23, 0.25, xtol=1e-14)
     assert hopf == pytest.approx(0.239664636, rel=1e-8)
@@ -124,7 +132,9 @@ def test_a_fast_epidemic_in_a_long_life():
     growth = 29 * 0.5 / 26.5
     exact = max(np.roots([1, growth, (growth - 0.5) * 26.5]), key=np.imag)
     assert structpop.equilibrium(model, guess={"sick": 1e-3}).eigenvalues[0] == pytest.approx(exact, rel=1e-8)
-    healthy = structpop.equilibrium(user_model("childhood-disease").set(school=1, other=1, h=20), guess={"sick": 0})
+    healthy = structpop.equilibrium(
+        user_model("childhood-disease").set(school=1, other=1, h=20), guess={"sick": 0}
+    )
     assert healthy.stable is False
     assert healthy.eigenvalues[0] == pytest.approx(400 * (1 - math.exp(-0.4)) - 26.02, rel=1e-3)
 
