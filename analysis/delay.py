@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_UNKNOWNS = 1500
-_CIRCLE = np.exp(2j * np.pi * (np.arange(64) + 0.5) / 64)
+_CIRCLE: Complex = np.exp(2j * np.pi * (np.arange(64) + 0.5) / 64)
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -79,7 +79,9 @@ def delay_eigenvalues(
     """
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"count cannot be {count!r}. Ask for 1 or more eigenvalues.")
-    system = read_system({} if discrete is None else discrete, {} if distributed is None else distributed, renewal)
+    system = read_system(
+        {} if discrete is None else discrete, {} if distributed is None else distributed, renewal
+    )
     longest = float(system.breaks[-1]) or 1.0
     # A scalar equation has one more pair of eigenvalues for each 2π / delay of frequency.
     usual = 2 * math.pi * (count + 2) / longest
@@ -97,7 +99,7 @@ def delay_eigenvalues(
         reach = min(max(finer, _affordable(system, 1.2 * reach)), 4 * reach)
     if roots and not converged:
         raise NumericalError(
-            f"the rightmost eigenvalue, near {roots[0].value:.3g}, did not converge with {MAX_UNKNOWNS} unknowns. "
+            f"the rightmost eigenvalue, near {roots[0].value:.3g}, did not converge on the finest mesh. "
             "Shorten the longest delay, or take out equations that feed nothing back."
         )
     values, errors, multiplicities = (np.array([root[i] for root in converged]) for i in range(3))
@@ -114,8 +116,8 @@ def delay_eigenvalues(
 def _affordable(system: DelaySystem, reach: float) -> float:
     if system.size * (1 + sum(_finer(system.degrees(1e-9)))) > MAX_UNKNOWNS:
         raise InputError(
-            f"{system.size} equations with {len(system.breaks) - 1} delays need more than {MAX_UNKNOWNS} unknowns. "
-            "Use fewer of either."
+            f"{system.size} equations with {len(system.breaks) - 1} delays need more than "
+            f"{MAX_UNKNOWNS} unknowns. Use fewer of either."
         )
     while system.size * (1 + sum(_finer(system.degrees(reach)))) > MAX_UNKNOWNS:
         reach *= 0.9
@@ -135,7 +137,7 @@ def _is_stable(system: DelaySystem, roots: list[_Root], reach: float) -> bool | 
 
 
 def _rightmost(system: DelaySystem, reach: float) -> list[_Root]:
-    """The eigenvalues within reach. Those that two meshes cannot tell apart count as one multiple eigenvalue."""
+    """The eigenvalues within reach. Those that two meshes cannot tell apart are one multiple eigenvalue."""
     from scipy.sparse.csgraph import connected_components
 
     terms, degrees = system.terms(2 * reach), system.degrees(reach)
@@ -146,7 +148,8 @@ def _rightmost(system: DelaySystem, reach: float) -> list[_Root]:
     scale = np.abs(fine) + (1 / longest if longest else np.abs(fine).max() or 1)
     noise = np.abs(fine[:, None] - coarse).min(axis=1) + 1e-12 * scale
     if not longest:  # there is only one mesh, so a change at the level of rounding stands in for the other
-        jolted = system.generator(terms, []) + 4 * _EPSILON * scale * np.sin(np.outer(*[range(1, len(fine) + 1)] * 2))
+        pattern = np.random.default_rng(0).normal(size=(len(fine), len(fine)))
+        jolted = system.generator(terms, []) + 4 * _EPSILON * scale * pattern
         noise += np.abs(fine[:, None] - np.linalg.eigvals(jolted)).min(axis=1)
     # Beyond the reach only the eigenvalues of a fast variable, which feels no delay, agree between meshes.
     settled = noise < 1e-3 * np.where(np.abs(fine) <= reach, scale, 1e-6 * scale)
@@ -157,9 +160,13 @@ def _rightmost(system: DelaySystem, reach: float) -> list[_Root]:
         members, others = fine[groups == group], fine[groups != group]
         if members.imag.max() >= 0:
             centre = complex(members.mean().real if members.imag.min() <= 0 else members.mean())
-            radius = min(np.abs(others - centre).min(initial=np.inf) / 3, 1 / longest if longest else scale.max())
+            radius = min(
+                np.abs(others - centre).min(initial=np.inf) / 3, 1 / longest if longest else scale.max()
+            )
             found = settled[groups == group].all()
-            roots.append(_polish(system, terms, centre, radius, len(members)) if found else _Root(centre, math.inf, 1))
+            roots.append(
+                _polish(system, terms, centre, radius, len(members)) if found else _Root(centre, math.inf, 1)
+            )
     return _ordered(roots)
 
 
@@ -178,7 +185,7 @@ def _polish(system: DelaySystem, terms: Terms, centre: complex, radius: float, m
     """Integrals of det'/det around a circle give the number of zeros in it, their mean and their spread."""
     try:
         with np.errstate(all="ignore"):
-            matrix, slope = system.characteristic(terms, centre + radius * _CIRCLE)
+            matrix, slope = system.characteristic(terms, np.asarray(centre + radius * _CIRCLE))
             integrand = radius * _CIRCLE * np.trace(np.linalg.solve(matrix, slope), axis1=1, axis2=2)
     except np.linalg.LinAlgError:
         return _Root(centre, math.inf, multiplicity)
@@ -189,7 +196,13 @@ def _polish(system: DelaySystem, terms: Terms, centre: complex, radius: float, m
     # The middle moments vanish but for rounding and aliasing, and so they measure both.
     noise = 4 * float(np.abs(moments[24:36]).max())
     spread = max(
-        [0.0, *((abs(np.mean(integrand * (_CIRCLE - mean) ** k)) + noise) ** (1 / k) for k in range(2, multiplicity + 1))]
+        [
+            0.0,
+            *(
+                (abs(np.mean(integrand * (_CIRCLE - mean) ** k)) + noise) ** (1 / k)
+                for k in range(2, multiplicity + 1)
+            ),
+        ]
     )
     value = centre + radius * (mean if centre.imag else mean.real)
     floor = 20 * _EPSILON * (abs(value) + 1 / (system.breaks[-1] or math.inf))
@@ -212,9 +225,13 @@ def _reach_needed(system: DelaySystem, line: float) -> float:
     instant = DelaySystem(Terms(lags[:1], matrices[:1]), [], lags[:1], system.has_derivative)
     poles = np.linalg.eigvals(instant.generator(instant.discrete, []))
     steps = np.geomspace(1e-3, 1e9, 600) / longest
-    points = np.concatenate([line + 1j * steps, line + steps, line + 1j * np.abs(poles.imag)]) + 1e-9 / longest
+    points = (
+        np.concatenate([line + 1j * steps, line + steps, line + 1j * np.abs(poles.imag)]) + 1e-9 / longest
+    )
     # Integrating by parts, a kernel's transform is at most its variation over |λ|.
-    integral = np.minimum(bounds[known:].sum(axis=0), _variation(system, line) / np.abs(points)[:, None, None])
+    integral = np.minimum(
+        bounds[known:].sum(axis=0), _variation(system, line) / np.abs(points)[:, None, None]
+    )
     inverse = np.abs(np.linalg.inv(instant.characteristic(instant.discrete, points)[0]))
     delayed = bounds[1:known].sum(axis=0) + integral
     possible = np.abs(np.linalg.eigvals(inverse @ delayed)).max(axis=1) > 0.999
@@ -229,7 +246,9 @@ def _reach_needed(system: DelaySystem, line: float) -> float:
 def _variation(system: DelaySystem, line: float) -> Array:
     """A bound on |λ| times the kernels' Laplace transform, for Re λ >= line."""
     grid = np.linspace(-1, 1, 41)
-    basis = np.polynomial.chebyshev.chebvander(grid, len(system.panels[0].coefficients) - 1 if system.panels else 0)
+    basis = np.polynomial.chebyshev.chebvander(
+        grid, len(system.panels[0].coefficients) - 1 if system.panels else 0
+    )
     total = np.zeros((system.size, system.size))
     jumps: dict[float, Array] = {}
     for low, high, coefficients in system.panels:

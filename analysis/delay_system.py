@@ -131,8 +131,14 @@ def _interpolation(degree: int, at: Array) -> Array:
 def read_system(
     discrete: Mapping[float, ArrayLike], distributed: Mapping[tuple[float, float], Kernel], renewal: int
 ) -> DelaySystem:
-    if not isinstance(discrete, Mapping) or not isinstance(distributed, Mapping) or not (discrete or distributed):
-        raise InputError("no terms are given. Give discrete={delay: matrix} or distributed={(low, high): kernel}.")
+    if (
+        not isinstance(discrete, Mapping)
+        or not isinstance(distributed, Mapping)
+        or not (discrete or distributed)
+    ):
+        raise InputError(
+            "no terms are given. Give discrete={delay: matrix} or distributed={(low, high): kernel}."
+        )
     for span in distributed:
         if not (isinstance(span, tuple) and len(span) == 2 and _delay(span[0]) < _delay(span[1])):
             raise InputError(f"distributed: {span!r} is no range of delays. Write it as (shortest, longest).")
@@ -140,13 +146,19 @@ def read_system(
     panels = [panel for span, kernel in distributed.items() for panel in _panels(kernel, span)]
     sizes = {len(matrix) for matrix in matrices.values()} | {panel.coefficients.shape[1] for panel in panels}
     if len(sizes) > 1:
-        raise InputError(f"the matrices have the sizes {sorted(sizes)}. Give each one row for every equation.")
+        raise InputError(
+            f"the matrices have the sizes {sorted(sizes)}. Give each one row for every equation."
+        )
     size = sizes.pop()
     if not isinstance(renewal, int | np.integer) or not 0 <= renewal <= size:
-        raise InputError(f"renewal cannot be {renewal!r}. Give the number of renewal equations, from 0 to {size}.")
+        raise InputError(
+            f"renewal cannot be {renewal!r}. Give the number of renewal equations, from 0 to {size}."
+        )
     matrices = {0.0: np.zeros((size, size))} | matrices
     if renewal and np.linalg.matrix_rank(np.eye(renewal) - matrices[0][:renewal, :renewal]) < renewal:
-        raise InputError("the renewal equations do not determine their present values. Check the terms of delay 0.")
+        raise InputError(
+            "the renewal equations do not determine their present values. Check the terms of delay 0."
+        )
     breaks = np.unique([*matrices, *(end for span in distributed for end in span)])
     # Delays that differ by rounding, such as 0.3 and 0.1 + 0.2, get no piece between them.
     breaks = breaks[np.append(np.diff(breaks) > 1e-9 * breaks[1:], True)]
@@ -157,8 +169,8 @@ def read_system(
 def _delay(value: object) -> float:
     if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise InputError(
-            f"a delay cannot be {value!r}. Give the time into the past, 0 or more, and cut an endless kernel off "
-            "where it is negligible."
+            f"a delay cannot be {value!r}. Give the time into the past, 0 or more, and cut an endless "
+            "kernel off where it is negligible."
         )
     return float(value)
 
@@ -180,7 +192,9 @@ def _panels(kernel: Kernel, span: tuple[float, float]) -> list[Panel]:
         return [Panel(*span, np.pad(constant[None], ((0, _ORDER + 1), (0, 0), (0, 0))))]
 
     def sampled(low: float, high: float) -> Panel:
-        lags = np.clip(low + (high - low) * (1 + _SAMPLES) / 2, np.nextafter(low, high), np.nextafter(high, low))
+        lags = np.clip(
+            low + (high - low) * (1 + _SAMPLES) / 2, np.nextafter(low, high), np.nextafter(high, low)
+        )
         values = [_matrix(kernel(lag), f"distributed[{span}] at {lag:g}") for lag in lags.tolist()]
         if len({value.shape for value in values}) > 1:
             raise InputError(f"distributed[{span}] changes its size. Return a full matrix at every delay.")
@@ -199,8 +213,8 @@ def _panels(kernel: Kernel, span: tuple[float, float]) -> list[Panel]:
                 rough += [(low, (low + high) / 2), ((low + high) / 2, high)]
         if len(done) + len(rough) > _MAX_PANELS or any(b - a < max(1e-60, 1e-16 * b) for a, b in rough):
             raise NumericalError(
-                f"distributed[{span}] is too rough to integrate near the delay {rough[0][0]:.6g}. Split its range "
-                "at each jump, and keep it bounded."
+                f"distributed[{span}] is too rough to integrate near the delay {rough[0][0]:.6g}. Split "
+                "its range at each jump, and keep it bounded."
             )
         pending = [sampled(low, high) for low, high in rough]
     return done

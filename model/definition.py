@@ -4,7 +4,7 @@ Formulas are graphs over these kinds of symbol:
 
     parameter i                        constant in a run
     time, input i                      the same for all individuals; see `Definition.inputs`
-    age, state i, class i, felt i      one individual's; `felt i` is the value of its population's i-th `feels`
+    age, state i, class i, felt i      one individual's; `felt i` is the value of its i-th `feels`
     other age, other state i, ...      the same for the individual met, in a `feels` formula
 """
 

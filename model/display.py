@@ -28,8 +28,8 @@ def model_html(content: Mapping[str, Any], title: str, initial: Mapping[str, flo
     )
     # The class keeps MathJax from reading dollar signs in the user's text.
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{escape(title)}</strong><br>{escape(remarks)}</p>'
-        f"<table>{body}</table></div>"
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{escape(title)}</strong><br>'
+        f"{escape(remarks)}</p><table>{body}</table></div>"
     )
 
 

@@ -24,7 +24,7 @@ class Check(NamedTuple):
 
 
 def individual_checks(system: System, index: int) -> list[Check]:
-    """The checks on one individual. They read each threshold from its state, so hysteresis cannot trip them."""
+    """The checks on one individual. They read thresholds from its state, so hysteresis cannot trip them."""
     rates = system.equations.populations[index]
     population = rates.population
     prefix = f"populations.{population.name}"
@@ -107,7 +107,7 @@ def first_fault(checks: Sequence[Check]) -> Node:
 
 
 class _Inspectors(dict[int | None, tuple[list[Check], Kernel]]):
-    """The checks of each population, or for None the shared ones, with their kernel. Made when first needed."""
+    """The checks of each population, or for None the shared ones, with their kernel, made when needed."""
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -147,9 +147,9 @@ def find_fault(
         )
     else:
         problem = (
-            f"the formula is {'infinite' if np.isinf(value) else 'not a number'} {place}. Look for a division by "
-            "zero, or a root, power or logarithm of a negative number, and guard "
-            "it with 'if ... else' or max(0, ...)."
+            f"the formula is {'infinite' if np.isinf(value) else 'not a number'} {place}. Look for a "
+            "division by zero, or a root, power or logarithm of a negative number, and guard it with "
+            "'if ... else' or max(0, ...)."
         )
     raise InputError(f"{system.definition.origin}, {check.key}: {problem}")
 

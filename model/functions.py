@@ -87,9 +87,9 @@ class _Tracing:
             raise InputError(f"{self.where}: the function cannot become a formula, as {error}") from None
         except Exception as error:
             raise InputError(
-                f"{self.where}: the function cannot become a formula, as it raised {type(error).__name__}: {error}. "
-                "Treat each argument as one number, with arithmetic, 'if', and NumPy functions such as np.exp, "
-                "np.where and np.interp."
+                f"{self.where}: the function cannot become a formula, as it raised {type(error).__name__}: "
+                f"{error}. Treat each argument as one number, with arithmetic, 'if', and NumPy functions "
+                "such as np.exp, np.where and np.interp."
             ) from error
         finally:
             ACTIVE.reset(token)
@@ -150,6 +150,6 @@ class _Tracing:
 
     def _too_many_paths(self) -> Untraceable:
         return Untraceable(
-            "it has too many branches, or a loop whose length depends on its arguments. Write np.where(condition, "
-            "a, b), np.minimum or np.maximum in place of 'if', and a closed form in place of 'while'."
+            "it has too many branches, or a loop whose length depends on its arguments. Write np.where, "
+            "np.minimum or np.maximum in place of 'if', and a closed form in place of 'while'."
         )

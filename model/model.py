@@ -102,7 +102,7 @@ class Model:
         return changed
 
     def to_toml(self) -> str:
-        """The text of a model file with the present parameter values. It holds its tables, and needs no other."""
+        """The text of a model file, with the present parameter values and the numbers of all tables."""
         return tomli_w.dumps(self._present_content())
 
     def _present_content(self) -> dict[str, Any]:
@@ -153,7 +153,7 @@ class Bound:
         self.values: Array = model._values
 
     def derive(self, system: System, values: Array | None = None) -> "Bound":
-        """A variant for the package's own use, such as one with a mutant added. Its text is the original's."""
+        """A variant for the package's own use, such as one with a mutant added. Its text stays the same."""
         variant = copy.copy(self.model)
         variant._system, variant._values = system, self.values if values is None else values
         return Bound(variant)

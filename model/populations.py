@@ -139,7 +139,8 @@ class PopulationReader:
         if self.vital.fecundity is not ZERO and "births" not in self.section:
             raise self.section.error(
                 "",
-                "the state or class of newborns is not known. Add 'births', with fecundity = \"life_table.fecundity\".",
+                "the state or class of newborns is not known. Add 'births', with "
+                'fecundity = "life_table.fecundity".',
             )
 
     def _read_labelled(self, table: str, name: str, label: str) -> Node:
@@ -180,7 +181,7 @@ class PopulationReader:
         if "once" in weight.kinds or "class" in weight.kinds:
             raise section.error(
                 "sum",
-                "this may not use once(...) or the individual's own class. Apply those where the sum is used.",
+                "this may not use once(...) or the individual's own class. Apply them where it is felt.",
             )
         position = self.scope.own[name].index
         if any(index >= position for index in symbols([weight], "felt")):

@@ -52,9 +52,10 @@ class Names:
     def check_defines(self) -> None:
         """Refuse faults in every definition, used or not."""
         if sum(formula.size for formula in self.defines.values()) > MAX_OPERATIONS:
+            largest = max(self.defines.values(), key=lambda formula: formula.size)
             raise InputError(
-                f"{max(self.defines.values(), key=lambda formula: formula.size).where}: the definitions together "
-                f"have more than {MAX_OPERATIONS:,} operations. Simplify them, or give some as tables."
+                f"{largest.where}: the definitions together have more than {MAX_OPERATIONS:,} operations. "
+                "Simplify them, or give some as tables."
             )
         for formula in self.defines.values():
             for name in formula.names:
@@ -115,7 +116,7 @@ class Scope:
         return self.bind(section.formula(key))
 
     def strict(self, node: Node) -> Node:
-        """NaN wherever it reads a table beyond its range, even in a comparison. Rates have checks of their own."""
+        """NaN wherever it reads a table beyond its range, even in a comparison. Rates have their own checks."""
         for outside, _ in reads_outside(node, self.names.store.refusing):
             node = select(outside, math.nan, node)
         return node
@@ -149,8 +150,8 @@ class Scope:
             )
         owner = self.names.individual[name]
         return InputError(
-            f"{user.where}: {name!r} belongs to an individual{f' of {owner}' * bool(owner)}, and this formula "
-            "is not about one. Sum it under that population's 'integrals', and use the sum here."
+            f"{user.where}: {name!r} belongs to an individual{f' of {owner}' * bool(owner)}, and this "
+            "formula is not about one. Sum it under that population's 'integrals', and use the sum here."
         )
 
 

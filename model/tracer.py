@@ -36,7 +36,7 @@ def lift(value: object) -> Tracer:
         return value
     if not isinstance(value, Real):
         raise Untraceable(
-            f"it gives or uses {value!r:.40} where one number is needed. Return one number for one individual "
+            f"it gives or uses {value!r:.40} where one number is needed. Return one number "
             "on every path, and read measured values with np.interp."
         )
     if not math.isfinite(value):
@@ -134,7 +134,7 @@ class Tracer:
 
     def __float__(self) -> NoReturn:
         raise Untraceable(
-            f"it needs the value of {self.text:.40}, which is not known yet. Write np.exp, np.sqrt and the like "
+            f"it needs the value of {self.text:.40}, which is not known yet. Write np.exp and np.sqrt "
             "in place of math.exp and math.sqrt, and leave out float(...)."
         )
 
@@ -172,9 +172,9 @@ class Tracer:
 
 def _unknown(name: str) -> Untraceable:
     return Untraceable(
-        f"{name} cannot be part of a formula. Build it from arithmetic, np.exp, np.log, np.sqrt, np.sin, np.cos, "
-        "np.tanh, np.minimum, np.maximum and np.where, or tabulate it for np.interp. To sum over individuals, "
-        "use 'integrals'."
+        f"{name} cannot be part of a formula. Build it from arithmetic, np.exp, np.log, np.sqrt, np.sin, "
+        "np.cos, np.tanh, np.minimum, np.maximum and np.where, or tabulate it for np.interp. To sum over "
+        "individuals, use 'integrals'."
     )
 
 

@@ -233,8 +233,8 @@ def _arrange(rows: list[Row], origin: str, separator: str) -> Layout:
             len(header),
         ):
             raise InputError(
-                f"{origin}, row {row.number}: there are {max(_filled_width(row), len(row.cells))} cells, and the "
-                f"header in row {top.number} has {len(header)}. Look for a missing value or a stray separator."
+                f"{origin}, row {row.number}: there are {len(row.cells)} cells, and the header in row "
+                f"{top.number} has {len(header)}. Look for a missing value or a stray separator."
             )
         label = next(as_text(cell) for cell in row.cells if cell != "")
         if row is body[-1] and re.fullmatch(r"(grand )?(totals?|sum|mean|average):?", label, re.IGNORECASE):

@@ -22,7 +22,7 @@ ROLES = {
     "birth_rate": "offspring per individual and unit of time, throughout the class",
     "births": "the number of births in the class",
 }
-# The first of these that a table has is used. Probabilities come first, as lx is often rounded to whole numbers.
+# The first of these that a table has is used. Probabilities come first, as lx is often rounded.
 MORTALITY = ("death_probability", "survival_probability", "survivorship", "hazard", "deaths")
 REPRODUCTION = ("fecundity", "birth_rate", "births")
 

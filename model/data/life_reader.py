@@ -124,7 +124,7 @@ class LifeReader:
                 and len(set(cells)) <= len(cells) / 2
             ):
                 choices = ", ".join(list(dict.fromkeys(map(as_text, cells)))[:12])
-                return f"The file holds a table for each {name} ({choices}). Choose one with {self.spell('where')}."
+                return f"There is a table for each {name} ({choices}). Pick one with {self.spell('where')}."
         return f"Sort the rows by age, or choose some of them with {self.spell('where')}."
 
     def _classes(self, ages: str, width: float | None) -> tuple[Array, Array]:
@@ -132,9 +132,9 @@ class LifeReader:
         gaps = np.diff(self.listed)
         if self.is_cohort and not ages and (self.listed[0] > 0 or (width is None and np.ptp(gaps) > 1e-9)):
             raise InputError(
-                f"{self.table.origin}: it is not clear when these deaths happened. Give {self.spell('ages')}: "
-                f"{SETTINGS['ages']}. With 'start', a class lasts until the next row, unless "
-                f"{self.spell('width')} gives {SETTINGS['width']}."
+                f"{self.table.origin}: it is not clear when these deaths happened. Give "
+                f"{self.spell('ages')}: {SETTINGS['ages']}. With 'start', a class lasts until the next row, "
+                f"unless {self.spell('width')} gives {SETTINGS['width']}."
             )
         if ages == "middle":
             width = width or float(gaps.min())
@@ -150,7 +150,7 @@ class LifeReader:
         return np.maximum(starts, 0), np.full(len(starts), width)
 
     def _mortality(self) -> tuple[Array, Array]:
-        """Each class's mean hazard, infinite if nobody outlives it, and the time lived in it by those who die."""
+        """Each class's mean hazard, infinite if nobody outlives it, and the time lived by those who die."""
         values, widths = self.values(self.measure), self.widths
         lived = self.values("time_lived") if "time_lived" in self.roles else np.full(len(widths), np.nan)
         if "time_lived" in self.roles:

@@ -1,4 +1,4 @@
-"""A table as a function in formulas. Its knots are thresholds like any other, so steppers end steps on them."""
+"""A table as a function in formulas. Its knots are thresholds, so steppers end steps on them."""
 
 from collections.abc import Sequence
 

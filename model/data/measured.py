@@ -74,7 +74,8 @@ def bin_edges(section: Section, sample: Sample) -> tuple[Array, Array]:
     else:
         raise section.error(
             "",
-            "the bins are not clear. Give columns 'from' and 'to', or 'from' or 'middle' with a 'width', or 'edges'.",
+            "the bins are not clear. Give columns 'from' and 'to', or 'from' or 'middle' with a 'width', "
+            "or 'edges'.",
         )
     _refuse_overlaps(sample, low, high)
     return low, high

@@ -35,7 +35,7 @@ class Table:
         return len(self.rows)
 
     def matches(self, name: str) -> list[int]:
-        """The positions of the columns of that name: exactly, or else loosely, or else without their units."""
+        """The positions of the columns of that name: exactly, or else loosely, or else without units."""
         for simplify in (str, _loose, _without_units):
             wanted = name if simplify is str else _loose(name)
             if found := [i for i, column in enumerate(self.header) if simplify(column) == wanted]:

@@ -57,7 +57,9 @@ def test_coupled_equations_with_several_delays(seed):
     a, b, delays = draw.normal(size=3) / unit, draw.normal(size=3) / unit, draw.uniform(0.3, 3, 3) * unit
     mixing = draw.normal(size=(3, 3)) * 10 ** draw.uniform(-3, 3, (3, 1))
     terms = {0: np.diag(a)} | {delay: np.diag(b * (delays == delay)) for delay in delays}
-    spectrum = delay_eigenvalues({lag: mixing @ m @ np.linalg.inv(mixing) for lag, m in terms.items()}, count=8)
+    spectrum = delay_eigenvalues(
+        {lag: mixing @ m @ np.linalg.inv(mixing) for lag, m in terms.items()}, count=8
+    )
     exact = rightmost(np.concatenate([lambert_roots(*args) for args in zip(a, b, delays, strict=True)]), 8)
     assert spectrum.eigenvalues * unit == pytest.approx(exact * unit, abs=1e-9)
     assert spectrum.complete and spectrum.stable == (exact[0].real < 0)
@@ -97,7 +99,11 @@ def test_close_eigenvalues_are_kept_apart():
 
 
 def test_stability_is_left_open_on_the_axis():
-    assert [delay_eigenvalues({1: -np.pi / 2 + shift}).stable for shift in (1e-9, 0, -1e-9)] == [True, None, False]
+    assert [delay_eigenvalues({1: -np.pi / 2 + shift}).stable for shift in (1e-9, 0, -1e-9)] == [
+        True,
+        None,
+        False,
+    ]
 
 
 @pytest.mark.parametrize("delayed", [{}, {1: [[0, 5], [0, 0]]}])

@@ -152,7 +152,8 @@ def test_where_keeps_the_rows_of_the_file(table):
 
 def test_pspmanalysis_output(table):
     found = table(
-        "#\n# Rmax : 3\n#\n#   1:Rmax   2:E[ 0]   3:RHS norm\n#\n  1.0E-01  2.5E+00  1.0E-09\n  2.0E-01  3.5E+00  0\n"
+        "#\n# Rmax : 3\n#\n#   1:Rmax   2:E[ 0]   3:RHS norm\n#\n"
+        "  1.0E-01  2.5E+00  1.0E-09\n  2.0E-01  3.5E+00  0\n"
     )
     assert list(found.numbers("E[0]")) == list(found.numbers(2)) == [2.5, 3.5]
 
