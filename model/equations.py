@@ -203,7 +203,7 @@ def _fatal_poles(hazards: Sequence[Node], board: Switchboard) -> dict[Node, list
     """A switch at each possible pole of the hazard, with whether the hazard of each class is infinite there."""
     return {
         board.side(apply("ge", pole, 0)): [is_infinite(h) for h in substitute(hazards, {pole: ZERO})]
-        for pole in dict.fromkeys(pole for hazard in hazards for pole in poles(hazard))
+        for pole in dict.fromkeys(pole for hazard in hazards for pole in poles(hazard) if pole is not AGE)
     }
 
 

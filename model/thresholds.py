@@ -161,7 +161,7 @@ def poles(formula: Node) -> list[Node]:
     seen = set()
     while pending:
         node = pending.pop()
-        if node in seen or not node.kinds & {"age", "state"} or node.op in ("age", "exp"):
+        if node in seen or not node.kinds & {"age", "state"} or node.op == "exp":
             continue
         seen.add(node)
         if node.op in ("mul", "div", "pow", "sqrt", "abs", "neg"):

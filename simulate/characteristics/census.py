@@ -64,7 +64,7 @@ def set_sum_matrix(work: Work) -> None:
 def _add_up(work: Work) -> bool:
     clock, census, direct, out = work.clock[0], work.census, work.solver.direct, work.census.out
     for i in range(clock.variables, len(census.values)):
-        census.values[i] = census.sizes[i] = census.positive[i] = 0.0
+        census.values[i] = census.sizes[i] = census.positive[i] = census.leverage[i] = 0.0
         for j in range(len(census.values)):
             direct[i, j] = 0.0
     for population in range(len(census.ages)):
@@ -88,6 +88,12 @@ def _add_up(work: Work) -> bool:
             slope = total(get(out, 1 + 2 * shape.sums + i) * weight)
             pair = work.plan.couplings[shape.first_coupling + i]
             direct[pair[0], pair[1]] += slope if math.isfinite(slope) else 0.0
+        for i in range(shape.levers):
+            lever, moved = (
+                highest(get(out, 1 + 2 * shape.sums + shape.couplings + i)),
+                work.plan.levers[shape.first_lever + i],
+            )
+            census.leverage[moved] = max(census.leverage[moved], lever if math.isfinite(lever) else 0.0)
         for member in range(shape.classes):
             numbers = get(body, shape.first_number + member) * weight
             census.shares[index, shape.sums + member] = total(abs(numbers))

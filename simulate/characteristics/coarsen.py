@@ -122,7 +122,7 @@ def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: floa
     for row in range(1 + shape.states):
         a, b = get(left, BODY + row), get(right, BODY + row)
         new, on_a, on_b = _project(a, b, share, bases)
-        if not _mean(abs(a - on_a), abs(b - on_b), share) <= min(allowed, 1e-3) * (
+        if not _mean(abs(a - on_a), abs(b - on_b), share) <= min(0.01 * allowed + 1e-15, 1e-4) * (
             highest(larger(abs(a), abs(b))) + floors[row]
         ):
             return False
@@ -144,8 +144,7 @@ def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: floa
         size += _mean(abs(a), abs(b), share) * floors[row]
         lost = _mean(a * survival_a, b * survival_b, share) - total(new * survival * get(WEIGHTS))
         put(new + lost / total(survival * get(WEIGHTS)), joined, BODY + row)
-    # Misplaced numbers alternate in sign, so only a small part of them ever shows in a sum.
-    if not wrong <= 10 * allowed * size:
+    if not wrong <= 0.3 * allowed * size:
         return False
     joined[TAGS, LOW] = left[TAGS, LOW]
     copy_car(joined, left)

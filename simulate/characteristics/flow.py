@@ -22,7 +22,7 @@ from .polynomials import (
     integral_to,
     tail,
 )
-from .work import BODY, INPUT_ROWS, START, TIME_ROW, Bench, Record
+from .work import BODY, INPUT_ROWS, POPULATION, START, TAGS, TIME_ROW, Bench, Record
 
 GRID_SIZE = POINTS * NODE_COUNT
 TINY = 1e-290
@@ -48,8 +48,10 @@ def set_inputs(bench: Bench, clock: Record, start: Lanes, end: Lanes) -> None:
 
 
 @inner
-def flow(bench: Bench, clock: Record, shape: Record, flows: Indices, piece: Array, end: Lanes) -> float:
-    """Fill the grid and the rates. Returns the relative error in time, or infinity if the step is too long."""
+def flow(
+    bench: Bench, clock: Record, shape: Record, flows: Indices, piece: Array, end: Lanes
+) -> tuple[float, float]:
+    """Fill the grid and the rates. Returns the relative errors of states and of numbers, which may be infinite."""
     start = get(piece, START)
     set_inputs(bench, clock, start, end)
     duration = (end - start) * clock.step
@@ -58,8 +60,8 @@ def flow(bench: Bench, clock: Record, shape: Record, flows: Indices, piece: Arra
         put(get(piece, BODY) + duration * TIMES[point], body, 0, point)
         for row in range(1, shape.rows):
             put(get(piece, BODY + row), body, row, point)
-    floors = bench.floors[int(piece[0, 0])]
-    error = _grow(bench, clock, shape, duration, floors) if shape.states else 0.0
+    floors = bench.floors[int(piece[TAGS, POPULATION])]
+    growth_error = _grow(bench, clock, shape, duration, floors) if shape.states else 0.0
     call(shape.rates, bench.context, bench.grid, bench.rates, GRID_SIZE, GRID_SIZE)
     for point in range(1, POINTS):
         put(
@@ -68,10 +70,10 @@ def flow(bench: Bench, clock: Record, shape: Record, flows: Indices, piece: Arra
             shape.log_survival,
             point,
         )
-    error = max(error, highest(larger(spread(0.0), _defect(duration, bench.rates[0]))))
+    error = highest(larger(spread(0.0), _defect(duration, bench.rates[0])))
     if shape.passes:
         error = max(error, _move_numbers(bench, clock, shape, flows, duration, floors))
-    return error
+    return growth_error, error
 
 
 @inner
@@ -132,12 +134,12 @@ def _move_numbers(
             break
     else:
         return np.inf
-    error = size = spread(TINY)
+    error = size = spread(0.0)
     for member in range(shape.classes):
         weight = floors[shape.first_number + member]
         error += abs(combine(TO_LEGENDRE[STAGES], numbers[member])) * weight
         size += larger(abs(get(numbers, member, 0)), abs(get(numbers, member, STAGES))) * weight
-    return 0.1 * (total(error) - NODE_COUNT * TINY) / total(size)
+    return 0.3 * total(error) / (total(size) + TINY)
 
 
 @inner

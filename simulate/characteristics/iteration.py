@@ -63,10 +63,9 @@ def find_update(work: Work) -> float:
         scale = _size(work, i)
         for point in range(POINTS):
             scale = max(scale, abs(values[i, point] + update[i, point]))
-        brevity = (
-            1.0 if i < variables or work.plan.sharp[i] else min(1.0, max(clock.step / work.memories[i], 1e-3))
-        )
-        solver.weights[i] = brevity / (scale * max(0.1 * clock.rtol, 1e-13))
+        # A sum acts through its integral over time, unless it moves a threshold.
+        effect = 1.0 if i < variables else min(1.0, clock.step / work.memories[i])
+        solver.weights[i] = max(effect / scale, work.census.leverage[i]) / max(0.2 * clock.rtol, 1e-13)
         for point in range(1, POINTS):
             size += (update[i, point] * solver.weights[i]) ** 2 * INTEGRATE[STAGES, point]
     return math.sqrt(size)
@@ -166,13 +165,14 @@ def input_error(work: Work) -> float:
         for point in range(POINTS):
             scale = max(scale, abs(values[point]))
             last += TO_LEGENDRE[degree, point] * (values[point] - values[0])
-        missing = 0.1 * abs(last) / scale
+        missing = 0.5 * abs(last) / scale
         if i >= clock.variables:
             # What a polynomial with the right moments misses cancels out within the step.
-            missing *= (
-                0.3 if work.plan.sharp[i] and work.scales[i] else clock.step / work.memories[i] / STAGES
+            brevity = clock.step / work.memories[i]
+            missing *= max(0.08 * brevity, 0.2 * work.census.leverage[i] * scale)
+            missing = max(
+                missing, min(1.0, 100 * brevity) * total(get(work.bench.moments, i, POINTS)) / scale
             )
-            missing = max(missing, total(get(work.bench.moments, i, POINTS)) / scale)
         elif abs(values[0]) < 1e-3 * scale:
             missing *= clock.step / clock.longest_step  # it starts from nothing, and has no scale yet
         error = max(error, missing)

@@ -12,9 +12,9 @@ from .coarsen import commit
 from .flags import change_flag, first_flag_change
 from .iteration import apply_update, find_update, input_error, set_variable_matrix
 from .lanes import spread
-from .polynomials import POINTS, STAGES, TIMES, horner, horner_slope
-from .sweep import sweep
-from .work import CHATTERING, FAULTY, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, Record, Work
+from .polynomials import POINTS, STAGES, TIMES, horner_slope, value_at
+from .sweep import set_powers, sweep
+from .work import CHATTERING, FAULTY, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, UNSETTLED, Record, Work
 
 MOST_SWEEPS = 14
 _MOST_FORCED = 300
@@ -59,24 +59,32 @@ def _hold_still(work: Work) -> None:
         stages[TIME_ROW, point] = clock.t + clock.step * TIMES[point]
         for i in range(len(work.inputs)):
             stages[INPUT_ROWS + i, point] = work.inputs[i]
+    set_powers(work)
 
 
 @inner
 def _settle(work: Work, flags: Array) -> None:
     """Bring the modes, flags and sums of a new state into agreement with each other."""
     clock, census, context = work.clock[0], work.census, work.bench.context
-    for _ in range(100):
+    last = work.solver.update  # each sum's last residual and move
+    for attempt in range(200):
         _hold_still(work)
         _look(work, flags, 0.0, False)
         settled = True
         for i in range(len(work.inputs)):
-            settled &= not abs(census.values[i] - work.inputs[i]) > 0.01 * clock.rtol * census.sizes[i]
-            work.inputs[i] = census.values[i]
+            residual = census.values[i] - work.inputs[i]
+            settled &= not abs(residual) > 0.1 * clock.rtol * census.sizes[i]
+            # A sum that moves its own threshold may overshoot. The secant says by how much.
+            gain = (last[i, 0] - residual) / last[i, 1] if attempt and census.leverage[i] else 1.0
+            last[i, 0], last[i, 1] = residual, residual / (gain if 1 < gain < np.inf else 1.0)
+            work.inputs[i] += last[i, 1]
         call(clock.read_flags, context, context, flags, 1, 1)
         _restore_flags(work, flags)
         if settled or clock.status not in (RUNNING, FAULTY):
             break
         clock.status = RUNNING
+    else:
+        clock.status = UNSETTLED
     if clock.status == RUNNING:
         _adopt(work, 0.0)
 
@@ -91,14 +99,11 @@ def _restore_flags(work: Work, flags: Array) -> None:
 def _look(work: Work, flags: Array, reach: float, swept: bool) -> None:
     """Take the census at a fraction of the step."""
     clock = work.clock[0]
-    if not swept:
-        sweep(work, reach)
+    if not (swept or sweep(work, reach)) and clock.status == RUNNING:
+        clock.status = STALLED
     for i in range(len(work.inputs)):
         values = work.solver.stages[INPUT_ROWS + i]
-        inside = horner(work.bench.powers[i], spread(2 * reach - 1))[0]
-        work.census.values[i] = values[0] if reach == 0 else values[STAGES] if reach == 1 else inside
-    if clock.status == RUNNING and not clock.error < np.inf:
-        clock.status = STALLED
+        work.census.values[i] = values[STAGES] if reach == 1 else value_at(values, reach)
     if clock.status == RUNNING:
         take_census(work, clock.t + reach * clock.step)
     _restore_flags(work, flags)
@@ -183,15 +188,9 @@ def _shorten(work: Work, fraction: float) -> None:
     clock.step *= fraction
     for i in range(len(work.inputs)):
         for point in range(POINTS):
-            old[point] = stages[INPUT_ROWS + i, point] - stages[INPUT_ROWS + i, 0]
+            old[point] = stages[INPUT_ROWS + i, point]
         for point in range(1, POINTS):
-            change = 0.0
-            for j in range(1, POINTS):
-                term = old[j]
-                for k in range(POINTS):
-                    term *= 1.0 if k == j else (fraction * TIMES[point] - TIMES[k]) / (TIMES[j] - TIMES[k])
-                change += term
-            stages[INPUT_ROWS + i, point] = stages[INPUT_ROWS + i, 0] + change
+            stages[INPUT_ROWS + i, point] = value_at(old, fraction * TIMES[point])
             stages[TIME_ROW, point] = clock.t + clock.step * TIMES[point]
 
 
@@ -202,13 +201,13 @@ def _iterate(work: Work) -> float:
     set_variable_matrix(work)
     before = np.inf
     for count in range(MOST_SWEEPS):
-        sweep(work, 1.0)
+        set_powers(work)
         clock.sweeps += 1
-        size = find_update(work) if clock.error < np.inf else np.inf
+        size = find_update(work) if sweep(work, 1.0) else np.inf
         if not size < np.inf or (count > 3 and size > 2 * before):
             break
         apply_update(work.solver, 0 if size <= 1 else count)
-        error = max(clock.error, input_error(work), 1e-30)
+        error = max(input_error(work), 1e-30)
         # There is no use in polishing a step that is far too long, or that holds a jump.
         hopeless = count > 0 and error > 3 and size < error
         if size <= 1 or hopeless:

@@ -23,8 +23,8 @@ from ...model.graph import (
     symbols,
     total,
 )
-from ...model.system import LOG_SURVIVAL, Rows, System
-from ...model.thresholds import HYSTERESIS
+from ...model.system import Rows, System
+from ...model.thresholds import HYSTERESIS, magnitude
 from .work import CLOCK, SHAPE, Plan
 
 _MOST_PASSES = 60
@@ -49,6 +49,7 @@ class _Builder:
         self.uses_slopes = False
         self.flows: list[tuple[int, int]] = []
         self.births: list[tuple[int, int, int]] = []
+        self.levers: list[int] = []
         self.couplings: list[tuple[int, int]] = []
 
     def compile(self, formulas: Sequence[Node], rows: Sequence[Node] = ()) -> int:
@@ -71,7 +72,7 @@ class _Builder:
             _table(self.flows, 2),
             _table(self.births, 3),
             _table(self.couplings, 2),
-            sharp=np.isin(range(len(self.inputs)), self.sharp_inputs()).astype(np.int64),
+            levers=np.array(self.levers, dtype=np.int64),
             timed=np.array(["input" not in b.guard.kinds for b in boundaries], dtype=np.int64),
             flag_of=np.array([b.switch for b in boundaries], dtype=np.int64),
         )
@@ -98,21 +99,20 @@ class _Builder:
             "uses_slopes": self.uses_slopes,
         }
 
-    def sharp_inputs(self) -> list[int]:
+    def leverage(self, rates: Rates) -> dict[int, Node]:
+        """For each sum that moves a threshold with a jump, how far it does so relative to the terms."""
         equations = self.system.equations
-        boards = [equations.board, *(rates.stages.board for rates in equations.populations)]
-        jumps = [
-            s for board in boards for s in board.switches if s.kind == "counter" or s.variable in board.jumps
-        ]
-        # A comparison of a sum with 0 only guards a division.
-        return symbols(
-            [
-                s.reading
-                for s in jumps
-                if s.upper.op != "const" and not (s.lower is ZERO and "mode" != s.variable.op)
-            ],
-            "input",
-        )
+        found: dict[int, Node] = {}
+        for board in (equations.board, rates.stages.board):
+            for switch in board.switches:
+                # A comparison of a sum with 0 only guards a division.
+                guard_only = board is equations.board and ZERO in (switch.upper, switch.lower)
+                if switch.kind == "counter" or (switch.variable in board.jumps and not guard_only):
+                    sides = (switch.position, switch.lower)
+                    for i in symbols(sides, "input"):
+                        slope = derivative([sides[0] - sides[1]], {self.inputs[i]: ONE})[0]
+                        found[i] = found.get(i, ZERO) + abs(slope) / magnitude(*sides)
+        return {i: lever for i, lever in found.items() if i >= len(equations.change)}
 
     def shape(self, index: int) -> dict[str, int]:
         rates, rows = self.system.equations.populations[index], self.system.rows[index]
@@ -125,6 +125,7 @@ class _Builder:
         flows = [_finite(flow.rate) for flow in rates.flows]
         weights = [weight for by_class in rates.weights for weight in by_class]
         starts = np.cumsum([1 + len(rates.guards), len(sizes), len(losses), len(flows)]).tolist()
+        leverage = self.leverage(rates)
         forward = all(flow.source < flow.target for flow in rates.flows)
         shape = {
             "states": len(rows.states),
@@ -136,6 +137,8 @@ class _Builder:
             "flows": len(flows),
             "passes": 0 if all(loss is ZERO for loss in losses) else 1 if forward else _MOST_PASSES,
             "first_coupling": len(self.couplings),
+            "first_lever": len(self.levers),
+            "levers": len(leverage),
             "first_mode": rows.modes.start,
             "log_survival": rows.log_survival,
             "first_number": rows.numbers.start,
@@ -146,8 +149,9 @@ class _Builder:
                 tame([rates.hazard, *guards, *sizes, *losses, *flows, *weights]), grid_rows
             ),
             "cross": self.compile(tame(Rows.after(rates.cross)), grid_rows),
-            "census": self.compile(self.census(index), rows.symbols),
+            "census": self.compile([*self.census(index), *leverage.values()], rows.symbols),
         }
+        self.levers += leverage
         self.flows += [(flow.source, flow.target) for flow in rates.flows]
         for lineage, newborns in enumerate(rates.newborns):
             self.births.append(
@@ -187,14 +191,17 @@ def _finite(rate: Node) -> Node:
 
 
 def _newborn(rates: Rates, newborns: Newborns) -> list[Node]:
-    """A newborn's rows, with the birth rate as its number."""
+    """A newborn's rows, with the birth rate as its number.
+
+    The step's newborns start with the same modes, and are cut apart where those are wrong. So nothing that
+    cannot be undone, `once` or `when`, is applied yet.
+    """
     birth_rate = symbol("input", newborns.fecundity) + newborns.influx
-    values = {AGE: ZERO, LOG_SURVIVAL: ZERO} | {
-        symbol("state", i): x for i, x in enumerate(newborns.state[0])
-    }
-    for member in range(len(rates.extra_hazard)):
-        values[symbol("number", member)] = birth_rate if member == newborns.newborn_class else ZERO
-    return substitute(Rows.after(rates.enter), values)
+    values = {AGE: ZERO} | {symbol("state", i): x for i, x in enumerate(newborns.state[0])}
+    readings = zip(rates.stages.switches, substitute(rates.enter.modes, values), strict=True)
+    modes = [reading if switch.kind in ("side", "counter") else ZERO for switch, reading in readings]
+    numbers = [birth_rate if c == newborns.newborn_class else ZERO for c in range(len(rates.extra_hazard))]
+    return [ZERO, *newborns.state[0], *modes, ZERO, *numbers]
 
 
 def _table(rows: Sequence[Sequence[int]], width: int) -> Any:

@@ -8,7 +8,7 @@ from ...model.jit import inner
 from ..state import NODE_COUNT, NODE_WEIGHTS, NODES
 from .lanes import Lanes, get, put, spread, total
 
-STAGES = 5
+STAGES = 6
 POINTS = STAGES + 1  # the start of the interval, and then the stages
 
 
@@ -53,6 +53,18 @@ def horner_slope(powers: Array, x: Lanes) -> Lanes:
     for k in range(STAGES - 1, 0, -1):
         slope = slope * x + k * powers[k]
     return slope
+
+
+@inner
+def value_at(values: Array, tau: float) -> float:
+    """The polynomial through values at the points in time."""
+    change = 0.0
+    for j in range(1, POINTS):
+        term = values[j] - values[0]
+        for k in range(POINTS):
+            term *= 1.0 if k == j else (tau - TIMES[k]) / (TIMES[j] - TIMES[k])
+        change += term
+    return float(values[0] + change)
 
 
 @inner

@@ -29,6 +29,7 @@ from .work import (
     POPULATION,
     RUNNING,
     TAGS,
+    UNSETTLED,
     Bench,
     Census,
     Cutter,
@@ -115,6 +116,11 @@ class Characteristics:
             raise NumericalError(
                 f"{where} the environment or an integral is pushed onto a threshold from both sides, and "
                 "cannot leave it. Smooth that jump, with tanh for instance."
+            )
+        if status == UNSETTLED:
+            raise NumericalError(
+                f"{where} no values were found for the integrals that depend on themselves. Check that their "
+                "equations have a solution for this population."
             )
         if status == FAULTY:
             self._find_fault(work.bench.context, work.moved[: self._clock["moved_count"]])
@@ -204,6 +210,7 @@ def _allocate(bound: Bound, layout: Layout, state: State) -> Work:
         sizes=np.zeros(inputs),
         positive=np.zeros(inputs),
         classes=np.zeros((populations, shapes["classes"].max())),
+        leverage=np.zeros(inputs),
         ages=np.zeros(populations),
         shares=np.zeros((len(cars) + 1, (shapes["sums"] + shapes["classes"]).max())),
         out=_lanes(layout.outputs),

@@ -2,7 +2,8 @@
 
 A car whose guards stay positive flows whole. Any other is cut into pieces that share one fate. A piece that
 crosses a threshold is then like the car of newborns, a family whose members start at different times, and is
-treated in the same way. A piece that is too rough for its nodes is halved.
+treated in the same way. A piece that is too rough for its nodes is halved, and one that changes too fast for
+the step takes it in strides.
 """
 
 import numpy as np
@@ -12,12 +13,13 @@ from ...model.jit import call, inner
 from ..state import NODE_COUNT
 from .exits import exit_times, find_cuts, find_suspects
 from .flow import GRID_SIZE, accumulate, flow, roughness, set_inputs
-from .lanes import Lanes, anywhere, get, put, spread
+from .lanes import Lanes, anywhere, get, highest, put, spread
 from .polynomials import POINTS, STAGES, TO_POWERS, U, interpolate, set_lagrange, tail
 from .work import (
     ALREADY_OUT,
     BODY,
     CROSSINGS,
+    DOOMED,
     END,
     FATE,
     FIRED_ROW,
@@ -28,10 +30,12 @@ from .work import (
     INPUT_ROWS,
     LINEAGE,
     LOW,
+    PACE,
     POINT,
     POPULATION,
     START,
     STAYS,
+    STRIDE,
     TAGS,
     UNKNOWN,
     Bench,
@@ -41,33 +45,51 @@ from .work import (
     copy_car,
 )
 
-_MOST_CROSSINGS = 40  # of one individual in one step; with more, the step is shortened
+_MOST_FLOWS = 50_000  # for one car in one step; with more, the step is shortened
+_MOST_CROSSINGS = 60
 _MIDDLE = NODE_COUNT // 2
 
 
 @inner
-def sweep(work: Work, reach: float) -> None:
-    """Set `work.moved` to the cars at the fraction `reach` of the step, and gather the sums' moments."""
-    clock, bench, first = work.clock[0], work.bench, work.cutter.stack[0]
-    clock.moved_count, clock.error, clock.first_jump, clock.whole_span = 0, 0.0, 1.0, -1.0
-    for i in range(len(bench.powers)):
+def set_powers(work: Work) -> None:
+    """Make the solver's inputs the ones under which sweeps run."""
+    powers = work.bench.powers
+    for i in range(len(powers)):
         values = work.solver.stages[INPUT_ROWS + i]
         for k in range(POINTS):
-            bench.powers[i, k] = values[0] if k == 0 else 0.0
+            powers[i, k] = values[0] if k == 0 else 0.0
             for point in range(1, POINTS):
-                bench.powers[i, k] += TO_POWERS[k, point] * (values[point] - values[0])
+                powers[i, k] += TO_POWERS[k, point] * (values[point] - values[0])
+
+
+@inner
+def sweep(work: Work, reach: float) -> bool:
+    """Set `work.moved` to the cars at the fraction `reach` of the step, and gather the sums' moments.
+
+    False if the step is too long for that.
+    """
+    clock, first = work.clock[0], work.cutter.stack[0]
+    clock.moved_count, clock.first_jump, clock.whole_span = 0, 1.0, -1.0
+    for i in range(len(work.inputs)):
         for k in range(POINTS + 1):
-            put(0.0, bench.moments, i, k)
+            put(0.0, work.bench.moments, i, k)
     for index in range(clock.count + len(work.plan.births)):
         if index < clock.count:
             copy_car(work.cars[index], first)
             put(0.0, first, START)
         elif not _give_birth(work, index - clock.count, reach):
             continue
-        first[TAGS, FRACTION], first[TAGS, FATE], first[TAGS, CROSSINGS] = 1.0, UNKNOWN, 0
-        _follow(work, reach)
-        if not clock.error < np.inf:
-            return
+        first[TAGS, FRACTION], first[TAGS, CROSSINGS] = 1.0, 0
+        _set_fate(first, UNKNOWN, spread(reach))
+        if not _follow(work, reach):
+            return False
+    return True
+
+
+@inner
+def _set_fate(piece: Array, fate: float, end: Lanes) -> None:
+    piece[TAGS, FATE], piece[PACE, STRIDE], piece[PACE, DOOMED] = fate, 1.0, 0.0
+    put(end, piece, END)
 
 
 @inner
@@ -79,18 +101,13 @@ def _give_birth(work: Work, entry: int, reach: float) -> bool:
         work.plan.births[entry, 1],
         work.plan.births[entry, 2],
     )
-    shape = work.plan.shapes[population]
     birth = get(U) * reach
     set_inputs(bench, clock, birth, birth)
     call(kernel, bench.context, bench.grid, bench.rates, NODE_COUNT, GRID_SIZE)
     put(birth, car, START)
     car[TAGS, POPULATION], car[TAGS, LINEAGE], car[TAGS, IMPORTANCE] = population, lineage, 1.0
     car[TAGS, LOW], car[TAGS, HIGH] = clock.t, clock.t + clock.step * reach
-    for row in range(shape.first_mode, shape.log_survival):
-        if anywhere(get(bench.rates, row, 0) != bench.rates[row, 0, 0]):
-            # The state at birth has passed a threshold: shorter steps find when.
-            clock.error = max(clock.error, 0.1 * clock.step / clock.longest_step / clock.rtol)
-    return _take_body(bench.rates, shape, car, clock.step * reach)
+    return reach > 0 and _take_body(bench.rates, work.plan.shapes[population], car, clock.step * reach)
 
 
 @inner
@@ -109,80 +126,123 @@ def _take_body(rows: Array, shape: Record, car: Array, factor: float) -> bool:
 
 
 @inner
-def _follow(work: Work, reach: float) -> None:
+def _follow(work: Work, reach: float) -> bool:
     """Carry the piece on the stack to the end, with all the pieces that it gives rise to."""
-    clock, bench, cutter = work.clock[0], work.bench, work.cutter
-    piece, body = cutter.held, bench.grid[clock.body_row :]
-    population = int(cutter.stack[0, TAGS, POPULATION])
-    shape, height = work.plan.shapes[population], 1
-    while height:
+    cutter, height = work.cutter, 1
+    for _ in range(_MOST_FLOWS):
         height -= 1
-        copy_car(cutter.stack[height], piece)
-        fate = int(piece[TAGS, FATE])
-        start, end = get(piece, START), spread(reach) if fate <= STAYS else get(piece, END)
-        weight = min(1.0, 30 * piece[TAGS, IMPORTANCE]) * piece[TAGS, FRACTION] / clock.rtol
-        if fate == UNKNOWN and weight < 0.1 and piece[TAGS, CROSSINGS] > 4:
-            fate = STAYS  # too few to matter, and the next step puts them right
-        error = flow(bench, clock, shape, work.plan.flows, piece, end)
-        if (
-            error == np.inf
-            or piece[TAGS, CROSSINGS] > _MOST_CROSSINGS
-            or height + len(cutter.cuts) > len(cutter.stack)
+        copy_car(cutter.stack[height], cutter.held)
+        if cutter.held[TAGS, CROSSINGS] > _MOST_CROSSINGS or height + len(cutter.cuts) + 2 > len(
+            cutter.stack
         ):
-            clock.error = np.inf
-            return
-        if fate == UNKNOWN and shape.guards:
-            pushed = _cut(bench, cutter, clock, shape, height, reach, weight)
+            return False
+        pushed = _advance(work, height, reach)
+        height += pushed
+        if pushed < 0 or not height:
+            return pushed >= 0
+    return False
+
+
+@inner
+def _advance(work: Work, height: int, reach: float) -> int:
+    """Take one stride with the piece in hand. Returns how many pieces that leaves to do, or -1 on failure."""
+    clock, bench, cutter, piece = work.clock[0], work.bench, work.cutter, work.cutter.held
+    population = int(piece[TAGS, POPULATION])
+    shape, body = work.plan.shapes[population], bench.grid[clock.body_row :]
+    start, stride = get(piece, START), piece[PACE, STRIDE]
+    end = get(piece, END) if stride == 1 else start + (get(piece, END) - start) * stride
+    weight = min(1.0, 30 * piece[TAGS, IMPORTANCE]) * piece[TAGS, FRACTION] / clock.rtol
+    remaining = highest(get(piece, END) - start)
+    if piece[PACE, DOOMED]:
+        weight *= min(
+            1.0, remaining * clock.step / clock.longest_step
+        )  # an error lasts only as long as they do
+    if piece[TAGS, FATE] == UNKNOWN and weight < 0.1 and piece[TAGS, CROSSINGS] > 4:
+        piece[TAGS, FATE] = STAYS  # too few to matter, and the next step puts them right
+    error, number_error = flow(bench, clock, shape, work.plan.flows, piece, end)
+    # The last instant before a threshold may hold a pole of the hazard, and rounding noise.
+    can_refine = highest(end - start) > 1e-14 and (piece[TAGS, FATE] <= STAYS or remaining > 1e-9)
+    if piece[TAGS, FATE] == UNKNOWN and shape.guards:
+        # Individuals that hug a threshold would be sent to and fro by errors within the tolerance.
+        slack = 0.03 * clock.rtol * max(0.0, piece[TAGS, CROSSINGS] - 1)
+        guards = bench.rates[1 : 1 + shape.guards]
+        suspects, guard_error, variation = find_suspects(
+            cutter, guards, bench.rates[shape.first_size :], slack
+        )
+        error = max(error, guard_error)
+        if suspects and (error * weight <= 1 or not can_refine):
+            sensitivity = (
+                weight * min(1.0, 100 * variation) * highest(end - start) * clock.step / clock.longest_step
+            )
+            pushed = _cut(cutter, guards, suspects, shape, height, clock.rtol, sensitivity)
             if pushed:
-                height += pushed
-                continue
-        if roughness(body, shape, bench.floors[population]) * weight > 1 and piece[TAGS, FRACTION] > 1e-6:
-            height += _push_halves(cutter, shape, height, 0.0, 1.0)
-            continue
-        clock.error = max(clock.error, error * weight)
+                return pushed
+    error = max(error, number_error) * weight
+    factor = 0.8 * (error + 1e-30) ** (-1 / POINTS) if error > 1 or stride < 1 else 1.0
+    if error > 1 and can_refine:
+        if stride == 1 and piece[TAGS, FATE] >= 0:
+            piece[PACE, DOOMED] = not _beyond(bench, shape, piece[TAGS, FATE], cutter.stack[height])
+        piece[PACE, STRIDE] *= min(0.5, max(0.1, factor))
+    elif error == np.inf:
+        return -1
+    elif (
+        can_refine
+        and roughness(body, shape, bench.floors[population]) * weight > 1
+        and piece[TAGS, FRACTION] > 1e-9
+    ):
+        return _push_halves(cutter, shape, height, 0.0, 1.0)
+    else:
         accumulate(bench, clock, shape, start, end)
-        if fate <= STAYS:
-            _arrive(piece, body, shape, work.moved, clock)
-        elif _cross(bench, clock, shape, piece, weight):
-            copy_car(piece, cutter.stack[height])
-            height += 1
+        if stride < 1:
+            _pause(piece, body, shape, end, stride * min(4.0, max(0.5, factor)) / (1 - stride))
+        elif piece[TAGS, FATE] <= STAYS:
+            return 0 if _arrive(piece, body, shape, work.moved, clock) else -1
+        elif not _cross(bench, clock, shape, piece, weight, reach):
+            return 0
+    copy_car(piece, cutter.stack[height])
+    return 1
+
+
+@inner
+def _pause(piece: Array, body: Array, shape: Record, now: Lanes, stride: float) -> None:
+    """Move the piece's start up to the end of its flow."""
+    put(now, piece, START)
+    piece[PACE, STRIDE] = 1.0 if stride > 0.8 else min(stride, 0.5)
+    if piece[TAGS, FATE] == STAYS:
+        piece[TAGS, FATE] = UNKNOWN
+    for row in range(shape.rows):
+        put(get(body, row, STAGES), piece, BODY + row)
 
 
 @inner
 def _cut(
-    bench: Bench, cutter: Cutter, clock: Record, shape: Record, height: int, reach: float, weight: float
+    cutter: Cutter, guards: Array, suspects: int, shape: Record, height: int, rtol: float, sensitivity: float
 ) -> int:
     """Push the parts of the piece in hand, each with its fate, unless all of it stays. Returns how many."""
-    guards, sizes = bench.rates[1 : 1 + shape.guards], bench.rates[shape.first_size :]
-    # Individuals that hug a threshold would be sent to and fro by errors within the tolerance.
-    slack = 0.03 * clock.rtol * max(0.0, cutter.held[TAGS, CROSSINGS] - 1)
-    suspects, error, variation = find_suspects(cutter, guards, sizes, slack)
-    if not suspects:
-        return 0
-    clock.error = max(clock.error, error * weight)
     fraction = cutter.held[TAGS, FRACTION]
-    parts = find_cuts(cutter, guards, suspects, min(0.5, max(0.01 * clock.rtol, 1e-13) / fraction))
+    parts = find_cuts(cutter, guards, suspects, min(0.5, max(0.01 * rtol, 1e-13) / fraction))
     if parts == 1 and cutter.cuts[0, 1] == STAYS:
         return 0
     top = height
     for index in range(parts - 1, -1, -1):
-        low, high, verdict = (
-            cutter.cuts[index - 1, 0] if index else 0.0,
-            cutter.cuts[index, 0],
-            cutter.cuts[index, 1],
-        )
+        low, high = cutter.cuts[index - 1, 0] if index else 0.0, cutter.cuts[index, 0]
+        verdict = cutter.cuts[index, 1]
         if high <= low:
             continue
         when = exit_times(cutter, guards[int(verdict)], low, high) if verdict >= 0 else spread(0.0)
         # Where a threshold is grazed, the time of crossing has a square root in it.
-        rough = tail(when) * min(1.0, 100 * variation) * (high - low) * clock.step / clock.longest_step
-        if rough * weight > 1 and fraction * (high - low) > 1e-6 and top + index + 2 < len(cutter.stack):
+        rough = tail(when) * (high - low) * sensitivity > 1 and fraction * (high - low) > 1e-6
+        if rough and top + index + 2 < len(cutter.stack):
             top += _push_halves(cutter, shape, top, low, high)
             continue
         part = cutter.stack[top]
         _restrict(cutter, shape, part, low, high)
-        part[TAGS, FATE] = ALREADY_OUT if verdict < STAYS else verdict
-        put(get(part, START) + (reach - get(part, START)) * when, part, END)
+        if verdict == STAYS:
+            part[TAGS, FATE] = STAYS
+        else:
+            start = get(part, START)
+            finish = start + (get(part, END) - start) * part[PACE, STRIDE] * when
+            _set_fate(part, ALREADY_OUT if verdict < STAYS else verdict, finish)
         top += 1
     return top - height
 
@@ -204,34 +264,43 @@ def _restrict(cutter: Cutter, shape: Record, part: Array, low: float, high: floa
     part[TAGS, LOW] = first + (last - first) * low
     part[TAGS, HIGH] = last if high == 1 else first + (last - first) * high
     part[TAGS, FRACTION] *= high - low
-    part[TAGS, FATE] = UNKNOWN
+    put(get(piece, PACE), part, PACE)
     set_lagrange(cutter.basis, low + (high - low) * get(U))
     put(interpolate(piece[START], cutter.basis), part, START)
+    put(interpolate(piece[END], cutter.basis), part, END)
     for row in range(shape.rows):
         values: Lanes = interpolate(piece[BODY + row], cutter.basis)
         put(values * (high - low) if row >= shape.first_number else values, part, BODY + row)
 
 
 @inner
-def _cross(bench: Bench, clock: Record, shape: Record, piece: Array, weight: float) -> bool:
+def _cross(bench: Bench, clock: Record, shape: Record, piece: Array, weight: float, reach: float) -> bool:
     """Take the piece over the threshold at which its flow ended. False if it dies there."""
-    put(piece[TAGS, FATE], bench.grid, FIRED_ROW, STAGES)
-    call(shape.cross, bench.context, bench.grid[0, STAGES], bench.rates, NODE_COUNT, GRID_SIZE)
+    alive = _beyond(bench, shape, piece[TAGS, FATE], piece)
     if piece[TAGS, LINEAGE] == POINT and weight > 1 and piece[END, 0] > clock.rtol:
         clock.first_jump = min(clock.first_jump, piece[END, 0])
     put(get(piece, END), piece, START)
-    piece[TAGS, FATE] = UNKNOWN
+    _set_fate(piece, UNKNOWN, spread(reach))
     piece[TAGS, CROSSINGS] += 1
-    return _take_body(bench.rates, shape, piece, 1.0)
+    return alive
 
 
 @inner
-def _arrive(piece: Array, body: Array, shape: Record, moved: Array, clock: Record) -> None:
+def _beyond(bench: Bench, shape: Record, guard: float, car: Array) -> bool:
+    """Give a car the body of those at the end of the last flow, past the guard. False if they die there."""
+    put(guard, bench.grid, FIRED_ROW, STAGES)
+    call(shape.cross, bench.context, bench.grid[0, STAGES], bench.rates, NODE_COUNT, GRID_SIZE)
+    return _take_body(bench.rates, shape, car, 1.0)
+
+
+@inner
+def _arrive(piece: Array, body: Array, shape: Record, moved: Array, clock: Record) -> bool:
     if clock.moved_count == len(moved):
-        clock.status, clock.error = FULL, np.inf
-        return
+        clock.status = FULL
+        return False
     car = moved[clock.moved_count]
     clock.moved_count += 1
     put(get(piece, TAGS), car, TAGS)
     for row in range(shape.rows):
         put(get(body, row, STAGES), car, BODY + row)
+    return True

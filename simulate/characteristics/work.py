@@ -1,7 +1,7 @@
 """The memory of the compiled stepper.
 
-A car is an array [row, node]. Its first row holds tags, one to a column, the next two say when in the step
-its nodes start and end, and from `BODY` on it has the rows of `model.system.Rows`.
+A car is an array [row, node]. Its first row holds tags, one to a column, the next two say when in the step its
+nodes start and end, the fourth how they get there, and from `BODY` on it has the rows of `model.system.Rows`.
 """
 
 from typing import Any, NamedTuple
@@ -12,8 +12,10 @@ from ...model.definition import Array, Indices
 from ...model.jit import inner
 from .lanes import get, put
 
-TAGS, START, END, BODY = range(4)
+TAGS, START, END, PACE, BODY = range(5)
 POPULATION, LINEAGE, LOW, HIGH, IMPORTANCE, FRACTION, FATE, CROSSINGS = range(8)
+# The part of the way from start to end to take at once, and whether all die at the end.
+STRIDE, DOOMED = range(2)
 # The lineage of a point mass, which is a car whose nodes are all alike.
 POINT = -1e9
 # What is known of a piece of a car: that it ends at the zero of the guard with this index, or one of these.
@@ -21,15 +23,15 @@ UNKNOWN, STAYS, ALREADY_OUT = -3, -2, -1
 # A grid is [row, point in time, node]. Its rows are these two, the inputs, their slopes, and a car's body.
 TIME_ROW, FIRED_ROW, INPUT_ROWS = range(3)
 
-RUNNING, FULL, FAULTY, STALLED, CHATTERING = range(5)
+RUNNING, FULL, FAULTY, STALLED, CHATTERING, UNSETTLED = range(6)
 
 Record = Any  # one element of a structured array
 
 CLOCK = np.dtype(
     [
         *((name, np.float64) for name in ("t", "step", "wanted_step", "last_step", "longest_step", "rtol")),
-        # Found by the last sweep: its error over the tolerance, and when a point mass first crossed.
-        *((name, np.float64) for name in ("error", "first_jump", "whole_span")),
+        # Found by the last sweep: when a point mass first crossed, and the span whose inputs are in the grid.
+        *((name, np.float64) for name in ("first_jump", "whole_span")),
         *((name, np.int64) for name in ("count", "moved_count", "status", "forced", "steps", "sweeps")),
         *((name, np.int64) for name in ("variables", "body_row", "first_flag", "uses_slopes")),
         *(
@@ -44,7 +46,7 @@ SHAPE = np.dtype(
         (name, np.int64)
         for name in (
             *("states", "classes", "guards", "sums", "first_input", "first_flow", "flows", "passes"),
-            *("first_coupling", "couplings"),
+            *("first_coupling", "couplings", "first_lever", "levers"),
             *("first_mode", "log_survival", "first_number", "rows"),
             *("first_size", "first_loss", "first_rate", "first_weight"),
             *("growth", "rates", "cross", "census"),
@@ -60,7 +62,7 @@ class Plan(NamedTuple):
     flows: Indices  # [flow, (source, target)]
     births: Indices  # [entry, (population, lineage, kernel)]
     couplings: Indices  # [coupling, (sum, input)]: the sums that depend directly on an input
-    sharp: Indices  # [input]: whether a rate jumps at a threshold that it moves
+    levers: Indices  # the sums that move a threshold at which a rate jumps
     timed: Indices  # [flag boundary]: whether it depends on time alone
     flag_of: Indices  # [flag boundary]
 
@@ -114,6 +116,7 @@ class Census(NamedTuple):
     sizes: Array  # [input]: the sum of the absolute contributions
     positive: Array  # [input]: the sum with negative numbers left out
     classes: Array  # [population, class]
+    leverage: Array  # [input]: how far it moves such a threshold, relative to the terms compared
     ages: Array  # [population]: the mean
     shares: Array  # [car, sum and then class]
     out: Array  # [kernel output, node]
