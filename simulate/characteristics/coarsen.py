@@ -49,7 +49,8 @@ def _weigh(work: Work, population: int) -> None:
         floors[row] = TINY
     for index in range(count):
         if work.moved[index, TAGS, POPULATION] == population:
-            empty = shares[index, 0] == 0
+            # Where births cease, their polynomial may dip below zero. Such a car must not live to breed.
+            empty = not _number(work.moved[index, BODY:], shape) > 0
             for column in range(columns):
                 running[column] += shares[index, column]
                 shares[index, column] = 0.0 if empty else running[column]
@@ -64,6 +65,14 @@ def _weigh(work: Work, population: int) -> None:
     for member in range(shape.classes):
         in_class = running[shape.sums + member]
         floors[shape.first_number + member] = min(1e12, running[0] / in_class) if in_class > 0 else 1.0
+
+
+@inner
+def _number(body: Array, shape: Record) -> float:
+    numbers = spread(0.0)
+    for row in range(shape.first_number, shape.rows):
+        numbers += get(body, row)
+    return total(numbers * exp(get(body, shape.log_survival)) * get(WEIGHTS))
 
 
 @inner

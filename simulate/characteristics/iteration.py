@@ -60,9 +60,10 @@ def find_update(work: Work) -> float:
         _respond(solver, variables, True)
     size = 0.0
     for i in range(count):
-        scale = _size(work, i)
+        scale = TINY
         for point in range(POINTS):
             scale = max(scale, abs(values[i, point] + update[i, point]))
+        scale = _scale(work, i, scale)
         # A sum acts through its integral over time, unless it moves a threshold.
         effect = 1.0 if i < variables else min(1.0, clock.step / work.memories[i])
         solver.weights[i] = max(effect / scale, work.census.leverage[i]) / max(0.2 * clock.rtol, 1e-13)
@@ -72,10 +73,17 @@ def find_update(work: Work) -> float:
 
 
 @inner
-def _size(work: Work, i: int) -> float:
-    if i < work.clock[0].variables:
-        return TINY
-    return float(max(work.scales[i], total(get(work.bench.moments, i, STAGES)), TINY))
+def _scale(work: Work, i: int, highest: float) -> float:
+    """The size against which an input's errors are measured, given its highest value in the step.
+
+    A sum in a brief trough is measured against its recent size, but still keeps a few digits of its own:
+    the next generation may come from that trough alone.
+    """
+    clock = work.clock[0]
+    if i < clock.variables:
+        return highest
+    own = max(highest, total(get(work.bench.moments, i, STAGES)))
+    return float(max(own, min(work.scales[i], own * min(30.0, 1e-4 / clock.rtol))))
 
 
 @inner
@@ -160,19 +168,19 @@ def input_error(work: Work) -> float:
     """How badly the polynomials miss the inputs within the step, over the tolerance."""
     clock, error = work.clock[0], 0.0
     for i in range(len(work.inputs)):
-        values, scale = work.solver.stages[INPUT_ROWS + i], _size(work, i)
-        degree, last = STAGES if i < clock.variables else STAGES - 1, 0.0
+        values, is_sum = work.solver.stages[INPUT_ROWS + i], i >= clock.variables
+        scale, last = TINY, 0.0
         for point in range(POINTS):
             scale = max(scale, abs(values[point]))
-            last += TO_LEGENDRE[degree, point] * (values[point] - values[0])
+            last += TO_LEGENDRE[STAGES - is_sum, point] * (values[point] - values[0])
+        scale = _scale(work, i, scale)
         missing = 0.5 * abs(last) / scale
-        if i >= clock.variables:
+        if is_sum:
             # What a polynomial with the right moments misses cancels out within the step.
             brevity = clock.step / work.memories[i]
             missing *= max(0.08 * brevity, 0.2 * work.census.leverage[i] * scale)
-            missing = max(
-                missing, min(1.0, 100 * brevity) * total(get(work.bench.moments, i, POINTS)) / scale
-            )
+            quadrature = total(get(work.bench.moments, i, POINTS)) / scale
+            missing = max(missing, min(1.0, 100 * brevity) * quadrature)
         elif abs(values[0]) < 1e-3 * scale:
             missing *= clock.step / clock.longest_step  # it starts from nothing, and has no scale yet
         error = max(error, missing)

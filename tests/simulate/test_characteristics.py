@@ -191,7 +191,10 @@ def test_several_states_and_birth_states():
     population = {
         "growth": {"x": "y", "y": "-x"},
         "mortality": 0.3,
-        "births": [{"state": {"x": 0, "y": 1}, "influx": 1}, {"state": {"x": "exp(-t)", "y": 0}, "influx": 2}],
+        "births": [
+            {"state": {"x": 0, "y": 1}, "influx": 1},
+            {"state": {"x": "exp(-t)", "y": 0}, "influx": 2},
+        ],
         "integrals": {"X": "max(x, 0)"},
     }
 
@@ -261,7 +264,11 @@ def test_a_total_trapped_on_a_threshold_is_refused():
 
 
 def test_a_fault_leaves_the_last_good_state():
-    population = {"growth": {"x": -1}, "mortality": "sqrt(x)", "initial": {"cohorts": [{"number": 1, "x": 1}]}}
+    population = {
+        "growth": {"x": -1},
+        "mortality": "sqrt(x)",
+        "initial": {"cohorts": [{"number": 1, "x": 1}]},
+    }
     run = simulation(population, rtol=1e-6)
     with pytest.raises(InputError, match=r"mortality.*not a number"):
         run.advance(2)
