@@ -16,7 +16,7 @@ METHODS = {
 
 
 def measurements(problem: Problem, method: str, budget: float) -> Iterator[tuple[float, float, float]]:
-    """The setting, the seconds and the error of ever finer runs, until one takes longer than the budget."""
+    """The setting, the seconds and the error of three or more ever finer runs, until one takes longer than the budget."""
     solver = (
         partial(scipy_ebt.solve, problem) if method == "SciPy EBT" else partial(solve, problem, method=method)
     )
@@ -24,10 +24,10 @@ def measurements(problem: Problem, method: str, budget: float) -> Iterator[tuple
     settings = [10.0 ** -(2 + k) if key == "rtol" else problem.coarsest / 2**k for k in range(9)]
     if method != "SciPy EBT":
         solver(**{key: settings[0]})  # compiles
-    for setting in settings:
+    for count, setting in enumerate(settings, 1):
         seconds, values = timed(partial(solver, **{key: setting}))
         yield setting, seconds, error(problem, values)
-        if seconds > budget:
+        if seconds > budget and count >= 3:
             return
 
 
