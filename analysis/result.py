@@ -53,7 +53,7 @@ class Result(ABC):
 
 
 def plain(value: Any) -> Any:
-    """A value as JSON holds it: arrays as lists, a complex number as [re, im], and None for the non-finite."""
+    """A value as JSON holds it: arrays as lists, a complex number as [re, im], None for the non-finite."""
     if isinstance(value, Result):
         return value.summary()
     if hasattr(value, "tolist"):

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..analysis.result import number
+from ..model.definition import Array
 from ..model.model import Bound
 from ..simulate.dataset import edges_of
 from ..simulate.stamp import model_of
@@ -25,7 +26,7 @@ def draw(dataset: xr.Dataset) -> Figure:
         4.2 * (1 + columns),
         0.6 + max(3.6, 2.3 * len(names)),
     )
-    left, right = figure.subfigures(1, 2, width_ratios=[1, columns])
+    left, right = figure.subfigures(1, 2, width_ratios=[1, columns], squeeze=False)[0]
     spectrum_panel(left.subplots(), dataset)
     for row, name in zip(
         right.subplots(len(names), columns, squeeze=False) if names else [], names, strict=True
@@ -80,7 +81,7 @@ def _density_panel(axes: Axes, dataset: xr.Dataset, name: str) -> None:
 
 
 def eigenfunction_panel(axes: Axes, dataset: xr.Dataset, name: str, which: int = 0) -> None:
-    """How an eigenfunction changes a density such as "daphnia_by_length": now, and a quarter period earlier."""
+    """How an eigenfunction changes a density such as "daphnia_by_length"."""
     edges = _horizontal(axes, dataset, name)
     value = complex(dataset["eigenvalue_real"][which], dataset["eigenvalue_imag"][which])
     axes.axhline(0, color=GREY, linewidth=0.8)
@@ -98,7 +99,7 @@ def eigenfunction_panel(axes: Axes, dataset: xr.Dataset, name: str, which: int =
     axes.set(ylabel="change in density", title=f"Eigenfunction of λ = {number(value, 3)}")
 
 
-def _horizontal(axes: Axes, dataset: xr.Dataset, name: str) -> np.ndarray:
+def _horizontal(axes: Axes, dataset: xr.Dataset, name: str) -> Array:
     edges = edges_of(dataset, name)
     if edges[-1] - edges[-2] > 20 * (edges[1] - edges[0]):
         axes.set_xscale("log")

@@ -41,7 +41,7 @@ class Life(NamedTuple):
 
     @property
     def lengths(self) -> Array:
-        return self.ends[0] - self.starts[0, :-1]
+        return np.asarray(self.ends[0] - self.starts[0, :-1])
 
     @property
     def weights(self) -> Array:
@@ -140,13 +140,13 @@ class Lifecycle:
             probe[: rows.states.stop, 1][reached] = table[: rows.states.stop, END][reached]
             find_fault(self.system, context, self.index, probe)
             return NumericalError(
-                f"{where}: a life in a constant environment cannot be followed beyond age {last[0]:.6g}, where "
-                "a rate or a state becomes infinite or not a number. Bound the rates there, or set max_age."
+                f"{where}: a life in a constant environment cannot be followed beyond age {last[0]:.6g}, "
+                "where a rate or a state is infinite or not a number. Bound the rates there, or set max_age."
             )
         if ending == compiled.FULL:
             return NumericalError(
-                f"{where}: a life in a constant environment takes more than {_CAPACITIES[-1]} segments to reach "
-                f"age {last[0]:.6g}. Look for thresholds that are crossed without end, or set max_age."
+                f"{where}: a life in a constant environment takes more than {_CAPACITIES[-1]} segments to "
+                f"reach age {last[0]:.6g}. Look for thresholds that are crossed without end, or set max_age."
             )
         if log_alive > math.log(1e-12):
             return EndlessLife(

@@ -15,8 +15,8 @@ TO_LEGENDRE: Array = np.ascontiguousarray(np.linalg.inv(legendre.legvander(_poin
 INTEGRATE: Array = np.ascontiguousarray(
     legendre.legvander(_points, COUNT) @ legendre.legint(TO_LEGENDRE, lbnd=-1, scl=0.5)
 )
-# The change over the segment, from the changes up to each node. It needs no rate, so stiffness cannot spoil it.
-TO_END: Array = np.linalg.solve(INTEGRATE.T, WEIGHTS)
+# The change over the segment, from those up to each node. It needs no rate, so stiffness cannot spoil it.
+TO_END: Array = np.linalg.solve(INTEGRATE.T, WEIGHTS).astype(np.float64)
 
 # A segment's table has a column for each node, then for its end and for its start.
 END, START, WIDTH = COUNT, COUNT + 1, COUNT + 2
@@ -27,7 +27,7 @@ _BARYCENTRIC = 1 / np.prod(PLACES[:, None] - PLACES + np.eye(WIDTH), axis=1)
 
 @inner
 def eliminate(matrix: Array, size: int, width: int) -> None:
-    """Solve in place for the columns from `size` to `width`. Zeros are skipped: most systems are triangular."""
+    """Solve in place for the columns from `size` to `width`. It skips zeros, as most systems are sparse."""
     for k in range(size):
         pivot = k
         if (

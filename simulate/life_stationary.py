@@ -32,7 +32,7 @@ def newborn_lives(
 
 
 def typical_birth_states(system: System, index: int, context: Array) -> Array:
-    """The states at birth, [entry, state]. Inherited ones are the mean over offspring after some generations."""
+    """The states at birth, [entry, state]. Inherited ones are the mean after some generations."""
     rates, rows = system.equations.populations[index], system.rows[index]
     formulas = [x for entry in rates.newborns for x in entry.state[entry.newborn_class]]
     parent = np.zeros(len(rows.symbols))
@@ -70,7 +70,7 @@ def _founder(system: System, index: int, context: Array) -> Array:
 
 
 def offspring(system: System, index: int, context: Array, life: Life, entry: int) -> tuple[Array, Array]:
-    """What a life gives to one `births` entry, as point masses: their numbers, and their states [state, point]."""
+    """What a life gives to one `births` entry, as point masses: numbers, and states [state, point]."""
     rates, rows = system.equations.populations[index], system.rows[index]
     newborns = rates.newborns[entry]
     fecundity = rates.weights[newborns.fecundity - rates.population.first_input]

@@ -142,12 +142,13 @@ TEXTS = {
     """,
     "sex-change-by-size": """
         parameters.size = 2
+        define.mating = "3 * males / (0.1 + males)"
         [populations.fish]
         classes = ["f", "m"]
         growth.x = "0.5 * (4 - x) / (1 + 0.2 * fish)"
         mortality = "0.2 if f else 0.4"
         transitions = [{ from = "f", to = "m", when = "x > size + 0.5 * males" }]
-        births = [{ class = "f", state.x = 0.5, fecundity = "3 * f * x * males / (0.1 + males) / (1 + fish)" }]
+        births = [{ class = "f", state.x = 0.5, fecundity = "f * x * mating / (1 + fish)" }]
         integrals.males = "m"
         initial.birth_rate = 1.5
     """,

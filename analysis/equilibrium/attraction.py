@@ -36,7 +36,7 @@ def attractor(steady: Steady) -> tuple[Point | None, str]:
         if number == 3:
             found = survey(steady, found)
         peaks = np.maximum(peaks, np.abs(stretch.inputs).max(axis=0))
-        # A cycle can exclude a species that could invade the equilibrium within it, but that takes long to tell.
+        # A cycle can exclude a species that could invade its equilibrium, but that takes long to tell.
         candidates = [p for p in found[::-1] if number > 5 or not _may_return(p, peaks)]
         for verb, test in (("approaches", _approaches), ("circles", _circles)):
             for point in candidates:

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from ...model.definition import Array, Indices
 from ...model.errors import NumericalError
+from ...model.graph import symbols
 from ...model.system import System
+from ...model.thresholds import HYSTERESIS
 from ...simulate.life import Life
 from ...simulate.life_stationary import offspring, typical_birth_states
 from .heredity import ORDERS, Grid, inherited_states
@@ -91,6 +94,13 @@ class Block:
         self.lifecycle = system.once(watchful_lifecycles)[index]
         self.inherited = {k: inherited_states(b) for k, b in enumerate(self.population.births) if b.inherits}
         self._grids: dict[int, Grid] = {}
+        # For the row of each threshold, the parameters of `by` that move it.
+        switches = zip(system.rows[index].modes, self.lifecycle.rates.stages.switches, strict=True)
+        self._movers = {
+            row: frozenset(symbols([switch.reading], "parameter")).intersection(by)
+            for row, switch in (switches if by else ())
+            if switch.kind in ("side", "counter")
+        }
 
     def respond(self, context: Array, *, discount: float = 0.0, tolerance: float = 1e-12) -> Response:
         """The lives under the context's inputs and parameters, with all weighted by exp(-discount * age)."""
@@ -104,15 +114,31 @@ class Block:
                 response = self.respond_at(self._grids, context, discount=discount, tolerance=tolerance)
                 better = {entry: self._better_grid(response, entry) for entry in self._grids}
                 if all(better[entry] is grid for entry, grid in self._grids.items()):
-                    return response
+                    return self._untied(response, discount, tolerance)
                 self._grids = better
             raise NumericalError(
-                f"{self.system.definition.origin}, populations.{self.population.name}: the inherited state at "
-                "birth keeps drifting or spreading from one generation to the next. Bound it with min or max."
+                f"{self.system.definition.origin}, populations.{self.population.name}: the inherited state "
+                "at birth keeps drifting or spreading over the generations. Bound it with min or max."
             )
         except Exception:
             self._grids = {}
             raise
+
+    def _untied(self, response: Response, discount: float, tolerance: float) -> Response:
+        """The response with coinciding thresholds moved apart, so that each parameter gets its own jump."""
+        tied: set[int] = set()
+        for life in response.lives if any(self._movers.values()) else ():
+            rows = list(self._movers)
+            flips = life.starts[rows, 1:] != life.ends[rows]
+            for flipped in flips.T[flips.sum(axis=0) > 1]:
+                if len(movers := set(compress(self._movers.values(), flipped))) > 1:
+                    tied.update(*movers)
+        if not tied:
+            return response
+        context = response.linear.context.copy()
+        for count, parameter in enumerate(sorted(tied), 1):
+            context[self.system.parameters[parameter]] *= 1 + 50 * HYSTERESIS * count
+        return self.respond_at(response.grids, context, discount=discount, tolerance=tolerance)
 
     def respond_at(
         self,
@@ -146,7 +172,7 @@ class Block:
         at_birth = np.zeros((len(entries), kernels.size, newborn.shape[2]))
         at_birth[:, : len(rows.states), 1:] = newborn[:, :, 1:]
         lives = []
-        for k, entry in enumerate(entries):
+        for k, entry in enumerate(entries.tolist()):
             lives.append(
                 self.lifecycle.live(context, births[entry].newborn_class, newborn[k, :, 0], **options)
             )

@@ -1,7 +1,7 @@
 """The characteristic matrix Δ(λ) of an equilibrium, whose determinant is 0 at the eigenvalues.
 
-Its unknowns are the inputs, and then the birth rate of each life. Δ(0) is minus Newton's Jacobian, except that the
-nodes of an inherited state are unknowns of their own.
+Its unknowns are the inputs, and then the birth rate of each life. Δ(0) is minus Newton's Jacobian, except
+that the nodes of an inherited state are unknowns of their own.
 """
 
 import math
@@ -72,7 +72,14 @@ class Characteristic:
                     self.instant[life, :inputs] = sources[steady.births[index][entry]]
             places = response.linear.kernels.places
             self.parts.append(
-                Part(response, balance.births[index], lives, rows, places % inputs, 1.0 * (places >= inputs))
+                Part(
+                    response,
+                    balance.births[index],
+                    lives,
+                    rows,
+                    places % inputs,
+                    (places >= inputs).astype(float),
+                )
             )
         self.segments = sum(len(part.response.linear.lengths) for part in self.parts)
 
@@ -128,7 +135,7 @@ class Characteristic:
 
     def immediate(self) -> Array:
         """`instant`, with what lives give back at once. Δ(λ) tends to λ mass less this as λ grows."""
-        matrix = self.instant.copy()
+        matrix: Array = self.instant.copy()
         for response, births, _, rows, drivers, is_slope in self.parts:
             direct = rows @ np.tensordot(births, response.linear.immediate(), axes=1)
             matrix[:, drivers[is_slope == 0]] += direct[:, is_slope == 0]
@@ -140,6 +147,6 @@ class Characteristic:
         matrix = matrix + 1e-11 * (abs(rate) + self.pace) * slope
         vector = np.cos(np.arange(self.size)).astype(np.complex128)
         for _ in range(3):
-            vector = np.linalg.solve(matrix, vector)
+            vector = np.linalg.solve(matrix, vector).astype(np.complex128)
             found, vector = vector / np.abs(vector).max(), slope @ vector / np.abs(vector).max()
         return np.asarray(found)

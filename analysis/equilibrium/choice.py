@@ -16,15 +16,15 @@ _CLOSE = 0.1  # an equilibrium this near to a guess, in the measure of `distance
 
 
 def choose(model: Model, guess: Mapping[str, float] | None = None) -> tuple[Point, str]:
-    """The equilibrium nearest to a guess or, with none, the one that a run reaches. With a note on the choice."""
+    """The equilibrium nearest to a guess, or else the one that a run reaches, and a note on the choice."""
     steady = Steady(Bound(model))
     point, note = _guessed(steady, _checked(steady, guess)) if guess else attractor(steady)
     if point is None:
         # A faulty rate or an endless life is the likeliest cause, and has a message of its own.
         Point(steady, complete(steady, guess or {}, kept_absent(steady, guess or {}))).check()
         raise NumericalError(
-            f"{model.name}: no equilibrium was found{note if guess else ''}. There may be none at these parameter "
-            "values. Look at a run, or try another guess."
+            f"{model.name}: no equilibrium was found{note if guess else ''}. There may be none at these "
+            "parameter values. Look at a run, or try another guess."
         )
     return point, note
 

@@ -19,7 +19,7 @@ STABILITY = {True: "stable", False: "unstable", None: "undecided"}
 
 
 def spectrum_variables(definition: Definition, spectrum: Spectrum) -> Variables:
-    """What `plots.equilibrium.spectrum_panel` draws. The line and the verdict are attributes of the real parts."""
+    """What `plots.equilibrium.spectrum_panel` draws. The real parts carry the line and the verdict."""
     rate = per("1", label_of(definition, "t").units)
     searched = {
         "right_of": spectrum.line,

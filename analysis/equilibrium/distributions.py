@@ -106,7 +106,7 @@ def _share_below(life: Life, variable: int, edges: Array) -> Array:
 def _change_below(
     part: Part, rate: complex, vector: Complex, variable: int, edges: Array
 ) -> Iterator[Complex]:
-    """For each life, [class, edge]: the change in the number below each edge. Second order in the segments."""
+    """For each life, [class, edge]: the change in the number below each edge. It is of second order."""
     linear, rows = part.response.linear, part.response.linear.kernels.rows
     states, path = len(rows.states), linear.path(rate)
     drivers = vector[part.drivers] * np.where(part.is_slope, rate, 1)
@@ -135,7 +135,7 @@ def _change_below(
 
 
 def _carried_over(life: Life, variable: int, moved: Complex, final_growth: Array, share: Array) -> Complex:
-    """[class, edge]: how many a shift in a state carries up over each edge, which is number × shift / |growth|."""
+    """[class, edge]: how many a shift in a state carries over each edge: number × shift / |growth|."""
     mean = (life.ends[variable] - life.starts[variable, :-1]) / (life.lengths + 1e-300)
     tilt = np.clip(final_growth - mean, -np.abs(mean) / 2, np.abs(mean) / 2)
     growth = np.abs([mean - tilt, mean + tilt])[:, None]

@@ -1,7 +1,8 @@
 """A state at birth that depends on the parent, made finite by Lagrange interpolation.
 
-All that a newborn will do is a smooth function of its state at birth. Sharing each newborn among a few nodes by
-the Lagrange polynomials therefore keeps every sum, even if the newborns themselves pile up on a plateau.
+All that a newborn will do is a smooth function of its state at birth. Sharing each newborn among a few
+nodes by the Lagrange polynomials therefore keeps every sum, even if the newborns themselves pile up on a
+plateau.
 """
 
 import math
@@ -63,7 +64,7 @@ class Grid(NamedTuple):
         return float((tail.max(axis=1) / (np.abs(values).max(axis=1) + 1e-300)).max())
 
     def positive_rule(self, numbers: Array, candidates: Array) -> tuple[Array, Array]:
-        """A few of candidates[point, state] with positive numbers, worth as much as `numbers` at the nodes."""
+        """A few of candidates[point, state] with positive numbers, equal to `numbers` at the nodes."""
         from scipy.optimize import nnls
 
         places = np.clip((candidates - self.middle) / self.radius, -1.05, 1.05)

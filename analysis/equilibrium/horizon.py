@@ -43,12 +43,12 @@ class Horizon:
         self.frequency = max((_finest_frequency(profile) for profile in self._profiles), default=self.pace)
 
     def ages(self, rate: float, share: float) -> list[float]:
-        """For each population, the age after which `share` of any sum is left when weighted by exp(-rate age)."""
+        """For each population, the age that leaves `share` of any sum weighted by exp(-rate age)."""
         ages = [0.0] * self._count
         for index, life, middles, shares, decay in self._profiles:
             growth = np.exp(np.minimum(-min(rate, 0.0) * middles, 600))
             left = np.cumsum((shares * growth)[:, ::-1], axis=1)[:, ::-1]
-            counts = (left > share * left[:, :1]).any(axis=0)
+            counts = np.asarray((left > share * left[:, :1]).any(axis=0))
             age = float(life.ends[0, counts].max(initial=0))
             if life.faded and counts[-1]:
                 age -= math.log(share) / max(decay + rate, 0.02 * decay)
@@ -77,7 +77,7 @@ def _decay(ages: Array, density: Array) -> float:
 
 
 def _finest_frequency(profile: _Profile) -> float:
-    """The frequency of the life's typical detail, such as a breeding season, at which feedback may resonate."""
+    """The frequency of a life's typical detail, such as a season, at which feedback may resonate."""
     counts = (np.cumsum(profile.shares[:, ::-1], axis=1)[:, ::-1] > 0.03).any(axis=0)
     lengths = np.sort(profile.life.lengths[counts | ~counts.any()])
     return float(4 / lengths[np.searchsorted(np.cumsum(lengths), 0.5 * lengths.sum())])

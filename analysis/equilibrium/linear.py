@@ -1,8 +1,8 @@
 """One population's lives, linearised.
 
-The variables z are the changes in the states, and in the class numbers over the common survival. The drivers y
-are the inputs, their slopes and the chosen parameters, as far as the population feels them. The outputs are its
-sums, and then the Chebyshev moments of each inherited state at birth.
+The variables z are the changes in the states, and in the class numbers over the common survival. The
+drivers y are the inputs, their slopes and the chosen parameters, as far as the population feels them. The
+outputs are its sums, and then the Chebyshev moments of each inherited state at birth.
 """
 
 from collections.abc import Sequence

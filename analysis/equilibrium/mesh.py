@@ -1,7 +1,8 @@
 """The pseudospectral route to the eigenvalues: Chebyshev collocation along age, one mesh for each stage.
 
-With z weighted by survival S it solves z_t + z_a = (A - hazard) z + S B y. The result is a matrix pencil in the
-unknowns of Δ and the values at the nodes. Its eigenvalues converge faster than any power of the node count.
+With z weighted by survival S it solves z_t + z_a = (A - hazard) z + S B y. The result is a matrix pencil in
+the unknowns of Δ and the values at the nodes. Its eigenvalues converge faster than any power of the node
+count.
 """
 
 import math
@@ -65,10 +66,10 @@ def _stages(life: Life, nodes: int, until: float) -> Iterator[tuple[float, float
 
 @cache
 def _chebyshev(count: int) -> tuple[Array, Array, Array]:
-    """The count + 1 extremal points on [0, 1], the matrix that differentiates, and Clenshaw and Curtis's weights."""
+    """The count + 1 extremal points on [0, 1], the differentiation matrix, and the quadrature weights."""
     points = chebyshev.chebpts2(count + 1)
     to_series = np.linalg.inv(chebyshev.chebvander(points, count))
-    slopes = chebyshev.chebvander(points, count - 1) @ chebyshev.chebder(to_series, scl=2)
+    slopes = np.asarray(chebyshev.chebvander(points, count - 1) @ chebyshev.chebder(to_series, scl=2), float)
     return (points + 1) / 2, slopes, chebyshev.chebint(to_series, lbnd=-1, scl=0.5).sum(axis=0)
 
 

@@ -9,6 +9,7 @@ from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
 from .point import Point
 from .reduced import Reduced
+from .species import Mask
 from .steady import Steady
 
 _SINGULAR = 1e-10  # singular values below this share of the largest belong to a family of equilibria
@@ -26,7 +27,7 @@ class _Iterate(NamedTuple):
 def solve(
     steady: Steady, unknowns: Array, values: Array | None = None, known: Sequence[Point] = ()
 ) -> Point | None:
-    """The equilibrium with the same species that Newton's method reaches. It stops early near a `known` one."""
+    """The equilibrium with the same species that Newton reaches. It stops early near a `known` one."""
     values = steady.bound.values if values is None else values
     with np.errstate(all="ignore"):
         for _ in range(4):  # scale anew whenever the iterate has left the sizes that it started with
@@ -99,7 +100,7 @@ def _iterate(problem: Reduced, x: Array, values: Array, known: Sequence[Point]) 
     return None, np.inf
 
 
-def _damped_step(problem: Reduced, now: _Iterate, keeps_sign: Array, values: Array) -> _Iterate | None:
+def _damped_step(problem: Reduced, now: _Iterate, keeps_sign: Mask, values: Array) -> _Iterate | None:
     """The first of ever shorter steps after which the same Jacobian sees less to do (Deuflhard's test)."""
     length = np.linalg.norm(now.step / now.size)
     share = min(1.0, 30 / np.abs(now.step / now.size).max())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -65,15 +66,13 @@ class Point:
             return steady.balance(self.unknowns, self.values)
         rare = self.unknowns.copy()
         rare[missing] = _RARE
-        flags = steady.system.flags
-        if np.array_equal(
-            *(steady.context(u, self.values)[flags.start : flags.stop] for u in (rare, self.unknowns))
-        ):
-            try:
+        without, with_rare = (
+            steady.context(u, self.values)[steady.system.flags] for u in (self.unknowns, rare)
+        )
+        if np.array_equal(without, with_rare):
+            with suppress(InputError, NumericalError):
                 if np.isfinite((balance := steady.balance(self.unknowns, self.values)).jacobian).all():
                     return balance
-            except (InputError, NumericalError):
-                pass
         for _ in range(100):
             balance = steady.balance(rare, self.values)
             mix = _RARE * _dominant(balance.jacobian[np.ix_(missing, missing)])[1]
@@ -82,8 +81,16 @@ class Point:
             rare[missing] = mix + 1e-12 * _RARE
         return balance
 
+    @cached_property
+    def roughness(self) -> float:
+        """An estimate of the relative error from interpolating between inherited states."""
+        responses = [self.balance.responses[index] for index in self.present]
+        return max(
+            (response.roughness(entry) for response in responses for entry in response.grids), default=0.0
+        )
+
     def invasion(self, species: Species) -> tuple[float, Array]:
-        """A smooth measure that is positive if an absent species can invade, and the unknowns of a rare unit of it."""
+        """A smooth measure that is positive if an absent species can invade, and its make-up while rare."""
         members = list(species.core)
         margin, mix = _dominant(self.balance.jacobian[np.ix_(members, members)])
         direction = np.zeros(len(self.unknowns))
@@ -122,7 +129,8 @@ class Point:
         """A population's lives, each with its lineage and a positive birth rate."""
         block, cycle = self.steady.blocks[index], lifecycle(self.steady.system, index)
         balance = self.steady.balance(self.unknowns, self.values, populations=[index])
-        response, found = balance.responses[index], []
+        response = balance.responses[index]
+        found: list[tuple[int, float, Life]] = []
         for entry, birth in enumerate(block.population.births):
             first = int(np.argmax(response.entries == entry))
             rates = balance.births[index][response.entries == entry]

@@ -69,7 +69,7 @@ class Equilibrium(Result):
 
     @property
     def eigenvalues(self) -> Complex:
-        """All to the right of `right_of`: rightmost first, one of each conjugate pair, a multiple one repeated."""
+        """Rightmost first, one of each conjugate pair, and a multiple one repeated."""
         return self._spectrum.eigenvalues
 
     @property
@@ -125,7 +125,7 @@ class Equilibrium(Result):
             )
         parts.append(self._coverage())
         if self.others:
-            names = [part.name for part in (*definition.environment, *definition.populations)]
+            names = [v.name for v in definition.environment] + [p.name for p in definition.populations]
             names += [species.name for species in self._point.steady.species if species.name not in names]
             shown = [[other[name] for name in names] for other in self.others[:_MOST_SHOWN]]
             more = f", {len(shown)} of {len(self.others)}" if len(shown) < len(self.others) else ""
@@ -142,12 +142,11 @@ class Equilibrium(Result):
             margin = point.invasion(species)[0]
             chance = " but can invade" if margin > 1e-9 else " and cannot invade" if margin < -1e-9 else ""
             sentences.append(f"{species.name!r} is absent{chance}.")
-        for response in point.balance.responses.values():
-            if (roughness := max(map(response.roughness, response.grids), default=0)) > 1e-7:
-                sentences.append(
-                    f"The lives of {response.block.population.name} do not depend smoothly on the inherited state, "
-                    f"so all figures are good only to about {roughness:.0e}."
-                )
+        if point.roughness > 1e-7:
+            sentences.append(
+                "Lives do not depend smoothly on the inherited state at birth, so all figures are good "
+                f"only to about {point.roughness:.0e}."
+            )
         return [sentence for sentence in sentences if sentence]
 
     def _verdict(self) -> str:
@@ -157,22 +156,24 @@ class Equilibrium(Result):
             if family_directions(self._point).size:
                 decays = (self.eigenvalues.real < -self.errors) | (abs(self.eigenvalues) <= self.errors)
                 rest = " Every other disturbance dies out." if decays.all() else ""
-                return f"It is one of a family of equilibria, as when a total is conserved, so one eigenvalue is 0.{rest}"
-            return "Its stability is undecided: the rightmost eigenvalue is within its error of the imaginary axis."
+                family = "It is one of a family of equilibria, as when a total is conserved"
+                return f"{family}, so one eigenvalue is 0.{rest}"
+            return "Its stability is undecided: the rightmost real part is within its error of 0."
         if not len(self.eigenvalues):
             return "It is stable."
         lead = self.eigenvalues[0]
         swing = f", swinging with a period of {self._time(2 * math.pi / lead.imag)}" if lead.imag else ""
         verdict, change = ("stable", "halve") if self.stable else ("unstable", "double")
-        return f"It is {verdict}: small disturbances {change} every {self._time(math.log(2) / abs(lead.real))}{swing}."
+        interval = self._time(math.log(2) / abs(lead.real))
+        return f"It is {verdict}: small disturbances {change} every {interval}{swing}."
 
     def _coverage(self) -> str:
         if not self.complete:
             return self._spectrum.caveat
         which = "other " if len(self.eigenvalues) else ""
-        words = f"By the argument principle there is no {which}eigenvalue with a real part above {self.right_of:.3g}."
+        words = f"By the argument principle no {which}eigenvalue has a real part above {self.right_of:.3g}."
         if not which and math.isfinite(edge := Horizon(self._point).abscissa):
-            words += f" Left of {edge:.3g}, the rate at which the oldest cease to count, the spectrum is continuous."
+            words += f" Left of {edge:.3g}, set by the hazard at old age, the spectrum is continuous."
         return words
 
     def _time(self, length: float) -> str:

@@ -1,7 +1,8 @@
 """The steady-state equations in scaled coordinates, with the trivial solutions divided out.
 
-An absent species is left out. A present one has an amplitude, its other unknowns are taken relative to that, and
-its equations are divided by it. They then stay regular as the amplitude passes through 0, at an invasion point.
+An absent species is left out. A present one has an amplitude, its other unknowns are taken relative to
+that, and its equations are divided by it. They then stay regular as the amplitude passes through 0, at an
+invasion point.
 """
 
 import numpy as np

@@ -139,7 +139,7 @@ def _settle_sums(steady: Steady, unknowns: Array, given: Mask, guess: Mapping[st
 
 
 def survey(steady: Steady, starts: Sequence[Point] = ()) -> list[Point]:
-    """`starts`, and the equilibria reached from them and from the empty world by adding and removing species."""
+    """`starts`, and the equilibria that adding and removing species reaches from them or from nothing."""
     found = list(starts)
     environment = _environment(steady)
     # A resource that starts positive is not wanted below 0.

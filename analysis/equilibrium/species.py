@@ -1,7 +1,7 @@
 """Who can be absent: sets of unknowns that stay 0 once they all are.
 
-That covers a population, an unstructured variable, an allele and an infection alike. Whether a formula vanishes
-is tested on random values, for no algebra would see that 1 - a / (a + 0) does.
+That covers a population, an unstructured variable, an allele and an infection alike. Whether a formula
+vanishes is tested on random values, for no algebra would see that 1 - a / (a + 0) does.
 """
 
 from collections.abc import Iterable, Sequence

@@ -125,7 +125,7 @@ class _Search:
         return self.right_of(line, _UTMOST) or self.right_of(0.05 * line, _UTMOST, insist=True)
 
     def _proposals(self) -> list[complex]:
-        """The mesh's eigenvalues, rightmost first, without those so fast that the mesh may have made them up."""
+        """The mesh's eigenvalues, rightmost first, without the fastest, which it has made up."""
         ages = self.horizon.ages(0.0, 10 ** (-self.nodes / 8))
         until = [ages[part.response.block.index] for part in self.plain.parts]
         try:
@@ -149,7 +149,7 @@ class _Search:
         return parts[-1]
 
     def right_of(self, line: float, budget: int, insist: bool = False) -> Spectrum | None:
-        """The spectrum right of the line. Unless we `insist`, None if it cannot be had whole within the budget."""
+        """The spectrum right of the line. Unless we `insist`, None if the budget cannot give it whole."""
         wanted = [z for z in self.guesses if z.real > line]
         try:
             delta, top, bounded = self._enclosure(line, max(map(abs, wanted), default=0.0), budget, insist)
@@ -169,13 +169,13 @@ class _Search:
         counted = not lacking or self._fill(zeros, box, lacking)
         caveat = "" if counted else "The argument principle could not confirm that no eigenvalue is missing."
         if not bounded:
-            caveat = f"Feedback is still strong at the frequency {top:.3g}. Eigenvalues above that were not sought."
+            caveat = f"Feedback is still strong at the frequency {top:.3g}, where the search ended."
         if caveat and not insist:
             return None
         return Spectrum(*_refine(self.point, zeros, box), box.left, not caveat, caveat)
 
     def _fill(self, zeros: Zeros, box: Box, lacking: float) -> bool:
-        """Find the zeros that the count says are missing: along the edge, on a finer mesh, and by halving the box."""
+        """Find the missing zeros: along the edge, on a finer mesh, and by halving the box."""
         before = len(zeros.found)
         zeros.chase(zeros.hints, box)
         if lacking > 2 * (len(zeros.found) - before + 1) and self.nodes < self.most_nodes:
@@ -187,7 +187,7 @@ class _Search:
     def _enclosure(
         self, line: float, fastest: float, budget: int, insist: bool
     ) -> tuple[Characteristic, float, bool]:
-        """A Δ and a radius beyond which it has no zero right of the line, and whether such a radius was found."""
+        """A Δ and a radius beyond which it has no zero right of the line, and whether one was found."""
         until = self.horizon.ages(line, 1e-6)
         limit = 7 * budget / (self.horizon.span(until) or 1e-300)
         top = min(limit, max(1.3 * fastest, self.horizon.frequency, 2 * abs(line)))
@@ -203,7 +203,7 @@ class _Search:
 
 
 def _loop_gain(delta: Characteristic, line: float, top: float) -> tuple[float, float]:
-    """The strongest delayed feedback around the box's far edges, and the radius that the immediate part needs.
+    """The strongest delayed feedback around the box's far edges, and the radius that the rest needs.
 
     With Δ = Δ₀ - K, a zero needs the spectral radius of Δ₀⁻¹ K to reach 1, and K fades as |λ| grows.
     """
@@ -242,7 +242,9 @@ def _refine(point: Point, zeros: Zeros, box: Box) -> tuple[Complex, Array]:
         results.append(_polished(Zeros(delta, zeros.pace, zeros.delay), results[-1]))
     values, scale = results[-1], np.abs(inside) + zeros.pace
     multiplicity = (values[:, None] == values).sum(axis=1)
-    errors = 3 * np.abs(values - results[-2]) + scale * (1e-10 + 10 * point.error) ** (1 / multiplicity)
+    errors = 3 * np.abs(values - results[-2]) + scale * (1e-10 + 10 * point.error + point.roughness) ** (
+        1 / multiplicity
+    )
     order = np.argsort(-values.real, kind="stable")
     return values[order], errors[order]
 

@@ -1,7 +1,8 @@
 """The equations of a steady state, with their exact derivatives.
 
-The unknowns are all inputs, and then the birth rate of each `births` entry. The residual is the rate of change
-for an environment variable. For a sum or a birth rate it is what the population yields, less the unknown.
+The unknowns are all inputs, and then the birth rate of each `births` entry. The residual is the rate of
+change for an environment variable. For a sum or a birth rate it is what the population yields, less the
+unknown.
 """
 
 from collections.abc import Sequence
@@ -33,13 +34,13 @@ def obstacle(bound: Bound) -> str | None:
         return "its events keep it from any equilibrium. Use 'analyse' to find what a run settles on."
     if not bound.is_autonomous:
         return (
-            "its rates depend on the time t, so it has no equilibrium. Use 'analyse' to find what a run settles "
-            "on, or set the parameters so that the forcing is off."
+            "its rates depend on the time t, so it has no equilibrium. Use 'analyse' to find what a run "
+            "settles on, or set the parameters so that the forcing is off."
         )
     if any(population.feels for population in bound.definition.populations):
         return (
-            "with 'feels' each individual has an environment of its own, which the equilibrium analysis does not "
-            "serve. Use 'analyse' to find what a run settles on."
+            "with 'feels' each individual has an environment of its own, which the equilibrium analysis "
+            "does not serve. Use 'analyse' to find what a run settles on."
         )
     return None
 
@@ -120,7 +121,7 @@ class Steady:
 
 
 def _yield(response: Response, rates: Array) -> tuple[Array, Array, Array]:
-    """The birth rate of each life, the sums as in `Steady.sources`, and their slopes by the entries' rates."""
+    """Each life's birth rate, the sums as in `Steady.sources`, and their slopes by the entries' rates."""
     count = response.sum_count
     if not response.grids:
         return rates, rates @ response.outputs[:count], response.feedback

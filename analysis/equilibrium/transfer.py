@@ -119,7 +119,7 @@ def transfer(
 
 @inner
 def _exponentials(rate: complex, length: float, growth: Complex) -> complex:
-    """Fill growth[0] with exp(λ (a - a₀)) at the nodes and growth[1] with its derivative. Returns exp(-λh)."""
+    """Fill growth[0] with exp(λ (a - a₀)) at the nodes, growth[1] with its derivative; return exp(-λh)."""
     for j in range(COUNT):
         growth[0, j] = cmath.exp(rate * length * NODES[j]) if rate != 0 else 1.0
         growth[1, j] = length * NODES[j] * growth[0, j]

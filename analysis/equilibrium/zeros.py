@@ -44,7 +44,7 @@ class Box(NamedTuple):
 class Zeros:
     """`found` holds those on or above the real axis, each as often as it is multiple.
 
-    All work is on det Δ with these divided out, so none is found twice and a count tells how many are missing.
+    All work is on det Δ with these divided out, so none is found twice and a count gives those missing.
     `delay` is the longest that matters: it sets how fast the determinant can turn.
     """
 
@@ -110,9 +110,9 @@ class Zeros:
             self.found += self.cluster(rate, 4e-4 * scale)
 
     def cluster(self, centre: complex, radius: float) -> list[complex]:
-        """The new zeros in a small circle, from its moments. Those that rounding has split are joined again."""
+        """The new zeros in a small circle, from its moments. Those that rounding has split are joined."""
         centre = complex(centre.real, centre.imag * (centre.imag > radius / 2))
-        circle = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
+        circle = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32).astype(np.complex128)
         slope = radius * self._deflated(centre + radius * circle)[1]
         if not abs((total := np.mean(slope * circle)) - np.round(total.real)) < 0.1:
             return []
@@ -129,7 +129,7 @@ class Zeros:
         return [complex(z) for z in centre + radius * roots if z.imag >= 0]
 
     def missing(self, box: Box) -> tuple[int, complex] | None:
-        """How many zeros in the box are not yet found, and roughly their mean. None if that cannot be told."""
+        """How many zeros in the box are not yet found and roughly their mean, if that can be told."""
         path = self._path(box)
         value, slope = self._deflated(path)
         while True:

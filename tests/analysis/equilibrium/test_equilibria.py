@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from steady_models import user_model
 
 import structpop
+from structpop.analysis.equilibrium.block import Block
 from structpop.analysis.equilibrium.choice import choose
 from structpop.analysis.equilibrium.reduced import Reduced
 from structpop.analysis.equilibrium.search import from_values, survey
@@ -110,7 +111,7 @@ def test_newborns_that_pile_up_on_a_plateau():
     exact = brentq(lambda p: offspring(p) - 1, 0.1, 9, xtol=1e-14)
     assert values_of(model.set(cap=0.1), p=1)["p"] == pytest.approx(exact, rel=1e-9)
 
-    # With the usual cap some are. Generations on a fine grid of sizes at birth must then just replace themselves.
+    # With the usual cap some are. On a fine grid of sizes at birth, generations replace themselves.
     found = values_of(model, p=1)
     rate, born, ages = 0.5 / (1 + found["p"]), np.linspace(0.3, 0.8, 201), 1 + (np.arange(4000) + 0.5) / 80
     sizes = 3 - (3 - born[:, None]) * np.exp(-rate * ages)
@@ -203,3 +204,15 @@ def test_no_equilibrium_is_made_up():
         structpop.equilibrium(daphnia.set(K=0.05), guess={"daphnia": 0.01})
     with pytest.raises(structpop.InputError, match="hazard is negative"):
         structpop.equilibrium(daphnia.set(mu=-0.01), guess={"daphnia": 0.01})
+
+
+def test_thresholds_that_coincide_keep_their_own_derivatives():
+    population = {
+        "mortality": "age > fished",
+        "births": [{"fecundity": "3 * (age > mature) + 2 * (age > 2)"}],
+    }
+    bound = Bound(
+        structpop.Model({"parameters": {"mature": 2, "fished": 2}, "populations": {"p": population}})
+    )
+    slopes = Block(bound.system, 0, by=(0, 1)).respond(bound.context()).slopes
+    np.testing.assert_allclose(slopes.next_generation[0, 0, -2:], [-3, 5], rtol=1e-9)
