@@ -115,12 +115,10 @@ class Absences:
         zero = self.largest_within(zero)
         if not zero[needed].all():
             return None
-        for unknown in range(self._count):
-            if (
-                zero[unknown]
-                and (smaller := self.largest_within(zero & (np.arange(self._count) != unknown)))[needed].all()
-            ):
-                zero = smaller
+        for unknown in [*range(self._count)] * 3:  # one may be spared only after another has been
+            if zero[unknown]:
+                smaller = self.largest_within(zero & (np.arange(self._count) != unknown))
+                zero = smaller if smaller[needed].all() else zero
         return self.with_followers(zero)
 
     def _find_species(self) -> list[Species]:
