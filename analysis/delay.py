@@ -7,7 +7,7 @@ which needs no mesh, then confirms each and gives its multiplicity and its error
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ..model.definition import Array, Indices
 from ..model.errors import InputError, NumericalError
 from .delay_system import Complex, DelaySystem, Kernel, Terms, read_system
+from .result import Result, Table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,8 +25,8 @@ _CIRCLE: Complex = np.exp(2j * np.pi * (np.arange(64) + 0.5) / 64)
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
-@dataclass(frozen=True)
-class DelaySpectrum:
+@dataclass(frozen=True, repr=False, eq=False)
+class DelaySpectrum(Result):
     """The rightmost eigenvalues, rightmost first, one of each conjugate pair.
 
     `complete` says that no other lies to the right of the last. Otherwise that holds only for |λ| <= `reach`.
@@ -39,6 +40,22 @@ class DelaySpectrum:
     complete: bool
     reach: float
 
+    @property
+    def _verdict(self) -> str:
+        return {True: "stable", False: "unstable", None: "undecided"}[self.stable]
+
+    def _summary(self) -> Mapping[str, Any]:
+        return vars(self)
+
+    def _report(self) -> list[str | Table]:
+        rows = zip(self.eigenvalues.tolist(), self.multiplicities.tolist(), self.errors, strict=True)
+        within = "" if self.complete else f" with a modulus below {self.reach:.3g}"
+        return [
+            f"Linear delay system: {self._verdict}",
+            Table(["Eigenvalue", "Multiplicity", "Error"], [(z, m, f"{error:.0e}") for z, m, error in rows]),
+            f"No other eigenvalue{within} lies to the right of these.",
+        ]
+
     def to_dataset(self) -> "xr.Dataset":
         import xarray as xr
 
@@ -51,8 +68,11 @@ class DelaySpectrum:
             "multiplicity": (self.multiplicities.astype(np.int32), "algebraic multiplicity"),
         }
         variables = {name: ("mode", values, attributes(about)) for name, (values, about) in columns.items()}
-        verdict = {True: "stable", False: "unstable", None: "undecided"}[self.stable]
-        attrs = {"title": "Spectrum of a delay system", "stability": verdict, "complete": int(self.complete)}
+        attrs = {
+            "title": "Spectrum of a delay system",
+            "stability": self._verdict,
+            "complete": int(self.complete),
+        }
         return stamp(xr.Dataset(variables, attrs={**attrs, "reach": self.reach}), "delay", None)
 
 

@@ -116,7 +116,7 @@ class Scope:
         return self.bind(section.formula(key))
 
     def strict(self, node: Node) -> Node:
-        """NaN wherever it reads a table beyond its range, even in a comparison. Rates have their own checks."""
+        """NaN wherever it reads a table beyond its range, even in a comparison. Rates are checked apart."""
         for outside, _ in reads_outside(node, self.names.store.refusing):
             node = select(outside, math.nan, node)
         return node

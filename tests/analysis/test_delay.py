@@ -38,7 +38,8 @@ def test_the_double_eigenvalue_of_example_3_4_12():
 def test_example_3_4_13_has_eigenvalues_all_along_the_imaginary_axis():
     spectrum = delay_eigenvalues({1: [[1, 0], [0, 0]]}, {(0, 1): [[3 - 2 * math.e, 1], [2, 1]]}, renewal=1)
     assert_found(spectrum, np.array([1, *(2j * np.pi * np.arange(1, 6))]))
-    assert not spectrum.complete
+    assert not spectrum.complete and "with a modulus below" in str(spectrum)
+    assert spectrum.summary()["eigenvalues"][0] == pytest.approx([1, 0])
 
 
 @pytest.mark.parametrize("case", [c for c in STEADY["equilibria"] if c["model"] == "daphnia-simple"])
