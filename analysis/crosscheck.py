@@ -52,16 +52,17 @@ def cross_check(point: Point, predicted: complex | Spectrum | None = None) -> Cr
     if predicted is None:
         predicted = spectrum(point, count=1)
     if not isinstance(predicted, Spectrum):
-        return _compare(point, complex(predicted.real, abs(predicted.imag)), False)
+        return _compare(point, [complex(predicted.real, abs(predicted.imag))], False)
     if len(predicted.eigenvalues):
-        return _compare(point, complex(predicted.eigenvalues[0]), False)
+        return _compare(point, predicted.eigenvalues.tolist(), False)
     if not math.isfinite(predicted.line):
         return CrossCheck(None, None, None, None, predicted.caveat)
-    return _compare(point, complex(predicted.line), True)
+    return _compare(point, [complex(predicted.line)], True)
 
 
-def _compare(point: Point, rate: complex, is_bound: bool) -> CrossCheck:
+def _compare(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
     """With `is_bound`, all that is predicted is that the response decays at least at that rate."""
+    rate = rates[0]
     shown, method = None if is_bound else rate, choose_method(point.bound, None)
     try:
         times, response = _response(point, rate, method)
@@ -75,6 +76,8 @@ def _compare(point: Point, rate: complex, is_bound: bool) -> CrossCheck:
         decay = mean_rate(times, response)
         return CrossCheck(None, complex(decay), tolerance, bool(decay <= rate.real + tolerance.real))
     measured, doubt = leading_mode(times, response)
+    # Of eigenvalues that are equally far right, either may be the one seen.
+    rate = min((z for z in rates if z.real >= rate.real - tolerance.real), key=lambda z: abs(z - measured))
     excess = max(
         abs(measured.real - rate.real) - tolerance.real, abs(measured.imag - rate.imag) - tolerance.imag
     )

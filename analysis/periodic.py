@@ -253,10 +253,9 @@ class Cycle(Result):
 
     def _stability(self) -> str:
         if self._orbit is None:
-            return (
-                "Newton's method did not converge on the cycle, so it has no Floquet multipliers, and its figures "
-                "are read from the run."
-            )
+            feels = any(population.feels for population in Bound(self.model).definition.populations)
+            cause = "does not serve models with 'feels'" if feels else "did not converge on the cycle"
+            return f"Newton's method {cause}, so there are no Floquet multipliers, and the figures are read from the run."
         lead, error = self._orbit.multipliers[0], self._orbit.floquet.errors[0]
         digits = int(np.clip(math.log10(abs(lead) / error + 1), 1, 6))
         figure = f"The leading Floquet multiplier is {number(complex(lead), digits)}"

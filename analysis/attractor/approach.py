@@ -4,8 +4,9 @@ If its distance from a stable equilibrium shrinks at the rate of the rightmost e
 already holds, and nothing lies between. That tells a slow spiral from a cycle.
 """
 
+import math
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -20,22 +21,37 @@ from .series import Series
 from .trends import log_steps
 
 
-class Rest(NamedTuple):
+class Rest:
     """An equilibrium near a run."""
 
-    point: Point
-    spectrum: Spectrum
-    invaders: list[str]  # the absent species that could invade it
+    def __init__(self, point: Point) -> None:
+        self.point, self.invaders = point, invaders(point)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return spectrum(self.point, count=1 + 3 * len(self.invaders))
+
+    @property
+    def growth_rate(self) -> float:
+        return float(self.spectrum.eigenvalues.real.max(initial=0))
 
     def decay_rate(self, window: Series) -> float | None:
-        """The real part that rules the run's approach, or None if something present makes it unstable."""
-        parts = self.spectrum.eigenvalues.real
-        if self.invaders and not any(
-            window.values[name].any() for name in self.invaders if name in window.values
-        ):
+        """The real part that rules the run's approach, or None if something present makes it unstable.
+
+        NaN if the spectrum leaves that open.
+        """
+        if any(window.values[name].any() for name in self.invaders if name in window.values):
+            return None
+        try:
+            parts = self.spectrum.eigenvalues.real
+        except NumericalError:
+            return math.nan
+        if self.invaders:
             parts = parts[parts < 0]
         elif self.spectrum.stable is False:
             return None
+        elif self.spectrum.stable is None:
+            return math.nan
         return float(parts[0]) if len(parts) else self.spectrum.line
 
 
@@ -58,8 +74,7 @@ class Rests:
             for rest in self._known:
                 if np.allclose(rest.point.unknowns, point.unknowns, rtol=1e-6, atol=0):
                     return rest
-            able = invaders(point)
-            self._known.append(Rest(point, spectrum(point, count=1 + 3 * len(able)), able))
+            self._known.append(Rest(point))
         except (InputError, NumericalError):
             return None
         return self._known[-1]
@@ -80,13 +95,12 @@ def distances(window: Series, point: Point, peaks: Mapping[str, float]) -> Array
 
 
 def approaches(window: Series, rest: Rest, peaks: Mapping[str, float]) -> bool:
-    rate = rest.decay_rate(window)
-    if rate is None or not rate < -2 * rest.spectrum.errors.max(initial=0):
-        return False
     distance = distances(window, rest.point, peaks)
     steps, size = log_steps(distance), distance[-len(distance) // 4 :].mean()
     rates = 5 * steps / window.span
     if not (steps < -2e-3).all() or size > 0.3:
+        return False
+    if (rate := rest.decay_rate(window)) is None or not rate < 0:
         return False
     if size < 1e-4 or (0.75 < rates[1:] / rate).all() & (rates[1:] / rate < 1.3).all():
         return True

@@ -33,8 +33,11 @@ def compare(model: Model, attractor: Attractor) -> Comparison:
     """Find the equilibrium that belongs to a run, and see whether its spectrum fits what the run did."""
     if (reason := obstacle(Bound(model))) is not None:
         return Comparison(
-            None, None, None, None, [f"There is no spectrum to compare with: {reason.split('. ')[0]}."]
+            None, None, None, None, [f"The model has no spectrum to compare with: {reason.split('. ')[0]}."]
         )
+    if attractor.point is None and attractor.kind == "equilibrium":
+        words = "Newton's method did not find the state at which the run rests, so there is no spectrum to compare with."
+        return Comparison(None, None, None, None, [words])
     try:
         point = attractor.point or choose(model, _guess(attractor))[0]
         found = spectrum(point)
@@ -49,7 +52,9 @@ def _guess(attractor: Attractor) -> dict[str, float] | None:
     if attractor.kind == "unbounded":
         return None
     means = {name: x for name, x in attractor.tail.means().items() if np.isfinite(x)}
-    return means | dict.fromkeys(attractor.extinct, 0.0)
+    # A value that swings about 0 is no species.
+    centred = [name for name, x in means.items() if abs(x) < 0.01 * -attractor.tail.values[name].min()]
+    return means | dict.fromkeys([*attractor.extinct, *centred], 0.0)
 
 
 def _explain(attractor: Attractor, point: Point, found: Spectrum) -> tuple[bool, list[str]]:
@@ -61,12 +66,8 @@ def _explain(attractor: Attractor, point: Point, found: Spectrum) -> tuple[bool,
         ]
     if attractor.kind == "unbounded" and found.stable:
         return False, ["The stable equilibrium holds only runs that start near enough to it."]
-    if attractor.kind not in ("equilibrium", "extinction"):
+    if attractor.kind not in ("equilibrium", "extinction") or attractor.point is None:
         return False, []
-    if attractor.point is None:
-        return False, [
-            "Newton's method did not find the state at which the run rests, but another equilibrium."
-        ]
     if (name := _misplaced(attractor, point)) is not None:
         return True, [f"The run rests at another value of {name} than the equilibrium has."]
     if found.stable is not False:
@@ -96,7 +97,7 @@ def confirm(model: Model, attractor: Attractor, budget: float) -> tuple[Attracto
     for _ in range(2):
         rtol, step = attractor.settings
         is_ebt = attractor.method == "ebt"
-        rtol, step = (rtol, step / 2) if is_ebt else (rtol / 10, step)
+        rtol, step = (rtol, 0.7 * step) if is_ebt else (rtol / 10, step)
         setting = f"an EBT step of {step:.3g}" if is_ebt else f"rtol = {rtol:g}"
         if attractor.orbit is not None and not is_ebt and attractor is first:
             return attractor, f"The cycle was converged, and its stability found, at {setting}."

@@ -3,12 +3,13 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...model.definition import Array
-from ...model.errors import NumericalError
+from ...model.errors import InputError, NumericalError
 from ..nudge import nudged, without
 from ..orbit import Orbit, converge
 from ..wording import duration
@@ -25,10 +26,12 @@ _IRREGULAR_LAPS = 24
 _TORUS_LAPS = 100
 _SEPARATION = 10  # the logarithm of the growth of a difference, beyond any that shear alone brings about
 _KICK = 1e-3
+_NEAR = 0.03  # to an equilibrium, for a run at rest
 
 
 class Judge:
-    def __init__(self, watch: Watch, precision: float) -> None:
+    def __init__(self, watch: Watch, precision: float, budget: float) -> None:
+        self._budget = budget
         self._watch, self._precision, self._rests = watch, precision, Rests(watch.bound)
         self._laps: Laps | None = None
         self._earlier_laps: Laps | None = None
@@ -93,24 +96,36 @@ class Judge:
                     "extinction", "Every population dies out, in a varying environment.", late
                 )
             return None
-        judged = late.only(watch.names)
-        rest = self._rests.near(judged.last(0.2).means(), self._gone)
-        if rest is None:
-            unsure = (
-                not self._kicked and is_flat(watch.series.only(living.values), _KICK) and not self._all_gone()
-            )
-        else:
-            rate, away = rest.decay_rate(judged), distances(judged, rest.point, watch.peaks)[-1]
-            slow = abs(rest.spectrum.eigenvalues.real[0] if rate is None else rate) * window.span < 3
-            if slow and away > 30 * watch.noise and rest.spectrum.stable is not None:
+        rest, rate = self._resting_place(late.only(watch.names))
+        # A rate that the window is too short to show leaves the run's stillness meaningless.
+        if rest is not None and distances(late.only(watch.names), rest.point, watch.peaks)[-1] > _NEAR:
+            if rate is not None and abs(rate) * window.span < 3:
                 return self.attractor("undecided", "The run still creeps, too slowly to see where to.", late)
-            unsure = rate is None and (slow or not self._kicked)
+            rest = None
+        if rest is None:
+            unmoved = is_flat(watch.series.only(living.values), _KICK)
+            unsure = unmoved and not self._kicked and not self._all_gone()
+        else:
+            unsure = rate is None and (not self._kicked or rest.growth_rate * window.span < 10)
         if unsure:
-            reason = "The run sits on an equilibrium that it may leave at the least disturbance."
-            return self._kick(reason, late, last)
-        if self._all_gone():
-            return self.attractor("extinction", "Every population dies out.", late, point=rest and rest.point)
-        return self.attractor("equilibrium", "The run has come to rest.", late, point=rest and rest.point)
+            return self._kick(
+                "The run sits on an equilibrium that the least disturbance may end.", late, last
+            )
+        point = rest and rest.point
+        if not self._all_gone():
+            return self.attractor("equilibrium", "The run has come to rest.", late, point=point)
+        if any(watch.peaks[population.name] for population in watch.bound.definition.populations):
+            return self.attractor("extinction", "Every population dies out.", late, point=point)
+        return self.attractor("extinction", "There are no individuals, and none arrive.", late, point=point)
+
+    def _resting_place(self, window: Series) -> tuple[Rest | None, float | None]:
+        """The equilibrium with the species of a run that stands still, and the rate at which it attracts."""
+        rest = self._rests.near(window.last(0.2).means(), self._gone)
+        if rest is None or any(
+            s.name not in self._gone and s.name in window.values for s in rest.point.absent
+        ):
+            return None, None
+        return rest, rest.decay_rate(window)
 
     def _kick(self, reason: str, tail: Series, last: bool) -> Attractor:
         found, watch = self.attractor("undecided", reason, tail), self._watch
@@ -160,45 +175,48 @@ class Judge:
             return None
         period = laps.period(length) if watch.forcing.period is None else length * watch.forcing.period
         tail = window.since(window.t[-1] - period * max(1, laps.count // length // 3) * (1 - 1e-9))
-        spiral = self._is_slow_spiral(window, living)
+        spiral, unseen = self._spirals(window, living)
         orbit = None if spiral or (self._failures > 1 and not settled) else self._converge(period, length)
+        repeats = "The run repeats itself."
         if orbit is not None and _is_near(orbit, tail, laps.name):
-            if orbit.stable or (settled and orbit.stable is None):
-                return self.attractor(
-                    "cycle", "The run repeats itself.", tail, period=orbit.period, orbit=orbit
-                )
-            if settled:
+            if orbit.stable or (settled and orbit.stable is None and not unseen):
+                return self.attractor("cycle", repeats, tail, period=orbit.period, orbit=orbit)
+            if settled and orbit.stable is False:
                 return self._kick("The run follows a cycle that is unstable.", tail, last)
         self._failures += not spiral
-        if settled and not spiral:
-            return self.attractor("cycle", "The run repeats itself.", tail, period=period)
+        if settled and not spiral and not unseen:
+            return self.attractor("cycle", repeats, tail, period=period)
         return None
 
-    def _is_slow_spiral(self, window: Series, living: Series) -> bool:
-        """Whether the oscillation may be dying away as the spectrum of an equilibrium inside it says."""
+    def _spirals(self, window: Series, living: Series) -> tuple[bool, bool]:
+        """Whether the swings die away as a stable equilibrium inside says, and whether they might, unseen."""
         assert self._laps is not None
-        values = living.values[self._laps.name]
-        rate = 5 * log_steps(values - living.means()[self._laps.name])[-1] / window.span
-        rest = self._rests.near(living.last(0.6).means(), self._gone) if rate * window.span < 2e-3 else None
-        expected = rest and rest.decay_rate(window)
-        # A run cannot show a decay of less than a hundredth.
-        return bool(expected and expected < 0 and (rate < expected / 2 or expected * window.span > -0.01))
+        steps = log_steps(living.values[self._laps.name] - living.means()[self._laps.name])
+        rest = self._rests.near(living.last(0.6).means(), self._gone) if steps[-1] < 1e-3 else None
+        if (rate := rest and rest.decay_rate(window)) is None or not rate < 0:
+            return False, False
+        expected = rate * window.span / 5
+        return bool(steps[-1] < min(expected / 2, -1e-3)), expected > -4e-3
 
     def _converge(self, period: float, length: int) -> Orbit | None:
         watch = self._watch
         simulation, state = watch.simulation, without(watch.bound, watch.simulation.state(), self._gone)
         rtol, step = simulation.settings
-        with suppress(NumericalError):
-            orbit = converge(
-                watch.bound.model, state, period, rtol=rtol / 10, method=simulation.method, step=step
-            )
+        # The EBT's error lies in its step, and it is given less time since its ragged map seldom converges late.
+        rtol, attempts = (rtol, 1) if simulation.method == "ebt" else (rtol / 10, 3)
+        near = partial(
+            converge,
+            watch.bound.model,
+            rtol=rtol,
+            method=simulation.method,
+            step=step,
+            attempts=attempts,
+            seconds=self._budget / 3,
+        )
+        with suppress(InputError, NumericalError):
+            orbit = near(state, period)
             # An alternation that is still dying away makes the run seem to need several turns of its orbit.
-            if (turns := _turns(orbit, length)) > 1:
-                shorter = orbit.period / turns
-                return converge(
-                    orbit.model, orbit.state, shorter, rtol=rtol / 10, method=simulation.method, step=step
-                )
-            return orbit
+            return orbit if (turns := _turns(orbit, length)) == 1 else near(orbit.state, orbit.period / turns)
         return None
 
     def _irregular(self, window: Series, last: bool) -> Attractor | None:
@@ -273,6 +291,8 @@ def _unsettled(living: Series, laps: Laps | None) -> str:
         steps = log_steps(values - living.means()[laps.name])
         if (steps > 0.01).all() or (steps < -0.01).all():
             return f"The oscillation of {laps.name} is still {'growing' if steps[0] > 0 else 'dying down'}."
+        if laps.repetition(_NEARLY_REPEATS, throughout=False):
+            return f"The oscillation of {laps.name} nearly repeats, but is still changing."
         if abs(log_steps(values).sum()) < 0.3:
             return f"{laps.name} oscillates without repeating, and the run is too short to tell how."
     name = max(living.values, key=lambda name: abs(log_steps(living.values[name]).sum()))

@@ -19,6 +19,7 @@ _JUMP = 0.4  # of a value's range, between two samples
 class Laps(NamedTuple):
     name: str  # of the smoothest value
     edges: Array
+    labels: list[str]  # of the marks
     marks: Array  # [lap, number]: the duration, and each value's mean and spread, in their own units
     scales: Array  # of each mark
 
@@ -49,10 +50,13 @@ class Laps(NamedTuple):
 
     def resembles(self, earlier: "Laps", tolerance: float) -> bool:
         """Whether the laps vary about the same means, and by as much, as those of an earlier window."""
-        if self.marks.shape[1] != earlier.marks.shape[1]:
-            return False
-        (mean, spread), (old_mean, old_spread) = _moments(self.marks), _moments(earlier.marks)
-        varied = spread / self.scales > 0.3 * (spread / self.scales).max()
+        shared = [label for label in self.labels if label in earlier.labels]
+        now, then = ([own.labels.index(label) for label in shared] for own in (self, earlier))
+        (mean, spread), (old_mean, old_spread) = (
+            _moments(self.marks[:, now]),
+            _moments(earlier.marks[:, then]),
+        )
+        varied = spread / self.scales[now] > 0.3 * (spread / self.scales[now]).max()
         change = np.maximum(np.abs(mean - old_mean), np.abs(spread - old_spread))
         return bool((change <= tolerance * spread)[varied].all())
 
@@ -79,11 +83,13 @@ def is_resolved(window: Series) -> bool:
     return not window.values or min(map(jumpiness, window.values.values())) < _JUMP
 
 
-def laps(window: Series, forcing_period: float | None) -> Laps | None:
-    """The laps of varying values, if there are at least three."""
+def laps(window: Series, forcing_period: float | None, favourite: str = "") -> Laps | None:
+    """The laps of varying values, if there are at least three. They are the `favourite` value's if it will do."""
     if not window.values or len(window.t) < 12:
         return None
     names = sorted(window.values, key=lambda name: jumpiness(window.values[name]))
+    if favourite in names and jumpiness(window.values[favourite]) < _JUMP:
+        names.sort(key=lambda name: name != favourite)
     if forcing_period is None:
         # Samples of a value that jumps give its integrals only to first order.
         names = names[:1] + [name for name in names[1:] if jumpiness(window.values[name]) < _JUMP]
@@ -98,7 +104,7 @@ def laps(window: Series, forcing_period: float | None) -> Laps | None:
         edges = window.t[0] + forcing_period * np.arange(int(window.span / forcing_period + 1e-9) + 1)
     if len(edges) < 4:
         return None
-    curves = np.array([levelled(window.values[key]) for key in window.values if key in names])
+    curves = np.array([levelled(window.values[key]) for key in names])
     durations, centre = np.diff(edges), curves.mean(axis=1, keepdims=True)
 
     def lap_means(table: Array) -> Array:
@@ -108,7 +114,8 @@ def laps(window: Series, forcing_period: float | None) -> Laps | None:
     spreads = np.sqrt(np.abs(lap_means((curves - centre) ** 2) - means**2))
     ranges = np.ptp(curves[:, len(window.t) // 2 :], axis=1) / 2 + 1e-300
     marks = np.vstack([durations, means + centre, spreads]).T
-    return Laps(name, edges, marks, np.concatenate([[durations.mean()], ranges, ranges]))
+    labels = ["duration", *(f"{mark} of {key}" for mark in ("mean", "spread") for key in names)]
+    return Laps(name, edges, labels, marks, np.concatenate([[durations.mean()], ranges, ranges]))
 
 
 def _rises(t: Array, values: Array) -> Array:

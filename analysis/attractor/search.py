@@ -45,13 +45,16 @@ def settle(
         until = watch.forcing.ends
     if until is not None and until <= watch.t:
         raise InputError(f"{model.name}: the run is already at t = {watch.t:g}. Give a later end.")
-    judge = Judge(watch, precision)
+    judge = Judge(watch, precision, budget)
     try:
         if until is None:
             return _until_settled(watch, judge, budget)
         for end in _ends_before(watch, until):
             judge.glance(watch.look(end))
         return judge.verdict(watch.look(until), last=True)
+    except TimeoutError:
+        reason = f"The budget of {budget:g} s was spent at t = {watch.t:.6g}, before the run could be judged."
+        return judge.attractor("undecided", reason, watch.series.last(0.5))
     except BlowUp as error:
         reason = str(error).removeprefix(f"{model.name}: ").partition(". ")[0]
         return judge.attractor("unbounded", f"{reason}.", watch.series.last(0.1))
@@ -77,6 +80,8 @@ def _until_settled(watch: Watch, judge: Judge, budget: float) -> Attractor:
     if watch.t < watch.forcing.begins < math.inf:
         watch.look(watch.forcing.begins)
     origin, span, began = watch.t, _first_span(watch), time.process_time()
+    # Windows are planned to fit the budget. This catches one that turns out far slower than the last.
+    watch.deadline = began + 1.5 * budget
     longest = _MOST_DURATIONS * span if math.isfinite(watch.forcing.begins) else 8 * span
     judge.glance(watch.look(origin + span / 2))
     span /= 2

@@ -1,6 +1,7 @@
 """A simulation, watched in windows at a rate of sampling that suits what it does."""
 
 import math
+import time
 
 import numpy as np
 
@@ -30,6 +31,8 @@ class Watch:
         first = simulation.sample([simulation.t])
         self.names = [name for name in first.values if name not in ignored]
         self.twin: Twin | None = None
+        self.deadline = math.inf  # of the process's CPU time
+        self._favourite = ""
         self._parts = [history or Series(first.t, first.values)]
         self.peaks = {name: float(np.abs(self._parts[0].values[name]).max()) for name in self.names}
         self._interval, self._lap, self._refinement = _ODD_SHARE * self.scales.pace / 2, self._beat, 1
@@ -90,8 +93,9 @@ class Watch:
         if self._beat is None and not is_resolved(moving) and self._refinement < 100:
             self._refinement, self._lap = 4 * self._refinement, None
             return None
-        found = laps(moving, self._beat)
-        self._lap = None if found is None and self._beat is None else self._beat or found and found.duration
+        found = laps(moving, self._beat, self._favourite)
+        self._favourite = found.name if found else ""
+        self._lap = self._beat or (found.duration if found else None)
         return found
 
     def _times(self, end: float) -> Array:
@@ -103,7 +107,10 @@ class Watch:
             needed = max(48, self._lap * self._refinement / self._interval / 2)
             turns = 1 if self._beat is None else self._beat / min(self.forcing.periods)
             interval = self._lap / math.ceil(
-                max(10 * turns, min(needed, 6000 * self._refinement * self._lap / span))
+                max(
+                    (16 if self._beat is None else 10) * turns,
+                    min(needed, 6000 * self._refinement * self._lap / span),
+                )
             )
         interval /= math.ceil(40 * interval / span)
         # Sampled off the whole numbers, where events and seasons begin and a rounding error picks the side.
@@ -113,6 +120,8 @@ class Watch:
         recorder = new_recorder(self.bound.definition, times)
         try:
             for _ in self.simulation.march(float(times[-1]), recorder):
+                if time.process_time() > self.deadline:
+                    raise TimeoutError
                 report(task, min((self.t - start) / (end - start), 0.999))
         finally:
             self._parts.append(Series(*self.simulation.recorded(recorder)[:2]))

@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model.definition import Array
+from ...model.progress import report
 from ..nudge import nudged
 from .monodromy import Monodromy
 
 Complex = NDArray[np.complex128]
+_TASK = "Finding Floquet multipliers"
 _WANTED = 4  # multipliers, a conjugate pair counting once
 _FINE = 1e-9  # below this rtol every multiplier is polished, and not just the first
 
@@ -27,6 +29,13 @@ class _Ritz(NamedTuple):
 
 
 def multipliers(monodromy: Monodromy) -> Multipliers:
+    try:
+        return _multipliers(monodromy)
+    finally:
+        report(_TASK, 1)
+
+
+def _multipliers(monodromy: Monodromy) -> Multipliers:
     shooter, chart = monodromy.shooter, monodromy.chart
     monodromy.extend(chart.read(nudged(chart.bound, chart.base, 1e-3)))
     fine = shooter.rtol < _FINE
@@ -51,6 +60,7 @@ def _arnoldi(monodromy: Monodromy, tolerance: float) -> tuple[_Ritz, Array]:
     earlier = np.zeros(0, dtype=np.complex128)
     while True:
         ritz = _ritz(monodromy)
+        report(_TASK, len(monodromy.basis) / (len(monodromy.basis) + 6))
         sizes, rank = np.abs(ritz.values), np.arange(len(ritz.values))
         residuals = np.linalg.norm(ritz.lacking, axis=1)
         drift = np.abs(ritz.values[:, None] - earlier).min(axis=1, initial=1.0)

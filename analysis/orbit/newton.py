@@ -5,6 +5,7 @@ therefore the stepper's own, and owes nothing to the coordinates in which the co
 """
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
 from ...model.model import Bound, Model
+from ...model.progress import report
 from ...simulate.simulation import RTOL, Simulation
 from ...simulate.state import State
 from ..forcing import forcing
@@ -20,8 +22,8 @@ from .chart import Chart
 from .monodromy import Condition, Monodromy, Shooter, Shot
 from .orbit import Orbit
 
+_TASK = "Converging the cycle"
 _MOST_ITERATIONS = 30
-_MOST_LINEARISATIONS = 8
 _LONGEST_STEP = 0.4  # in the chart's units, and in the logarithms of the period and the parameter
 
 
@@ -49,31 +51,45 @@ def converge(
     step: float | None = None,
     free: str | None = None,
     condition: Condition | None = None,
+    attempts: int = 8,
+    seconds: float = math.inf,
 ) -> Orbit:
     """The periodic orbit near a state, stable or not. A forced model's period is kept as given.
 
-    With a `free` parameter, `condition(samples, value, period)` is made 0 as well.
+    With a `free` parameter, `condition(samples, value, period)` is made 0 as well. The search is given up
+    after so many `attempts`, each with a new linearisation, or `seconds` of CPU time.
     """
     first = Simulation(model, state, method=method, rtol=rtol, step=step)
+    if any(population.feels for population in first.bound.definition.populations):
+        raise InputError(
+            f"{model.name}: periodic orbits are not converged for models with 'feels'. Use analyse, which reads "
+            "the cycle from a run."
+        )
     driven = forcing(first.bound)
     # The EBT's cohorts must fit the period a whole number of times.
     share = 1 / math.ceil(period / first.settings.step)
-    shooter = Shooter(model, first.method, rtol, share, not driven.periods, free, condition)
+    shooter = Shooter(
+        model, first.method, rtol, share, not driven.periods, free, condition, time.process_time() + seconds
+    )
     state = first.state()
     if shooter.autonomous and not driven.begins:
         state = at_time(state, 0.0)
     try:
-        guess, monodromy, error = _iterate(_Guess(shooter, state, period))
+        guess, monodromy, error = _iterate(_Guess(shooter, state, period), attempts)
     except (InputError, np.linalg.LinAlgError) as fault:
         raise NumericalError(f"{_failure(model)}: it strayed to where the model fails. {fault}") from None
-    return Orbit(guess.shooter._replace(condition=None), guess.state, guess.period, error, monodromy)
+    finally:
+        report(_TASK, 1)
+    return Orbit(
+        guess.shooter._replace(condition=None, deadline=math.inf), guess.state, guess.period, error, monodromy
+    )
 
 
 def _failure(model: Model) -> str:
     return f"{model.name}: Newton's method found no periodic orbit"
 
 
-def _iterate(guess: _Guess) -> tuple[_Guess, Monodromy | None, float]:
+def _iterate(guess: _Guess, attempts: int) -> tuple[_Guess, Monodromy | None, float]:
     """The orbit, a linearisation if one was made close enough to serve for its multipliers, and the error."""
     tolerance = _tolerance(guess.shooter)
     linear, shot = _linearise(guess)
@@ -81,13 +97,14 @@ def _iterate(guess: _Guess) -> tuple[_Guess, Monodromy | None, float]:
     for _ in range(_MOST_ITERATIONS):
         step = linear.solve(guess.state, shot, tolerance)
         misses.append(step.miss)
+        report(_TASK, min(max(math.log(step.size + 1e-300) / math.log(tolerance), 0), 0.99))
         slow = len(misses) > 1 and step.miss > 0.5 * misses[-2]
         # Near the stepper's own error the steps stop shrinking.
         if step.size < tolerance or (slow and step.size < 30 * tolerance):
             near = moved < guess.shooter.nudge / 3
             return guess, linear.monodromy if near else None, step.size
         if slow and moved > 0:
-            if (made := made + 1) > _MOST_LINEARISATIONS:
+            if (made := made + 1) > attempts:
                 break
             (linear, shot), moved, misses = _linearise(guess), 0.0, []
             if linear.speed < 0.01 * first_speed:

@@ -24,6 +24,8 @@ class Orbit:
     ) -> None:
         self.shooter, self.state, self.period, self.error = shooter, state, float(period), error
         self._monodromy = monodromy
+        if monodromy is not None:
+            monodromy.shooter = shooter
 
     @property
     def model(self) -> Model:
