@@ -84,7 +84,7 @@ def _invasibility(axes: Axes, dataset: xr.Dataset) -> None:
 
 
 def _fitness_over_distance(part: xr.Dataset) -> tuple[Array, Array, Array]:
-    """Fitness over mutant minus resident, on a fine grid. It is smooth across the diagonal, where both are 0."""
+    """Fitness over mutant minus resident, on a fine grid. Its sign does not flip on the diagonal."""
     residents, mutants, fitness = (part[name].values for name in ("resident", "mutant", "fitness"))
     # A mutant with no offspring has the fitness minus infinity, so all are squeezed into -1 to 1.
     scale = 10 * np.abs(fitness[np.isfinite(fitness)]).max(initial=1e-300)

@@ -89,7 +89,7 @@ class Tracker:
         )
 
     def estimates(self, interval: float) -> Iterator[Array]:
-        """Ever better estimates of every population's growth rate, each from a run twice as long as the last."""
+        """Estimates of every population's growth rate, each from a run twice as long as the last."""
         start, gains, count = self._simulation.t, list[Array](), _FIRST_SAMPLES
         last = self._log_numbers([start])[0]
         while True:

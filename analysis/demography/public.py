@@ -23,6 +23,7 @@ from .tabular import of_table
 from .varying import in_varying
 
 _READING = ("where", "sheet", "decimal", "encoding")
+TABLE_OPTIONS = (*_READING, *ROLES, *SETTINGS)
 _PLACES = ("empty", "equilibrium", "attractor")
 
 
@@ -61,9 +62,8 @@ def demography(
 
 def of_life_table(source: Any, options: Mapping[str, Any], spell: Callable[[str], str] = repr) -> Demography:
     """`spell` writes an option as the user would state it."""
-    known = [*_READING, *ROLES, *SETTINGS]
-    for key in options.keys() - known:
-        raise InputError(f"a life table has no option {key!r}. {suggest(key, known)}")
+    for key in options.keys() - TABLE_OPTIONS:
+        raise InputError(f"a life table has no option {key!r}. {suggest(key, TABLE_OPTIONS)}")
     reading, columns, settings = (
         {k: options[k] for k in keys if k in options} for keys in (_READING, ROLES, SETTINGS)
     )

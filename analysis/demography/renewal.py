@@ -106,7 +106,7 @@ class Schedule:
 
 
 class Renewal:
-    """With a `slack` of a few units the growth rate costs one life where it is small, and is good to 8 digits."""
+    """With a `slack` of a few units a small growth rate costs only one life, but has no exact slopes."""
 
     def __init__(self, block: Block, context: Array, slack: float = 1e-8) -> None:
         self.block, self.context, self._slack = block, context, slack
@@ -157,6 +157,6 @@ class Renewal:
             until = 2 * schedule.reach(root - schedule.discount) if root < self.first.discount else math.inf
             schedule = Schedule(self.block.respond_at(grids, self.context, discount=root, until=until), root)
         raise NumericalError(
-            f"{self.block.system.definition.origin}, populations.{self.block.population.name}: Lotka's equation "
-            "has no root, since too few breed ever later in life. Set a max_age."
+            f"{self.block.system.definition.origin}, populations.{self.block.population.name}: Lotka's "
+            "equation has no root, since too few breed ever later in life. Set a max_age."
         )

@@ -18,7 +18,7 @@ _LONGEST_LIST = 25
 class Demography(Result):
     """`populations` gives each population's `Vitals` by name, and `to_dataset()` also the curves by age.
 
-    `environment` holds the values that individuals feel, if they are constant, and `period` is that of a cycle.
+    `environment` holds the values that individuals feel, if constant, and `period` is that of a cycle.
     """
 
     def __init__(

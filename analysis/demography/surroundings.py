@@ -50,8 +50,8 @@ def without_populations(bound: Bound, given: Mapping[str, float]) -> Constant | 
     driven, period = forcing(bound), None
     if "t" not in given and not math.isfinite(driven.begins):
         raise InputError(
-            f"{definition.origin}: its dependence on the time neither repeats nor ends, so there is no one growth "
-            "rate. Freeze the time, as with --at t=0."
+            f"{definition.origin}: its dependence on the time neither repeats nor ends, so there is no "
+            "one growth rate. Freeze the time, as with --at t=0."
         )
     if "t" in given or not driven.periods:
         t = float(given.get("t", driven.begins * (1 + 1e-9)))
@@ -174,8 +174,8 @@ class _Settling:
             return values_at_rest
         name = self.bound.definition.inputs[self.free[int(np.argmax(np.nan_to_num(size, nan=np.inf)))]]
         raise NumericalError(
-            f"{self.bound.definition.origin}: without the populations {name} does not stay finite. Hold it with "
-            f"--at {name}=VALUE, or use --at equilibrium."
+            f"{self.bound.definition.origin}: without the populations {name} does not stay finite. Hold "
+            f"it with --at {name}=VALUE, or use --at equilibrium."
         )
 
     def _polished(self, start: Array, size: Array) -> Array | None:

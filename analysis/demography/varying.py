@@ -37,8 +37,8 @@ def in_varying(reading: Parentage, index: int, environment: Varying) -> tuple[Vi
             break
     if not error * interval < 1e-2:
         raise NumericalError(
-            f"{bound.definition.origin}: the growth rate of {host.definition.populations[index].name} does not "
-            f"settle; it was {before:.3g} and then {rate:.3g}. Hold the environment with --at NAME=VALUE."
+            f"{bound.definition.origin}: the growth rate of {host.definition.populations[index].name} does "
+            f"not settle; it was {before:.3g} and then {rate:.3g}. Hold the environment with --at NAME=VALUE."
         )
     notes = [f"The growth rate is good to about {error:.1g}."] if error * interval >= _TOLERANCE else []
     if environment.period is not None:
@@ -57,8 +57,8 @@ def _founders(bound: Bound, index: int, t: float, interval: float) -> Members:
     newborns = [newborn for newborn in scales(bound.model).newborns if newborn.population == index]
     if not newborns:
         raise InputError(
-            f"{bound.definition.origin}, populations.{bound.definition.populations[index].name}: no newborn is "
-            "known to start from. Give the population an initial cohort."
+            f"{bound.definition.origin}, populations.{bound.definition.populations[index].name}: no "
+            "newborn is known to start from. Give the population an initial cohort."
         )
     cycle, oldest = lifecycle(bound.system, index), 4 * interval
     lives = [

@@ -16,7 +16,7 @@ from .canonical import Path
 from .fitness import Fitness
 from .invasion import Invasion
 from .landscape import Landscape, Loss, Sample
-from .strategies import Strategy
+from .strategies import Strategy, traits_of
 
 _TASK = "Filling the pairwise invasibility plot"
 _MUTANTS, _SIMULATED_MUTANTS, _TIMES = 41, 6, 201
@@ -34,7 +34,7 @@ def evolution_dataset(
 ) -> xr.Dataset:
     definition, traits = Bound(model).definition, fitness.mutation.traits
     rate = per("1", label_of(definition, "t").units)
-    values = [list(s.value.values()) if isinstance(s.value, Mapping) else [s.value] for s in strategies]
+    values = list(map(traits_of, strategies))
 
     def by_trait(dimension: str, rows: Sequence[Any], about: str) -> tuple[Any, ...]:
         return (dimension, "trait"), np.reshape(rows, (-1, len(traits))).astype(float), attributes(about)

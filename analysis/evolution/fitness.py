@@ -30,7 +30,7 @@ class Fitness:
         self._block = Block(mutation.system, mutation.mutant, range(count, count + len(mutation.traits)))
 
     def of(self, resident: Resident, mutants: Array, accuracy: float = 1e-4) -> Array:
-        """The growth rate of each of mutants[k, trait]. `accuracy` is relative, and binds only a simulation."""
+        """The growth rate of each of mutants[k, trait]. The relative `accuracy` is that of a simulation."""
         if resident.attractor is None:
             return np.array([self._exact(resident, mutant) for mutant in mutants])
         pairs = zip(mutants[::2], [*mutants[1::2], mutants[-1]], strict=False)
@@ -83,7 +83,7 @@ class Fitness:
         return np.asarray(1e-4 * np.clip(np.abs(resident.traits), 1e-2 * span, span))
 
     def estimates(self, resident: Resident, first: Array, second: Array, **settings: Any) -> Iterator[Array]:
-        """Two mutants' growth rates in ever longer runs. The resident's own drift, which they share, is removed."""
+        """Two mutants' growth rates in ever longer runs, less the resident's drift, which they share."""
         mutation, own = self.mutation, self.residents.bound(resident.traits)
         bound, state = mutation.with_mutants(resident.traits, first, second), resident.state()
         method = choose_method(bound, settings.pop("method", None))
@@ -151,6 +151,6 @@ class Fitness:
             )
         if np.isnan(worth).any():
             raise InputError(
-                f"{where}: {mutation.name} holds several kinds that breed true, and a mutant would belong to just "
-                "one. Make them populations of their own."
+                f"{where}: {mutation.name} holds several kinds that breed true, and a mutant would belong "
+                "to just one. Make them populations of their own."
             )

@@ -46,6 +46,8 @@ class Landscape:
         )
         self._grid = np.linspace(self.low, self.high, points)
         self._close = 1e-6 * (self.high - self.low)
+        # A simulated resident is dear, so on a fine grid only every third is examined.
+        self._simulated_gap = (min(3, (points - 1) // 8) - 0.5) * (self.high - self.low) / (points - 1)
         self.stretches: list[list[Sample]] = []
         self.losses: list[Loss] = []
         self.singular: list[Resident] = []
@@ -116,6 +118,13 @@ class Landscape:
             if stop <= samples[-1].x * way:
                 break
             last = samples[-1].resident
+            if (
+                last.attractor is not None
+                and stop in stops
+                and stop - samples[-1].x * way < self._simulated_gap
+            ):
+                self._visit()
+                continue
             found = self.residents.reach(last, np.array([stop * way]))
             reached = found.last if isinstance(found, Edge) else found
             sample = None if reached is last else self._sample(reached, last)
@@ -158,11 +167,12 @@ class Landscape:
         is_exact = left.resident.attractor is None and right.resident.attractor is None
         known, width = [left, right], (1e-12 if is_exact else 1e-4) * (self.high - self.low)
         try:
-            root = self._at(brentq(lambda x: self._at(x, known).gradient, left.x, right.x, xtol=width), known)
+            x = brentq(lambda x: self._at(x, known).gradient, left.x, right.x, xtol=width)
+            root = self._at(x if abs(x) > width else 0.0, known)
         except _Break:
             self.jumps.append((left.x + right.x) / 2)
             return
-        # At a corner of fitness the gradient jumps, which still makes a strategy. A jump of the resident does not.
+        # A corner of fitness, where the gradient jumps, is a strategy. A jump of the resident is none.
         other = min(
             (s for s in known if s.gradient * root.gradient < 0),
             key=lambda s: abs(s.x - root.x),

@@ -1,8 +1,8 @@
 """What a mutant is.
 
-It has its own value of the trait in all that concerns its own life: growth, mortality, transitions, fecundity,
-its offspring's state, and what events do to it. Being rare, it changes no sum and no environment variable, and
-so the trait has the resident's value everywhere else.
+It has its own value of the trait in all that concerns its own life: growth, mortality, transitions,
+fecundity, its offspring's state, and what events do to it. Being rare, it changes no sum and no environment
+variable, and so the trait has the resident's value everywhere else.
 """
 
 from collections.abc import Iterator, Sequence
@@ -35,8 +35,8 @@ class Mutation:
         if self.index in reading.obstacles:
             raise InputError(
                 f"{self.origin}: a mutant of {self.name} has no offspring of its own, since "
-                f"{reading.obstacles[self.index]}. Write the births as 'fecundity', with 'siring' for fathers. "
-                "Alleles that are classes of the model invade in 'equilibrium'."
+                f"{reading.obstacles[self.index]}. Write the births as 'fecundity', with 'siring' for "
+                "fathers. Alleles that are classes of the model invade in 'equilibrium'."
             )
         if self.index in reading.immigrants:
             raise InputError(
@@ -126,19 +126,20 @@ def _effects(definition: Definition, index: int, places: Sequence[int]) -> list[
         name = definition.parameters[place]
         for felt in (felt for felt in population.feels if _mentions(felt.weight, [place])):
             raise InputError(
-                f"{definition.origin}, populations.{population.name}.feels.{felt.name}: {name} could belong to "
-                "either of the two who meet. Make it a state that does not grow, with this parameter as its "
-                "value at birth, and write other.STATE where the other's is meant."
+                f"{definition.origin}, populations.{population.name}.feels.{felt.name}: {name} could "
+                "belong to either of the two who meet. Make it a state that does not grow, with this "
+                "parameter as its value at birth, and write other.STATE where the other's is meant."
             )
         if not _uses(definition, index, [place]):
             raise InputError(
-                f"{definition.origin}: {name} has no part in how an individual of {population.name} grows, dies "
-                "or breeds, so a mutant would do just as the resident does. Choose a parameter of those rates."
+                f"{definition.origin}: {name} has no part in how an individual of {population.name} grows, "
+                "dies or breeds, so a mutant would do just as the resident does. Choose a parameter of those "
+                "rates."
             )
     for birth in (birth for birth in population.births if birth.inherits and birth.siring is not None):
         raise InputError(
-            f"{definition.origin}, {birth.key}: with 'siring', a father's offspring would take their state from "
-            "unknown mothers, which is not served. Give newborns a state that does not depend on the parent."
+            f"{definition.origin}, {birth.key}: with 'siring', a father's offspring would take their state "
+            "from unknown mothers. Give newborns a state that does not depend on the parent."
         )
     return _uses(definition, index, places)
 

@@ -103,7 +103,7 @@ def _covariance(given: ArrayLike | None, span: Array) -> Array:
     except (TypeError, ValueError):
         pass
     raise InputError(
-        "the covariance of mutations must be symmetric and positive definite. Give a variance above 0 for each trait."
+        "the covariance of mutations must be positive definite. Give each trait a variance above 0."
     )
 
 
@@ -116,6 +116,6 @@ def _refuse(residents: Residents) -> Resident:
     mutation = residents.mutation
     where = "anywhere in the range" if len(mutation.traits) == 1 else f"at {mutation.place(residents.own)}"
     raise residents.failure or InputError(
-        f"{mutation.origin}: {mutation.name} dies out or grows without bound {where}, so there is no resident to "
-        "invade. Change the range, the other parameters or the initial state."
+        f"{mutation.origin}: {mutation.name} dies out or grows without bound {where}, so there is no "
+        "resident to invade. Change the range, the other parameters or the initial state."
     )

@@ -21,6 +21,7 @@ from ..nudge import nudged
 from .mutation import Mutation, is_shown
 
 _SIMULATED = ("equilibrium", "cycle", "quasiperiodic", "chaos", "undecided")
+_BUDGET = 15.0  # CPU seconds for one resident to settle
 
 
 class Resident(NamedTuple):
@@ -59,7 +60,7 @@ class Edge(NamedTuple):
 
 
 class Residents:
-    """With `cycles`, a run replaces each unstable equilibrium. A model that has no equilibria is always run."""
+    """With `cycles`, a run replaces each unstable equilibrium. A model without equilibria is always run."""
 
     def __init__(self, mutation: Mutation, low: Array, high: Array, cycles: bool) -> None:
         self.mutation, self.low, self.high, self.span, self.cycles = mutation, low, high, high - low, cycles
@@ -153,7 +154,7 @@ class Residents:
     def beyond(self, edge: Edge) -> Resident | None:
         """What the resident turns into just past an edge, or None if it is lost."""
         step = edge.direction * self.span
-        if edge.last.point is not None and edge.kind == "other":
+        if edge.last.point is not None and edge.kind != "fade":
             traits = np.clip(edge.last.traits + 1e-4 * step, self.low, self.high)
             for start in _other_communities(edge.last.point):
                 if (point := self._solved(traits, start)) is not None:
@@ -167,7 +168,7 @@ class Residents:
 
     def _settled(self, traits: Array, start: State | None) -> Attractor | None:
         try:
-            found = settle(self.bound(traits).model, start)
+            found = settle(self.bound(traits).model, start, budget=_BUDGET, precision=0.5)
         except (InputError, NumericalError) as error:
             self.failure = self.failure or error
             return None
@@ -203,12 +204,12 @@ class Residents:
             return "other"
         unit = direction / np.abs(direction).max() * self.span
         slopes = _log_slopes(last.point) @ unit
-        # Within 1e-7 of its end, a number that vanishes there changes as 1 / 1e-7, and one that folds as the root.
+        # At a distance d from the edge, the slope is 1 / d for what vanishes and 1 / sqrt(d) for a fold.
         if slopes[self._total] < -1e6 or self.number(last) < 1e-4 * self.number(origin):
             return "fade"
         return (
             "fold"
-            if 1e2 < np.abs(slopes).max() and self._keeps_its_size(origin.equilibrium, last.point)
+            if np.abs(slopes).max() > 1e2 and self._keeps_its_size(origin.equilibrium, last.point)
             else "other"
         )
 

@@ -10,14 +10,6 @@ from ...model.definition import Array
 from .fitness import Fitness
 from .residents import Resident
 
-MEANINGS = {
-    "stable": "selection leads here, and no nearby mutant invades",
-    "branching": "selection leads here, and then turns disruptive",
-    "repeller": "selection leads away",
-    "garden-of-eden": "no nearby mutant invades, but selection leads away",
-    "neutral": "selection leads here, and then nearby mutants do as well as the resident",
-}
-
 
 @dataclass(frozen=True)
 class Strategy:
@@ -31,6 +23,10 @@ class Strategy:
     attractor: str  # what the resident settles on
     unstable: bool  # its equilibrium is unstable
     values: Mapping[str, float]  # the resident's; means, if it is not at rest
+
+
+def traits_of(strategy: Strategy) -> list[float]:
+    return list(strategy.value.values()) if isinstance(strategy.value, Mapping) else [strategy.value]
 
 
 def classify(fitness: Fitness, resident: Resident, covariance: Array) -> Strategy:

@@ -85,7 +85,7 @@ def _outcome(future: Any) -> Outcome:
         raise NumericalError("the Dask scheduler has gone, or has cancelled the sweep.") from None
     except Exception as error:  # `classify` raises nothing, so it never ran
         raise InputError(
-            f"the cluster cannot run structpop ({type(error).__name__}: {str(error).strip()[-200:]}). Install "
-            "the same versions of structpop and Dask on the scheduler and on every worker."
+            f"the cluster cannot run structpop ({type(error).__name__}: {str(error).strip()[-200:]}). "
+            "Install the same versions of structpop and Dask on the scheduler and on every worker."
         ) from None
     return outcome

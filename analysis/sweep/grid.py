@@ -147,5 +147,5 @@ class Grid:
 
 
 def by_role(dataset: xr.Dataset, role: str) -> xr.DataArray:
-    """The variable `attractor`, `reason`, `period`, `NAME_min` or `NAME_max`, whatever it had to be called."""
+    """The variable `attractor`, `reason`, `period`, `NAME_min` or `NAME_max`, by whichever name."""
     return next(variable for variable in dataset.data_vars.values() if variable.attrs.get("role") == role)

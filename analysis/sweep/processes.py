@@ -1,7 +1,7 @@
 """Workers on this machine.
 
-Each is a fresh interpreter that imports only this package. `multiprocessing` would run the user's script again
-unless it guards `__main__`, and one crash would break its whole pool.
+Each is a fresh interpreter that imports only this package. `multiprocessing` would run the user's script
+again unless it guards `__main__`, and one crash would break its whole pool.
 """
 
 import os

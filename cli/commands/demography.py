@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ...model.data.life_columns import ROLES
-from ...model.data.life_reader import SETTINGS
 from ...model.errors import InputError
 from ...scenarios import names
 from ..options import Initial, Json, Output, Plot, Set, assignments, open_model
@@ -17,8 +15,8 @@ if TYPE_CHECKING:
     from ...analysis.demography.result import Demography
 
 
-def _column(role: str) -> Any:
-    return Option(metavar="COLUMN", help=f"Table: the column with {ROLES[role]}.")
+def _column(content: str) -> Any:
+    return Option(metavar="COLUMN", help=f"Table: the column with {content}.")
 
 
 def command(
@@ -40,20 +38,24 @@ def command(
     where: Annotated[
         list[str] | None, Option(metavar="COLUMN=VALUE", help="Table: read only these rows. Repeatable.")
     ] = None,
-    age: Annotated[str | None, _column("age")] = None,
-    survivorship: Annotated[str | None, _column("survivorship")] = None,
-    death_probability: Annotated[str | None, _column("death_probability")] = None,
-    survival_probability: Annotated[str | None, _column("survival_probability")] = None,
-    hazard: Annotated[str | None, _column("hazard")] = None,
-    deaths: Annotated[str | None, _column("deaths")] = None,
-    exposure: Annotated[str | None, _column("exposure")] = None,
-    time_lived: Annotated[str | None, _column("time_lived")] = None,
-    fecundity: Annotated[str | None, _column("fecundity")] = None,
-    birth_rate: Annotated[str | None, _column("birth_rate")] = None,
-    births: Annotated[str | None, _column("births")] = None,
-    ages: Annotated[str | None, Option(metavar="WHERE", help=f"Table: {SETTINGS['ages']}.")] = None,
-    width: Annotated[float | None, Option(metavar="X", help=f"Table: {SETTINGS['width']}.")] = None,
-    daughters: Annotated[float | None, Option(metavar="X", help=f"Table: {SETTINGS['daughters']}.")] = None,
+    age: Annotated[str | None, _column("the ages")] = None,
+    survivorship: Annotated[str | None, _column("survivorship (lx)")] = None,
+    death_probability: Annotated[str | None, _column("the chance to die (qx)")] = None,
+    survival_probability: Annotated[str | None, _column("the chance to survive (px)")] = None,
+    hazard: Annotated[str | None, _column("the death rate")] = None,
+    deaths: Annotated[str | None, _column("numbers of deaths")] = None,
+    exposure: Annotated[str | None, _column("the numbers at risk")] = None,
+    time_lived: Annotated[str | None, _column("the time lived by those who die (ax)")] = None,
+    fecundity: Annotated[str | None, _column("offspring born at the listed age (mx)")] = None,
+    birth_rate: Annotated[str | None, _column("offspring per unit of time")] = None,
+    births: Annotated[str | None, _column("numbers of births")] = None,
+    ages: Annotated[
+        str | None, Option(metavar="WHERE", help="Table: whether an age is the start or middle of its class.")
+    ] = None,
+    width: Annotated[float | None, Option(metavar="X", help="Table: the width of every class.")] = None,
+    daughters: Annotated[
+        float | None, Option(metavar="X", help="Table: the share of births that count.")
+    ] = None,
     sheet: Annotated[str | None, Option(metavar="NAME", help="Table: the sheet of a workbook.")] = None,
     decimal: Annotated[
         str | None, Option(metavar="MARK", help="Table: the decimal mark, '.' or ','.")
@@ -68,17 +70,16 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Give R0, the growth rate and its sensitivities, for a model or a life table."""
-    given = locals()
-    keys = ("where", *ROLES, *SETTINGS, "sheet", "decimal", "encoding")
-    reading = {key: given[key] for key in keys if given[key] is not None}
+    given = dict(locals())
+    from ...analysis.demography.public import TABLE_OPTIONS, of_life_table
+
+    reading = {key: given[key] for key in TABLE_OPTIONS if given[key] is not None}
     check_writable(output, plot)
     if _is_table(name):
         if at or guess or parameters or initial:
             raise InputError(
                 f"{name}: a life table has no parameters and no environment. Leave out those flags."
             )
-        from ...analysis.demography.public import of_life_table
-
         result = of_life_table(name, reading | {"where": _choices(where or ())}, _flag)
     else:
         result = _of_model(name, at or [], guess, parameters, initial, list(reading))

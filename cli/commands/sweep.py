@@ -58,9 +58,8 @@ def command(
         announce(f"Saved {output}")
     if result.attrs["pending"]:
         resumable = output is not None and output.suffix.lower() != ".csv"
-        announce(
-            f"Interrupted. {'Run the same command to go on' if resumable else 'With -o FILE.nc it can go on'}."
-        )
+        remedy = "Run the same command to go on." if resumable else "With -o FILE.nc a sweep can go on later."
+        announce(f"Interrupted. {remedy}")
         raise Exit(INTERRUPTED)
 
 

@@ -209,4 +209,4 @@ def test_an_environment_that_explodes_is_reported():
     )
     with pytest.raises(structpop.NumericalError, match="prey does not stay finite"):
         demography(model)
-    assert only(model, at={"prey": 3}).R0 == pytest.approx(3)
+    assert pytest.approx(3) == only(model, at={"prey": 3}).R0

@@ -70,9 +70,9 @@ def test_an_absent_species_invades_a_cycle_at_its_mean_rate():
 
 
 def test_forcing_that_is_off_or_over_leaves_a_constant_environment():
-    assert demography(load("voles").set(winter=0)).populations["voles"].R0 == pytest.approx(50 * 1.82**2 / 4)
+    assert pytest.approx(50 * 1.82**2 / 4) == demography(load("voles").set(winter=0)).populations["voles"].R0
     step = Model(populations={"p": {"mortality": "1 if t < 5 else 2", "births": [{"fecundity": 3}]}})
-    assert demography(step).populations["p"].R0 == pytest.approx(1.5)
+    assert pytest.approx(1.5) == demography(step).populations["p"].R0
 
 
 def test_a_trend_has_no_growth_rate():
