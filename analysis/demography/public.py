@@ -113,4 +113,4 @@ def _on_attractor(bound: Bound) -> Constant | Varying:
         return without_populations(bound, {})
     if found.kind in ("unbounded", "undecided"):
         raise NumericalError(f"{bound.definition.origin}: a run finds no attractor: {found.reason}")
-    return Varying(bound, found.state, {}, found.period, f"on the attractor ({found.kind})")
+    return Varying(bound, (found.orbit or found).state, {}, found.period, f"on the attractor ({found.kind})")

@@ -48,7 +48,9 @@ class Resident(NamedTuple):
         return self.point
 
     def state(self) -> State:
-        return self.equilibrium.state() if self.attractor is None else self.attractor.state
+        if self.attractor is None:
+            return self.equilibrium.state()
+        return (self.attractor.orbit or self.attractor).state
 
 
 class Edge(NamedTuple):
@@ -220,9 +222,11 @@ class Residents:
 
 
 def _present(point: Point) -> tuple[Array, Array, Array]:
-    """The places of the unknowns that are not 0, the Jacobian by their logarithms, and that by the traits."""
-    places = np.flatnonzero(point.unknowns)
-    matrix = point.balance.jacobian[np.ix_(places, places)] * np.abs(point.unknowns[places])
+    """The places of the unknowns that are not absent, and the scaled Jacobians by those and by the traits."""
+    missing = [i for species in point.absent for i in species.members]
+    places = np.setdiff1d(np.flatnonzero(~point.steady.absences.nil), missing)
+    sizes = np.abs(point.unknowns[places])
+    matrix = point.balance.jacobian[np.ix_(places, places)] * np.where(sizes > 0, sizes, 1)
     rows = np.abs(matrix).max(axis=1, keepdims=True) + 1e-300
     return places, matrix / rows, point.balance.by_free[places] / rows
 

@@ -22,16 +22,25 @@ PREDATOR = Model(
 
 
 def mean_over_cycle(h, rate):
+    """By shooting for the cycle of the two ODEs, from where the predator is at its lowest."""
+    prey = 0.5 / (h**0.35 - 0.5 * h)
+
     def change(_, y):
         eaten = y[0] / (1 + h * y[0])
         return [y[0] * (1 - y[0] / 6) - eaten * y[1], (h**0.35 * eaten - 0.5) * y[1], rate(y[0])]
 
-    def rising(_, y):
-        return y[0] - 1
+    def rising(t, y):
+        return y[0] - prey if t > 0 else 1
 
-    rising.direction = 1
-    laps = solve_ivp(change, (0, 250), [1, 1, 0], "DOP853", events=rising, rtol=1e-9, atol=1e-12)
-    return np.diff(laps.y_events[0][-2:, 2])[0] / np.diff(laps.t_events[0][-2:])[0]
+    def lap(predators):
+        found = solve_ivp(
+            change, (0, 99), [prey, predators, 0], "DOP853", events=rising, rtol=1e-9, atol=1e-12
+        )
+        return found.t_events[0][0], *found.y_events[0][0]
+
+    rising.direction, rising.terminal = 1, True
+    period, *_, total = lap(brentq(lambda p: lap(p)[2] - p, 0.01, 0.9, xtol=1e-9))
+    return total / period
 
 
 def test_a_cycling_resident_is_invaded_at_the_mean_rate_along_its_cycle():

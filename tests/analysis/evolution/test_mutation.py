@@ -19,7 +19,11 @@ def late_growth_rate(numbers):
 @pytest.mark.parametrize("mutant", [1.6, 0.6])
 def test_a_real_heterozygote_invades_as_its_fitness_predicts(mutant):
     result = evolve(load("hermaphrodite-step").set(l=0.8), {"l": (0.7, 0.9)}, mutant={"l": mutant}, points=3)
-    diploid = load("hermaphrodite-diploid").set(l=0.8, l_aA=mutant, rare=1e-12)
+    content = tomllib.loads(load("hermaphrodite-diploid").set(l=0.8, l_aA=mutant, rare=1e-12).to_toml())
+    content["populations"]["fish"]["initial"]["cohorts"].append(
+        {"number": "rare", "class": "male_aA", "age": 3}
+    )
+    diploid = Model(content)
     carriers = run(diploid, until=60, save_every=10, rtol=1e-8, bins=0)["carried_A"]
     assert result.invasion.predicted == pytest.approx(late_growth_rate(carriers), rel=1e-4)
     assert (result.invasion.predicted > 0) == (mutant > 0.8)
@@ -31,7 +35,7 @@ def test_a_rare_allele_grows_at_the_eigenvalue_with_the_sign_of_its_shaw_mohler_
     """Diekmann et al. (2003), 4.46. The same allele is also a mutant of a model with one genotype."""
     success = (eggs / 2.0 + sperm / 1.0) / 2
     model = load("genetics").set(E_aA=eggs, S_aA=sperm)
-    state = equilibrium(model, guess={"eggs_A": 0, "animals": 5})
+    state = equilibrium(model, guess={"eggs_A": 0, "eggs_a": 2})
     hazard = 0.3 + 0.1 * state.values["animals"]
     rate = brentq(lambda r: success * math.exp(-r) * hazard / (hazard + r) - 1, -0.5, 1, xtol=1e-14)
     assert np.sign(rate) == np.sign(success - 1)

@@ -121,7 +121,13 @@ def test_an_interrupted_sweep_resumes_and_survives_the_loss_of_a_worker(tmp_path
     assert (part.attrs["done"], part.attrs["pending"]) == (2, 13) and open_result(file).equals(part)
     assert all(process.poll() is not None for process in started)
 
-    with observed_by(meddler := Meddler(1, lambda: started[-1].kill())):
+    def send_and_kill_once(pipe, message, send=processes._send):
+        if len(started) == 2 and message[-1] == {"b": 5}:
+            started[-1].kill()
+        send(pipe, message)
+
+    monkeypatch.setattr(processes, "_send", send_and_kill_once)
+    with observed_by(meddler := Meddler()):
         whole = sweep(LOGISTIC, rates, workers=1, output=file)
     assert is_whole(whole) and is_whole(open_result(file))
     assert len(meddler.fractions) == 13 and len(started) == 3
