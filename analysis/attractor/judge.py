@@ -178,7 +178,7 @@ class Judge:
         spiral, unseen = self._spirals(window, living)
         orbit = None if spiral or (self._failures > 1 and not settled) else self._converge(period, length)
         repeats = "The run repeats itself."
-        if orbit is not None and _is_near(orbit, tail, laps.name):
+        if orbit is not None and _is_near(orbit, window, laps.name):
             if orbit.stable or (settled and orbit.stable is None and not unseen):
                 return self.attractor("cycle", repeats, tail, period=orbit.period, orbit=orbit)
             if settled and orbit.stable is False:
@@ -251,10 +251,16 @@ def _fades(values: Array, by: float = 0.1) -> bool:
     return bool((log_steps(values - values[len(values) // 2 :].mean()) < -by).all())
 
 
-def _is_near(orbit: Orbit, tail: Series, name: str) -> bool:
-    """Whether an orbit is the one that the run is following, and not another that Newton's method came upon."""
-    own, seen = orbit.sample(orbit.period * np.linspace(0, 1, 65)).values[name], tail.values[name]
-    return bool(abs(own.max() - seen.max()) + abs(own.min() - seen.min()) < 0.4 * np.ptp(seen))
+def _is_near(orbit: Orbit, window: Series, name: str) -> bool:
+    """Whether the run follows an orbit or closes in on it. Newton's method may have come upon another."""
+    own = orbit.sample(orbit.period * np.linspace(0, 1, 65)).values[name]
+
+    def gap(seen: Array) -> float:
+        return float((abs(own.max() - seen.max()) + abs(own.min() - seen.min())) / max(np.ptp(seen), np.ptp(own)))
+
+    count = len(window.since(window.t[-1] - 1.1 * orbit.period).t)
+    first, last = gap(window.values[name][:count]), gap(window.values[name][-count:])
+    return last < 0.25 or last < min(0.6, first)
 
 
 def _turns(orbit: Orbit, length: int) -> int:

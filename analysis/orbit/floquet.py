@@ -48,7 +48,8 @@ def _multipliers(monodromy: Monodromy) -> Multipliers:
     ritz, unsettled = _arnoldi(monodromy, shooter.nudge / (100 if fine else 1))
     values = ritz.values
     trivial = float(monodromy.images[0] @ monodromy.basis[0]) if shooter.autonomous else None
-    noise = max(shooter.rtol / shooter.nudge / 5, abs((trivial or 1) - 1)) * np.maximum(np.abs(values), 0.3)
+    roughness = 0.01 if shooter.method == "ebt" else shooter.rtol / shooter.nudge / 5
+    noise = max(roughness, abs((trivial or 1) - 1)) * np.maximum(np.abs(values), 0.3)
     errors = unsettled + noise + 20 * shooter.nudge * abs(values[0]) * (np.arange(len(values)) >= polished)
     # Once one is in doubt, so is the rank of all that follow.
     count = max(1, int(np.cumprod(errors < 0.03 * np.abs(values))[:_WANTED].sum()))

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...model.model import Bound
 from ...simulate.admission import interpolation
-from ...simulate.simulation import RTOL, Simulation
+from ...simulate.scales import RTOL
+from ...simulate.simulation import Simulation
 from ...simulate.state import NODES, State
 from ..nudge import nudged
 from .chart import Chart

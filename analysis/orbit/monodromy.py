@@ -41,7 +41,7 @@ class Shooter(NamedTuple):
     @property
     def nudge(self) -> float:
         """The size of a difference, which balances curvature against the stepper's error."""
-        return min(max(math.sqrt(self.rtol) / 3, 1e-5), 3e-4)
+        return 1e-3 if self.method == "ebt" else min(max(math.sqrt(self.rtol) / 3, 1e-5), 3e-4)
 
     def at(self, value: float) -> "Shooter":
         return self if self.free is None else self._replace(model=self.model.set({self.free: value}))

@@ -14,7 +14,8 @@ from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
 from ...model.model import Bound, Model
 from ...model.progress import report
-from ...simulate.simulation import RTOL, Simulation
+from ...simulate.scales import RTOL, scales
+from ...simulate.simulation import Simulation
 from ...simulate.state import State
 from ..forcing import forcing
 from ..nudge import at_time
@@ -67,13 +68,16 @@ def converge(
         )
     driven = forcing(first.bound)
     # The EBT's cohorts must fit the period a whole number of times.
-    share = 1 / math.ceil(period / first.settings.step)
+    share = 1 / math.ceil(period / first.settings.step - 1e-6)
     shooter = Shooter(
         model, first.method, rtol, share, not driven.periods, free, condition, time.process_time() + seconds
     )
     state = first.state()
     if shooter.autonomous and not driven.begins:
         state = at_time(state, 0.0)
+    if first.method == "ebt" and not math.isclose(share * period, first.settings.step, rel_tol=1e-6):
+        for _ in range(math.ceil(3 * scales(model).lifetime / period)):  # until the old cohorts are gone
+            state = shooter.shoot(state, period).end
     try:
         guess, monodromy, error = _iterate(_Guess(shooter, state, period), attempts)
     except (InputError, np.linalg.LinAlgError) as fault:
@@ -93,12 +97,12 @@ def _iterate(guess: _Guess, attempts: int) -> tuple[_Guess, Monodromy | None, fl
     """The orbit, a linearisation if one was made close enough to serve for its multipliers, and the error."""
     tolerance = _tolerance(guess.shooter)
     linear, shot = _linearise(guess)
-    first_speed, made, moved, misses = linear.speed, 1, 0.0, []
+    first_speed, made, moved, steps = linear.speed, 1, 0.0, []
     for _ in range(_MOST_ITERATIONS):
         step = linear.solve(guess.state, shot, tolerance)
-        misses.append(step.miss)
+        steps.append(step)
         report(_TASK, min(max(math.log(step.size + 1e-300) / math.log(tolerance), 0), 0.99))
-        slow = len(misses) > 1 and step.miss > 0.5 * misses[-2]
+        slow = len(steps) > 1 and step.miss > 0.5 * steps[-2].miss and step.size > 0.5 * steps[-2].size
         # Near the stepper's own error the steps stop shrinking.
         if step.size < tolerance or (slow and step.size < 30 * tolerance):
             near = moved < guess.shooter.nudge / 3
@@ -106,7 +110,7 @@ def _iterate(guess: _Guess, attempts: int) -> tuple[_Guess, Monodromy | None, fl
         if slow and moved > 0:
             if (made := made + 1) > attempts:
                 break
-            (linear, shot), moved, misses = _linearise(guess), 0.0, []
+            (linear, shot), moved, steps = _linearise(guess), 0.0, []
             if linear.speed < 0.01 * first_speed:
                 raise NumericalError(f"{_failure(guess.shooter.model)}: it fell onto an equilibrium.")
             continue
