@@ -5,12 +5,14 @@ no part in the fit.
 """
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
 
 from ..model.definition import Array
 from ..model.errors import InputError, NumericalError
+from ..model.progress import report
 from ..simulate.scales import scales
 from ..simulate.simulation import Simulation, choose_method, default_step
 from ..simulate.state import State
@@ -34,7 +36,9 @@ class _Plan(NamedTuple):
 
 # The EBT's response is too ragged to be enlarged as it decays.
 _PLANS = {"characteristics": _Plan(1e-9, 4e-4, 7, 24, 1e-3), "ebt": _Plan(1e-6, 1e-2, 5, 5, 0.1)}
-_STRETCH = 2  # e-folds of decay after which the response is enlarged again
+_STRETCHES = 12  # after each, a response that has decayed is enlarged again
+_SECONDS = 30  # of CPU time
+_TASK = "Nudging the equilibrium"
 
 
 class CrossCheck(NamedTuple):
@@ -68,6 +72,8 @@ def _compare(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
         times, response = _response(point, rate, method)
     except (InputError, NumericalError) as error:
         return CrossCheck(shown, None, None, None, f"The nudged simulation failed: {error}")
+    finally:
+        report(_TASK, 1)
     if not response[:, len(times) // 2 :].any():
         return CrossCheck(shown, None, None, is_bound or None, "The nudge left no trace to measure.")
     least = _PLANS[method].least / times[-1]
@@ -91,7 +97,7 @@ def _times(point: Point, rate: complex, method: str) -> tuple[Array, float]:
     """The times of sampling, and the stepper's step. The EBT is sampled between the same two cohorts each time."""
     own, plan = scales(point.bound.model), _PLANS[method]
     turn = 2 * math.pi / rate.imag if rate.imag else math.inf
-    longest = max(20 * own.lifetime, 6 * min(turn, 100 * own.lifetime))
+    longest = min(max(20 * own.lifetime, 6 * min(turn, 100 * own.lifetime)), max(60 * turn, 2 * own.lifetime))
     duration = min(longest, (plan.growth if rate.real > 0 else plan.decay) / (abs(rate.real) + 1e-300))
     interval = duration / np.clip(duration / min(turn / 8, own.pace / 2), 150, 1200)
     step = min(default_step(point.bound.model, method), duration / 20)
@@ -112,24 +118,27 @@ def _response(point: Point, rate: complex, method: str) -> tuple[Array, Array]:
         return Simulation(bound.model, state, method=method, rtol=plan.rtol, step=step)
 
     alone, other = simulation(point.state()), simulation(nudged(bound, _seeded(point, size), size))
-    stretches = math.ceil(max(-rate.real, 0) * times[-1] / _STRETCH) if plan.decay > plan.growth else 1
+    enlarges = rate.real < 0 and plan.decay > plan.growth
     parts, enlargement, level = [], 1.0, np.abs(point.inputs)
-    for stretch in np.array_split(times, max(1, stretches)):
+    alone.state()  # any compilation happens here, off the clock
+    deadline = time.process_time() + _SECONDS
+    for stretch in np.array_split(times, _STRETCHES):
+        if time.process_time() > deadline:
+            break
+        report(_TASK, len(parts) / _STRETCHES)
         parts.append((other.sample(stretch).inputs - alone.sample(stretch).inputs).T / enlargement)
-        if stretch[-1] < times[-1]:
-            state = other.state()
-            chart = Chart(bound, state)
-            late = np.abs(parts[-1][:, len(stretch) // 2 :]).max(axis=1) * enlargement
-            # An absent species is measured against the trace that it started with.
-            reach = np.where(level > 0, level, np.abs(parts[0]).max(axis=1) / size + 1e-300)
-            factor = float(np.clip(size / ((late / reach).max() + 1e-300), 1, 100))
-            other, enlargement = (
-                simulation(chart.write((1 - factor) * chart.read(alone.state()))),
-                enlargement * factor,
-            )
+        # An absent species is measured against the trace that it started with.
+        reach = np.where(level > 0, level, np.abs(parts[0]).max(axis=1) / size + 1e-300)
+        late = enlargement * (np.abs(parts[-1][:, len(stretch) // 2 :]).max(axis=1) / reach).max()
+        if enlarges and (factor := min(size / (late + 1e-300), 100)) > 3:
+            chart = Chart(bound, other.state())
+            other = simulation(chart.write((1 - factor) * chart.read(alone.state())))
+            enlargement *= factor
+    if len(parts) < _STRETCHES / 2:
+        raise NumericalError(f"it was given up after {_SECONDS} s.")
     response = np.hstack(parts)
     # An input that the model holds fixed shows only noise.
-    return times, response[np.abs(response).max(axis=1) > 1e-3 * size * level]
+    return times[: response.shape[1]], response[np.abs(response).max(axis=1) > 1e-3 * size * level]
 
 
 def _seeded(point: Point, size: float) -> State:

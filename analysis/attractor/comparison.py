@@ -72,7 +72,13 @@ def _explain(attractor: Attractor, point: Point, found: Spectrum) -> tuple[bool,
         return True, [f"The run rests at another value of {name} than the equilibrium has."]
     if found.stable is not False:
         return False, []
-    if able := invaders(point):
+    able = invaders(point)
+    if crashed := [name for name in able if attractor.series.values.get(name, np.zeros(0)).any()]:
+        return False, [
+            f"The run lost the last of {listed(crashed)} in a crash, although a few would now increase. A start "
+            "that brings on no such crash may end otherwise."
+        ]
+    if able:
         return False, [
             f"The run stays at this unstable equilibrium because it lacks {listed(able)}. That is no "
             f"contradiction: start it with some, as with --initial, to see the invasion."

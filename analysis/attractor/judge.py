@@ -256,7 +256,9 @@ def _is_near(orbit: Orbit, window: Series, name: str) -> bool:
     own = orbit.sample(orbit.period * np.linspace(0, 1, 65)).values[name]
 
     def gap(seen: Array) -> float:
-        return float((abs(own.max() - seen.max()) + abs(own.min() - seen.min())) / max(np.ptp(seen), np.ptp(own)))
+        return float(
+            (abs(own.max() - seen.max()) + abs(own.min() - seen.min())) / max(np.ptp(seen), np.ptp(own))
+        )
 
     count = len(window.since(window.t[-1] - 1.1 * orbit.period).t)
     first, last = gap(window.values[name][:count]), gap(window.values[name][-count:])

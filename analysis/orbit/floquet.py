@@ -28,24 +28,25 @@ class _Ritz(NamedTuple):
     lacking: Complex  # [value, coordinate]: the part of each vector's image that lies outside the basis
 
 
-def multipliers(monodromy: Monodromy) -> Multipliers:
+def multipliers(monodromy: Monodromy, smallest: float = 0.0) -> Multipliers:
+    """No effort goes into those of a size below `smallest`, of which only the largest is roughly known."""
     try:
-        return _multipliers(monodromy)
+        return _multipliers(monodromy, smallest)
     finally:
         report(_TASK, 1)
 
 
-def _multipliers(monodromy: Monodromy) -> Multipliers:
+def _multipliers(monodromy: Monodromy, smallest: float) -> Multipliers:
     shooter, chart = monodromy.shooter, monodromy.chart
     monodromy.extend(chart.read(nudged(chart.bound, chart.base, 1e-3)))
     fine = shooter.rtol < _FINE
-    ritz = _arnoldi(monodromy, 50 * shooter.nudge)[0]
+    ritz, unsettled = _arnoldi(monodromy, min(50 * shooter.nudge, 0.01), smallest)
     # One-sided differences are off by the curvature. Central ones along an eigenvector rid its value of that.
     sizes = np.abs(ritz.values[:_WANTED])
-    polished = int((sizes > (0.1 if fine else 0.9) * sizes[0]).sum())
-    along = np.eye(1, len(monodromy.basis))[: int(shooter.autonomous)]
-    monodromy.polish(_span(np.vstack([along, ritz.vectors[: max(1, polished)]])))
-    ritz, unsettled = _arnoldi(monodromy, shooter.nudge / (100 if fine else 1))
+    if polished := int((sizes >= max(smallest, (0.1 if fine else 0.9) * sizes[0])).sum()):
+        along = np.eye(1, len(monodromy.basis))[: int(shooter.autonomous)]
+        monodromy.polish(_span(np.vstack([along, ritz.vectors[:polished]])))
+        ritz, unsettled = _arnoldi(monodromy, shooter.nudge / (100 if fine else 1), smallest)
     values = ritz.values
     trivial = float(monodromy.images[0] @ monodromy.basis[0]) if shooter.autonomous else None
     roughness = 0.01 if shooter.method == "ebt" else shooter.rtol / shooter.nudge / 5
@@ -56,7 +57,7 @@ def _multipliers(monodromy: Monodromy) -> Multipliers:
     return Multipliers(values[:count], errors[:count], trivial)
 
 
-def _arnoldi(monodromy: Monodromy, tolerance: float) -> tuple[_Ritz, Array]:
+def _arnoldi(monodromy: Monodromy, tolerance: float, smallest: float) -> tuple[_Ritz, Array]:
     """Extend the basis until the leading values stand still. Gives how far each may be from its limit."""
     earlier = np.zeros(0, dtype=np.complex128)
     while True:
@@ -68,7 +69,9 @@ def _arnoldi(monodromy: Monodromy, tolerance: float) -> tuple[_Ritz, Array]:
         # A value can pause for a step by chance, while its residual is still large.
         unsettled = np.maximum(drift, 0.03 * residuals)
         allowed = np.where(rank == 0, tolerance, max(tolerance, min(40 * tolerance, 5e-3)))
-        wanted = (sizes > 0.1 * sizes[0]) & (rank < _WANTED) & (unsettled > allowed)
+        wanted = (
+            ((sizes > max(0.1 * sizes[0], smallest)) | (rank == 0)) & (rank < _WANTED) & (unsettled > allowed)
+        )
         if not wanted.any() or not any(map(monodromy.extend, _span(ritz.lacking[wanted])[:2])):
             return ritz, unsettled
         earlier = ritz.values

@@ -52,13 +52,15 @@ def converge(
     step: float | None = None,
     free: str | None = None,
     condition: Condition | None = None,
+    smallest: float = 0.0,
     attempts: int = 8,
     seconds: float = math.inf,
 ) -> Orbit:
     """The periodic orbit near a state, stable or not. A forced model's period is kept as given.
 
     With a `free` parameter, `condition(samples, value, period)` is made 0 as well. The search is given up
-    after so many `attempts`, each with a new linearisation, or `seconds` of CPU time.
+    after so many `attempts`, each with a new linearisation, or `seconds` of CPU time. Multipliers of a
+    size below `smallest` will not be worked out.
     """
     first = Simulation(model, state, method=method, rtol=rtol, step=step)
     if any(population.feels for population in first.bound.definition.populations):
@@ -85,7 +87,12 @@ def converge(
     finally:
         report(_TASK, 1)
     return Orbit(
-        guess.shooter._replace(condition=None, deadline=math.inf), guess.state, guess.period, error, monodromy
+        guess.shooter._replace(condition=None, deadline=math.inf),
+        guess.state,
+        guess.period,
+        error,
+        monodromy,
+        smallest,
     )
 
 

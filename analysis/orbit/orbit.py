@@ -20,10 +20,16 @@ class Orbit:
     """`state` returns to itself after `period`, to the relative `error`. All else is computed when asked for."""
 
     def __init__(
-        self, shooter: Shooter, state: State, period: float, error: float, monodromy: Monodromy | None
+        self,
+        shooter: Shooter,
+        state: State,
+        period: float,
+        error: float,
+        monodromy: Monodromy | None,
+        smallest: float,
     ) -> None:
         self.shooter, self.state, self.period, self.error = shooter, state, float(period), error
-        self._monodromy = monodromy
+        self._monodromy, self._smallest = monodromy, smallest
         if monodromy is not None:
             monodromy.shooter = shooter
 
@@ -41,7 +47,9 @@ class Orbit:
 
     @cached_property
     def floquet(self) -> Multipliers:
-        return multipliers(self._monodromy or Monodromy(self.shooter, self.state, self.period))
+        return multipliers(
+            self._monodromy or Monodromy(self.shooter, self.state, self.period), self._smallest
+        )
 
     @property
     def multipliers(self) -> Complex:
