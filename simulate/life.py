@@ -79,7 +79,7 @@ class Lifecycle:
         formulas = [
             _with_jacobian(tame(rates.growth), states),
             _with_jacobian(decay, decaying),
-            tame([*_early_guards(rates), *_lenient_guards(rates)]),
+            tame(_guard_formulas(rates, states)),
             watched,
             Rows.after(rates.enter),
             Rows.after(rates.cross),
@@ -210,7 +210,15 @@ def _early_guards(rates: Rates) -> list[Node]:
     return guards
 
 
-def _lenient_guards(rates: Rates) -> list[Node]:
-    """The guards as they are checked just after a crossing, when the rounding of the age must not undo it."""
-    speeds = [_unless_wild(rates.stages.speed(guard, rates.growth)) for guard in rates.guards]
-    return [guard + 1e-14 * AGE * abs(speed) for guard, speed in zip(rates.guards, speeds, strict=True)]
+def _guard_formulas(rates: Rates, states: Sequence[Node]) -> list[Node]:
+    """The guards as they end a segment, as they are checked after a crossing, and their rounding errors.
+
+    Both kinds allow for those errors, or a state that only nears a threshold would cross it without end.
+    """
+    place = [AGE, *states]
+    noise = [
+        _unless_wild(1e-14 * total(abs(x * slope) for x, slope in zip(place, slopes, strict=True)))
+        for slopes in jacobian(rates.guards, place)
+    ]
+    guards = [*_early_guards(rates), *rates.guards]
+    return [*(guard + error for guard, error in zip(guards, noise * 2, strict=True)), *noise]

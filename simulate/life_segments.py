@@ -34,7 +34,7 @@ class Plan(NamedTuple):
 
     growth: int
     decay: int
-    guards: int
+    guards: int  # each as it ends a segment, then each as it is checked after a crossing, then each margin
     watch: int
     enter: int
     cross: int
@@ -218,7 +218,8 @@ def _grow(walk: Walk, length: float, tolerance: float) -> float:
         error = max(error, quadrature_error(table, 1 + v) / (scale * tolerance))
     call(plan.guards, walk.context, table, out, WIDTH, WIDTH)
     for k in range(plan.guard_count):  # resolved well enough that no crossing hides between nodes
-        error = max(error, (coefficient_pair(out, k, 6) / (0.02 * mean_size(out, k) + 1e-300)) ** 2)
+        allowed = 0.02 * mean_size(out, k) + 10 * out[2 * plan.guard_count + k, START] + 1e-300
+        error = max(error, (coefficient_pair(out, k, 6) / allowed) ** 2)
     return error
 
 

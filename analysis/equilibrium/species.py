@@ -115,7 +115,8 @@ class Absences:
         zero = self.largest_within(zero)
         if not zero[needed].all():
             return None
-        for unknown in [*range(self._count)] * 3:  # one may be spared only after another has been
+        # Births come first: sparing them spares the sums that they feed, where a sum alone could mislead.
+        for unknown in [*range(self._births[0].start, self._count), *range(self._count)]:
             if zero[unknown]:
                 smaller = self.largest_within(zero & (np.arange(self._count) != unknown))
                 zero = smaller if smaller[needed].all() else zero

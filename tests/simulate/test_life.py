@@ -31,6 +31,11 @@ CASES = {
     "sliding": (dict(growth={"x": "1 if x < 2 else -3"}, mortality=1), "x >= 2", E(-2) / 4),
     "once": (dict(growth={"x": "2 - age"}, mortality=1), "once(x > 1.5)", E(-1)),
     "there and back": (dict(growth={"x": "2 - age"}, mortality=1), "x > 1.5", E(-1) - E(-3)),
+    "nearing a threshold": (
+        dict(growth={"x": "max(0, 3 * (0.7 - x))"}, mortality=0.01),
+        "x",
+        70 - 0.7 / 3.01,
+    ),
     "narrow window": (dict(mortality=0, max_age=10), "(age - 4.3)^2 < 1e-6", 2e-3),
     "seasons of age": (dict(mortality=1), "mod(age, 1) < 0.5", (1 - E(-0.5)) / (1 - E(-1))),
     "pole": (dict(mortality="1.7 / (2 - age)"), "1", 2 / 2.7),
