@@ -56,7 +56,7 @@ def spectrum_panel(axes: Axes, dataset: xr.Dataset) -> None:
         width = values.real.max(initial=0) - line
         axes.axvspan(line - 0.12 * width, line, color=GREY, alpha=0.15, linewidth=0, label="not searched")
         axes.set_xlim(line - 0.12 * width, line + 1.2 * width)
-        axes.legend(loc="upper right", fontsize="small")
+        axes.legend(fontsize="small")
     else:
         axes.text(0.5, 0.5, "no linearisation", color=GREY, ha="center", transform=axes.transAxes)
     axes.margins(y=0.15)
@@ -66,7 +66,10 @@ def spectrum_panel(axes: Axes, dataset: xr.Dataset) -> None:
 def _density_panel(axes: Axes, dataset: xr.Dataset, name: str) -> None:
     density, edges = dataset[name], _horizontal(axes, dataset, name)
     classes = dataset[density.dims[0]].values
-    steps = [axes.stairs(values, edges, baseline=None, linewidth=1.3) for values in density.values]
+    count = len(edges) - 1 - name.endswith("_by_age")  # the last bin of age holds all who are older
+    steps = [
+        axes.stairs(row[:count], edges[: count + 1], baseline=None, linewidth=1.3) for row in density.values
+    ]
     if len(classes) > 1:
         axes.legend(steps, [text(kind) for kind in classes], fontsize="small")
     positive = density.values[density.values > 0]
@@ -92,7 +95,7 @@ def eigenfunction_panel(axes: Axes, dataset: xr.Dataset, name: str, which: int =
             colour, middles = COLOURS[c % len(COLOURS)], (edges[:-1] + edges[1:]) / 2
             axes.plot(middles, values, style, color=colour, label=None if c else words)
     sizes = np.hypot(*(dataset[f"{name}_mode_{part}"].values[which] for part in ("real", "imag"))).max(axis=0)
-    if sizes.max() > 3 * (usual := np.quantile(sizes, 0.95)) > 0:  # a pile-up would flatten all the rest
+    if sizes.max() > 8 * (usual := np.quantile(sizes, 0.95)) > 0:  # a pile-up would flatten all the rest
         axes.set_ylim(-1.5 * usual, 1.5 * usual)
     if value.imag:
         axes.legend(fontsize="small")

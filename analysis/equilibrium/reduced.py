@@ -119,7 +119,8 @@ def seed(point: Point, species: Species) -> Array:
             direction[births]
         )  # the rare may have no offspring at all
     turnover = np.where(own, 0, slopes @ np.abs(point.unknowns))
-    felt, sized = turnover > 0, own & (growth_size > 0)
+    # Unknowns of second order, such as the homozygotes of a rare allele, have no size to measure against.
+    felt, sized = turnover > 0, own & (growth_size > 1e-14 * growth_size[own].max())
     pressure = np.abs(growth[felt] / turnover[felt]).max(initial=0)
     amplitude, low, high = 0.2 / pressure if pressure > 0 else 1.0, 0.0, np.inf
     for _ in range(9):

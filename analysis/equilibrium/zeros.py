@@ -120,7 +120,7 @@ class Zeros:
         sums = [np.mean(slope * circle ** (power + 1)) for power in range(1, count + 1)]
         polynomial = [1 + 0j]
         for k in range(1, count + 1):  # Newton's identities
-            polynomial.append(-sum(polynomial[k - i] * sums[i - 1] for i in range(1, k + 1)) / k)
+            polynomial.append(complex(-sum(polynomial[k - i] * sums[i - 1] for i in range(1, k + 1)) / k))
         roots = np.roots(polynomial if centre.imag else np.real(polynomial))
         if count > 1 and radius * np.abs(roots - roots.mean()).max() < 1e-11 ** (1 / count) * (
             abs(centre) + self.pace

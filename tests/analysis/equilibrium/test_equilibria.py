@@ -11,7 +11,7 @@ from steady_models import user_model
 import structpop
 from structpop.analysis.equilibrium.block import Block
 from structpop.analysis.equilibrium.choice import choose
-from structpop.analysis.equilibrium.reduced import Reduced
+from structpop.analysis.equilibrium.reduced import Reduced, seed
 from structpop.analysis.equilibrium.search import from_values, survey
 from structpop.analysis.equilibrium.steady import Steady
 from structpop.model.model import Bound
@@ -78,6 +78,7 @@ def test_a_cycle_gives_the_equilibrium_within_it_and_a_word_on_the_others():
         ("daphnia", {"food": 0.4}, {"daphnia": 0}),
         ("allee", {"adults": 0.1}, {"insects": 0.1377122854}),
         ("hermaphrodite", {"sex_ratio": 0.36}, {"fish": 0.7573037474}),
+        ("genetics", {"eggs_A": 0, "animals": 5}, {"sperm_A": 0, "allele_a": 1}),
         ("genetics", {"eggs_A": 0}, {"sperm_A": 0, "allele_a": 1}),
     ],
 )
@@ -216,3 +217,9 @@ def test_thresholds_that_coincide_keep_their_own_derivatives():
     )
     slopes = Block(bound.system, 0, by=(0, 1)).respond(bound.context()).slopes
     np.testing.assert_allclose(slopes.next_generation[0, 0, -2:], [-3, 5], rtol=1e-9)
+
+
+def test_a_rare_allele_is_seeded_at_a_size_that_matters():
+    point, _ = choose(structpop.load("genetics"), {"eggs_A": 0, "eggs_a": 4.7, "animals": 5.5})
+    (allele,) = point.absent
+    assert 1e-3 < seed(point, allele)[allele.pivot] < 5
