@@ -32,8 +32,8 @@ def draw(dataset: xr.Dataset) -> Figure:
     dataset = dataset.squeeze(fixed)
     kinds = by_role(dataset, "attractor")
     definition = Bound(model_of(dataset)).definition
-    names = [part.name for part in (*definition.populations, *definition.environment)][:_MOST_VARIABLES]
-    shown = [dataset[name] for name in names]
+    names = [p.name for p in definition.populations] + [v.name for v in definition.environment]
+    shown = [dataset[name] for name in names[:_MOST_VARIABLES]]
     if np.isfinite(period := by_role(dataset, "period")).any():
         shown.append(period)
     slices = kinds.size // (kinds.shape[0] * kinds.shape[1]) if kinds.ndim > 2 else 0
@@ -80,8 +80,8 @@ def _along(axes: Axes, dataset: xr.Dataset, variable: xr.DataArray) -> None:
             continue
         axes.plot(place[own], variable[own], "o", color=colour, markersize=3.5)
         if variable.name != by_role(dataset, "period").name:
-            ends = (by_role(dataset, f"{variable.name}_{end}")[own] for end in ("min", "max"))
-            axes.vlines(place[own], *ends, color=colour, alpha=0.6)
+            low, high = (by_role(dataset, f"{variable.name}_{end}")[own] for end in ("min", "max"))
+            axes.vlines(place[own], low, high, color=colour, alpha=0.6)
     axes.update_datalim([(float(place[0]), 0), (float(place[-1]), 0)], updatey=False)
     axes.autoscale_view()
     axes.set(xlabel=label(place), ylabel=label(variable))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...model.data.life_table import LifeTable
-from ...model.definition import Array
+from ...model.definition import Array, Indices
 from .curves import AGES, BINS, TAIL
 from .vitals import Curves, Histogram, Vitals, generation_times, is_stationary
 
@@ -53,7 +53,7 @@ def of_table(table: LifeTable) -> tuple[Vitals, Curves]:
     return vitals, curves._replace(reproductive_value=value[None], stable={"age": stable.distribution()})
 
 
-def _pieces(table: LifeTable, ages: Array) -> Array:
+def _pieces(table: LifeTable, ages: Array) -> Indices:
     return np.clip(np.searchsorted(table.edges, ages, side="right") - 1, 0, len(table.hazard) - 1)
 
 

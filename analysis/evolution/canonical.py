@@ -60,9 +60,9 @@ class Journey:
         self.visited, self._times = [start], [0.0]
         self.loss: Loss | None = None
         self.pinned = np.zeros(len(start.traits), dtype=bool)  # held by an end of their range
-        self.arrived = False
+        self.arrived = self.is_stuck = False
         try:
-            while len(self.visited) < _MOST_STEPS and not self.arrived and self.loss is None:
+            while len(self.visited) < _MOST_STEPS and not self.arrived and not self.is_stuck:
                 self._step(self.visited[-1])
                 report(_TASK, len(self.visited) / (len(self.visited) + 30))
         finally:
@@ -85,15 +85,25 @@ class Journey:
         if np.abs(move / residents.span).max() < (1e-10 if is_exact else 1e-4):
             self.arrived = True
             return
+        reached = self._move(here, target)
+        share = np.abs(reached.traits - here.traits).max() / np.abs(move).max()
+        self.visited.append(reached)
+        self._times.append(self._times[-1] + duration * (share if self.is_stuck else 1))
+
+    def _move(self, here: Resident, target: Array) -> Resident:
+        """The resident at the target, the one that takes over on the way, or else the last that there is."""
+        residents = self.residents
         found = residents.reach(here, target)
-        reached = residents.beyond(found) if isinstance(found, Edge) else found
-        tested = None if reached is None else residents.tested(reached, here)
-        if tested is None:
-            tested = found.last if isinstance(found, Edge) else here
-            self.loss = Loss(tested.traits, found.kind if isinstance(found, Edge) else "other")
-            duration *= np.abs(tested.traits - here.traits).max() / np.abs(move).max()
-        self.visited.append(tested)
-        self._times.append(self._times[-1] + duration)
+        if not isinstance(found, Edge):
+            if (tested := residents.tested(found, here)) is not None:
+                return tested
+            found = Edge(here, "other", target)
+        fate = residents.beyond(found)
+        if fate.successor is not None and (tested := residents.tested(fate.successor)) is not None:
+            return tested
+        self.is_stuck = True
+        self.loss = Loss(found.last.traits, found.kind) if fate.is_extinct else None
+        return found.last
 
     def _free_covariance(self, traits: Array, gradient: Array) -> Array:
         """That of mutations which leave alone the traits that selection presses against their limits."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,12 +31,22 @@ class Fitness:
         self._block = Block(mutation.system, mutation.mutant, range(count, count + len(mutation.traits)))
 
     def of(self, resident: Resident, mutants: Array, accuracy: float = 1e-4) -> Array:
-        """The growth rate of each of mutants[k, trait]. The relative `accuracy` is that of a simulation."""
+        """The growth rate of each of mutants[k, trait], or not a number if its rates are impossible.
+
+        The relative `accuracy` is that of a simulation.
+        """
         if resident.attractor is None:
             return np.array([self._exact(resident, mutant) for mutant in mutants])
         pairs = zip(mutants[::2], [*mutants[1::2], mutants[-1]], strict=False)
-        rates = [self._simulated(resident, *pair, np.eye(2), accuracy).value for pair in pairs]
-        return np.concatenate(rates)[: len(mutants)]
+        return np.concatenate([self._pair(resident, *pair, accuracy) for pair in pairs])[: len(mutants)]
+
+    def _pair(self, resident: Resident, first: Array, second: Array, accuracy: float) -> Array:
+        try:
+            return self._simulated(resident, first, second, np.eye(2), accuracy).value
+        except (InputError, NumericalError):
+            if np.array_equal(first, second):
+                return np.full(2, math.nan)
+            return np.array([self._pair(resident, one, one, accuracy)[0] for one in (first, second)])
 
     def gradient(self, resident: Resident) -> Estimate:
         """The slope of fitness in the mutant's traits, where they are the resident's."""
@@ -46,12 +57,9 @@ class Fitness:
             return Estimate(self._slopes(schedule) / age, 1e-9 / (age * self.residents.span))
         found = []
         for step in np.diag(_NEAR * self.residents.span):
-            ends = np.clip(
-                [resident.traits + step, resident.traits - step], self.residents.low, self.residents.high
-            )
-            found.append(
-                self._simulated(resident, *ends, np.array([[1, -1]]) / np.ptp(ends, axis=0).sum(), 1e-3)
-            )
+            up = np.minimum(resident.traits + step, self.residents.high)
+            down = np.maximum(resident.traits - step, self.residents.low)
+            found.append(self._simulated(resident, up, down, np.array([[1, -1]]) / (up - down).sum(), 1e-3))
         return Estimate(*(np.concatenate(part) for part in zip(*found, strict=True)))
 
     def curvature(self, resident: Resident, steps: Array) -> Array:
@@ -102,13 +110,9 @@ class Fitness:
         """Weighted sums of two mutants' growth rates."""
         floor = 1e-6 / self.interval(resident) * np.abs(weights).sum(axis=1)
         before, error = None, np.full(len(weights), math.inf)
-        for _, rates in zip(
-            range(4 if resident.kind in ("equilibrium", "cycle") else 6),
-            self.estimates(resident, first, second),
-            strict=False,
-        ):
-            value = np.where(weights != 0, rates, 0) * weights
-            value = value.sum(axis=1)
+        doublings = 4 if resident.kind in ("equilibrium", "cycle") else 6
+        for rates in islice(self.estimates(resident, first, second), doublings):
+            value = (np.where(weights != 0, rates, 0) * weights).sum(axis=1)
             if before is not None:
                 error = np.abs(np.subtract(value, before, out=np.zeros(len(value)), where=np.isfinite(value)))
                 if (error <= accuracy * np.abs(value) + floor).all():
@@ -128,7 +132,6 @@ class Fitness:
         return schedule.slopes()[-len(self.mutation.traits) :]
 
     def _exact(self, resident: Resident, mutant: Array) -> float:
-        """Not a number for a mutant whose rates are impossible."""
         try:
             renewal = Renewal(self._block, self._context(resident, mutant), slack=3.0)
             renewal.check()

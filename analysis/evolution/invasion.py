@@ -29,11 +29,13 @@ class Invasion:
 
 
 def favoured_mutant(fitness: Fitness, resident: Resident) -> Array:
-    """A twentieth of the range up the gradient, or down it where the range ends."""
+    """A twentieth of the range up the gradient, or down it where the range or the possible rates end."""
     residents = fitness.residents
     step = 0.05 * residents.span * np.where(fitness.gradient(resident).value < 0, -1, 1)
     inside = (residents.low <= resident.traits + step) & (resident.traits + step <= residents.high)
-    return np.asarray(resident.traits + np.where(inside, step, -step))
+    step = np.where(inside, step, -step)
+    is_possible = not np.isnan(fitness.of(resident, (resident.traits + step)[None], accuracy=1.0)[0])
+    return np.asarray(resident.traits + (step if is_possible else -step))
 
 
 def invade(fitness: Fitness, resident: Resident, mutant: Array) -> Invasion:
@@ -42,7 +44,9 @@ def invade(fitness: Fitness, resident: Resident, mutant: Array) -> Invasion:
     floor = share * abs(predicted) + share * 1e-3 / fitness.interval(resident)
     measured, spread = math.nan, math.inf
     try:
-        estimates = islice(fitness.estimates(resident, mutant, mutant, **settings), 6)
+        estimates = islice(
+            fitness.estimates(resident, mutant, mutant, **settings), 4 if settings["method"] == "ebt" else 6
+        )
         for before, after in pairwise(float(rates[0]) for rates in estimates):
             if (change := 0.0 if after == before else abs(after - before)) < spread:
                 measured, spread = after, change
@@ -68,4 +72,5 @@ def _settings(fitness: Fitness, resident: Resident) -> tuple[dict[str, Any], flo
     usual = choose_method(bound, None)
     if resident.attractor is None and usual != "ebt":
         return {"method": usual, "rtol": 1e-8}, 1e-4
-    return {"method": "ebt", "step": default_step(bound.model, "ebt") / 2}, 2e-2
+    finer = 1.5 if resident.attractor is not None and usual == "ebt" else 1
+    return {"method": "ebt", "step": default_step(bound.model, "ebt") / finer}, 2e-2

@@ -100,44 +100,58 @@ class Landscape:
         (left, low_edge), (right, high_edge) = self._walk(first, -1), self._walk(first, 1)
         stretch = [*left[::-1], first, *right]
         self.stretches.append(stretch)
-        for edge, end in ((low_edge, stretch[0]), (high_edge, stretch[-1])):
+        for edge, end, way in ((low_edge, stretch[0], -1), (high_edge, stretch[-1], 1)):
             if edge is None:
                 continue
-            successor = self.residents.beyond(edge)
-            if successor is None and end.sign == edge.direction[0]:
+            fate = self.residents.beyond(edge)
+            if fate.is_extinct and end.sign == way:
                 self.losses.append(Loss(edge.last.traits, edge.kind))
-            self._spread(successor)
+            self._spread(fate.successor)
+
+    def _stops(self, start: float, way: int) -> list[float]:
+        """The grid's points that way, and then the end of the range or the next stretch."""
+        others = [
+            end.x - way * self._close for stretch in self.stretches for end in (stretch[0], stretch[-1])
+        ]
+        ahead = [x for x in others if (x - start) * way > -self._close]
+        limit = min([*ahead, self.high if way > 0 else self.low], key=lambda x: x * way)
+        inside = [x for x in self._grid[::way] if min((x - start) * way, (limit - x) * way) > self._close]
+        return [*inside, limit] if (limit - start) * way > 0 else []
 
     def _walk(self, start: Sample, way: int) -> tuple[list[Sample], Edge | None]:
-        """Through the grid, up to the end of the range, another stretch, or an edge."""
-        others = [end.x for stretch in self.stretches for end in (stretch[0], stretch[-1])]
-        limit = min([x * way for x in (*others, self.low, self.high) if (x - start.x) * way >= 0])
-        stops = [x for x in sorted(self._grid * way) if start.x * way + self._close < x < limit - self._close]
-        samples = [start]
-        for stop in [*stops, limit - self._close * (limit * way in others)]:
-            if stop <= samples[-1].x * way:
-                break
-            last = samples[-1].resident
-            if (
-                last.attractor is not None
-                and stop in stops
-                and stop - samples[-1].x * way < self._simulated_gap
-            ):
-                self._visit()
-                continue
-            found = self.residents.reach(last, np.array([stop * way]))
-            reached = found.last if isinstance(found, Edge) else found
-            sample = None if reached is last else self._sample(reached, last)
+        """The further samples, and the edge if one ends them."""
+        samples, stops = [start], self._stops(start.x, way)
+        for stop in stops:
             self._visit()
-            if sample is not None:
-                samples.append(sample)
-            elif reached is not last:  # it has an equilibrium, but leaves it and dies out
-                return samples[1:], Edge(last._replace(point=None), "other", np.array([way]))
-            if isinstance(found, Edge):
-                return samples[1:], None if abs(
-                    reached.traits[0] * way - limit
-                ) < 200 * self._close else found
+            last = samples[-1]
+            if last.resident.attractor and stop != stops[-1] and abs(stop - last.x) < self._simulated_gap:
+                continue
+            if (edge := self._advance(samples, stop)) is not None:
+                # Two stretches that meet at an invasion overlap only to within the accuracy of its edge.
+                return samples[1:], None if abs(samples[-1].x - stops[-1]) < 200 * self._close else edge
         return samples[1:], None
+
+    def _advance(self, samples: list[Sample], stop: float) -> Edge | None:
+        """Add a sample at the stop, or as near to it as there is a resident."""
+        last = samples[-1].resident
+        found = self.residents.reach(last, np.array([stop]))
+        reached = found.last if isinstance(found, Edge) else found
+        if reached is not last:
+            if (sample := self._sample(reached, last)) is None:
+                return self._collapse(samples, reached.traits)
+            samples.append(sample)
+        return found if isinstance(found, Edge) else None
+
+    def _collapse(self, samples: list[Sample], lost: Array) -> Edge:
+        """Close in on where the resident still has an equilibrium, but a run from there does not keep it."""
+        for _ in range(4):
+            last = samples[-1].resident
+            middle = (last.traits + lost) / 2
+            if (sample := self._sample(self.residents.near(last, middle), last)) is None:
+                lost = middle
+            else:
+                samples.append(sample)
+        return Edge(samples[-1].resident, "other", lost)
 
     def _find_singular(self, stretch: list[Sample]) -> None:
         for left, right in pairwise([sample for sample in stretch if sample.sign]):
@@ -192,7 +206,7 @@ class Landscape:
 
     def _look_into_dip(self, stretch: list[Sample], left: Sample, middle: Sample, right: Sample) -> None:
         """Two strategies can lie between neighbouring samples, where the gradient dips towards 0."""
-        from scipy.optimize import minimize_scalar
+        from scipy.optimize import fminbound
 
         three = (left, middle, right)
         if any(sample.sign != middle.sign or sample.resident.attractor is not None for sample in three):
@@ -202,10 +216,8 @@ class Landscape:
             return
         known = list(three)
         with suppress(_Break):
-            bounds, options = (left.x, right.x), {"xatol": 1e-3 * (right.x - left.x)}
-            minimize_scalar(
-                lambda x: middle.sign * self._at(x, known).gradient, bounds=bounds, options=options
-            )
+            tolerance = 1e-3 * (right.x - left.x)
+            fminbound(lambda x: middle.sign * self._at(x, known).gradient, left.x, right.x, xtol=tolerance)
         deepest = min(known, key=lambda sample: middle.sign * sample.gradient)
         if deepest.sign == -middle.sign:
             stretch.append(deepest)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,18 +56,16 @@ def evolve(
     course: Landscape | Journey
     if len(traits) == 1:
         course = Landscape(fitness, points)
-        found = [sample.resident for sample in course.samples]
-        start = min(found, key=lambda r: float(abs(r.traits - residents.own)[0]), default=None) or _refuse(
-            residents
-        )
+        if not course.samples:
+            _refuse(residents)
+        start = min(course.samples, key=lambda sample: abs(sample.x - float(residents.own[0]))).resident
     else:
         start = _first_resident(residents)
         course = Journey(fitness, start, matrix)
-    invader = (
-        favoured_mutant(fitness, start)
-        if mutant is None
-        else np.array([float(mutant.get(name, own)) for name, own in zip(traits, start.traits, strict=True)])
-    )
+    if mutant is None:
+        invader = favoured_mutant(fitness, start)
+    else:
+        invader = np.array([float(mutant.get(name, x)) for name, x in zip(traits, start.traits, strict=True)])
     result = Evolution(model, fitness, course, matrix, start, invade(fitness, start, invader))
     for warning in result.warnings:
         warnings.warn(warning, RuntimeWarning, stacklevel=2)
@@ -112,7 +111,7 @@ def _first_resident(residents: Residents) -> Resident:
     return (found and residents.tested(found)) or _refuse(residents)
 
 
-def _refuse(residents: Residents) -> Resident:
+def _refuse(residents: Residents) -> NoReturn:
     mutation = residents.mutation
     where = "anywhere in the range" if len(mutation.traits) == 1 else f"at {mutation.place(residents.own)}"
     raise residents.failure or InputError(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.definition import Array
+from ...model.definition import Array, Indices
 from ...model.errors import InputError, NumericalError
 from ...model.model import Bound
 from ...simulate.scales import scales
@@ -20,7 +20,7 @@ from ..equilibrium.steady import Steady, obstacle
 from ..nudge import nudged
 from .mutation import Mutation, is_shown
 
-_SIMULATED = ("equilibrium", "cycle", "quasiperiodic", "chaos", "undecided")
+_CLEARLY = 0.02  # the share of the range past a fold at which a run does not linger where the resident was
 _BUDGET = 15.0  # CPU seconds for one resident to settle
 
 
@@ -58,7 +58,14 @@ class Edge(NamedTuple):
 
     last: Resident
     kind: str
-    direction: Array  # in which the trait cannot go on, as a share of its range
+    past: Array  # traits clearly beyond it
+
+
+class Fate(NamedTuple):
+    """What lies beyond an edge. With neither, a rate is impossible there or growth has no bound."""
+
+    successor: Resident | None
+    is_extinct: bool = False
 
 
 class Residents:
@@ -92,9 +99,13 @@ class Residents:
 
     def by_running(self, traits: Array, start: State | None = None) -> Resident | None:
         """The resident that a run reaches, from a state or from the model's own start."""
-        found = self._settled(traits, start)
-        if found is None or self.steady is None:
-            return None if found is None else Resident(traits, None, found)
+        return self._resident_of(traits, self._run(traits, start))
+
+    def _resident_of(self, traits: Array, found: Attractor | None) -> Resident | None:
+        if found is None or not self._persists(found):
+            return None
+        if self.steady is None:
+            return Resident(traits, None, found)
         steady = Steady(self.bound(traits))
         near = found.point or from_values(steady, {k: x for k, x in found.mean.items() if np.isfinite(x)})
         if near is not None and (point := self._solved(traits, near.unknowns)) is not None:
@@ -134,7 +145,7 @@ class Residents:
             return resident._replace(unstable=True)
         cycling = neighbour is not None and neighbour.attractor is not None
         start = neighbour.state() if neighbour and cycling else nudged(point.bound, point.state(), 0.1)
-        if (found := self._settled(resident.traits, start)) is None:
+        if (found := self._run(resident.traits, start)) is None or not self._persists(found):
             return None
         if found.point is not None and is_near(found.point.unknowns, point.unknowns, 1e-4):
             return resident
@@ -151,33 +162,36 @@ class Residents:
             if found is not None and trial == 1:
                 return found
             known, done, share = (known, done, share / 2) if found is None else (found, trial, share)
-        return Edge(known, self._kind_of_edge(origin, known, whole), whole / np.abs(whole).max())
+        past = np.clip(known.traits + _CLEARLY * self.span * whole / np.abs(whole).max(), self.low, self.high)
+        return Edge(known, self._kind_of_edge(origin, known, whole), past)
 
-    def beyond(self, edge: Edge) -> Resident | None:
-        """What the resident turns into just past an edge, or None if it is lost."""
-        step = edge.direction * self.span
-        if edge.last.point is not None and edge.kind != "fade":
-            traits = np.clip(edge.last.traits + 1e-4 * step, self.low, self.high)
-            for start in _other_communities(edge.last.point):
-                if (point := self._solved(traits, start)) is not None:
-                    return Resident(traits, point)
-        if edge.kind == "fade" or edge.last.point is None:
-            return None
-        return self.by_running(edge.last.traits + 0.02 * step, edge.last.state())
+    def beyond(self, edge: Edge) -> Fate:
+        if edge.kind == "fade":
+            return Fate(None, is_extinct=True)
+        last = edge.last
+        just_past = last.traits + (edge.past - last.traits) / 200
+        for start in () if last.point is None else _other_communities(last.point):
+            if (point := self._solved(just_past, start)) is not None:
+                return Fate(Resident(just_past, point))
+        found = self._run(edge.past, last.state())
+        return Fate(self._resident_of(edge.past, found), found is not None and self._has_died_out(found))
 
     def number(self, resident: Resident) -> float:
         return resident.values[self.mutation.name]
 
-    def _settled(self, traits: Array, start: State | None) -> Attractor | None:
+    def _run(self, traits: Array, start: State | None) -> Attractor | None:
         try:
-            found = settle(self.bound(traits).model, start, budget=_BUDGET, precision=0.5)
+            return settle(self.bound(traits).model, start, budget=_BUDGET, precision=0.5)
         except (InputError, NumericalError) as error:
             self.failure = self.failure or error
             return None
+
+    def _has_died_out(self, found: Attractor) -> bool:
         name = self.mutation.name
-        return (
-            found if found.kind in _SIMULATED and name not in found.extinct and found.mean[name] > 0 else None
-        )
+        return found.kind == "extinction" or name in found.extinct or found.mean[name] == 0
+
+    def _persists(self, found: Attractor) -> bool:
+        return found.kind != "unbounded" and not self._has_died_out(found)
 
     def _solved(self, traits: Array, start: Array) -> Point | None:
         """An equilibrium that holds the population, and that no species of the community can invade."""
@@ -197,9 +211,8 @@ class Residents:
 
     def _predicted(self, known: Resident, traits: Array) -> Array:
         """Along the tangent, in logarithms so that nothing changes sign."""
-        return known.equilibrium.unknowns * np.exp(
-            np.clip(_log_slopes(known.equilibrium) @ (traits - known.traits), -1, 1)
-        )
+        change = _log_slopes(known.equilibrium) @ (traits - known.traits)
+        return np.asarray(known.equilibrium.unknowns * np.exp(np.clip(change, -1, 1)))
 
     def _kind_of_edge(self, origin: Resident, last: Resident, direction: Array) -> str:
         if last.point is None:
@@ -209,19 +222,10 @@ class Residents:
         # At a distance d from the edge, the slope is 1 / d for what vanishes and 1 / sqrt(d) for a fold.
         if slopes[self._total] < -1e6 or self.number(last) < 1e-4 * self.number(origin):
             return "fade"
-        return (
-            "fold"
-            if np.abs(slopes).max() > 1e2 and self._keeps_its_size(origin.equilibrium, last.point)
-            else "other"
-        )
-
-    @staticmethod
-    def _keeps_its_size(before: Point, after: Point) -> bool:
-        sizes = np.abs([before.unknowns, after.unknowns])[:, before.unknowns != 0]
-        return bool((sizes.min(axis=0) > 1e-4 * sizes.max(axis=0)).all())
+        return "fold" if 1e2 < np.abs(slopes).max() < 1e6 else "other"
 
 
-def _present(point: Point) -> tuple[Array, Array, Array]:
+def _present(point: Point) -> tuple[Indices, Array, Array]:
     """The places of the unknowns that are not absent, and the scaled Jacobians by those and by the traits."""
     missing = [i for species in point.absent for i in species.members]
     places = np.setdiff1d(np.flatnonzero(~point.steady.absences.nil), missing)

@@ -61,7 +61,9 @@ def findings(mutation: Mutation, course: Landscape | Journey, losses: Sequence[L
     elif not losses:
         end = mutation.place(course.visited[-1].traits)
         held = [name for name, pinned in zip(mutation.traits, course.pinned, strict=True) if pinned]
-        if not course.arrived:
+        if course.is_stuck:
+            yield f"The trajectory stops at {end}, since no resident was found beyond."
+        elif not course.arrived:
             yield f"The trajectory has not come to rest by {end}."
         elif held:
             yield f"The trajectory ends at {end}, with {' and '.join(held)} at an end of its range."

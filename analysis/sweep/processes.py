@@ -15,6 +15,7 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import IO, Any
 
+from ...model.errors import NumericalError
 from ...model.progress import announce, observed_by
 from .point import PATIENCE, Delivery, Job, Outcome, Task, classify, failure
 
@@ -45,6 +46,10 @@ def on_processes(job: Job, tasks: Sequence[Task], count: int) -> Generator[Deliv
             try:
                 item = news.get(timeout=PATIENCE)
             except Empty:
+                if not any(worker.is_alive() for worker in workers) and news.empty():
+                    raise NumericalError(
+                        "no worker could be kept running. Is the disk or memory full?"
+                    ) from None
                 item = None
             if isinstance(item, str):
                 announce(item)

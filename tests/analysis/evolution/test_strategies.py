@@ -113,6 +113,23 @@ def test_selection_can_make_a_population_dwindle_away():
     assert (loss["kind"], loss["traits"]["x"]) == ("fade", pytest.approx(1, rel=1e-4))
 
 
+@pytest.mark.parametrize(
+    ("mortality", "fecundity"), [("1 + p", "3 - sqrt(0.5 - x)"), ("1 + (0.5 - x) * p", 2)]
+)
+def test_impossible_rates_and_unbounded_growth_are_no_extinction(mortality, fecundity):
+    result = evolve(clones(mortality, fecundity, x=0.1), {"x": (0, 1.2)}, points=3)
+    assert not result.summary()["extinctions"] and "No resident p was found" in str(result)
+
+
+def test_two_traits_are_driven_over_a_fold():
+    model = clones(
+        "(0.2 + x + y^2 + 0.2 * p) * exp(3 * (mean - x))", "2 * p / (1 + p)", start=5, x=0.6, y=0.1
+    )
+    (loss,) = evolve(model, {"x": (0, 1.2), "y": (-1, 1)}).summary()["extinctions"]
+    assert loss["kind"] == "fold"
+    assert loss["traits"]["x"] + loss["traits"]["y"] ** 2 == pytest.approx(2 - 0.4 * math.sqrt(10), rel=1e-5)
+
+
 def test_the_resident_passes_to_a_community_with_a_predator():
     model = Model(
         parameters={"x": 0.1},
