@@ -192,7 +192,7 @@ def mark(axes: Axes, point: dict[str, Any], x: float, y: float) -> None:
         MARKERS[point["kind"]],
         color="black",
         markerfacecolor="white" if hollow else "black",
-        markersize=12 if point["kind"] == "hopf-hopf" else 5.5,
+        markersize=9 if point["kind"] == "hopf-hopf" else 5.5,
         label=point["kind"].replace("hopf", "Hopf") + (", subcritical" if hollow else ""),
         zorder=5,
         clip_on=False,

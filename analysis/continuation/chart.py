@@ -15,7 +15,6 @@ from ...model.errors import InputError, NumericalError
 from ...model.progress import report
 from ..equilibrium.newton import is_near
 from ..equilibrium.point import Point
-from ..equilibrium.reduced import seed
 from .diagram import Diagram, cut_at_faults
 from .loci import Folds, Hopfs, Invasions
 from .path import Path
@@ -72,7 +71,7 @@ class Chart:
         for special in diagram.points:
             assert special.point is not None
             try:
-                self._follow(special, diagram.branches[special.branch - 1].sheet.example)
+                self._follow(special, special.example or diagram.branches[special.branch - 1].sheet.example)
             except (InputError, NumericalError) as error:
                 self.notes.append(
                     f"The {special.kind} point at {self.window.where(special.point)} could not be followed: "
@@ -102,18 +101,14 @@ class Chart:
         assert special.point is not None
         steady = self.window.steady
         point = Point(steady, special.point.unknowns, special.point.values)
+        sheet = Sheet(self.window, Point(steady, example.unknowns, example.values))
         if special.kind == "transcritical":
             species = next(
-                (s for s in steady.species if special.invader and s.name == special.invader.name), None
+                (s for s in sheet.species if special.invader and s.name == special.invader.name), None
             )
             if species is None:
                 raise NumericalError("it is no plain invasion")
-            sheet = Sheet(self.window, Point(steady, stocked := seed(point, species), point.values))
-            y = sheet.coordinates(
-                Point(steady, point.unknowns + 1e-9 * (stocked - point.unknowns), point.values)
-            )
-            return sheet, Invasions(sheet, species), y
-        sheet = Sheet(self.window, Point(steady, example.unknowns, example.values))
+            return sheet, Invasions(sheet, species), sheet.at_invasion(point, species)
         if special.kind == "fold":
             return sheet, Folds(sheet), sheet.coordinates(point)
         return sheet, Hopfs(sheet, special.frequency), np.append(sheet.coordinates(point), special.frequency)

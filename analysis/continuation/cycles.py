@@ -11,8 +11,10 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
+from ...model.model import Model
 from ...simulate.scales import scales
 from ...simulate.simulation import Samples, Simulation
+from ...simulate.state import State
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
 from ..equilibrium.transfer import Complex
@@ -25,6 +27,8 @@ _FIRST, _SHORTEST, _LONGEST = 0.04, 2e-3, 0.25
 _SMALL = 0.06  # the amplitude at which shrinking cycles have reached a Hopf point
 _LONGEST_PERIOD = 20  # times the first
 _MOST_ORBITS = 200
+_RELAXED = 3  # periods
+_PATIENCE = 12  # times the cost of the last orbit, after which a shorter step is the better bet
 _TRACE = 1e-30
 
 
@@ -61,11 +65,12 @@ class CycleBranch:
         self.cycles = [_at_rest(hopf)]
         self.points: list[Special] = []
         self.ending = ""
+        self._deadline = self._usual_cost = math.inf  # in CPU seconds
         self.joins: Special | None = None  # the Hopf point at which it ends
 
     def follow(self, first: Sequence[Lap], hopfs: Sequence[Special], seconds: float) -> None:
         """Go on from two small orbits, for at most so many seconds of CPU time."""
-        deadline, length = time.process_time() + seconds, _FIRST
+        self._deadline, length = time.process_time() + seconds, _FIRST
         (before, last), judged = first, None
         try:
             if not self.range.low <= last.value <= self.range.high:
@@ -74,13 +79,15 @@ class CycleBranch:
                 factor = last.amplitude * (math.sqrt(abs(squares)) - 1) / (last.amplitude - before.amplitude)
                 last = self._at_edge(before, last, factor, edge)
             judged = self._record(last, None)
-            while not (ending := self._ending(before, last, hopfs, deadline)):
+            while not (ending := self._ending(before, last, hopfs)):
+                began = time.process_time()
                 try:
                     new = self._step(before, last, length)
                 except (InputError, NumericalError):
                     if (length := length / 2.5) < _SHORTEST:
                         raise
                     continue
+                self._usual_cost = max(0.3, time.process_time() - began)
                 judged = self._record(new, judged)
                 bend = np.linalg.norm(self._heading(last, new) - self._heading(before, last))
                 before, last, length = (
@@ -95,7 +102,7 @@ class CycleBranch:
     def _where(self, own: Lap) -> str:
         return f"{self.range.name} = {own.value:.6g}"
 
-    def _ending(self, before: Lap, last: Lap, hopfs: Sequence[Special], deadline: float) -> str:
+    def _ending(self, before: Lap, last: Lap, hopfs: Sequence[Special]) -> str:
         if not self.range.low < last.value < self.range.high:
             return "reaches the edge of the range"
         if last.amplitude < min(_SMALL, before.amplitude):
@@ -106,7 +113,7 @@ class CycleBranch:
             )
         if len(self.cycles) > _MOST_ORBITS:
             return f"stops at {self._where(last)}: it has not ended after {_MOST_ORBITS} orbits"
-        if time.process_time() > deadline:
+        if time.process_time() > self._deadline:
             return f"stops at {self._where(last)}: its share of the time budget is spent"
         return ""
 
@@ -153,11 +160,16 @@ class CycleBranch:
         target = self._place(last.value, last.amplitude, last.orbit.period) + factor * chord
         heading = chord / np.linalg.norm(chord)
 
+        patience = time.process_time() + _PATIENCE * self._usual_cost
+
         def condition(samples: Samples, value: float, period: float) -> float:
+            if time.process_time() > min(patience, self._deadline + 2 * self._usual_cost):
+                raise NumericalError("Newton's method takes too long")
             return float(heading @ (self._place(value, self._gauge(samples), period) - target))
 
         model = last.orbit.model.set({name: last.value + factor * (last.value - before.value)})
-        state, period = extrapolated(before.orbit, last.orbit, factor), math.exp(target[2] / 2)
+        period = math.exp(target[2] / 2)
+        state = _guess(model, before, last, factor, period)
         new = lap(
             converge(model, state, period, rtol=RTOL, free=name, condition=condition), name, self._gauge
         )
@@ -169,7 +181,7 @@ class CycleBranch:
     def _at_edge(self, before: Lap, last: Lap, factor: float, edge: float) -> Lap:
         period = last.orbit.period * (last.orbit.period / before.orbit.period) ** factor
         model = last.orbit.model.set({self.range.name: edge})
-        orbit = converge(model, extrapolated(before.orbit, last.orbit, factor), period, rtol=RTOL)
+        orbit = converge(model, _guess(model, before, last, factor, period), period, rtol=RTOL)
         return lap(orbit, self.range.name, self._gauge)
 
     def _record(self, new: Lap, previous: _Judged | None) -> _Judged | None:
@@ -222,6 +234,16 @@ class CycleBranch:
             special.kind, special.note = "transcritical", f"{name} starts or ceases to invade the cycle"
         self.points.append(special)
         self.cycles.append(Cycle(value, orbit.period, None, multiplier, orbit.min, orbit.max, orbit.mean))
+
+
+def _guess(model: Model, before: Lap, last: Lap, factor: float, period: float) -> State:
+    """The extrapolated state, relaxed by a run unless that would drive it away. A run sets its stages right."""
+    state = extrapolated(before.orbit, last.orbit, factor)
+    if abs(last.orbit.multipliers[0]) > 1.5:
+        return state
+    run = Simulation(model, state, rtol=10 * RTOL)
+    run.advance(state.t + _RELAXED * period)
+    return run.state()
 
 
 def _at_rest(hopf: Special) -> Cycle:

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...model.errors import InputError, NumericalError
-from ..equilibrium.newton import family_directions, is_near
+from ..equilibrium.newton import family_directions
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
 from ..equilibrium.search import complete, without
@@ -17,10 +17,11 @@ from ..equilibrium.species import Species
 from .path import Path, Zero
 from .records import Branch, Special, Stability
 from .sheet import Sheet, Window
-from .starts import equilibria_at
-from .tracker import End, Node, correct, null_space, pinned
+from .starts import equilibria_at, with_species
+from .tracker import End, Node, Segment, balanced, correct, pinned
 
 _MOST_BRANCHES = 60
+_ISOLA_SEARCHES = 16
 _FLAT = 1e-4  # a tangent with a smaller part in the parameter has no direction
 
 
@@ -40,10 +41,12 @@ class Diagram:
         if self.range.low < own < self.range.high:
             nearest = int(np.argmin(np.abs(np.array(shares) - self.range.share(own))))
             places = [own, *places[:nearest], *places[nearest + 1 :]]
-        for index, value in enumerate(places):
-            self._search(value, simulate=index < 2)
+        for value in places:
+            self._search(value)
+        for share in (np.arange(_ISOLA_SEARCHES) + 0.5) / _ISOLA_SEARCHES:
+            self._seek_isolas(float(self.range.at(share)))
         for value in self._beside_failures():
-            self._search(value, simulate=True)
+            self._search(value)
         self._add_unmatched_meetings()
         if self._families:
             self.notes.append(
@@ -71,14 +74,27 @@ class Diagram:
             for zero in branch.path.zeros(lambda node: node.y[-1] - value)
         ]
 
-    def _search(self, value: float, simulate: bool) -> None:
+    def _search(self, value: float) -> None:
         known = self.equilibria(value)
-        for point in equilibria_at(self.window, np.array([value]), known, simulate)[len(known) :]:
+        for point in equilibria_at(self.window, np.array([value]), known, simulate=True)[len(known) :]:
             if family_directions(point).size and not self._near_special(value):
                 self._families = True
             else:
                 self._start(point)
                 self._work()
+
+    def _seek_isolas(self, value: float) -> None:
+        """A species that invades nowhere can be reached from no other branch, so it is sought more closely."""
+        invaders = [special.invader for special in self.points]
+        for species in (species for species in self.window.steady.species if species not in invaders):
+            holders = [branch for branch in self.branches if species in branch.sheet.species]
+            spans = ([node.y[-1] for node in branch.path.nodes] for branch in holders)
+            if any(min(span) <= value <= max(span) for span in spans):
+                continue
+            for point in self.equilibria(value):
+                for found in with_species(point, species) if species in _outermost(point.absent) else ():
+                    self._start(found)
+                    self._work()
 
     def _near_special(self, value: float) -> bool:
         return any(abs(p.parameters[0] - value) < 1e-7 * self.range.size(value) for p in self.points)
@@ -128,10 +144,9 @@ class Diagram:
                 self.add(branch, "fold", zero)
         absent = [species for species in self.window.steady.species if species not in sheet.species]
         points = {id(node): sheet.point(node.y) for node in path.nodes}
-        for species in absent:
-            if not any(set(species.members) < set(host.members) for host in absent):
-                for zero in path.zeros(partial(_margin, sheet, species, points), 1e-13):
-                    self._invade(branch, species, zero)
+        for species in _outermost(absent):
+            for zero in path.zeros(partial(_margin, sheet, species, points), 1e-13):
+                self._invade(branch, species, zero)
         for species, node in _losses(branch):
             point = sheet.point(node.y)
             self._start(Point(point.steady, without(point.steady, point.unknowns, species), point.values))
@@ -144,10 +159,9 @@ class Diagram:
     def _invade(self, branch: Branch, species: Species, zero: Zero) -> None:
         """Record an invasion point with its direction, and start the branch that has the invader."""
         point = branch.sheet.point(zero.node.y)
-        margins = [
-            _margin(branch.sheet, species, {}, node) for node in branch.path.nodes[int(zero.place) :][:2]
-        ]
-        if not abs(point.invasion(species)[0]) <= 1e-3 * np.abs(margins).max() + 1e-12:
+        around = branch.path.nodes[max(0, int(zero.place) - 1) : int(zero.place) + 3]
+        margins = np.nan_to_num([abs(_margin(branch.sheet, species, {}, node)) for node in around])
+        if not abs(point.invasion(species)[0]) <= 1e-3 * margins.max() + 1e-12:
             self.notes.append(
                 f"At {self.window.where(point)} the growth of a rare {species.name} jumps past 0."
             )
@@ -156,7 +170,11 @@ class Diagram:
         special.invader, special.rising = species, zero.rising == (zero.node.tangent[-1] > 0)
         special.note = f"{species.name} can invade {'above' if special.rising else 'below'}"
         try:
-            sheet, node = invaded(self.window, point, species)
+            # At the point itself the invader has no growth against which its effect could be measured.
+            beside = branch.sheet.point(around[int(np.argmax(margins))].y)
+            special.example = Point(beside.steady, seed(beside, species), beside.values)
+            sheet = Sheet(self.window, special.example)
+            node = pinned(sheet, sheet.at_invasion(point, species), sheet.amplitudes[species], 0.0)
         except (InputError, NumericalError) as error:
             self.notes.append(
                 f"The branch on which {species.name} invades at {self.window.where(point)} could not be "
@@ -175,10 +193,13 @@ class Diagram:
                 continue
             zero = _crossing(branch, index)
             found.append(zero.node)
-            if any(p.node and is_near(p.node.y, zero.node.y, 1e-3) for p in self._on(sheet) if not p.invader):
+            if any(p.node and p.node.distance(zero.node.y) < 1e-3 for p in self._on(sheet) if not p.invader):
                 continue
             self.add(branch, "transcritical", zero).note = "two branches with the same species cross"
-            plane = null_space(sheet.equations(zero.node.y)[1], before.sizes, 2)
+            # Rows are scaled a little way off, for one of them may vanish at the crossing.
+            factors = balanced(sheet.equations(zero.node.y + 0.01 * before.tangent)[1], before.sizes)[1]
+            matrix = factors[:, None] * sheet.equations(zero.node.y)[1] * before.sizes
+            plane = np.linalg.svd(matrix)[2][-2:] * before.sizes
             first, second = plane / before.sizes**2 @ before.tangent
             across = second * plane[0] - first * plane[1]
             for side in (0.01, -0.01):
@@ -200,12 +221,9 @@ class Diagram:
                     special.note = f"{species.name} dies out"
 
 
-def invaded(window: Window, point: Point, species: Species) -> tuple[Sheet, Node]:
-    """The sheet with one more species, and its node at an invasion point, heading for positive numbers."""
-    example = Point(window.steady, seed(point, species), point.values)
-    sheet = Sheet(window, example)
-    rare = Point(window.steady, point.unknowns + 1e-9 * (example.unknowns - point.unknowns), point.values)
-    return sheet, pinned(sheet, sheet.coordinates(rare), sheet.amplitudes[species], 0.0)
+def _outermost(absent: Sequence[Species]) -> list[Species]:
+    """Those that could arrive next: no consumer before its resource, and no allele before its population."""
+    return [one for one in absent if not any(set(one.members) < set(host.members) for host in absent)]
 
 
 def _margin(sheet: Sheet, species: Species, points: dict[int, Point], node: Node) -> float:
@@ -251,8 +269,19 @@ def cut_at_faults(sheet: Sheet, path: Path) -> None:
         while faulty != path.origin and _fault(sheet, path.nodes[faulty - step]):
             faulty -= step
         path.ends[side] = End("failed", detail=_fault(sheet, path.nodes[faulty]))
-        last = faulty if faulty == path.origin else faulty - step
-        path.nodes = path.nodes[: last + 1] if side else path.nodes[last:]
+        if faulty != path.origin:
+            path.nodes[faulty] = _last_sound(sheet, path.segment(faulty - side), side)
+        path.nodes = path.nodes[: faulty + 1] if side else path.nodes[faulty:]
+
+
+def _last_sound(sheet: Sheet, segment: Segment, faulty: float) -> Node:
+    """By bisection. `faulty` is the share of the end that is not sound."""
+    sound, node = 1 - faulty, segment.at(1 - faulty)
+    with suppress(NumericalError):
+        for _ in range(12):
+            middle = segment.at(share := (sound + faulty) / 2)
+            sound, faulty, node = (sound, share, node) if _fault(sheet, middle) else (share, faulty, middle)
+    return node
 
 
 def _fault(sheet: Sheet, node: Node) -> str:

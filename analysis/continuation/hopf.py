@@ -18,10 +18,8 @@ from ..orbit import Orbit, converge, near_hopf
 from .records import SmallCycle, Special
 
 RTOL = 1e-6
-_SIZES = (
-    0.04,
-    0.012,
-)  # of the first orbit, relative: the smaller is tried if the larger is too far from the limit
+# The relative size of the first orbit and the stepper's rtol: each is tried if the last was not good enough.
+_TRIES = ((0.08, RTOL), (0.025, RTOL / 100))
 _RATIO = 1.7  # of the second orbit's amplitude to the first's
 PHASES = np.arange(16) / 16
 
@@ -57,9 +55,9 @@ def lap(orbit: Orbit, name: str, gauge: Gauge) -> Lap:
 def classify(special: Special, name: str) -> list[Lap]:
     """Give a Hopf point its direction and small cycle, or a note on why it has none. Returns the two orbits."""
     laps: list[Lap] = []
-    for size in _SIZES:
+    for size, rtol in _TRIES:
         try:
-            laps = _small_orbits(special, name, size)
+            laps = _small_orbits(special, name, size, rtol)
         except (InputError, NumericalError):
             special.note = "no small cycle could be converged, so the direction is unknown"
             continue
@@ -76,7 +74,7 @@ def classify(special: Special, name: str) -> list[Lap]:
     return laps
 
 
-def _small_orbits(special: Special, name: str, size: float) -> list[Lap]:
+def _small_orbits(special: Special, name: str, size: float, rtol: float) -> list[Lap]:
     assert special.point is not None
     point, period = special.point, 2 * math.pi / special.frequency
     model, gauge, laps = point.bound.model, Gauge(point), []
@@ -87,7 +85,7 @@ def _small_orbits(special: Special, name: str, size: float) -> list[Lap]:
             model,
             state,
             period,
-            rtol=RTOL / 10,
+            rtol=rtol,
             free=name,
             condition=partial(_excess, gauge, wanted),
         )
@@ -112,7 +110,11 @@ def _expansion(special: Special, laps: list[Lap]) -> SmallCycle:
     bend = float(limit(ratios))
     swings = np.array([_first_harmonics(own.orbit) / own.amplitude for own in laps])
     delays = np.array([own.orbit.period - 2 * math.pi / special.frequency for own in laps]) / squares
-    error = abs(ratios[1] - ratios[0]) / (abs(bend) + 1e-300)
+    # What the parameter's shift does to the orbit in one period must stand out from the stepper's error.
+    signal = special.speed * abs(shifts[1]) * laps[1].orbit.period * laps[1].amplitude
+    error = abs(ratios[1] - ratios[0]) / (abs(bend) + 1e-300) + 3 * laps[1].orbit.shooter.rtol / (
+        signal + 1e-300
+    )
     amplitude = np.abs(limit(swings)) / math.sqrt(abs(bend) + 1e-300)
     return SmallCycle(float(np.sign(bend)), amplitude, float(limit(delays)) / (bend or math.nan), error)
 

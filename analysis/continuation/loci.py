@@ -11,7 +11,7 @@ from .sheet import Sheet
 from .spectra import polished
 from .tracker import Curve, Node, null_space
 
-_SHIFT = 1e-6  # for the differences of a condition
+_SHIFT = 5e-5  # for the differences of a condition
 _KEPT = 2e-3  # how far a condition's gradient serves
 
 

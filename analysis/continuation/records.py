@@ -52,6 +52,8 @@ class Special:
     note: str = ""
     invader: Species | None = None
     rising: bool = False  # as the parameter rises, the invader gains or the pair of eigenvalues moves right
+    speed: float = np.nan  # at which a pair moves right or left, by the parameter
+    example: Point | None = None  # holds the invader at a size at which it matters
     changes_stability: bool = False
     small_cycle: SmallCycle | None = None
 

@@ -15,7 +15,7 @@ from .records import Stability
 from .spectra import resident_spectrum, with_invaders
 from .starts import equilibria_at
 
-CELLS = 240
+CELLS = 360
 _MOST_REGIONS = 40
 
 
@@ -47,7 +47,7 @@ def regions(chart: Chart) -> tuple[Indices, list[Region]]:
     labels, count = ndimage.label(~walls)
     depth = ndimage.distance_transform_edt(np.pad(~walls, 1))[1:-1, 1:-1]
     areas = np.bincount(labels.ravel(), minlength=count + 1)[1:]
-    largest = [k + 1 for k in np.argsort(-areas, kind="stable")[:_MOST_REGIONS] if areas[k] > 3]
+    largest = [k + 1 for k in np.argsort(-areas, kind="stable")[:_MOST_REGIONS] if areas[k] > 8]
     numbers, found = np.zeros(count + 1, dtype=int), []
     for done, label in enumerate(largest):
         report("Judging the regions", done / len(largest))

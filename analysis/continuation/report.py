@@ -151,7 +151,7 @@ class Findings(Result):
             lines.append(
                 f"  It {start} and {end}."
                 if branch["kind"] == "cycle"
-                else f"  One end {start}; the other {end}."
+                else f"  One end {start}.\n  The other {end}."
             )
         return "\n".join(lines)
 

@@ -78,9 +78,8 @@ class Sheet(Curve):
         self.high = np.array([*[np.inf] * self.count, *(own.high for own in window.ranges)])
         self.low[self._pivots] = 0
         totals = [population.first_input for population in steady.definition.populations]
-        leading = (self.kept < len(steady.definition.environment)) | np.isin(self.kept, totals)
-        leading[self._pivots] = True
-        self._leniency = np.where(leading, 3.0, 6.0)
+        self._leading = (self.kept < len(steady.definition.environment)) | np.isin(self.kept, totals)
+        self._leading[self._pivots] = True
         self._seen = np.abs(self._plain.coordinates(example.unknowns))
         self._rescale(self._seen[self._pivots])
 
@@ -93,6 +92,12 @@ class Sheet(Curve):
 
     def coordinates(self, point: Point) -> Array:
         return np.append(self._plain.coordinates(point.unknowns), self.window.varied(point))
+
+    def at_invasion(self, point: Point, species: Species) -> Array:
+        """The coordinates, near enough for Newton's method, of a point at which that species is about to invade."""
+        unknowns, own = point.unknowns.copy(), list(species.members)
+        unknowns[own] = 1e-9 * self.example.unknowns[own]
+        return self.coordinates(Point(point.steady, unknowns, point.values))
 
     def point(self, y: Array) -> Point:
         unknowns = self._plain.unknowns(y[: self.count])
@@ -109,12 +114,19 @@ class Sheet(Curve):
         """A coordinate's own size and, so that it can pass through 0, a part of that at which it matters."""
         x, slopes = np.abs(y[: self.count]), np.abs(jacobian[: self.count, : self.free[-1] + 1])
         varied = np.array([own.size(p) for own, p in zip(self.window.ranges, y[self.free], strict=True)])
-        turnover = slopes @ np.append(x, varied / 4) + 1e-300
-        matters = 1 / ((slopes[:, : self.count] / turnover[:, None]).max(axis=0, initial=0) + 1e-300)
-        floor = 0.15 * matters + 1e-4 * self._seen
-        floor[self._pivots] = 0.15 * np.minimum(matters, 10 * self._seen)[self._pivots]
-        sizes = np.where(x + floor > 1e-250, x + np.minimum(floor, 1e100), 1.0)
-        return np.append(self._leniency * sizes, varied)
+        # An equation that only makes a sum proportional to an amplitude does not show that the amplitude matters.
+        terms, telling = slopes[:, : self.count] * x, slopes[:, : self.count].copy()
+        proportional = (terms[:, self._pivots] >= 0.7 * np.diag(terms)[:, None]) & ~self._leading[:, None]
+        telling[:, self._pivots] *= ~proportional
+        floor = np.zeros(self.count)
+        for _ in range(2):  # the second time for those that vanish with an amplitude
+            turnover = slopes @ np.append(x + floor, varied / 4) + 1e-300
+            matters = 1 / ((telling / turnover[:, None]).max(axis=0, initial=0) + 1e-300)
+            # At a fold a coordinate may seem not to matter at all.
+            floor = 0.15 * np.minimum(matters, np.where(self._leading * self._seen, 10 * self._seen, 1e100))
+        floor += 1e-4 * self._seen * np.isinf(self.low[: self.count])
+        sizes = np.where(x + floor > 1e-250, x + floor, 1.0)
+        return np.append(np.where(self._leading, 3, 6) * sizes, varied)
 
     def prepare(self, node: Node) -> None:
         self._seen = np.maximum(self._seen, np.abs(node.y[: self.count]))

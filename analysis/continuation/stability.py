@@ -25,7 +25,7 @@ from .tracker import LONGEST, Node, hermite
 _STRIDE = 5 * LONGEST  # the longest arc between two whole spectra
 _FINEST = 1 / 200  # of a step
 _SHIFT = 1e-5  # along the tangent, for the speeds
-_SHARES = np.linspace(0, 1, 41)[:, None]
+_SHARES = (1 - np.cos(np.linspace(0, np.pi, 81)))[:, None] / 2
 
 
 class _Station(NamedTuple):
@@ -177,6 +177,7 @@ class Stabilities:
             return 0
         special = self._diagram.add(self._branch, "hopf", zero)
         special.frequency, special.rising = critical.imag, zero.rising == (zero.node.tangent[-1] > 0)
+        special.speed = abs((after - before) / (last.node.y[-1] - first.node.y[-1]))
         special.changes_stability = any(
             with_invaders(self._sheet.point(station.node.y), station.spectrum).stable
             for station in (first, last)
@@ -211,7 +212,8 @@ def _link(first: _Station, last: _Station, span: float) -> _Link:
     real = hermite(*(part.real for part in cubic), _SHARES)
     doubt = np.abs((cubic[1] - cubic[0] - (cubic[2] + cubic[3]) / 2).real) * 2 * _SHARES * (1 - _SHARES)
     bow = np.abs(real - real[0] - _SHARES * (real[-1] - real[0]))
-    monotone = (np.diff(real, axis=0) * (real[-1] - real[0]) > 0).all(axis=0)
+    slopes = np.vstack([np.diff(real, axis=0), cubic[2].real, cubic[3].real])
+    monotone = (slopes * (real[-1] - real[0]) > 0).all(axis=0)
     aloof = (real * np.sign(real[0]) > doubt + bow / 2).all(axis=0)
     neutral = (first.signs[before] == 0) & (last.signs[after] == 0)
     clear = bool((monotone | aloof | neutral | (cubic[0].imag == 0)).all())

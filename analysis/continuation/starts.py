@@ -1,4 +1,4 @@
-"""Equilibria at one place in the ranges: from the trivial states, by stocking each species, and from a run."""
+"""Equilibria at one place in the ranges: from the trivial states, by stocking species, and from a run."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,10 +10,12 @@ from ...model.errors import InputError, NumericalError
 from ...model.model import Bound
 from ...simulate.scales import scales
 from ...simulate.simulation import Simulation
-from ..equilibrium.newton import is_near
+from ..equilibrium.newton import is_near, solve
 from ..equilibrium.point import Point
-from ..equilibrium.search import from_values, survey
+from ..equilibrium.search import from_values, sound, survey
+from ..equilibrium.species import Species
 from ..equilibrium.steady import Steady
+from ..equilibrium.stocking import stocked
 from .sheet import Window
 
 _LIFETIMES = 10
@@ -28,6 +30,15 @@ def equilibria_at(window: Window, varied: Array, known: Sequence[Point], simulat
     if reached is not None and not any(is_near(reached.unknowns, old.unknowns, 1e-6) for old in starts):
         starts.append(reached)
     return [Point(window.steady, p.unknowns, steady.bound.values, p.error) for p in survey(steady, starts)]
+
+
+def with_species(point: Point, species: Species) -> list[Point]:
+    """The equilibria that hold the point's species and one more, even if that cannot invade when rare."""
+    found = []
+    with suppress(InputError, NumericalError):
+        for unknowns in stocked(point, species):
+            found.append(sound(solve(point.steady, unknowns, point.values)))
+    return [point for point in found if point is not None]
 
 
 def _simulated(steady: Steady) -> Point | None:

@@ -245,10 +245,8 @@ def _round_corner(curve: Curve, here: Node) -> Node | None:
 
 def _stuck(curve: Curve, here: Node, reason: str) -> End:
     """A model may be undefined on the very edge of the range, as at K = 0. That is no failure."""
-    gaps = (np.minimum(here.y - curve.low, curve.high - here.y) / here.sizes)[curve.free]
-    return (
-        End("wall", int(curve.free[np.argmin(gaps)])) if gaps.min() < 1e-4 else End("failed", detail=reason)
-    )
+    gaps = np.minimum(here.y - curve.low, curve.high - here.y) / here.sizes
+    return End("wall", int(np.argmin(gaps))) if gaps.min() < 1e-4 else End("failed", detail=reason)
 
 
 def _has_asymptote(curve: Curve, nodes: list[Node]) -> bool:
@@ -257,5 +255,5 @@ def _has_asymptote(curve: Curve, nodes: list[Node]) -> bool:
     recent, last = np.array([node.y for node in nodes[-_STILL_STEPS:]]), nodes[-1]
     still = (np.ptp(recent[:, curve.free], axis=0) < 2e-3 * last.sizes[curve.free]).all()
     growth = np.log((np.abs(last.y) + 1e-300) / (np.abs(recent[0]) + 1e-300))
-    heading = (growth > 1) & (np.abs(recent[0]) > 0.1 * nodes[-_STILL_STEPS].sizes)
-    return bool(still and (heading.any() or np.abs(growth).max() > 5))
+    heading = (growth > 1.5) & (np.abs(recent[0]) > 0.1 * nodes[-_STILL_STEPS].sizes)
+    return bool(still and heading.any())
