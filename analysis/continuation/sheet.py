@@ -115,8 +115,9 @@ class Sheet(Curve):
         x, slopes = np.abs(y[: self.count]), np.abs(jacobian[: self.count, : self.free[-1] + 1])
         varied = np.array([own.size(p) for own, p in zip(self.window.ranges, y[self.free], strict=True)])
         # An equation that only makes a sum proportional to an amplitude does not show that the amplitude matters.
-        terms, telling = slopes[:, : self.count] * x, slopes[:, : self.count].copy()
-        proportional = (terms[:, self._pivots] >= 0.7 * np.diag(terms)[:, None]) & ~self._leading[:, None]
+        telling = slopes[:, : self.count].copy()
+        driven = telling[:, self._pivots] * (x + 1e-4 * self.units)[self._pivots]
+        proportional = (driven >= 0.7 * (np.diag(telling) * x)[:, None]) & ~self._leading[:, None]
         telling[:, self._pivots] *= ~proportional
         floor = np.zeros(self.count)
         for _ in range(2):  # the second time for those that vanish with an amplitude
