@@ -19,15 +19,16 @@ from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
 from ..equilibrium.transfer import Complex
 from ..orbit import converge, extrapolated
-from .hopf import RTOL, Gauge, Lap, lap
+from ..orbit.monodromy import Condition
+from .hopf import RTOL, SMALLEST, Gauge, Lap, lap
 from .records import Special
 from .sheet import Range
 
-_FIRST, _SHORTEST, _LONGEST = 0.04, 2e-3, 0.25
+_FIRST, _SHORTEST, _LONGEST = 0.04, 2e-3, 0.2
 _SMALL = 0.06  # the amplitude at which shrinking cycles have reached a Hopf point
 _LONGEST_PERIOD = 20  # times the first
 _MOST_ORBITS = 200
-_RELAXED = 3  # periods
+_RELAXED = 4  # periods
 _PATIENCE = 12  # times the cost of the last orbit, after which a shorter step is the better bet
 _TRACE = 1e-30
 
@@ -65,7 +66,7 @@ class CycleBranch:
         self.cycles = [_at_rest(hopf)]
         self.points: list[Special] = []
         self.ending = ""
-        self._deadline = self._usual_cost = math.inf  # in CPU seconds
+        self._deadline, self._usual_cost = math.inf, 1.0  # in CPU seconds
         self.joins: Special | None = None  # the Hopf point at which it ends
 
     def follow(self, first: Sequence[Lap], hopfs: Sequence[Special], seconds: float) -> None:
@@ -87,7 +88,7 @@ class CycleBranch:
                     if (length := length / 2.5) < _SHORTEST:
                         raise
                     continue
-                self._usual_cost = max(0.3, time.process_time() - began)
+                self._usual_cost = max(0.5, time.process_time() - began)
                 judged = self._record(new, judged)
                 bend = np.linalg.norm(self._heading(last, new) - self._heading(before, last))
                 before, last, length = (
@@ -160,19 +161,15 @@ class CycleBranch:
         target = self._place(last.value, last.amplitude, last.orbit.period) + factor * chord
         heading = chord / np.linalg.norm(chord)
 
-        patience = time.process_time() + _PATIENCE * self._usual_cost
-
         def condition(samples: Samples, value: float, period: float) -> float:
-            if time.process_time() > min(patience, self._deadline + 2 * self._usual_cost):
-                raise NumericalError("Newton's method takes too long")
             return float(heading @ (self._place(value, self._gauge(samples), period) - target))
 
         model = last.orbit.model.set({name: last.value + factor * (last.value - before.value)})
         period = math.exp(target[2] / 2)
         state = _guess(model, before, last, factor, period)
-        new = lap(
-            converge(model, state, period, rtol=RTOL, free=name, condition=condition), name, self._gauge
-        )
+        # Far from any fold the parameter can simply be held, which is cheaper.
+        held = abs(last.orbit.multipliers[0] - 1) > 0.4 and abs(heading[0]) > 0.5
+        new = self._converged(model, state, period, None if held else condition)
         miss = np.linalg.norm(self._place(new.value, new.amplitude, new.orbit.period) - target)
         if not miss < 0.8 * abs(factor) * np.linalg.norm(chord) + _SHORTEST:
             raise NumericalError("the orbit may belong to another branch")
@@ -181,8 +178,23 @@ class CycleBranch:
     def _at_edge(self, before: Lap, last: Lap, factor: float, edge: float) -> Lap:
         period = last.orbit.period * (last.orbit.period / before.orbit.period) ** factor
         model = last.orbit.model.set({self.range.name: edge})
-        orbit = converge(model, _guess(model, before, last, factor, period), period, rtol=RTOL)
-        return lap(orbit, self.range.name, self._gauge)
+        return self._converged(model, _guess(model, before, last, factor, period), period, None)
+
+    def _converged(self, model: Model, state: State, period: float, condition: Condition | None) -> Lap:
+        """With a condition, the parameter is free."""
+        name = self.range.name
+        orbit = converge(
+            model,
+            state,
+            period,
+            rtol=RTOL,
+            free=name if condition else None,
+            condition=condition,
+            smallest=SMALLEST,
+            attempts=4,
+            seconds=_PATIENCE * self._usual_cost,
+        )
+        return lap(orbit, name, self._gauge)
 
     def _record(self, new: Lap, previous: _Judged | None) -> _Judged | None:
         """Add a row, and any point since the last orbit whose multipliers were clear of the unit circle."""
@@ -241,7 +253,7 @@ def _guess(model: Model, before: Lap, last: Lap, factor: float, period: float) -
     state = extrapolated(before.orbit, last.orbit, factor)
     if abs(last.orbit.multipliers[0]) > 1.5:
         return state
-    run = Simulation(model, state, rtol=10 * RTOL)
+    run = Simulation(model, state, rtol=RTOL)
     run.advance(state.t + _RELAXED * period)
     return run.state()
 

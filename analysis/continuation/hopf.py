@@ -19,13 +19,15 @@ from .records import SmallCycle, Special
 
 RTOL = 1e-6
 # The relative size of the first orbit and the stepper's rtol: each is tried if the last was not good enough.
-_TRIES = ((0.08, RTOL), (0.025, RTOL / 100))
+_TRIES = ((0.04, RTOL / 10), (0.015, RTOL / 1000))
+SMALLEST = 0.6  # multipliers of a lesser modulus need not be settled
+_SECONDS = 6.0  # of CPU time for one small orbit
 _RATIO = 1.7  # of the second orbit's amplitude to the first's
 PHASES = np.arange(16) / 16
 
 
 class Gauge:
-    """The amplitude of an orbit: the root of the summed variances of the logarithms of the model's main variables."""
+    """The relative amplitude of an orbit: the root mean square over the environment and the sums."""
 
     def __init__(self, point: Point) -> None:
         definition, inputs = point.steady.definition, point.inputs
@@ -86,6 +88,9 @@ def _small_orbits(special: Special, name: str, size: float, rtol: float) -> list
             state,
             period,
             rtol=rtol,
+            smallest=SMALLEST,
+            attempts=4,
+            seconds=_SECONDS,
             free=name,
             condition=partial(_excess, gauge, wanted),
         )

@@ -37,15 +37,16 @@ def continuation(
 
     vary: the range of each parameter, as in {"K": (0.1, 1)}.
     stability: whether to compute eigenvalues. Without them there are no Hopf points, cycles or regions.
-    cycles: whether to follow the cycles born at Hopf points, in one parameter.
+    cycles: whether to converge the cycles born at Hopf points, which also gives those their direction.
     budget: the CPU seconds that all branches of cycles may take. One that is cut short says so.
+        With 0, only the directions and the small cycles are found.
     """
     window = Window(model, _ranges(model, vary))
-    if not (isinstance(budget, Real) and budget > 0):
-        raise InputError(f"budget cannot be {budget!r:.40}. Give a number of seconds greater than 0.")
+    if not (isinstance(budget, Real) and budget >= 0):
+        raise InputError(f"budget cannot be {budget!r:.40}. Give a number of seconds or 0.")
     with np.errstate(all="ignore"):
         if len(window.ranges) == 1:
-            return _diagram(window, stability, budget if cycles else 0.0)
+            return _diagram(window, stability, budget if cycles else None)
         chart = Chart(window, stability)
         chart.explore()
         judged = regions(chart) if stability else None
@@ -75,7 +76,7 @@ def _in_order(points: Sequence[Special]) -> list[Special]:
     return sorted(points, key=lambda special: special.parameters[0])
 
 
-def _diagram(window: Window, stability: bool, budget: float) -> xr.Dataset:
+def _diagram(window: Window, stability: bool, budget: float | None) -> xr.Dataset:
     diagram = Diagram(window)
     diagram.explore(_SEARCHES)
     diagram.require_branches()
@@ -83,7 +84,7 @@ def _diagram(window: Window, stability: bool, budget: float) -> xr.Dataset:
         report("Judging stability", done / len(diagram.branches))
         Stabilities(diagram, branch).assess()
     report("Judging stability", 1)
-    cycles = _cycles(diagram, budget)
+    cycles = [] if budget is None else _cycles(diagram, budget)
     points = _in_order([*diagram.points, *(point for branch in cycles for point in branch.points)])
     return diagram_dataset(window, diagram.branches, cycles, points, diagram.notes)
 

@@ -20,9 +20,9 @@ def command(
     stability: Annotated[
         bool, Option(help="Compute eigenvalues. Without them there are no Hopf points or cycles.")
     ] = True,
-    cycles: Annotated[bool, Option(help="Follow the cycles born at Hopf points.")] = True,
+    cycles: Annotated[bool, Option(help="Find the direction of Hopf points, and their cycles.")] = True,
     budget: Annotated[
-        float, Option(metavar="SECONDS", help="The CPU time for all branches of cycles.")
+        float, Option(metavar="SECONDS", help="The CPU time for branches of cycles. 0: only their start.")
     ] = 30.0,
     against: Annotated[
         Path | None,
@@ -32,7 +32,7 @@ def command(
         list[str] | None,
         Option(
             metavar="NAME=COLUMN",
-            help="The table's column, by header or number, for a parameter, a variable or 'stable'. Repeatable.",
+            help="The header or number of the column of a parameter, a variable or 'stable'. Repeatable.",
         ),
     ] = None,
     tolerance: Annotated[

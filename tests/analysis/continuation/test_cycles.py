@@ -1,0 +1,101 @@
+import math
+
+import numpy as np
+import pytest
+from branch_helpers import arrays, normal_form, of_kind, oscillator, places, summary, system
+from pytest import approx
+from references import DYNAMICS
+
+import structpop
+
+
+def test_the_rotifer_hopf_point_is_supercritical_and_its_small_cycle_is_the_simulated_one():
+    model = structpop.load("rotifer")
+    found = summary(model, {"E": (400, 675.84)})
+    (hopf,), (cycles,) = found["points"], of_kind(found, "cycle", "branches")
+    small, distance = hopf["cycle"], 20.0
+    assert (hopf["direction"], small["side"]) == ("supercritical", 1)
+
+    run = structpop.run(model.set(E=hopf["parameters"]["E"] + distance), until=1000, bins=0)
+    run = structpop.run(resume=run, until=1040, save_every=0.02, bins=0)
+    t, virgins = run["t"].values[-2000:], run["virgins"].values[-2000:]
+    assert np.ptp(virgins) / 2 == approx(small["amplitude"]["virgins"] * math.sqrt(distance), rel=0.03)
+    rises = np.flatnonzero(np.diff(np.sign(virgins - virgins.mean())) > 0)
+    times = [np.interp(virgins.mean(), virgins[i : i + 2], t[i : i + 2]) for i in rises]
+    assert np.diff(times).mean() - small["period"] == approx(small["period_slope"] * distance, rel=0.05)
+
+    reference = DYNAMICS["cycles"][0]
+    assert cycles["end"] == "reaches the edge of the range"
+    assert cycles["period"][-1] == approx(reference["period"], rel=1e-4)
+    assert cycles["max"]["virgins"][-1] == approx(reference["max"]["virgins"], rel=1e-3)
+    assert all(cycles["stable"][1:])
+
+
+@pytest.mark.parametrize(
+    ("growth", "direction", "side"),
+    [
+        ("p - 1 - 2 * r2", "supercritical", 1),
+        ("1 - p - 2 * r2", "supercritical", -1),
+        ("p - 1 + 2 * r2", "subcritical", -1),
+    ],
+)
+def test_the_small_cycle_of_a_normal_form(growth, direction, side):
+    (hopf,) = summary(normal_form(growth, "1 + r2", p=0.7), {"p": (0.5, 1.5)}, budget=0)["points"]
+    assert (hopf["direction"], hopf["cycle"]["side"]) == (direction, side)
+    assert hopf["cycle"]["amplitude"]["x"] == approx(math.sqrt(0.5), rel=5e-3)
+    assert hopf["cycle"]["period_slope"] == approx(-side * math.pi, rel=1e-2)
+
+
+def test_a_degenerate_hopf_point_has_no_direction():
+    (hopf,) = summary(normal_form("p - 1 - r2^2", p=0.7), {"p": (0.5, 1.5)}, budget=0)["points"]
+    assert hopf["direction"] is None
+    assert hopf["cycle"] is None
+
+
+def test_unstable_cycles_turn_stable_at_a_fold():
+    found = summary(normal_form("p - 1 + r2 - r2^2", p=0.7), {"p": (0.5, 1.2)})
+    (cycles,) = of_kind(found, "cycle", "branches")
+    (p,), radius = arrays(cycles, "p"), np.array(cycles["max"]["x"]) - 2
+    assert places(found, "cycle-fold", "p") == approx([0.75], abs=1e-4)
+    assert p == approx(1 - radius**2 + radius**4, abs=1e-3)
+    assert all(
+        stable == (r**2 > 0.5)
+        for stable, r in zip(cycles["stable"], radius, strict=True)
+        if stable is not None
+    )
+    assert p[-1] == 1.2
+
+
+def test_cycles_between_two_hopf_points_are_one_branch():
+    found = summary(normal_form("0.09 - (p - 1)^2 - r2", p=0.5), {"p": (0.5, 1.5)})
+    (cycles,) = of_kind(found, "cycle", "branches")
+    assert sorted(np.array(cycles["parameters"]["p"])[[0, -1]]) == approx([0.7, 1.3])
+    assert cycles["end"].startswith("ends in the Hopf point")
+
+
+@pytest.mark.parametrize(
+    ("extra", "kind"),
+    [
+        (oscillator("u", "v", "r2 - 0.25", 0.37), "torus"),
+        ({"n": ("n * (r2 - 0.25 - n)", 0)}, "transcritical"),
+        # A frame that turns at half the cycle's speed, in which one direction grows at r - 0.5.
+        (
+            {
+                "u": ("-0.5 * (u - 2) - 0.5 * (v - 2) + (x - 2) * (u - 2) + (y - 2) * (v - 2)", 2),
+                "v": ("-0.5 * (v - 2) + 0.5 * (u - 2) + (y - 2) * (u - 2) - (x - 2) * (v - 2)", 2),
+            },
+            "period-doubling",
+        ),
+    ],
+)
+def test_a_multiplier_that_leaves_the_unit_circle_is_flagged(extra, kind):
+    changes = oscillator("x", "y", "p - 1 - r2", 1) | extra
+    found = summary(system(changes, {"r2": "(x - 2)^2 + (y - 2)^2"}, p=0.9), {"p": (0.8, 1.4)})
+    (cycles,) = of_kind(found, "cycle", "branches")
+    assert places(found, kind, "p") == approx([1.25], abs=1e-3)
+    assert (cycles["stable"][2], cycles["stable"][-1]) == (True, False)
+
+
+def test_a_branch_that_runs_out_of_time_says_so():
+    found = summary(normal_form("p - 1 - r2", p=0.7), {"p": (0.5, 2)}, budget=1e-9)
+    assert "budget is spent" in of_kind(found, "cycle", "branches")[0]["end"]
