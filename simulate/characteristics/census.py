@@ -32,7 +32,8 @@ def take_census(work: Work, t: float) -> None:
         for i in range(count):
             context[1 + i] = census.values[i]
         call(clock.read_flags, context, context, context[clock.first_flag :], 1, 1)
-        faulty = _add_up(work)
+        call(clock.shared_fault, context, context, solver.vector, 1, 1)
+        faulty = _add_up(work) or solver.vector[0] > 0
         set_sum_matrix(work)
         for i in range(first, count):
             solver.vector[i - first] = census.values[i] - context[1 + i]
@@ -41,12 +42,14 @@ def take_census(work: Work, t: float) -> None:
         for i in range(first, count):
             change = solver.vector[i - first]
             settled &= not abs(change) > 1e-3 * clock.rtol * census.sizes[i]
-            if math.isfinite(change) and change != census.values[i] - context[1 + i]:
-                census.values[i] = context[1 + i] + change
+            # A fault must show at the sums themselves, and not just at a guess that is a little below zero.
+            settled &= not (faulty and census.values[i] != context[1 + i])
+            corrected = context[1 + i] + change
+            if change != census.values[i] - context[1 + i] and 0 < corrected / census.values[i] < np.inf:
+                census.values[i] = corrected
         if settled:
             break
-    call(clock.shared_fault, context, context, solver.vector, 1, 1)
-    if faulty or solver.vector[0]:
+    if faulty:
         clock.status = FAULTY
 
 

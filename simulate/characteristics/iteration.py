@@ -65,7 +65,7 @@ def find_update(work: Work) -> float:
             scale = max(scale, abs(values[i, point] + update[i, point]))
         scale = _scale(work, i, scale)
         # A sum acts through its integral over time, unless it moves a threshold.
-        effect = 1.0 if i < variables else min(1.0, clock.step / work.memories[i])
+        effect = 1.0 if i < variables else min(1.0, clock.step / work.memories[i]) * work.plan.acting[i]
         solver.weights[i] = max(effect / scale, work.census.leverage[i]) / max(0.2 * clock.rtol, 1e-13)
         for point in range(1, POINTS):
             size += (update[i, point] * solver.weights[i]) ** 2 * INTEGRATE[STAGES, point]
@@ -168,6 +168,8 @@ def input_error(work: Work) -> float:
     """How badly the polynomials miss the inputs within the step, over the tolerance."""
     clock, error = work.clock[0], 0.0
     for i in range(len(work.inputs)):
+        if not work.plan.acting[i]:
+            continue
         values, is_sum = work.solver.stages[INPUT_ROWS + i], i >= clock.variables
         scale, last = TINY, 0.0
         for point in range(POINTS):

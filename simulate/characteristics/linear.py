@@ -12,6 +12,9 @@ def factor(matrix: Array, pivots: Indices) -> None:
         for i in range(k + 1, size):
             if abs(matrix[i, k]) > abs(matrix[pivots[k], k]):
                 pivots[k] = i
+        # Exchanging rows mixes rounding into unknowns that are exactly 0, so do it only where it is needed.
+        if abs(matrix[k, k]) > 1e-4 * abs(matrix[pivots[k], k]):
+            pivots[k] = k
         for j in range(size):
             matrix[k, j], matrix[pivots[k], j] = matrix[pivots[k], j], matrix[k, j]
         for i in range(k + 1, size):

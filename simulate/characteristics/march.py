@@ -138,7 +138,8 @@ def _find_step(work: Work, until: float) -> bool:
             if changes > 4 + 2 * len(work.plan.flag_of):
                 _shorten(work, min(1.0, max(clock.rtol, 1e-8) * clock.longest_step / clock.step))
             continue
-        jump = clock.first_jump if 0 < error < np.inf and clock.first_jump < 1 - clock.rtol else 1.0
+        # Where a point mass crosses, the sums jump. If that spoils the step, it ends there.
+        jump = clock.first_jump if 1 < error < np.inf and clock.first_jump < 1 - clock.rtol else 1.0
         if (1 - when) * clock.step > 4 * instant or (jump < 1 and jump * clock.step > 100 * instant):
             _shorten(work, min(when, jump))
             shortened = True

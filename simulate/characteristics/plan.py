@@ -73,6 +73,7 @@ class _Builder:
             _table(self.births, 3),
             _table(self.couplings, 2),
             levers=np.array(self.levers, dtype=np.int64),
+            acting=np.isin(range(len(self.inputs)), self.acting_inputs()).astype(np.int64),
             timed=np.array(["input" not in b.guard.kinds for b in boundaries], dtype=np.int64),
             flag_of=np.array([b.switch for b in boundaries], dtype=np.int64),
         )
@@ -98,6 +99,17 @@ class _Builder:
             "shared_fault": self.compile([first_fault(shared_checks(self.system))]),
             "uses_slopes": self.uses_slopes,
         }
+
+    def acting_inputs(self) -> list[int]:
+        equations = self.system.equations
+        formulas = [*equations.change, *equations.read_flags]
+        acting = list(range(len(equations.change)))
+        for rates in equations.populations:
+            formulas += [*rates.growth, *rates.number_change(), *rates.guards]
+            formulas += [weight for by_class in rates.weights for weight in by_class]
+            formulas += [node for entry in rates.newborns for node in (entry.influx, *entry.state[0])]
+            acting += rates.population.fecundities
+        return acting + symbols(formulas, "input")
 
     def leverage(self, rates: Rates) -> dict[int, Node]:
         """For each sum that moves a threshold with a jump, how far it does so relative to the terms."""

@@ -296,7 +296,8 @@ def _beyond(bench: Bench, shape: Record, guard: float, car: Array) -> bool:
 @inner
 def _arrive(piece: Array, body: Array, shape: Record, moved: Array, clock: Record) -> bool:
     if clock.moved_count == len(moved):
-        clock.status = FULL
+        # If the step alone would make so many more cars, it is too long.
+        clock.status = FULL if len(moved) < 4 * clock.count + 4000 else clock.status
         return False
     car = moved[clock.moved_count]
     clock.moved_count += 1

@@ -63,6 +63,7 @@ class Plan(NamedTuple):
     births: Indices  # [entry, (population, lineage, kernel)]
     couplings: Indices  # [coupling, (sum, input)]: the sums that depend directly on an input
     levers: Indices  # the sums that move a threshold at which a rate jumps
+    acting: Indices  # [input]: whether anything depends on it. If not, it is only recorded
     timed: Indices  # [flag boundary]: whether it depends on time alone
     flag_of: Indices  # [flag boundary]
 

@@ -1,0 +1,5 @@
+"""`python -m structpop` is the `structpop` command."""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,53 @@
+"""Run every example in the README, the docs and `examples/`, each page in an empty folder."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from structpop.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^(?:<!-- (\S+) -->\n)?```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+matplotlib.use("Agg")
+
+
+def blocks(page):
+    return BLOCK.findall(page.read_text(encoding="utf-8"))
+
+
+def has_examples(page):
+    return any(kind == "python" or "$ structpop" in code for _, kind, code in blocks(page))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if has_examples(page)], ids=lambda page: page.stem)
+def test_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for name, kind, code in blocks(page):
+        if kind == "toml" and (header := re.match(r"# (\S+\.toml)\n", code)):
+            name = header[1]
+        if name:
+            Path(name).write_text(code, encoding="utf-8")
+        elif kind == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        elif kind == "console":
+            for line in re.findall(r"^\$ structpop (.*)", code.replace("\\\n", ""), re.MULTILINE):
+                assert main(shlex.split(line, comments=True)) == 0, line
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
+def test_an_example_runs_and_draws(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script), run_name="__main__")
+    assert list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
