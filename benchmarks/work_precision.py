@@ -16,7 +16,7 @@ METHODS = {
 
 
 def measurements(problem: Problem, method: str, budget: float) -> Iterator[tuple[float, float, float]]:
-    """The setting, the seconds and the error of three or more ever finer runs, until one takes longer than the budget."""
+    """Setting, seconds and error of three or more ever finer runs, until one exceeds the budget."""
     solver = (
         partial(scipy_ebt.solve, problem) if method == "SciPy EBT" else partial(solve, problem, method=method)
     )

@@ -109,7 +109,7 @@ def _weigh_parents(births: Array, parents: Array, count: int) -> None:
 def _group(
     young: Array, dimensions: int, count: int, groups: Array, moments: Array, most: int, tolerance: float
 ) -> None:
-    """Keep halving the group that hides most variance, until little is hidden relative to the states' squares."""
+    """Halve the group that hides most variance, until little is hidden relative to the states' squares."""
     for i in range(count):
         groups[i] = 0.0
     _moments(young, dimensions, count, groups, moments, 0, 1)

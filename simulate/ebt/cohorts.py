@@ -64,7 +64,7 @@ def as_cohorts(cars: Array, rows: Rows) -> tuple[Array, Array]:
 
 
 def recognise(known: Array, positions: Array) -> Indices:
-    """Which known cohort each point is, or -1. An event leaves ages as they are, and may drop and add points."""
+    """Which known cohort each point is, or -1. Events keep ages, and may drop and add points."""
     count = known.shape[1]
     found = np.full(positions.shape[1], -1)
     if np.array_equal(known[0], positions[0, :count]):

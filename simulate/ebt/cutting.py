@@ -56,7 +56,7 @@ def set_moment(contexts: Array, variables: int, inputs: int, theta: float) -> No
 
 @inner
 def cut(train: Train) -> bool:
-    """Fill the pieces and the ledger, leaving the trial state as it is. False if there is no room for them."""
+    """Fill the pieces and the ledger, leaving the trial state as it is. False if they do not fit."""
     layout, counts, capacity = train.layout, train.counts, train.out.shape[1]
     for p in range(len(train.populations)):
         table, span, count = train.tables[TRIAL, p], train.rates[2, p], counts[TRIAL, p]
@@ -110,7 +110,7 @@ def _cut_piece(train: Train, p: int, i: int, first: float, last: float) -> None:
 
 @inner
 def _place_member(train: Train, p: int, i: int, u: float, share: float) -> float:
-    """Set the probes to the ends of one member's path, and return the fraction of the step at which it starts."""
+    """Set the probes to the ends of one member's path, and return when in the step it starts."""
     layout, start, end = train.layout, train.probes[START], train.probes[END]
     read_column(train.tables[NOW, p], i, start)
     read_column(train.tables[TRIAL, p], i, end)

@@ -21,7 +21,7 @@ def as_met(variable: Node) -> Node:
 
 
 def along_extent(formulas: Sequence[Node], kinds: Sequence[str] = _OWN) -> list[Node]:
-    """The difference in each formula between the ends of a cohort, to first order; 0 where that is not finite."""
+    """The difference in each formula between a cohort's ends, to first order, or 0 if not finite."""
     direction = {node: extent_of(node) for node in walk(formulas) if node.op in kinds}
     # A power is dear, and its derivative need not take a second one.
     powers = [node for node in walk(formulas) if node.op == "pow" and not _is_whole(node.args[1])]
@@ -41,7 +41,13 @@ def _is_whole(exponent: Node) -> bool:
 def at(formulas: Sequence[Node], u: float, kinds: Sequence[str] = _OWN) -> list[Node]:
     """The formulas for the member at u, 0 <= u <= 1, of a cohort."""
     variables = [node for node in walk(formulas) if node.op in kinds]
-    return substitute(formulas, {x: x + (u - 0.5) * extent_of(x) for x in variables})
+    return substitute(formulas, {x: x + (u - 0.5) * _reach(x) for x in variables})
+
+
+def _reach(variable: Node) -> Node:
+    """The extent, but that of a felt sum only as far as it keeps its sign: it is no more than a tangent."""
+    extent, limit = extent_of(variable), 2 * abs(variable)
+    return apply("max", -limit, apply("min", limit, extent)) if variable.op.endswith("felt") else extent
 
 
 def by_halves(formula: Node, kinds: Sequence[str] = _OWN) -> Node:
@@ -52,7 +58,7 @@ def by_halves(formula: Node, kinds: Sequence[str] = _OWN) -> Node:
 
 
 def felt_terms(felt: Felt, class_count: int) -> list[Node]:
-    """What one cohort met adds to a felt sum, and then its rank and the extent of that, or the term's extent."""
+    """What one cohort met adds to a felt sum; then that term's extent, or its rank and the rank's extent."""
     terms = []
     for member in range(class_count):
         classes = {symbol("other class", c): c == member for c in range(class_count)}

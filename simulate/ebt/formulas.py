@@ -259,7 +259,7 @@ def _times(number: Node, rate: Node) -> Node:
 
 
 def _limited(rates: Rates, hazard: Node) -> Node:
-    """The hazard, held below what an explicit step can follow. Step control lifts the ceiling where it matters."""
+    """The hazard, held to what an explicit step can follow. Step control lifts that where it matters."""
     if rates.stages.fatal:  # a step reads it a little beyond its pole
         hazard = abs(hazard)
     return select(apply("gt", hazard, CEILING) | is_nan(hazard), CEILING, hazard)

@@ -29,7 +29,7 @@ MAX_STOPS = 16
 
 @inner
 def _borrow_ledger(train: Train, as_mean: bool) -> None:
-    """Append the ledger to the trial state, as it acts on average over the step or, if gradual, at its end."""
+    """Append the ledger to the trial state, as it acts on average or, if gradual, at the step's end."""
     layout = train.layout
     for p in range(len(train.populations)):
         table, ledger, count = train.tables[TRIAL, p], train.tables[LEDGER, p], train.counts[TRIAL, p]
@@ -50,7 +50,7 @@ def _return_ledger(train: Train) -> None:
 
 @inner
 def cut_consistently(train: Train) -> bool:
-    """Cut the cohorts. Where those who cross move a threshold, iterate on the sums with Aitken's relaxation."""
+    """Cut the cohorts. Where those who cross move a threshold, iterate with Aitken's relaxation."""
     layout, context = train.layout, train.contexts[TRIAL]
     guess, residual = train.contexts[GUESS], train.contexts[RESIDUAL]
     relaxation, first = 1.0, 0.0
@@ -141,7 +141,7 @@ def _flags_change(train: Train, count: int) -> float:
 
 @inner
 def correct(train: Train, h: float) -> bool:
-    """Let everyone feel the crossings from the moments at which they took place. False if that needs a shorter step."""
+    """Let everyone feel the crossings from the moments they took place. False if the step is too long."""
     layout = train.layout
     if not train.counts[LEDGER].sum():
         return True

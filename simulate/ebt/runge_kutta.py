@@ -98,7 +98,7 @@ def _combine_scalar(train: Train, combination: int, place: int) -> float:
 
 @inner
 def relative_size(train: Train, combination: int, h: float) -> float:
-    """The largest change that a combination of rates makes, relative to each variable and to each row's sum."""
+    """The largest change that a combination of rates makes, relative to each variable or row's sum."""
     layout, scalars, changes = train.layout, train.scalars, train.out[0]
     worst = check = 0.0
     for v in range(layout.variables):

@@ -40,7 +40,7 @@ from .train import (
 )
 
 MAX_COHORTS = 500_000  # in one population
-# The cohorts of a state, compared with the memory of them: others, the same with other values, or as they were.
+# A state's cohorts, compared with the memory of them: others, the same with other values, or as they were.
 CHANGED, NUDGED, UNCHANGED = range(3)
 
 
@@ -189,8 +189,8 @@ class Ebt:
         if count > MAX_COHORTS:
             definition = self._bound.definition
             raise NumericalError(
-                f"{definition.origin}: {definition.populations[p].name} needs more than {MAX_COHORTS:,} cohorts "
-                f"with a step of {self._settings.step:.3g}. Choose a longer step."
+                f"{definition.origin}: {definition.populations[p].name} needs more than {MAX_COHORTS:,} "
+                f"cohorts with a step of {self._settings.step:.3g}. Choose a longer step."
             )
 
     def _allocate(self, tables: list[Array], at_least: int = 0) -> Train:
@@ -249,8 +249,8 @@ class Ebt:
         if status == OVERFLOW:
             name = system.definition.inputs[np.nanargmax(np.abs(train.contexts[TRIAL, system.inputs]))]
             raise NumericalError(
-                f"{where} {name} passes {LARGEST:.0e}: it grows without bound. Run for a shorter time, or add "
-                "density dependence."
+                f"{where} {name} passes {LARGEST:.0e}: it grows without bound. Run for a shorter time, "
+                "or add density dependence."
             )
         for which in (TRIAL,) if status == FAULT else (NOW, TRIAL):
             self._find_faults(which)
@@ -260,8 +260,8 @@ class Ebt:
                 "equations have a solution."
             )
         raise NumericalError(
-            f"{where} the time step has shrunk to nothing. Either something grows without bound in a finite time, "
-            "or a rate is too fast for explicit steps: then use the method 'characteristics'."
+            f"{where} the time step has shrunk to nothing. Either something grows without bound in a "
+            "finite time, or a rate is too fast for explicit steps: then use 'characteristics'."
         )
 
     def _find_faults(self, which: int) -> None:

@@ -104,7 +104,7 @@ def _sweep(train: Train, image: Array) -> None:
 
 @inner
 def _sort(values: Array, orders: Indices, count: int, ascending: Array) -> None:
-    """Make the first of `orders` list the columns by ascending value. It often does, or else takes a merge sort."""
+    """Make the first of `orders` list the columns by ascending value, by merge sort if it does not yet."""
     if orders[2, 0] != count:
         orders[2, 0] = count
         for i in range(count):
@@ -135,7 +135,7 @@ def _sort(values: Array, orders: Indices, count: int, ascending: Array) -> None:
 def _sum_larger(
     ranks: Array, order: Indices, count: int, out: Array, count_met: int, felt: Array, slope: Array
 ) -> None:
-    """For ascending ranks the weight above it, and the derivative of that. `out` has the weights, ranks and extents.
+    """The weight above each of the ascending ranks, and its slope. `out` has weights, ranks and extents.
 
     Each cohort met adds a constant below its segment and a ramp along it. Both go into differences between
     neighbouring ranks, so that one pass adds them up.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ...model.definition import Array, Indices
 from ...model.jit import inner
 
-# Tables, and the first two also contexts and scalars: the accepted state and the step being tried. PIECES holds
+# Tables, the first two also contexts and scalars: the accepted state and the step being tried. PIECES holds
 # the parts of cohorts that crossed in the step, and LEDGER each crossing, as a column lost and one gained.
 NOW, TRIAL, PIECES, LEDGER = range(4)
 # Further contexts: at a moment within the step, and work space.

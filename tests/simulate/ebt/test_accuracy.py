@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from ebt_models import cohorts, fish, fitted_order, start, values
+from references import BENCHMARKS, DYNAMICS, case_id, model_of
 from scipy.integrate import quad
 
 import structpop
-from ebt_models import cohorts, fish, fitted_order, start, values
-from references import BENCHMARKS, DYNAMICS, case_id, model_of
 from structpop.scenarios import names
 from structpop.simulate.scales import scales
 from structpop.simulate.simulation import Simulation

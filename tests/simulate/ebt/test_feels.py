@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-
 from ebt_models import fish, fitted_order, start, values
+
 from structpop import Model
 from structpop.simulate.ebt import felt_sums
 
@@ -78,3 +78,13 @@ def test_a_felt_sum_may_feed_an_integral_on_which_it_depends():
         initial={"cohorts": [{"number": 1}, {"number": 1, "age": 1}]},
     )
     assert values(model, [1], 0.1)["stress"] == pytest.approx((17**0.5 - 1) / 2, rel=1e-10)
+
+
+def test_a_steep_felt_sum_keeps_its_sign_across_a_cohort():
+    model = fish(
+        growth={"x": 1},
+        births=[{"state": {"x": 0}, "influx": 1}],
+        feels={"steep": {"sum": "exp(-100 * x)"}},
+        integrals={"negative": "steep < 0"},
+    )
+    assert values(model, [1], 0.1, 1e-4)["negative"] == 0

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from ebt_models import cohorts, fish, start, values
+from references import STEADY
 from scipy.integrate import quad
 
 import structpop
-from ebt_models import cohorts, fish, start, values
-from references import STEADY
 from structpop.simulate.simulation import Simulation
 
 

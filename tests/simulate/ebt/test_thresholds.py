@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from ebt_models import cohorts, fish, start, values
 from scipy.optimize import brentq
 
-from ebt_models import cohorts, fish, start, values
 from structpop import InputError, NumericalError
 
 ONE_FISH = {"cohorts": [{"number": 1, "x": 0}]}
