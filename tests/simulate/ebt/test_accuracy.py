@@ -20,8 +20,9 @@ def test_the_order_is_two_on_a_smooth_model():
         integrals={"mass": "x^3"},
     )
     exact = quad(lambda a: np.exp(0.3 * (3 - a) - a + 1 - np.exp(-a)) * (2 - 2 * np.exp(-a)) ** 3, 0, 3)[0]
-    errors = [values(model, [3], step)["mass"][0] - exact for step in STEPS]
-    assert fitted_order(STEPS, errors) == pytest.approx(2, abs=0.1)
+    steps = np.divide(STEPS, 4)  # the third-order term is still felt at the others
+    errors = [values(model, [3], step)["mass"][0] - exact for step in steps]
+    assert fitted_order(steps, errors) == pytest.approx(2, abs=0.1)
 
 
 def test_the_order_is_two_through_a_threshold_and_between_the_intervals():
