@@ -112,7 +112,7 @@ def _points(degree: int) -> Array:
 def _barycentric(degree: int) -> Array:
     weights = (-1.0) ** np.arange(degree + 1)
     weights[[0, -1]] /= 2
-    return weights
+    return np.asarray(weights, dtype=np.float64)
 
 
 def _differentiation(degree: int) -> Array:

@@ -59,7 +59,8 @@ def write_kernel(
     return "\n".join(
         [
             _DECLARATIONS,
-            "define void @kernel(ptr noalias %context, ptr noalias %table, ptr noalias %out, i64 %count, i64 %stride) {",
+            "define void @kernel(ptr noalias %context, ptr noalias %table, ptr noalias %out,",
+            "                    i64 %count, i64 %stride) {",
             "entry:",
             *before,
             "%any = icmp sgt i64 %count, 0",

@@ -239,7 +239,8 @@ def substitute(roots: Sequence[Node], values: Mapping[Node, Operand]) -> list[No
 
 def terms(node: Node) -> list[Node]:
     """The summands of a formula, with their signs. Beyond the first 64, sums stay whole."""
-    found, stack = [], [(node, False)]
+    found: list[Node] = []
+    stack = [(node, False)]
     while stack:
         part, negated = stack.pop()
         if part.op in ("add", "sub") and len(found) + len(stack) < 64:

@@ -46,7 +46,7 @@ class _Part(JITCodeLibrary):  # type: ignore[misc]
 
     def _finalize_final_module(self) -> None:
         # All that Numba needs of it in memory is the place for the function's Python environment.
-        whole = self._final_module
+        whole: Any = self._final_module  # type: ignore[has-type]
         places = (str(variable) for variable in whole.global_variables if "NumbaEnv" in variable.name)
         self._final_module = parse_assembly("\n".join(places))
         super()._finalize_final_module()

@@ -93,7 +93,7 @@ class Tracer:
     __mod__, __rmod__ = _operator("remainder"), _operator("remainder", True)
     __floordiv__, __rfloordiv__ = _operator("floor_divide"), _operator("floor_divide", True)
     __lt__, __le__, __gt__, __ge__ = map(_operator, ("<", "<=", ">", ">="))
-    __eq__, __ne__ = _operator("=="), _operator("!=")  # type: ignore[assignment]
+    __eq__, __ne__ = _operator("=="), _operator("!=")
 
     def __neg__(self) -> Tracer:
         return Tracer(f"-{self.within(SIGN)}", SIGN)
@@ -187,7 +187,7 @@ def _clip(a: object, a_min: object = None, a_max: object = None, **ends: object)
 
 def _select(condlist: Sequence[object], choicelist: Sequence[object], default: object = 0) -> Tracer:
     cases = reversed(list(zip(condlist, choicelist, strict=True)))
-    return reduce(lambda rest, case: choose(*case, rest), cases, lift(default))
+    return reduce(lambda rest, case: choose(case[0], case[1], rest), cases, lift(default))
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Tracer:

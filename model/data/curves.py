@@ -157,7 +157,7 @@ def _positions(section: Section, table: Table, column: str | int, time_unit: str
         raise section.error("origin", "this is not a date. Write it as 2020-01-31, without a time zone.")
     moments = [_moment(text) for text in texts]
     table.require((m is not None for m in moments), column, "is no clear date. Write it as 2020-01-31.")
-    return np.array([(m - origin).total_seconds() for m in moments if m]) / (86400 * _DAYS_IN[time_unit])
+    return np.array([(m - origin).total_seconds() / (86400 * _DAYS_IN[time_unit]) for m in moments if m])
 
 
 def _moment(value: str | date) -> datetime | None:

@@ -68,7 +68,7 @@ def _read_workbook(content: bytes, origin: str) -> dict[str, list[Row]]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles, which are not read
             for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True):
-                sheet.reset_dimensions()  # type: ignore[attr-defined]  # some programs state a wrong size
+                sheet.reset_dimensions()  # some programs state a wrong size
                 rows = sheets[sheet.title] = []
                 for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
                     if (count := count + 1 + len(values)) > MAX_CELLS:

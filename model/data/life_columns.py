@@ -47,6 +47,7 @@ def assign_roles(table: Table, stated: Mapping[str, str | int], spell: Spelling)
 
     `spell` writes a role as the user would state it: as a flag, a key or an argument.
     """
+    group: tuple[str, ...]
     for group in (MORTALITY, REPRODUCTION):
         if len(both := [role for role in group if role in stated]) > 1:
             raise InputError(

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..definition import Array
 from ..errors import InputError, suggest
@@ -113,7 +114,7 @@ class LifeReader:
             raise InputError(f"{table.origin}: a life table needs at least two ages. Add more rows.")
         return ages
 
-    def _choice_of_rows(self, rising: Array) -> str:
+    def _choice_of_rows(self, rising: NDArray[np.bool_]) -> str:
         """Ages that start again mean several tables in one file. Find the column that tells them apart."""
         again = int(np.argmin(rising))
         for position, name in enumerate(self.table.header):

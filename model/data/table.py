@@ -182,7 +182,8 @@ def table_of(columns: Any, origin: str = "table") -> Table:
         raise InputError(
             f"{origin}: expected columns but found {columns!r:.60}. Give a dictionary of arrays."
         )
-    header, arrays = [], []
+    header: list[str] = []
+    arrays: list[Any] = []
     for name in columns.keys():  # noqa: SIM118  # a data frame is no Mapping
         values = columns[name]
         # A masked array's tolist() gives None for what is masked.

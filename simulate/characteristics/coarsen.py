@@ -18,11 +18,11 @@ _NEGLIGIBLE = 1e-20
 
 
 @inner
-def commit(work: Work) -> None:
-    """Make the moved cars, whose census was just taken, the present ones."""
+def commit(work: Work, since: float) -> None:
+    """Make the moved cars, whose census was just taken, the present ones. The step began at `since`."""
     clock = work.clock[0]
     for population in range(len(work.plan.shapes)):
-        _weigh(work, population)
+        _weigh(work, population, since)
     clock.count = 0
     for index in range(clock.moved_count):
         car = work.moved[index]
@@ -38,7 +38,7 @@ def commit(work: Work) -> None:
 
 
 @inner
-def _weigh(work: Work, population: int) -> None:
+def _weigh(work: Work, population: int, since: float) -> None:
     """Set the importance of a population's cars, and the scales against which its errors are measured."""
     shape, shares, floors = work.plan.shapes[population], work.census.shares, work.bench.floors[population]
     count, columns = work.clock[0].moved_count, shape.sums + shape.classes
@@ -49,8 +49,10 @@ def _weigh(work: Work, population: int) -> None:
         floors[row] = TINY
     for index in range(count):
         if work.moved[index, TAGS, POPULATION] == population:
-            # Where births cease, their polynomial may dip below zero. Such a car must not live to breed.
-            empty = not _number(work.moved[index, BODY:], shape) > 0
+            # Where births cease, their polynomial may dip below zero. Negative newborns must not live to breed.
+            car = work.moved[index]
+            newborn = car[TAGS, LINEAGE] >= 0 and car[TAGS, LOW] >= since
+            empty = shares[index, 0] == 0 or (newborn and _number(car[BODY:], shape) < 0)
             for column in range(columns):
                 running[column] += shares[index, column]
                 shares[index, column] = 0.0 if empty else running[column]

@@ -86,7 +86,7 @@ def _settle(work: Work, flags: Array) -> None:
     else:
         clock.status = UNSETTLED
     if clock.status == RUNNING:
-        _adopt(work, 0.0)
+        _adopt(work, clock.t)
 
 
 @inner
@@ -236,13 +236,13 @@ def _accept(work: Work, recorder: Recorder, flags: Array, until: float) -> None:
         return
     if is_due(recorder, end):
         record(work, recorder)
-    clock.t, clock.last_step = end, clock.step
-    _adopt(work, clock.step)
+    clock.last_step = clock.step
+    _adopt(work, end)
 
 
 @inner
-def _adopt(work: Work, elapsed: float) -> None:
-    """Make the population of the last census the present one."""
+def _adopt(work: Work, t: float) -> None:
+    """Make the population of the last census, at time t, the present one."""
     clock, census, solver = work.clock[0], work.census, work.solver
     for i in range(len(work.inputs)):
         work.inputs[i] = census.values[i]
@@ -251,7 +251,8 @@ def _adopt(work: Work, elapsed: float) -> None:
         memory = max(clock.longest_step, census.ages[population] / (census.sizes[shape.first_input] + 1e-290))
         for i in range(shape.first_input, shape.first_input + shape.sums):
             work.memories[i] = memory
-            work.scales[i] = max(census.sizes[i], work.scales[i] * math.exp(-3 * elapsed / memory))
+            work.scales[i] = max(census.sizes[i], work.scales[i] * math.exp(-3 * (t - clock.t) / memory))
     call(clock.change_slopes, work.bench.context, work.bench.context, solver.direct, 1, 1)
-    commit(work)
+    commit(work, clock.t)
+    clock.t = t
     clock.steps += 1

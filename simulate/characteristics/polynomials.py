@@ -33,7 +33,7 @@ FROM_MOMENTS = np.vander(CENTRED, STAGES, increasing=True) @ np.linalg.inv(_GRAM
 
 U, WEIGHTS = NODES.copy(), NODE_WEIGHTS.copy()
 # LEGENDRE[k] is the k-th polynomial at the nodes, and PROJECT[k] gives its coefficient.
-LEGENDRE = np.ascontiguousarray(legendre.legvander(2 * U - 1, NODE_COUNT - 1).T)
+LEGENDRE = np.ascontiguousarray(legendre.legvander(2 * U - 1, NODE_COUNT - 1).T, dtype=np.float64)
 PROJECT = LEGENDRE * WEIGHTS * (2 * np.arange(NODE_COUNT)[:, None] + 1)
 NODES_TO_POWERS = np.ascontiguousarray(np.linalg.inv(np.vander(2 * U - 1, increasing=True)))
 _BARYCENTRIC = 1 / (U[:, None] - U + np.eye(NODE_COUNT)).prod(axis=1)
