@@ -67,7 +67,8 @@ def _along(axes: Axes, dataset: xr.Dataset, variable: xr.DataArray) -> None:
     """The mean as a dot, and the range as a bar."""
     kinds, place = by_role(dataset, "attractor").values, dataset[variable.dims[0]]
     for kind, colour in _KINDS.items():
-        own = kinds == kind
+        if not (own := kinds == kind).any():
+            continue
         if kind in ("failed", "unbounded", "pending"):
             axes.plot(
                 place[own],
@@ -76,6 +77,7 @@ def _along(axes: Axes, dataset: xr.Dataset, variable: xr.DataArray) -> None:
                 color=colour,
                 transform=axes.get_xaxis_transform(),
                 clip_on=False,
+                in_layout=False,
             )
             continue
         axes.plot(place[own], variable[own], "o", color=colour, markersize=3.5)

@@ -46,8 +46,9 @@ class Landscape:
         )
         self._grid = np.linspace(self.low, self.high, points)
         self._close = 1e-6 * (self.high - self.low)
-        # A simulated resident is dear, so on a fine grid only every third is examined.
-        self._simulated_gap = (min(3, (points - 1) // 8) - 0.5) * (self.high - self.low) / (points - 1)
+        # Simulations and fresh searches are dear, so on a fine grid they take only every third point.
+        self._stride = min(3, max(1, (points - 1) // 8))
+        self._simulated_gap = (self._stride - 0.5) * (self.high - self.low) / (points - 1)
         self.stretches: list[list[Sample]] = []
         self.losses: list[Loss] = []
         self.singular: list[Resident] = []
@@ -68,8 +69,9 @@ class Landscape:
     def _explore(self) -> None:
         """From the model's own value outwards, and then from wherever that has not reached."""
         self._spread(self.residents.by_running(self.residents.own))
+        coarse = {self.high, *self._grid[:: self._stride]}
         for x in sorted([self.own, *self._grid], key=lambda x: abs(x - self.own)):
-            if not self._is_covered(x):
+            if not self._is_covered(x) and (x in coarse or not self.stretches):
                 self._spread(self.residents.by_survey(np.array([x])))
                 self._visit()
 

@@ -114,7 +114,7 @@ def test_selection_can_make_a_population_dwindle_away():
 
 
 @pytest.mark.parametrize(
-    ("mortality", "fecundity"), [("1 + p", "3 - sqrt(0.5 - x)"), ("1 + (0.5 - x) * p", 2)]
+    ("mortality", "fecundity"), [("1 + p", "3 - sqrt(0.5 - x)"), ("1 + max(0, 0.5 - x) * p", 2)]
 )
 def test_impossible_rates_and_unbounded_growth_are_no_extinction(mortality, fecundity):
     result = evolve(clones(mortality, fecundity, x=0.1), {"x": (0, 1.2)}, points=3)
