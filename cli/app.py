@@ -1,5 +1,6 @@
 """Find the commands, run one, and turn its failure into one message and an exit code."""
 
+import gc
 import io
 import pkgutil
 import sys
@@ -24,6 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     Without arguments it is the program: it reads the command line, and exits with that code.
     """
     if arguments is None:
+        # Imports and compilation make millions of lasting objects, which the collector would keep revisiting.
+        gc.set_threshold(200_000, 20, 20)
         sys.exit(main(sys.argv[1:]))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name in Greek must not fail on an ASCII terminal

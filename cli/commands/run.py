@@ -102,7 +102,7 @@ def command(
         remedy = (
             f"Go on with --resume {output}" if resumable else "A run saved with -o FILE.nc can be resumed."
         )
-        announce(f"Interrupted at t = {float(result['t'][-1]):g}. {remedy}")
+        announce(f"Interrupted at t = {result['t'].values[-1]:g}. {remedy}")
         raise Exit(INTERRUPTED)
 
 
@@ -148,7 +148,7 @@ def _report(result: "xr.Dataset") -> "list[RenderableType]":
         extremes = (finite.min(), finite.max()) if finite.size else (None, None)
         error = float(f"{variable.attrs['error']:.1g}") if "error" in variable.attrs else ""
         rows.append([name, variable.values[-1], *extremes, units_of(variable.attrs), error])
-    end = f"At t = {float(result['t'][-1]):g} {units_of(result['t'].attrs)}".strip()
+    end = f"At t = {result['t'].values[-1]:g} {units_of(result['t'].attrs)}".strip()
     setting = f"rtol {attrs['rtol']:g}" + (f", step {attrs['step']:.3g}" if attrs["method"] == "ebt" else "")
     return [
         attrs["title"],
