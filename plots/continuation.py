@@ -63,7 +63,7 @@ def diagram(dataset: xr.Dataset, names: list[str] | None = None) -> tuple[Figure
 
 
 def _shown(dataset: xr.Dataset) -> list[str]:
-    """The populations and the environment. One that is alone, or never changes, is joined by its integrals."""
+    """The populations and the environment. If fewer than two of them change, integrals join them."""
     definition = Bound(model_of(dataset)).definition
     main = [part.name for part in (*definition.populations, *definition.environment)]
     names = [name for name in main if _changes(dataset, name)]

@@ -14,7 +14,6 @@ from ...model.errors import InputError, NumericalError
 from ...model.model import Model
 from ...simulate.scales import scales
 from ...simulate.simulation import Samples, Simulation
-from ...simulate.state import State
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
 from ..equilibrium.transfer import Complex
@@ -29,7 +28,8 @@ _SMALL = 0.06  # the amplitude at which shrinking cycles have reached a Hopf poi
 _LONGEST_PERIOD = 20  # times the first
 _MOST_ORBITS = 200
 _RELAXED = 4  # periods
-_PATIENCE = 12  # times the cost of the last orbit, after which a shorter step is the better bet
+_DOUBTFUL = 0.08  # the error of a multiplier at which it is computed again, with care
+_PATIENCE = 6  # times the cost of the last orbit, after which a shorter step is the better bet
 _TRACE = 1e-30
 
 
@@ -166,10 +166,9 @@ class CycleBranch:
 
         model = last.orbit.model.set({name: last.value + factor * (last.value - before.value)})
         period = math.exp(target[2] / 2)
-        state = _guess(model, before, last, factor, period)
         # Far from any fold the parameter can simply be held, which is cheaper.
         held = abs(last.orbit.multipliers[0] - 1) > 0.4 and abs(heading[0]) > 0.5
-        new = self._converged(model, state, period, None if held else condition)
+        new = self._converged(model, before, last, factor, period, None if held else condition)
         miss = np.linalg.norm(self._place(new.value, new.amplitude, new.orbit.period) - target)
         if not miss < 0.8 * abs(factor) * np.linalg.norm(chord) + _SHORTEST:
             raise NumericalError("the orbit may belong to another branch")
@@ -178,22 +177,33 @@ class CycleBranch:
     def _at_edge(self, before: Lap, last: Lap, factor: float, edge: float) -> Lap:
         period = last.orbit.period * (last.orbit.period / before.orbit.period) ** factor
         model = last.orbit.model.set({self.range.name: edge})
-        return self._converged(model, _guess(model, before, last, factor, period), period, None)
+        return self._converged(model, before, last, factor, period, None)
 
-    def _converged(self, model: Model, state: State, period: float, condition: Condition | None) -> Lap:
-        """With a condition, the parameter is free."""
-        name = self.range.name
+    def _converged(
+        self, model: Model, before: Lap, last: Lap, factor: float, period: float, condition: Condition | None
+    ) -> Lap:
+        """The orbit near the extrapolated one. With a condition, the parameter is free."""
+        name, largest = self.range.name, abs(last.orbit.multipliers[0]) - last.orbit.floquet.errors[0]
+        # An orbit that attracts strongly does not magnify the stepper's error.
+        rtol, state = RTOL * (10 if largest < 0.7 else 1), extrapolated(before.orbit, last.orbit, factor)
+        if largest < 1.5:  # a run sets right the stages that extrapolation has confused
+            run = Simulation(model, state, rtol=rtol)
+            run.advance(state.t + _RELAXED * period)
+            state = run.state()
+        seconds = _PATIENCE * self._usual_cost
         orbit = converge(
             model,
             state,
             period,
-            rtol=RTOL,
+            rtol=rtol,
             free=name if condition else None,
             condition=condition,
             smallest=SMALLEST,
             attempts=4,
-            seconds=_PATIENCE * self._usual_cost,
+            seconds=seconds,
         )
+        if orbit.floquet.errors[0] > _DOUBTFUL * max(1, abs(orbit.multipliers[0])):
+            orbit = converge(orbit.model, orbit.state, orbit.period, rtol=RTOL, seconds=seconds)
         return lap(orbit, name, self._gauge)
 
     def _record(self, new: Lap, previous: _Judged | None) -> _Judged | None:
@@ -248,16 +258,6 @@ class CycleBranch:
         self.cycles.append(Cycle(value, orbit.period, None, multiplier, orbit.min, orbit.max, orbit.mean))
 
 
-def _guess(model: Model, before: Lap, last: Lap, factor: float, period: float) -> State:
-    """The extrapolated state, relaxed by a run unless that would drive it away. A run sets its stages right."""
-    state = extrapolated(before.orbit, last.orbit, factor)
-    if abs(last.orbit.multipliers[0]) > 1.5:
-        return state
-    run = Simulation(model, state, rtol=RTOL)
-    run.advance(state.t + _RELAXED * period)
-    return run.state()
-
-
 def _at_rest(hopf: Special) -> Cycle:
     values = hopf.values
     return Cycle(
@@ -272,7 +272,7 @@ def _at_rest(hopf: Special) -> Cycle:
 
 
 def _invaders(equilibrium: Point, own: Lap) -> dict[str, float]:
-    """The factor by which a trace of each absent species grows in a period. NaN for an allele or an infection."""
+    """The factor by which each absent species grows in a period. NaN if it is part of a resident."""
     orbit, steady, found = own.orbit, equilibrium.steady, {}
     for species in equilibrium.absent:
         found[species.name] = math.nan

@@ -24,7 +24,7 @@ _STABLE = "1 if stable, 0 if unstable, missing if undecided"
 
 
 def column(name: str) -> str:
-    """What a model's variable or parameter is called in the Dataset. A name that we use gains an underscore."""
+    """What one of the model's names is in the Dataset. A name that we use gains an underscore."""
     return f"{name}_" if name.rstrip("_") in _OWN or name.startswith(_PREFIXES) else name
 
 

@@ -50,8 +50,9 @@ class Diagram:
         self._add_unmatched_meetings()
         if self._families:
             self.notes.append(
-                "Some equilibria form a family at one parameter value, as when a total is conserved, and were not "
-                "followed. Make that total a parameter, and write one variable as the total less the others."
+                "Some equilibria form a family at one parameter value, as when a total is conserved, and "
+                "were not followed. Make that total a parameter, and write one variable as the total less "
+                "the others."
             )
 
     def require_branches(self) -> None:
@@ -84,7 +85,7 @@ class Diagram:
                 self._work()
 
     def _seek_isolas(self, value: float) -> None:
-        """A species that invades nowhere can be reached from no other branch, so it is sought more closely."""
+        """A species that invades nowhere is reached from no other branch, so we look more closely."""
         invaders = [special.invader for special in self.points]
         for species in (species for species in self.window.steady.species if species not in invaders):
             holders = [branch for branch in self.branches if species in branch.sheet.species]

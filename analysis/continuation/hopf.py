@@ -55,7 +55,7 @@ def lap(orbit: Orbit, name: str, gauge: Gauge) -> Lap:
 
 
 def classify(special: Special, name: str) -> list[Lap]:
-    """Give a Hopf point its direction and small cycle, or a note on why it has none. Returns the two orbits."""
+    """Give a Hopf point its direction and small cycle, or a note on why not. Returns the two orbits."""
     laps: list[Lap] = []
     for size, rtol in _TRIES:
         try:

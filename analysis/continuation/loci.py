@@ -35,7 +35,7 @@ class Invasions(Curve):
 
 
 class _Conditioned(Curve):
-    """The condition holds first derivatives, so its own are differences. Only those along the sheet matter."""
+    """The condition holds first derivatives, so its own are differences. Those along the sheet suffice."""
 
     tolerance = 3e-7
 
@@ -81,7 +81,7 @@ class Folds(_Conditioned):
 
 
 class Hopfs(_Conditioned):
-    """Where iω is an eigenvalue. The last coordinate is ω, and a curve ends where that has all but vanished."""
+    """Where iω is an eigenvalue. The last coordinate is ω, and a curve ends where that nears 0."""
 
     def __init__(self, sheet: Sheet, frequency: float) -> None:
         super().__init__(sheet)

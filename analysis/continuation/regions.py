@@ -42,7 +42,7 @@ def describe_species(point: Point) -> str:
 
 
 def regions(chart: Chart) -> tuple[Indices, list[Region]]:
-    """The region of each cell [first, second parameter], counted from 1, and the regions. 0 marks a sliver."""
+    """The region of each cell [first, second parameter], from 1, and the regions. 0 marks a sliver."""
     walls = _walls(chart)
     labels, count = ndimage.label(~walls)
     depth = ndimage.distance_transform_edt(np.pad(~walls, 1))[1:-1, 1:-1]

@@ -1,4 +1,4 @@
-"""What a diagram, a chart or a validation says, as JSON and for people. All of it is read from the Dataset."""
+"""What a diagram, a chart or a validation says, as JSON and for people. All is read from the Dataset."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -31,7 +31,7 @@ def truth(flag: float) -> bool | None:
 
 
 def stretches(values: Sequence[float], stable: Sequence[float]) -> Iterator[tuple[float, float, bool]]:
-    """The first and last parameter value of each run of one stability, from the bifurcation that starts it."""
+    """The first and last value of each run of one stability, with the bifurcations at its ends."""
     decided = [i for i, flag in enumerate(stable) if not math.isnan(flag)]
     for flag, run in groupby(decided, key=lambda i: stable[i]):
         indices = list(run)

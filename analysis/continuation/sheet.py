@@ -94,7 +94,7 @@ class Sheet(Curve):
         return np.append(self._plain.coordinates(point.unknowns), self.window.varied(point))
 
     def at_invasion(self, point: Point, species: Species) -> Array:
-        """The coordinates, near enough for Newton's method, of a point at which that species is about to invade."""
+        """A guess at the coordinates of a point at which that species is about to invade."""
         unknowns, own = point.unknowns.copy(), list(species.members)
         unknowns[own] = 1e-9 * self.example.unknowns[own]
         return self.coordinates(Point(point.steady, unknowns, point.values))
@@ -114,7 +114,7 @@ class Sheet(Curve):
         """A coordinate's own size and, so that it can pass through 0, a part of that at which it matters."""
         x, slopes = np.abs(y[: self.count]), np.abs(jacobian[: self.count, : self.free[-1] + 1])
         varied = np.array([own.size(p) for own, p in zip(self.window.ranges, y[self.free], strict=True)])
-        # An equation that only makes a sum proportional to an amplitude does not show that the amplitude matters.
+        # That a sum is proportional to an amplitude does not show that the amplitude matters.
         telling = slopes[:, : self.count].copy()
         driven = telling[:, self._pivots] * (x + 1e-4 * self.units)[self._pivots]
         proportional = (driven >= 0.7 * (np.diag(telling) * x)[:, None]) & ~self._leading[:, None]

@@ -129,7 +129,7 @@ def _growth_rate(point: Point, species: Species, grows: bool, floor: float) -> f
 
 
 def is_invaders(point: Point, rate: complex) -> bool:
-    """Whether an eigenvalue belongs to an absent allele or infection. That cannot swing about 0 in a cycle."""
+    """Whether an eigenvalue belongs to an absent allele or infection. That cannot swing about 0."""
     if not point.absent:
         return False
     delta = Characteristic(Residents(point), abs(rate) / 2, min(0.0, rate.real))

@@ -1,8 +1,8 @@
 """The stability along a branch, and its Hopf points.
 
-Every few nodes the whole spectrum near the imaginary axis is found, with the speed of each eigenvalue. Between
-two such nodes each eigenvalue then has a cubic. The stretch is halved until the cubics account for all that
-happens at the axis, which shows a pair that crosses and returns, and two that cross in opposite directions.
+Every few nodes the whole spectrum near the imaginary axis is found, with the speed of each eigenvalue.
+Between two such stations each eigenvalue then has a cubic. The stretch is halved until the cubics account for
+all that happens at the axis. That shows a pair that crosses and returns, and two that cross in opposite ways.
 """
 
 from collections.abc import Iterator
@@ -130,7 +130,7 @@ class Stabilities:
         self._bridge(middle, last)
 
     def _fill(self, first: _Station, last: _Station, link: _Link) -> bool:
-        """Follow the eigenvalues through the nodes between two stations. False if they do not keep to their cubics."""
+        """Follow the eigenvalues from station to station. False if they do not keep to their cubics."""
         leading = [
             0 in own or not len(station.speeds) for own, station in ((link.before, first), (link.after, last))
         ]
@@ -155,7 +155,7 @@ class Stabilities:
         return True
 
     def _hopf(self, first: _Station, last: _Station, link: _Link, k: int) -> int:
-        """Locate the crossing of the link's pair k. Gives the change in the number of unstable eigenvalues."""
+        """Locate the crossing of the link's pair k. Gives the change in the count of unstable ones."""
         index, shares = int(first.place), (first.place % 1, last.place - int(first.place))
         cubic = tuple(part[k : k + 1] for part in link.cubic)
         chord = (last.node.y - first.node.y) / first.node.sizes**2
@@ -197,7 +197,7 @@ class Stabilities:
         neutral = sum(station.weights @ (station.signs == 0) for station in (first, last))
         if abs(change) > real + neutral:
             self._caveats.setdefault(
-                "eigenvalues jump across the imaginary axis, as at a kink in a rate, or could not be followed.",
+                "Eigenvalues jump across the imaginary axis, as at a kink in a rate, or were lost.",
                 [],
             ).append(first.node.y[-1])
 

@@ -192,7 +192,7 @@ def follow(curve: Curve, start: Node) -> tuple[list[Node], End]:
 
 
 def _step(curve: Curve, here: Node, ahead: Array) -> tuple[Node, int]:
-    """The next node, and the coordinate whose bound it lies on, or -1. No rate is asked for beyond a bound."""
+    """The next node, and the coordinate whose bound it lies on, or -1. No step aims beyond a bound."""
     if not (outside := _outside(curve, ahead, here.sizes)).any():
         there = correct(curve, ahead, here.tangent / here.sizes**2)
         if not (outside := _outside(curve, ahead := there.y, here.sizes)).any():

@@ -42,7 +42,7 @@ class Check(NamedTuple):
 
 
 def gap(found: Values, claimed: Values, floors: Values) -> tuple[float, str]:
-    """The largest relative difference, and whose it is. A variable's floor is the size below which it is as 0."""
+    """The largest relative difference, and whose it is. Below its floor a variable is as good as 0."""
     gaps = [
         (abs(found[name] - x) / (max(abs(found[name]), abs(x), floors.get(name, 0)) or 1), name)
         for name, x in claimed.items()
@@ -115,7 +115,7 @@ def fate_check(point: Point, stable: bool, rate: complex) -> Check:
 
 
 def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State]:
-    """Whether a nudge of that size, with a trace of each absent species, dies out or grows. And the last state."""
+    """Whether a nudge, with a trace of each absent species, dies out. And the last state."""
     traces = sum((seed(point, species) - point.unknowns for species in point.absent), 0 * point.unknowns)
     start = Point(point.steady, point.unknowns + size * traces, point.values).state()
     model, deadline = point.bound.model, time.process_time() + _SECONDS

@@ -29,8 +29,8 @@ def read_claims(model: Model, source: Any, columns: Mapping[str, str | int] | No
     for names, what in ((parameters, "parameter"), (variables, "variable")):
         if not places.keys() & set(names):
             raise InputError(
-                f"{table.origin}: no column is a {what} of {model.name}. Map one to a column's header or number, "
-                f"as in {next(iter(names), 'K')}=1. {suggest('', names, nearest=False)}"
+                f"{table.origin}: no column is a {what} of {model.name}. Map one to a header or a "
+                f"column's number, as in {next(iter(names), 'K')}=1. {suggest('', names, nearest=False)}"
             )
     if not len(table):
         raise InputError(f"{table.origin}: the table has no rows. Give one row for each equilibrium.")

@@ -30,7 +30,7 @@ def validate(
 ) -> xr.Dataset:
     """Check a diagram or a chart against simulation, or check a table of equilibria computed elsewhere.
 
-    subject: what `continuation` returned or saved. With a table, a model will do; a diagram is drawn beneath it.
+    subject: what `continuation` returned or saved. With a table, a model will do.
     table: the path of a CSV or of PSPManalysis's .out file, a data frame, or a dictionary of arrays.
     columns: the column, by header or number from 1, of each parameter and variable, and of "stable". Columns
         whose headers are those names need no entry.
@@ -92,8 +92,8 @@ def _of_table(
         diagram = frame(Window(model, moving), {}, [])
     elif (names := diagram["parameter"].values.tolist()) != [own.name for own in moving if own.name in names]:
         raise InputError(
-            f"{model.name}: the table does not vary {' and '.join(names)}, as the branches do. Map that column, or "
-            "check the table alone."
+            f"{model.name}: the table does not vary {' and '.join(names)}, as the branches do. Map that "
+            "column, or check the table alone."
         )
     rows = Rows(model, claims, moving[0].name, tolerance)
     checks = rows.check()

@@ -98,7 +98,7 @@ class Predictions:
         return [fate_check(point, bool(record["stable"]), rate), rate_check(point, rate)]
 
     def _small_cycle(self, hopf: Record) -> list[Check]:
-        """On the unstable side, a supercritical point has the predicted small cycle, and a subcritical one none."""
+        """On its unstable side a supercritical point has a small cycle, and a subcritical one none."""
         gentle = hopf["direction"] == "supercritical"
         side, values = hopf["side"] * (1 if gentle else -1), hopf["values"]
         swings = {name: hopf["amplitude"][name] / abs(x) for name, x in values.items() if abs(x) > 0}

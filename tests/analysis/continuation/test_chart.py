@@ -7,7 +7,7 @@ from structpop import load
 
 
 def crossings(found, kind, name, value, other):
-    """The values of `other` at which the curves of a kind have that value of `name`, by linear interpolation."""
+    """The values of `other` at which the curves of a kind have that value of `name`."""
     values = []
     for branch in of_kind(found, kind, "branches"):
         x, y = arrays(branch, name, other)
