@@ -126,7 +126,7 @@ class Chart:
             if (first.tangent / first.sizes**2)[free] @ last.tangent[free] < 0:
                 test = partial(_heading, free, reference)
                 zero = branch.path.zero(test, index, (0, test(first)), (1, test(last)))
-                if np.linalg.norm((zero.node.tangent / zero.node.sizes)[free]) < 1e-3:
+                if np.linalg.norm((zero.node.tangent / zero.node.sizes)[free]) < 0.01:
                     self._add(branch, "cusp", zero.place, zero.node)
 
     def _double_hopfs(self, one: Branch, other: Branch) -> None:

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,25 +11,23 @@ import numpy as np
 from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
 from ...model.model import Model
-from ...simulate.scales import scales
 from ...simulate.simulation import Samples, Simulation
-from ..equilibrium.point import Point
-from ..equilibrium.reduced import seed
 from ..equilibrium.transfer import Complex
 from ..orbit import converge, extrapolated
 from ..orbit.monodromy import Condition
-from .hopf import RTOL, SMALLEST, Gauge, Lap, lap
+from .hopf import RTOL, Gauge, Lap, lap
 from .records import Special
+from .running import invader_multipliers, settled
 from .sheet import Range
 
 _FIRST, _SHORTEST, _LONGEST = 0.04, 2e-3, 0.2
 _SMALL = 0.06  # the amplitude at which shrinking cycles have reached a Hopf point
 _LONGEST_PERIOD = 20  # times the first
 _MOST_ORBITS = 200
-_RELAXED = 4  # periods
-_DOUBTFUL = 0.08  # the error of a multiplier at which it is computed again, with care
-_PATIENCE = 6  # times the cost of the last orbit, after which a shorter step is the better bet
-_TRACE = 1e-30
+_RELAXED = 6  # periods
+_BRIEF = 0.7  # CPU seconds for Newton's method, where a run would serve as well
+_PATIENCE = 4  # times the cost of the last orbit, after which a shorter step is the better bet
+_ATTRACTS = 0.7  # the multiplier below which a run soon settles
 
 
 class Cycle(NamedTuple):
@@ -66,6 +63,7 @@ class CycleBranch:
         self.cycles = [_at_rest(hopf)]
         self.points: list[Special] = []
         self.ending = ""
+        self._by_running = False  # Newton's method has had trouble, so a run is tried first
         self._deadline, self._usual_cost = math.inf, 1.0  # in CPU seconds
         self.joins: Special | None = None  # the Hopf point at which it ends
 
@@ -85,7 +83,11 @@ class CycleBranch:
                 try:
                     new = self._step(before, last, length)
                 except (InputError, NumericalError):
-                    if (length := length / 2.5) < _SHORTEST:
+                    retry = not self._by_running and last.largest < _ATTRACTS
+                    self._by_running |= retry
+                    if time.process_time() > self._deadline:
+                        continue
+                    if not retry and (length := length / 2.5) < _SHORTEST:
                         raise
                     continue
                 self._usual_cost = max(0.5, time.process_time() - began)
@@ -167,7 +169,7 @@ class CycleBranch:
         model = last.orbit.model.set({name: last.value + factor * (last.value - before.value)})
         period = math.exp(target[2] / 2)
         # Far from any fold the parameter can simply be held, which is cheaper.
-        held = abs(last.orbit.multipliers[0] - 1) > 0.4 and abs(heading[0]) > 0.5
+        held = last.largest < _ATTRACTS and abs(heading[0]) > 0.5
         new = self._converged(model, before, last, factor, period, None if held else condition)
         miss = np.linalg.norm(self._place(new.value, new.amplitude, new.orbit.period) - target)
         if not miss < 0.8 * abs(factor) * np.linalg.norm(chord) + _SHORTEST:
@@ -183,49 +185,43 @@ class CycleBranch:
         self, model: Model, before: Lap, last: Lap, factor: float, period: float, condition: Condition | None
     ) -> Lap:
         """The orbit near the extrapolated one. With a condition, the parameter is free."""
-        name, largest = self.range.name, abs(last.orbit.multipliers[0]) - last.orbit.floquet.errors[0]
-        # An orbit that attracts strongly does not magnify the stepper's error.
-        rtol, state = RTOL * (10 if largest < 0.7 else 1), extrapolated(before.orbit, last.orbit, factor)
-        if largest < 1.5:  # a run sets right the stages that extrapolation has confused
-            run = Simulation(model, state, rtol=rtol)
+        name = self.range.name
+        if self._by_running and last.largest < _ATTRACTS:
+            with suppress(NumericalError):
+                return lap(settled(model, last.orbit, self._gauge), name, self._gauge)._replace(attracts=True)
+        state = extrapolated(before.orbit, last.orbit, factor)
+        if last.largest < 1.5:  # a run sets right the stages that extrapolation has confused
+            run = Simulation(model, state, rtol=10 * RTOL)
             run.advance(state.t + _RELAXED * period)
             state = run.state()
-        seconds = _PATIENCE * self._usual_cost
-        orbit = converge(
-            model,
-            state,
-            period,
-            rtol=rtol,
-            free=name if condition else None,
-            condition=condition,
-            smallest=SMALLEST,
-            attempts=4,
-            seconds=seconds,
-        )
-        if orbit.floquet.errors[0] > _DOUBTFUL * max(1, abs(orbit.multipliers[0])):
-            orbit = converge(orbit.model, orbit.state, orbit.period, rtol=RTOL, seconds=seconds)
+        free, seconds = name if condition else None, _PATIENCE * self._usual_cost
+        if optional := last.largest < _ATTRACTS and not self._by_running:
+            seconds = _BRIEF
+        orbit = converge(model, state, period, rtol=RTOL, free=free, condition=condition, seconds=seconds)
+        if optional and orbit.floquet.errors[0] > 0.03:
+            raise NumericalError("its multipliers are lost in noise")
         return lap(orbit, name, self._gauge)
 
     def _record(self, new: Lap, previous: _Judged | None) -> _Judged | None:
         """Add a row, and any point since the last orbit whose multipliers were clear of the unit circle."""
         judged, orbit = self._judge(new), new.orbit
-        sure = (np.abs(np.abs(orbit.multipliers) - 1) > 2 * orbit.floquet.errors).all()
+        sure = new.attracts or (np.abs(np.abs(orbit.multipliers) - 1) > 2 * orbit.floquet.errors).all()
         if previous is not None and sure and judged.outside != previous.outside:
             self._flag(previous, judged)
-        stable = orbit.stable
+        stable = True if new.attracts else orbit.stable
         if previous is None and not sure and self.hopf.direction:  # so small that the Hopf point decides
             stable = self.hopf.changes_stability and self.hopf.direction == "supercritical"
         if any(multiplier > 1 for multiplier in judged.invaders.values()):
             stable = False
         elif stable and np.isnan(list(judged.invaders.values())).any():
             stable = None
-        self.cycles.append(
-            Cycle(new.value, orbit.period, stable, judged.multipliers[0], orbit.min, orbit.max, orbit.mean)
-        )
+        largest = complex(np.nan, np.nan) if new.attracts and stable else judged.multipliers[0]
+        self.cycles.append(Cycle(new.value, orbit.period, stable, largest, orbit.min, orbit.max, orbit.mean))
         return judged if sure else previous
 
     def _judge(self, own: Lap) -> _Judged:
-        values, invaders = own.orbit.multipliers, _invaders(self._equilibrium, own)
+        values = np.array([_ATTRACTS / 2 + 0j]) if own.attracts else own.orbit.multipliers
+        invaders = invader_multipliers(self._equilibrium, own.orbit)
         known = [multiplier for multiplier in invaders.values() if not math.isnan(multiplier)]
         every = np.concatenate([values, values[values.imag > 0].conj(), known])
         return _Judged(own, every[np.argsort(-np.abs(every), kind="stable")], invaders)
@@ -269,31 +265,3 @@ def _at_rest(hopf: Special) -> Cycle:
         values,
         values,
     )
-
-
-def _invaders(equilibrium: Point, own: Lap) -> dict[str, float]:
-    """The factor by which each absent species grows in a period. NaN if it is part of a resident."""
-    orbit, steady, found = own.orbit, equilibrium.steady, {}
-    for species in equilibrium.absent:
-        found[species.name] = math.nan
-        populations = steady.definition.populations
-        if any(i in species.members for p in equilibrium.present for i in populations[p].sums):
-            continue
-        with suppress(InputError, NumericalError):
-            rare = _TRACE * (seed(equilibrium, species) - equilibrium.unknowns)
-            trace = Point(steady, equilibrium.unknowns + rare, equilibrium.values).state()
-            members = [
-                ours if index in equilibrium.present else theirs
-                for index, (ours, theirs) in enumerate(zip(orbit.state.members, trace.members, strict=True))
-            ]
-            start = replace(
-                orbit.state, inputs=orbit.state.inputs + rare[: len(trace.inputs)], members=tuple(members)
-            )
-            structured = species.pivot >= len(steady.definition.environment)
-            laps = max(2, math.ceil(4 * scales(orbit.model).lifetime / orbit.period)) if structured else 1
-            times = start.t + orbit.period * laps * np.array([structured, 1 + structured])
-            early, late = (
-                Simulation(orbit.model, start, rtol=10 * RTOL).sample(times).inputs[:, species.pivot]
-            )
-            found[species.name] = float(abs(late / early) ** (1 / laps)) if early else 0.0
-    return found

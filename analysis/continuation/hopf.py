@@ -20,7 +20,6 @@ from .records import SmallCycle, Special
 RTOL = 1e-6
 # The relative size of the first orbit and the stepper's rtol: each is tried if the last was not good enough.
 _TRIES = ((0.04, RTOL / 10), (0.015, RTOL / 1000))
-SMALLEST = 0.6  # multipliers of a lesser modulus need not be settled
 _SECONDS = 6.0  # of CPU time for one small orbit
 _RATIO = 1.7  # of the second orbit's amplitude to the first's
 PHASES = np.arange(16) / 16
@@ -36,9 +35,11 @@ class Gauge:
         self._levels = np.abs(inputs[self._chosen])
 
     def __call__(self, samples: Samples) -> float:
-        # Like a logarithm while a variable is of its usual size, and finite where it reaches 0.
-        stretched = np.arcsinh(20 * samples.inputs[:, self._chosen] / self._levels)
-        return math.sqrt(2 * stretched.var(axis=0).mean())
+        return math.sqrt(2 * self.stretched(samples).var(axis=0).mean())
+
+    def stretched(self, samples: Samples) -> Array:
+        """Like a logarithm while a variable is of its usual size, and finite where it reaches 0."""
+        return np.asarray(np.arcsinh(20 * samples.inputs[:, self._chosen] / self._levels))
 
 
 class Lap(NamedTuple):
@@ -47,6 +48,12 @@ class Lap(NamedTuple):
     orbit: Orbit
     value: float
     amplitude: float
+    attracts: bool = False  # a run has settled on it, which spares us its multipliers
+
+    @property
+    def largest(self) -> float:
+        """The modulus of the largest multiplier, less its error."""
+        return 0.0 if self.attracts else abs(self.orbit.multipliers[0]) - self.orbit.floquet.errors[0]
 
 
 def lap(orbit: Orbit, name: str, gauge: Gauge) -> Lap:
@@ -88,7 +95,6 @@ def _small_orbits(special: Special, name: str, size: float, rtol: float) -> list
             state,
             period,
             rtol=rtol,
-            smallest=SMALLEST,
             attempts=4,
             seconds=_SECONDS,
             free=name,

@@ -11,8 +11,7 @@ from .sheet import Sheet
 from .spectra import polished
 from .tracker import Curve, Node, null_space
 
-_SHIFT = 5e-5  # for the differences of a condition
-_KEPT = 2e-3  # how far a condition's gradient serves
+_SHIFT = 2e-5  # for the differences of a condition
 
 
 class Invasions(Curve):
@@ -38,6 +37,7 @@ class _Conditioned(Curve):
     """The condition holds first derivatives, so its own are differences. Those along the sheet suffice."""
 
     tolerance = 3e-7
+    _serves = 1e-3  # how far from where it was taken the gradient is used
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet, self.low, self.high, self.free = sheet, sheet.low, sheet.high, sheet.free
@@ -53,15 +53,19 @@ class _Conditioned(Curve):
         if not np.isfinite(jacobian).all():
             raise NumericalError("a rate or its derivative is not finite beyond")
         value, sizes = self._condition(y), self.sheet.sizes(y[:own], jacobian)
-        if self._gradient is None or np.linalg.norm((y[:own] - self._gradient[0]) / sizes) > _KEPT:
-            gradient = np.zeros((len(value), own))
-            for direction in null_space(jacobian, sizes, 2):
-                ahead = y[:own] + _SHIFT * direction
-                shift = _SHIFT if ((self.sheet.low <= ahead) & (ahead <= self.sheet.high)).all() else -_SHIFT
-                moved = self._condition(np.append(y[:own] + shift * direction, y[own:]))
-                gradient += np.outer((moved - value) / shift, direction / sizes**2)
+        if self._gradient is None or np.linalg.norm((y[:own] - self._gradient[0]) / sizes) > self._serves:
+            directions = null_space(jacobian, sizes, 2)
+            slopes = [self._slope(y, np.pad(one, (0, len(y) - own)), value) for one in directions]
+            gradient = np.transpose(slopes) @ (directions / sizes**2)
             self._gradient = y[:own], gradient
         return np.append(residual, value), np.vstack([jacobian, self._gradient[1]])
+
+    def _slope(self, y: Array, direction: Array, value: Array) -> Array:
+        shift = _SHIFT if self._allows(y + _SHIFT * direction) else -_SHIFT
+        return (self._condition(y + shift * direction) - value) / shift
+
+    def _allows(self, y: Array) -> bool:
+        return bool(((self.low <= y) & (y <= self.high)).all())
 
     def sizes(self, y: Array, jacobian: Array) -> Array:
         own = len(self.sheet.low)
@@ -73,7 +77,15 @@ class _Conditioned(Curve):
 
 
 class Folds(_Conditioned):
-    """Where the Jacobian by the unknowns is singular."""
+    """Where the Jacobian by the unknowns is singular. A cusp needs the gradient to second order."""
+
+    _serves = 1e-6
+
+    def _slope(self, y: Array, direction: Array, value: Array) -> Array:
+        ahead, behind = y + _SHIFT * direction, y - _SHIFT * direction
+        if not (self._allows(ahead) and self._allows(behind)):
+            return super()._slope(y, direction, value)
+        return (self._condition(ahead) - self._condition(behind)) / (2 * _SHIFT)
 
     def _condition(self, y: Array) -> Array:
         count = self.sheet.count

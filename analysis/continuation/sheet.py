@@ -124,7 +124,7 @@ class Sheet(Curve):
             turnover = slopes @ np.append(x + floor, varied / 4) + 1e-300
             matters = 1 / ((telling / turnover[:, None]).max(axis=0, initial=0) + 1e-300)
             # At a fold a coordinate may seem not to matter at all.
-            floor = 0.15 * np.minimum(matters, np.where(self._leading * self._seen, 10 * self._seen, 1e100))
+            floor = 0.15 * np.minimum(matters, np.where(self._leading * self._seen, 4 * self._seen, 1e100))
         floor += 1e-4 * self._seen * np.isinf(self.low[: self.count])
         sizes = np.where(x + floor > 1e-250, x + floor, 1.0)
         return np.append(np.where(self._leading, 3, 6) * sizes, varied)

@@ -2,6 +2,7 @@ import numpy as np
 from branch_helpers import arrays, of_kind, oscillator, summary, system
 from pytest import approx
 from scipy.integrate import quad
+from scipy.interpolate import barycentric_interpolate
 
 from structpop import load
 
@@ -12,7 +13,8 @@ def crossings(found, kind, name, value, other):
     for branch in of_kind(found, kind, "branches"):
         x, y = arrays(branch, name, other)
         for i in np.flatnonzero(np.diff(x > value)):
-            values.append(y[i] + (y[i + 1] - y[i]) * (value - x[i]) / (x[i + 1] - x[i]))
+            near = slice(max(0, i - 1), i + 3)
+            values.append(barycentric_interpolate(x[near], y[near], value).item())
     return sorted(values)
 
 

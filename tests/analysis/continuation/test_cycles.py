@@ -99,3 +99,11 @@ def test_a_multiplier_that_leaves_the_unit_circle_is_flagged(extra, kind):
 def test_a_branch_that_runs_out_of_time_says_so():
     found = summary(normal_form("p - 1 - r2", p=0.7), {"p": (0.5, 2)}, budget=1e-9)
     assert "budget is spent" in of_kind(found, "cycle", "branches")[0]["end"]
+
+
+def test_the_cycles_of_daphnia_are_followed_past_the_point_at_which_adults_start_to_shrink():
+    (cycles,) = of_kind(summary(structpop.load("daphnia"), {"K": (0.2, 0.4)}), "cycle", "branches")
+    reference = next(case for case in DYNAMICS["cycles"] if case["model"] == "daphnia")
+    assert cycles["period"][-1] == approx(reference["period"], rel=3e-4)
+    assert cycles["min"]["food"][-1] == approx(reference["min"]["food"], rel=1e-3)
+    assert all(cycles["stable"][1:])
