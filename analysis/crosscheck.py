@@ -27,6 +27,7 @@ _SHARE = 0.02  # of the growth rate and of the frequency, by which the two may d
 
 
 class _Plan(NamedTuple):
+    method: str
     rtol: float
     size: float  # the largest relative size of the response
     growth: float  # the e-folds of growth that are watched
@@ -35,7 +36,7 @@ class _Plan(NamedTuple):
 
 
 # The EBT's response is too ragged to be enlarged as it decays.
-_PLANS = {"characteristics": _Plan(1e-9, 4e-4, 7, 24, 1e-3), "ebt": _Plan(1e-6, 1e-2, 5, 5, 0.1)}
+_PLANS = {"characteristics": _Plan("characteristics", 1e-9, 4e-4, 7, 24, 1e-3), "ebt": _Plan("ebt", 1e-6, 1e-2, 5, 5, 0.1)}
 _STRETCHES = 12  # after each, a response that has decayed is enlarged again
 _SECONDS = 30  # of CPU time
 _TASK = "Nudging the equilibrium"
@@ -68,20 +69,27 @@ def _compare(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
     """With `is_bound`, all that is predicted is that the response decays at least at that rate."""
     rate = rates[0]
     shown, method = None if is_bound else rate, choose_method(point.bound, None)
+    # With no mode to wait for, the response would come to lie among the last few survivors.
+    plan = _PLANS[method]._replace(decay=_PLANS[method].growth) if is_bound else _PLANS[method]
     try:
-        times, response = _response(point, rate, method)
+        times, response = _response(point, rate, plan)
     except (InputError, NumericalError) as error:
         return CrossCheck(shown, None, None, None, f"The nudged simulation failed: {error}")
     finally:
         report(_TASK, 1)
     if not response[:, len(times) // 2 :].any():
         return CrossCheck(shown, None, None, is_bound or None, "The nudge left no trace to measure.")
-    least = _PLANS[method].least / times[-1]
+    least = plan.least / times[-1]
     tolerance = complex(_SHARE * abs(rate.real) + least, _SHARE * abs(rate) + least)
-    if is_bound:
-        decay = mean_rate(times, response)
-        return CrossCheck(None, complex(decay), tolerance, bool(decay <= rate.real + tolerance.real))
     measured, doubt = leading_mode(times, response)
+    if is_bound:
+        decay, limit = mean_rate(times, response), rate.real + tolerance.real
+        if decay <= limit:
+            return CrossCheck(None, complex(decay), tolerance, True)
+        if measured.real - 10 * doubt > limit:
+            return CrossCheck(None, measured, tolerance, False)
+        note = "The response dies away, but with no single rate, as while a cohort passes through its stages."
+        return CrossCheck(None, complex(decay), tolerance, None, note)
     # Of eigenvalues that are equally far right, either may be the one seen.
     rate = min((z for z in rates if z.real >= rate.real - tolerance.real), key=lambda z: abs(z - measured))
     excess = max(
@@ -93,9 +101,9 @@ def _compare(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
     return CrossCheck(rate, measured, tolerance, excess <= 0)
 
 
-def _times(point: Point, rate: complex, method: str) -> tuple[Array, float]:
+def _times(point: Point, rate: complex, plan: _Plan) -> tuple[Array, float]:
     """The times of sampling, and the stepper's step. The EBT is sampled between the same two cohorts each time."""
-    own, plan = scales(point.bound.model), _PLANS[method]
+    own, method = scales(point.bound.model), plan.method
     turn = 2 * math.pi / rate.imag if rate.imag else math.inf
     longest = min(max(20 * own.lifetime, 6 * min(turn, 100 * own.lifetime)), max(60 * turn, 2 * own.lifetime))
     duration = min(longest, (plan.growth if rate.real > 0 else plan.decay) / (abs(rate.real) + 1e-300))
@@ -106,16 +114,16 @@ def _times(point: Point, rate: complex, method: str) -> tuple[Array, float]:
     return interval * np.arange(round(duration / interval)), step
 
 
-def _response(point: Point, rate: complex, method: str) -> tuple[Array, Array]:
+def _response(point: Point, rate: complex, plan: _Plan) -> tuple[Array, Array]:
     """Times, and the difference [input, time] between a nudged run and one left alone, which errs alike.
 
     A decaying difference is enlarged now and then, so that it can be followed until the slowest mode is left.
     """
-    bound, plan, (times, step) = point.bound, _PLANS[method], _times(point, rate, method)
+    bound, (times, step) = point.bound, _times(point, rate, plan)
     size = plan.size * math.exp(-max(rate.real, 0) * times[-1])
 
     def simulation(state: State) -> Simulation:
-        return Simulation(bound.model, state, method=method, rtol=plan.rtol, step=step)
+        return Simulation(bound.model, state, method=plan.method, rtol=plan.rtol, step=step)
 
     alone, other = simulation(point.state()), simulation(nudged(bound, _seeded(point, size), size))
     enlarges = rate.real < 0 and plan.decay > plan.growth
