@@ -66,6 +66,9 @@ def analyse(
         until = _horizon(model, earlier, state, until)
         if method is None and earlier.attrs.get("method") == "ebt":
             method, step = "ebt", step or float(earlier.attrs["step"])
+    if earlier is not None and earlier.attrs.get("status") == "unbounded" and model.parameters == model_of(earlier).parameters:
+        # There is no going on from an overflow, so the run is made again.
+        state, history, until = None, None, None
     attractor = settle(
         model, state, until=until, budget=budget, method=method, rtol=rtol or RTOL, step=step, history=history
     )

@@ -81,33 +81,49 @@ def _compare(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
         return CrossCheck(shown, None, None, is_bound or None, "The nudge left no trace to measure.")
     least = plan.least / times[-1]
     tolerance = complex(_SHARE * abs(rate.real) + least, _SHARE * abs(rate) + least)
-    measured, doubt = leading_mode(times, response)
     if is_bound:
-        decay, limit = mean_rate(times, response), rate.real + tolerance.real
-        if decay <= limit:
-            return CrossCheck(None, complex(decay), tolerance, True)
-        if measured.real - 10 * doubt > limit:
-            return CrossCheck(None, measured, tolerance, False)
-        note = "The response dies away, but with no single rate, as while a cohort passes through its stages."
-        return CrossCheck(None, complex(decay), tolerance, None, note)
+        return _against_bound(times, response, rate.real, tolerance)
+    measured, doubt = leading_mode(times, response)
+
+    def excess(z: complex) -> float:
+        return max(abs(measured.real - z.real) - tolerance.real, abs(measured.imag - z.imag) - tolerance.imag)
+
     # Of eigenvalues that are equally far right, either may be the one seen.
-    rate = min((z for z in rates if z.real >= rate.real - tolerance.real), key=lambda z: abs(z - measured))
-    excess = max(
-        abs(measured.real - rate.real) - tolerance.real, abs(measured.imag - rate.imag) - tolerance.imag
-    )
-    if 0 < excess < 3 * doubt:
+    rate = min((z for z in rates if z.real >= rate.real - tolerance.real), key=excess)
+    if excess(rate) <= 0:
+        return CrossCheck(rate, measured, tolerance, True)
+    if excess(rate) < 3 * doubt or doubt * times[-1] > 1:
         note = f"The response holds no single clear rate: the fit is good only to {doubt:.1g}."
         return CrossCheck(rate, measured, tolerance, None, note)
-    return CrossCheck(rate, measured, tolerance, excess <= 0)
+    if any(excess(z) <= 0 and (rate.real - z.real) * times[-1] < 7 for z in rates):
+        note = "The response shows another of the eigenvalues, too close for the rightmost to outgrow it."
+        return CrossCheck(rate, measured, tolerance, None, note)
+    return CrossCheck(rate, measured, tolerance, False)
+
+
+def _against_bound(times: Array, response: Array, line: float, tolerance: complex) -> CrossCheck:
+    sizes = np.abs(response / np.abs(response).max(axis=1, keepdims=True)).max(axis=0)
+    # What is left of a response that has died away is the stepper's noise.
+    if (heard := int(np.flatnonzero(sizes > 1e-4)[-1]) + 1) < len(times) - 5:
+        decay = math.log(1e-4) / times[heard]
+    else:
+        decay = mean_rate(times, response)
+    if decay <= line + tolerance.real:
+        return CrossCheck(None, complex(decay), tolerance, True)
+    measured, doubt = leading_mode(times, response)
+    if measured.real - 10 * doubt > line + tolerance.real:
+        return CrossCheck(None, measured, tolerance, False)
+    note = "The response has no single rate, as while a cohort passes through its stages."
+    return CrossCheck(None, complex(decay), tolerance, None, note)
 
 
 def _times(point: Point, rate: complex, plan: _Plan) -> tuple[Array, float]:
     """The times of sampling, and the stepper's step. The EBT is sampled between the same two cohorts each time."""
     own, method = scales(point.bound.model), plan.method
     turn = 2 * math.pi / rate.imag if rate.imag else math.inf
-    longest = min(max(20 * own.lifetime, 6 * min(turn, 100 * own.lifetime)), max(60 * turn, 2 * own.lifetime))
+    longest = min(max(20 * own.lifetime, 6 * min(turn, 100 * own.lifetime)), 400 * turn)
     duration = min(longest, (plan.growth if rate.real > 0 else plan.decay) / (abs(rate.real) + 1e-300))
-    interval = duration / np.clip(duration / min(turn / 8, own.pace / 2), 150, 1200)
+    interval = duration / np.clip(duration / min(turn / 8, own.pace / 2), 150, 2400)
     step = min(default_step(point.bound.model, method), duration / 20)
     if method == "ebt":
         step = interval / math.ceil(interval / step)

@@ -18,7 +18,7 @@ from ..simulate.state import State
 from .attractor import Attractor, settle
 from .forcing import forcing
 from .nudge import at_time, without
-from .orbit import Orbit, converge, near_hopf
+from .orbit import Orbit, can_converge, converge, near_hopf
 from .orbit.floquet import Complex
 from .result import Result, Table, number
 from .wording import duration
@@ -66,6 +66,8 @@ def periodic_orbit(
 
 def _checked_period(bound: Bound, period: float | None) -> float | None:
     driven, name = forcing(bound), bound.model.name
+    if not can_converge(bound):
+        raise InputError(f"{name}: orbits of models with 'feels' are not converged. Use analyse, which reads the cycle from a run.")
     if math.isinf(driven.begins) or (driven.periods and driven.period is None):
         raise InputError(f"{name}: its forcing never repeats, so it has no periodic orbit. Use analyse.")
     if period is None:
@@ -253,8 +255,8 @@ class Cycle(Result):
 
     def _stability(self) -> str:
         if self._orbit is None:
-            feels = any(population.feels for population in Bound(self.model).definition.populations)
-            cause = "does not serve models with 'feels'" if feels else "did not converge on the cycle"
+            served = can_converge(Bound(self.model))
+            cause = "did not converge on the cycle" if served else "does not serve models with 'feels'"
             return f"Newton's method {cause}, so there are no Floquet multipliers, and the figures are read from the run."
         lead, error = self._orbit.multipliers[0], self._orbit.floquet.errors[0]
         digits = int(np.clip(math.log10(abs(lead) / error + 1), 1, 6))

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
+from ...model.errors import NumericalError
 from ..nudge import nudged, without
-from ..orbit import Orbit, converge
+from ..orbit import Orbit, can_converge, converge
 from ..wording import duration
 from .approach import Rest, Rests, approaches, distances
 from .attractor import Attractor, Kind
@@ -176,7 +176,8 @@ class Judge:
         period = laps.period(length) if watch.forcing.period is None else length * watch.forcing.period
         tail = window.since(window.t[-1] - period * max(1, laps.count // length // 3) * (1 - 1e-9))
         spiral, unseen = self._spirals(window, living)
-        orbit = None if spiral or (self._failures > 1 and not settled) else self._converge(period, length)
+        hopeless = spiral or (self._failures > 1 and not settled) or not can_converge(watch.bound)
+        orbit = None if hopeless else self._converge(period, length)
         repeats = "The run repeats itself."
         if orbit is not None and _is_near(orbit, window, laps.name):
             if orbit.stable or (settled and orbit.stable is None and not unseen):
@@ -213,7 +214,7 @@ class Judge:
             attempts=attempts,
             seconds=self._budget / 3,
         )
-        with suppress(InputError, NumericalError):
+        with suppress(NumericalError):
             orbit = near(state, period)
             # An alternation that is still dying away makes the run seem to need several turns of its orbit.
             return orbit if (turns := _turns(orbit, length)) == 1 else near(orbit.state, orbit.period / turns)

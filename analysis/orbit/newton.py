@@ -42,6 +42,11 @@ class _Step(NamedTuple):
     miss: float  # how far the guess was from returning to itself
 
 
+def can_converge(bound: Bound) -> bool:
+    """With `feels` a period costs too much, and the EBT's order of sizes leaves its map too ragged."""
+    return not any(population.feels for population in bound.definition.populations)
+
+
 def converge(
     model: Model,
     state: State,
@@ -63,11 +68,6 @@ def converge(
     size below `smallest` will not be worked out.
     """
     first = Simulation(model, state, method=method, rtol=rtol, step=step)
-    if any(population.feels for population in first.bound.definition.populations):
-        raise InputError(
-            f"{model.name}: periodic orbits are not converged for models with 'feels'. Use analyse, which reads "
-            "the cycle from a run."
-        )
     driven = forcing(first.bound)
     # The EBT's cohorts must fit the period a whole number of times.
     share = 1 / math.ceil(period / first.settings.step - 1e-6)
