@@ -66,7 +66,11 @@ def analyse(
         until = _horizon(model, earlier, state, until)
         if method is None and earlier.attrs.get("method") == "ebt":
             method, step = "ebt", step or float(earlier.attrs["step"])
-    if earlier is not None and earlier.attrs.get("status") == "unbounded" and model.parameters == model_of(earlier).parameters:
+    if (
+        earlier is not None
+        and earlier.attrs.get("status") == "unbounded"
+        and model.parameters == model_of(earlier).parameters
+    ):
         # There is no going on from an overflow, so the run is made again.
         state, history, until = None, None, None
     attractor = settle(
@@ -253,7 +257,6 @@ class Analysis(Result):
 
     def _report(self) -> Sequence[str | Table]:
         parts: list[str | Table] = [
-            f"{self.model.title}: {self._heading()}",
             " ".join([self.reason if self._cycle is None else "", *self._character(), *self._absences()]),
             self._values(),
             self._about_equilibrium(),
@@ -261,7 +264,7 @@ class Analysis(Result):
             f"Simulated to t = {self._attractor.state.t:.6g} {self._means()}. {self._resolution}",
         ]
         texts = (textwrap.fill(part.strip(), _WIDTH) if isinstance(part, str) else part for part in parts)
-        return [part for part in texts if part]
+        return [f"{self.model.title}: {self._heading()}", *filter(None, texts)]
 
     def _character(self) -> list[str]:
         if self._cycle is not None:

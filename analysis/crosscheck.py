@@ -18,6 +18,7 @@ from ..simulate.simulation import Simulation, choose_method, default_step
 from ..simulate.state import State
 from .equilibrium.point import Point
 from .equilibrium.reduced import seed
+from .equilibrium.species import Species
 from .equilibrium.spectrum import Spectrum, spectrum
 from .modes import leading_mode, mean_rate
 from .nudge import nudged
@@ -36,7 +37,10 @@ class _Plan(NamedTuple):
 
 
 # The EBT's response is too ragged to be enlarged as it decays.
-_PLANS = {"characteristics": _Plan("characteristics", 1e-9, 4e-4, 7, 24, 1e-3), "ebt": _Plan("ebt", 1e-6, 1e-2, 5, 5, 0.1)}
+_PLANS = {
+    "characteristics": _Plan("characteristics", 1e-9, 4e-4, 7, 24, 1e-3),
+    "ebt": _Plan("ebt", 1e-6, 1e-2, 5, 5, 0.1),
+}
 _STRETCHES = 12  # after each, a response that has decayed is enlarged again
 _SECONDS = 30  # of CPU time
 _TASK = "Nudging the equilibrium"
@@ -57,22 +61,39 @@ def cross_check(point: Point, predicted: complex | Spectrum | None = None) -> Cr
     if predicted is None:
         predicted = spectrum(point, count=1)
     if not isinstance(predicted, Spectrum):
-        return _compare(point, [complex(predicted.real, abs(predicted.imag))], False)
+        return _check(point, [complex(predicted.real, abs(predicted.imag))], False)
     if len(predicted.eigenvalues):
-        return _compare(point, predicted.eigenvalues.tolist(), False)
+        return _check(point, predicted.eigenvalues.tolist(), False)
     if not math.isfinite(predicted.line):
         return CrossCheck(None, None, None, None, predicted.caveat)
-    return _compare(point, [complex(predicted.line)], True)
+    return _check(point, [complex(predicted.line)], True)
 
 
-def _compare(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
+def _check(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
+    check = _compare(point, rates, is_bound, point.absent)
+    ages = point.bound.evaluate(
+        [p.max_age for p in point.bound.definition.populations if p.max_age is not None]
+    )
+    if check.agrees or not -rates[0].real * ages.max(initial=0) > _PLANS["characteristics"].decay / 2:
+        return check
+    # Those who were nudged or seeded outlive so quick a decay, and follow no mode until they are gone.
+    if point.absent and (alone := _compare(point, rates, is_bound, [])).agrees:
+        return alone
+    if check.measured is None or check.measured.real > -rates[0].real / 10:
+        return check
+    return check._replace(
+        agrees=None, note="The decay is too quick to be told from the passing of the nudged cohorts."
+    )
+
+
+def _compare(point: Point, rates: list[complex], is_bound: bool, seeds: list[Species]) -> CrossCheck:
     """With `is_bound`, all that is predicted is that the response decays at least at that rate."""
     rate = rates[0]
     shown, method = None if is_bound else rate, choose_method(point.bound, None)
     # With no mode to wait for, the response would come to lie among the last few survivors.
     plan = _PLANS[method]._replace(decay=_PLANS[method].growth) if is_bound else _PLANS[method]
     try:
-        times, response = _response(point, rate, plan)
+        times, response = _response(point, rate, plan, seeds)
     except (InputError, NumericalError) as error:
         return CrossCheck(shown, None, None, None, f"The nudged simulation failed: {error}")
     finally:
@@ -130,7 +151,7 @@ def _times(point: Point, rate: complex, plan: _Plan) -> tuple[Array, float]:
     return interval * np.arange(round(duration / interval)), step
 
 
-def _response(point: Point, rate: complex, plan: _Plan) -> tuple[Array, Array]:
+def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) -> tuple[Array, Array]:
     """Times, and the difference [input, time] between a nudged run and one left alone, which errs alike.
 
     A decaying difference is enlarged now and then, so that it can be followed until the slowest mode is left.
@@ -141,7 +162,7 @@ def _response(point: Point, rate: complex, plan: _Plan) -> tuple[Array, Array]:
     def simulation(state: State) -> Simulation:
         return Simulation(bound.model, state, method=plan.method, rtol=plan.rtol, step=step)
 
-    alone, other = simulation(point.state()), simulation(nudged(bound, _seeded(point, size), size))
+    alone, other = simulation(point.state()), simulation(nudged(bound, _seeded(point, seeds, size), size))
     enlarges = rate.real < 0 and plan.decay > plan.growth
     parts, enlargement, level = [], 1.0, np.abs(point.inputs)
     alone.state()  # any compilation happens here, off the clock
@@ -165,7 +186,7 @@ def _response(point: Point, rate: complex, plan: _Plan) -> tuple[Array, Array]:
     return times[: response.shape[1]], response[np.abs(response).max(axis=1) > 1e-3 * size * level]
 
 
-def _seeded(point: Point, size: float) -> State:
+def _seeded(point: Point, seeds: list[Species], size: float) -> State:
     """The equilibrium with a trace of each absent species, without which none could show that it invades."""
-    traces = sum((seed(point, species) - point.unknowns for species in point.absent), 0 * point.unknowns)
+    traces = sum((seed(point, species) - point.unknowns for species in seeds), 0 * point.unknowns)
     return Point(point.steady, point.unknowns + size * traces, point.values).state()

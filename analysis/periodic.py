@@ -67,7 +67,9 @@ def periodic_orbit(
 def _checked_period(bound: Bound, period: float | None) -> float | None:
     driven, name = forcing(bound), bound.model.name
     if not can_converge(bound):
-        raise InputError(f"{name}: orbits of models with 'feels' are not converged. Use analyse, which reads the cycle from a run.")
+        raise InputError(
+            f"{name}: orbits of models with 'feels' are not converged. Use analyse, which reads the cycle from a run."
+        )
     if math.isinf(driven.begins) or (driven.periods and driven.period is None):
         raise InputError(f"{name}: its forcing never repeats, so it has no periodic orbit. Use analyse.")
     if period is None:

@@ -21,7 +21,9 @@ def environment(influx=1, parameters=None, **variables):
     """Variables given as (change, initial), beside immigrants who act on nothing."""
     return structpop.Model(
         parameters=parameters or {},
-        environment={name: {"change": change, "initial": first} for name, (change, first) in variables.items()},
+        environment={
+            name: {"change": change, "initial": first} for name, (change, first) in variables.items()
+        },
         populations={"visitors": {"mortality": 1, "births": [{"influx": influx}]}},
     )
 
@@ -39,7 +41,11 @@ def random_stages(seed):
     ends = 1 + np.cumsum(random.uniform(0.4, 1.2, count - 1))
 
     def by_stage(values):
-        return "(" + "".join(f"{v:.3f} if {trait} < {end:.3f} else " for v, end in zip(values, ends, strict=False)) + f"{values[-1]:.3f})"
+        return (
+            "("
+            + "".join(f"{v:.3f} if {trait} < {end:.3f} else " for v, end in zip(values, ends, strict=False))
+            + f"{values[-1]:.3f})"
+        )
 
     fecundity = np.where(np.arange(count) == count - 1, random.uniform(3, 8), 0)
     population = {

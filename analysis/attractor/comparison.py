@@ -51,7 +51,7 @@ def compare(model: Model, attractor: Attractor) -> Comparison:
 def _guess(attractor: Attractor) -> dict[str, float] | None:
     if attractor.kind == "unbounded":
         return None
-    means = {name: x for name, x in attractor.tail.means().items() if np.isfinite(x)}
+    means = {name: x for name, x in attractor.mean.items() if np.isfinite(x)}
     # A value that swings about 0 is no species.
     centred = [name for name, x in means.items() if abs(x) < 0.01 * -attractor.tail.values[name].min()]
     return means | dict.fromkeys([*attractor.extinct, *centred], 0.0)

@@ -76,6 +76,8 @@ class Judge:
             return self.attractor("undecided", _still_driven(watch), window)
         if window.span < 2 * watch.scales.lifetime:
             return self.attractor("undecided", "The run is too short: it lasts only a few lifetimes.", window)
+        if watch.aliased:
+            return self.attractor("undecided", "The run swings faster than it was sampled.", window)
         return (
             self._at_rest(window, living, last)
             or self._coming_to_rest(window, living)

@@ -13,6 +13,7 @@ from ..orbit.chart import Chart
 
 _ALIGNING = 3  # intervals in which the difference turns towards the direction that grows fastest
 _BATCHES = 16
+_MOST_GROWTH = 4  # e-folds in an interval
 
 
 class Exponent(NamedTuple):
@@ -24,7 +25,8 @@ class Exponent(NamedTuple):
 class Twin:
     """`floors` are sizes below which an environment variable's changes are not taken as relative ones."""
 
-    def __init__(self, simulation: Simulation, floors: Array) -> None:
+    def __init__(self, simulation: Simulation, floors: Array, interval: float) -> None:
+        self.interval = interval  # after which it is best followed up
         self._bound, self._floors = simulation.bound, floors
         self._method, self._settings = simulation.method, simulation.settings
         self._gap = min(100 * simulation.settings.rtol, 1e-3)
@@ -42,7 +44,10 @@ class Twin:
         # A difference that has vanished has lost its direction too.
         if not (size := float(np.linalg.norm(difference))) > 1e-9 * self._gap:
             size, difference = 1e-9 * self._gap, chart.read(nudged(self._bound, state, 1e-3))
-        self._stretches.append((elapsed, math.log(size / self._gap)))
+        self._stretches.append((elapsed, growth := math.log(size / self._gap)))
+        # A difference that grows too large saturates, and one that shrinks too far drowns in the stepper's error.
+        if abs(growth) > _MOST_GROWTH:
+            self.interval *= 0.4 if len(self._stretches) <= _ALIGNING else 0.9
         self._start(chart, difference)
 
     @property

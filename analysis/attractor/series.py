@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...model.definition import Array
 
@@ -28,9 +29,11 @@ class Series(NamedTuple):
     def only(self, names: Iterable[str]) -> "Series":
         return Series(self.t, {name: self.values[name] for name in names})
 
+    def at(self, slots: slice | NDArray[np.bool_]) -> "Series":
+        return Series(self.t[slots], {name: values[slots] for name, values in self.values.items()})
+
     def since(self, t: float) -> "Series":
-        first = min(int(np.searchsorted(self.t, t)), len(self.t) - 1)
-        return Series(self.t[first:], {name: values[first:] for name, values in self.values.items()})
+        return self.at(slice(min(int(np.searchsorted(self.t, t)), len(self.t) - 1), None))
 
     def last(self, share: float) -> "Series":
         return self.since(self.t[-1] - share * self.span)

@@ -19,6 +19,8 @@ from .series import Series
 
 # No model's period is likely to be a multiple of this share of its pace, so no cycle will look constant.
 _ODD_SHARE = (math.sqrt(5) - 1) / 8
+_PROBES = 15
+_FINEST = 300  # refinement of the sampling
 _LAPS_PER_INTERVAL = 3  # between two resets of the twin
 
 
@@ -32,6 +34,7 @@ class Watch:
         self.names = [name for name in first.values if name not in ignored]
         self.twin: Twin | None = None
         self.deadline = math.inf  # of the process's CPU time
+        self.aliased = False  # whether the last window's samples were too far apart
         self._favourite = ""
         self._parts = [history or Series(first.t, first.values)]
         self.peaks = {name: float(np.abs(self._parts[0].values[name]).max()) for name in self.names}
@@ -64,22 +67,29 @@ class Watch:
 
     def start_twin(self, window: Series) -> None:
         inputs = [window.values.get(name, np.zeros(1)) for name in self.bound.definition.inputs]
-        self.twin = Twin(self.simulation, np.array([x.std() * (x.min() <= 0) for x in inputs]))
+        floors = np.array([x.std() * (x.min() <= 0) for x in inputs])
+        self.twin = Twin(self.simulation, floors, _LAPS_PER_INTERVAL * (self._lap or self.scales.lifetime))
 
     def look(self, end: float) -> Series:
         """Go on to `end`, and give the even samples on the way. After a failure `series` still has them."""
-        times, first = self._times(end), len(self._parts)
-        size = len(times)
-        if self.twin is not None:
-            size = math.ceil(_LAPS_PER_INTERVAL * (self._lap or self.scales.lifetime) / (times[1] - times[0]))
-        start, task = self.t, f"Simulating to t = {end:.6g}"
+        even, first = self._times(end), len(self._parts)
+        # Probes between the samples show whether anything happens there that the samples miss.
+        slots = np.linspace(len(even) // 2, len(even) - 3, _PROBES).astype(int)
+        times = np.union1d(
+            even, even[slots] + (even[1] - even[0]) * np.random.default_rng(0).uniform(0.1, 0.9, _PROBES)
+        )
+        start, task, left = self.t, f"Simulating to t = {end:.6g}", times
         try:
-            for chunk in np.split(times, range(size, len(times) - size // 2, size)):
+            while len(left):
+                size = len(left) if self.twin is None else math.ceil(self.twin.interval / (even[1] - even[0]))
+                chunk, left = np.split(left, [size if 2 * len(left) > 3 * size else len(left)])
                 self._record(chunk, task, start, end)
                 if self.twin is not None:
                     self.twin.follow(self.simulation.state())
-            window = Series.join(self._parts[first:])
+            seen = Series.join(self._parts[first:])
+            window, probes = seen.at(np.isin(times, even)), seen.at(~np.isin(times, even))
             self._parts[first:] = [window]
+            self.aliased = self._misses(window, probes)
             if self.t < end:
                 self._record(np.array([end]), task, start, end)
         finally:
@@ -87,11 +97,21 @@ class Watch:
         self.peaks = {name: max(peak, np.abs(window.values[name]).max()) for name, peak in self.peaks.items()}
         return window
 
+    def _misses(self, window: Series, probes: Series) -> bool:
+        """Whether some value is mostly far from where the samples on either side put it."""
+        for name in self.names:
+            values, probed = window.values[name], probes.values[name]
+            error = np.median(np.abs(probed - np.interp(probes.t, window.t, values)))
+            both = np.append(values[len(values) // 2 :], probed)
+            if error > max(0.1 * np.ptp(both), 10 * self.noise * np.abs(both).max(), 1e-9 * self.peaks[name]):
+                return self._refinement < _FINEST
+        return False
+
     def laps(self, window: Series) -> Laps | None:
         """The laps of a window's later part. They set the rate at which the next window is sampled."""
         moving = varying(window.last(0.75), 3 * self.noise)
-        if self._beat is None and not is_resolved(moving) and self._refinement < 100:
-            self._refinement, self._lap = 4 * self._refinement, None
+        if self.aliased or (self._beat is None and not is_resolved(moving) and self._refinement < _FINEST):
+            self._refinement, self._lap = 7 * self._refinement, self._beat
             return None
         found = laps(moving, self._beat, self._favourite)
         self._favourite = found.name if found else ""

@@ -162,9 +162,13 @@ class Equilibrium(Result):
         if not len(self.eigenvalues):
             return "It is stable."
         lead = self.eigenvalues[0]
-        swing = f", swinging with a period of {self._time(2 * math.pi / lead.imag)}" if lead.imag else ""
+        swing = (
+            f", swinging with a period of {duration(self._point.steady.definition, 2 * math.pi / lead.imag)}"
+            if lead.imag
+            else ""
+        )
         verdict, change = ("stable", "halve") if self.stable else ("unstable", "double")
-        interval = self._time(math.log(2) / abs(lead.real))
+        interval = duration(self._point.steady.definition, math.log(2) / abs(lead.real))
         return f"It is {verdict}: small disturbances {change} every {interval}{swing}."
 
     def _coverage(self) -> str:
@@ -175,6 +179,3 @@ class Equilibrium(Result):
         if not which and math.isfinite(edge := Horizon(self._point).abscissa):
             words += f" Left of {edge:.3g}, set by the hazard at old age, the spectrum is continuous."
         return words
-
-    def _time(self, length: float) -> str:
-        return duration(self._point.steady.definition, length)

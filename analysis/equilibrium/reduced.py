@@ -123,7 +123,7 @@ def seed(point: Point, species: Species) -> Array:
     felt, sized = turnover > 0, own & (growth_size > 1e-14 * growth_size[own].max())
     pressure = np.abs(growth[felt] / turnover[felt]).max(initial=0)
     amplitude, low, high = 0.2 / pressure if pressure > 0 else 1.0, 0.0, np.inf
-    for _ in range(9):
+    for _ in range(20):
         try:
             change = (
                 steady.balance(point.unknowns + amplitude * direction, point.values).residual - start.residual
@@ -136,7 +136,8 @@ def seed(point: Point, species: Species) -> Array:
         if 0.03 < effect < 0.4:
             break
         low, high = (amplitude, high) if effect < 0.1 else (low, amplitude)
-        amplitude *= np.clip(0.15 / (effect + 1e-300), 1e-3, 1e3) if np.isfinite(effect) else 0.01
+        # An effect that has saturated does not tell how much too large the amplitude is.
+        amplitude *= np.clip(0.15 / (effect + 1e-300), 1e-3, 1e3) if effect < 0.8 else 0.01
         if low > 0 and high < np.inf:
             amplitude = np.sqrt(low * high)
     if high == np.inf and amplitude > 1e20:  # it never matters

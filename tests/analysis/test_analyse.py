@@ -59,9 +59,9 @@ def test_voles_have_a_four_year_cycle():
 
 
 def test_a_verdict_that_a_finer_step_overturns_is_not_kept():
-    # A second-order scheme with a coarse step damps the weak oscillation of this cycle.
-    model = structpop.load("daphnia-simple").set(beta=3.1)
-    coarse = comparison.settle(model.set(beta=2), method="ebt")
+    # Other parameters stand in for a resolution so coarse that it damps the cycle.
+    model = structpop.load("daphnia-simple")
+    coarse = comparison.settle(model.set(beta=2))
     assert coarse.kind == "equilibrium"
     finer, note = comparison.confirm(model, coarse, budget=20)
     assert finer.kind == "cycle"
@@ -84,7 +84,9 @@ def test_an_absent_invader_is_explained():
 
 def test_a_wrong_spectrum_is_a_disagreement(monkeypatch):
     right = comparison.spectrum
-    monkeypatch.setattr(comparison, "spectrum", lambda p: right(p)._replace(eigenvalues=1.1 * right(p).eigenvalues))
+    monkeypatch.setattr(
+        comparison, "spectrum", lambda p: right(p)._replace(eigenvalues=1.1 * right(p).eigenvalues)
+    )
     result = structpop.analyse(structpop.load("forest"))
     assert result.agrees is False
     assert "DISAGREE" in str(result)
@@ -100,8 +102,10 @@ def test_events_and_feels_get_a_verdict_and_a_plain_word():
     fishery = structpop.analyse(structpop.load("pulsed-fishery"))
     assert (fishery.attractor, fishery.cycle.period, fishery.agrees) == ("cycle", 1, None)
     assert "events" in fishery.summary()["notes"][0]
-    crowded = {"mortality": "1 + crowd", "feels": {"crowd": {"weight": "1"}}, "births": [{"fecundity": 3}]}
-    result = structpop.analyse(structpop.Model(populations={"p": crowded | {"initial": {"cohorts": [{"number": 1}]}}}))
+    crowded = {"mortality": "1 + crowd", "feels": {"crowd": {"sum": 1}}, "births": [{"fecundity": 3}]}
+    result = structpop.analyse(
+        structpop.Model(populations={"p": crowded | {"initial": {"cohorts": [{"number": 1}]}}})
+    )
     assert (result.attractor, result.equilibrium, result.agrees) == ("equilibrium", None, None)
     assert result.summary()["range"]["mean"]["p"] == pytest.approx(2, rel=1e-3)
     assert "'feels'" in result.summary()["notes"][0]
@@ -115,10 +119,18 @@ def test_a_cycle_saved_at_its_own_period_is_still_a_cycle(tmp_path, capsys):
     figure, saved = tmp_path / "figure.png", tmp_path / "analysis.nc"
     assert not main(["analyse", str(path), "--json", "--plot", str(figure), "-o", str(saved)])
     printed = json.loads(capsys.readouterr().out)
-    assert (printed["attractor"], printed["agrees"], printed["equilibrium"]["stable"]) == ("cycle", True, False)
+    assert (printed["attractor"], printed["agrees"], printed["equilibrium"]["stable"]) == (
+        "cycle",
+        True,
+        False,
+    )
     assert printed["cycle"]["period"] == pytest.approx(period, rel=1e-5)
-    assert printed["cycle"]["multipliers"][0] == pytest.approx(DYNAMICS["cycles"][2]["multipliers"][0], abs=1e-3)
-    assert printed["cross_check"]["measured"] == pytest.approx(printed["equilibrium"]["eigenvalues"][0], rel=1e-3)
+    assert printed["cycle"]["multipliers"][0] == pytest.approx(
+        DYNAMICS["cycles"][2]["multipliers"][0], abs=1e-3
+    )
+    assert printed["cross_check"]["measured"] == pytest.approx(
+        printed["equilibrium"]["eigenvalues"][0], rel=1e-3
+    )
     assert figure.stat().st_size > 20_000
     assert cf_complaints(saved) == []
     assert {"The run", "Phase plane", "Eigenvalues of the equilibrium"} <= titles(saved)

@@ -38,7 +38,9 @@ def test_a_wrong_prediction_fails(case, growth, frequency):
 def test_a_spectrum_that_misses_the_rightmost_eigenvalue_fails():
     case = CASES[1]
     assert cross_check(point_of(case), complex(*case["eigenvalues"][1])).agrees is False
-    assert cross_check(point_of(case), Spectrum(np.zeros(0, complex), np.zeros(0), -0.05, True)).agrees is False
+    assert (
+        cross_check(point_of(case), Spectrum(np.zeros(0, complex), np.zeros(0), -0.05, True)).agrees is False
+    )
 
 
 @pytest.mark.parametrize("seed", range(8, 13))
@@ -50,7 +52,8 @@ def test_random_stages(seed):
 
 
 @pytest.mark.parametrize(
-    "name", ["four-stages", "moving-threshold", "sliding", "competitors", "venereal-disease", "childhood-disease"]
+    "name",
+    ["four-stages", "moving-threshold", "sliding", "competitors", "venereal-disease", "childhood-disease"],
 )
 def test_models_unlike_the_scenarios(name):
     check = cross_check(choose(user_model(name))[0])

@@ -30,7 +30,10 @@ def test_reference_cycles_at_default_settings(case):
     check(result.cycle, case, 1e-5, 1e-4)
     expected = [complex(*pair) for pair in case["multipliers"]]
     assert result.cycle.multipliers[0] == pytest.approx(expected[0], rel=1e-3)
-    assert (np.abs(result.cycle.multipliers[: len(expected)] - expected) < 3 * result.cycle.errors[: len(expected)]).all()
+    assert (
+        np.abs(result.cycle.multipliers[: len(expected)] - expected)
+        < 3 * result.cycle.errors[: len(expected)]
+    ).all()
     assert result.cycle.stable
     if case["model"] == "voles":
         assert (result.cycle.trivial, result.equilibrium, result.agrees) == (None, None, None)
@@ -58,7 +61,9 @@ def repelling_circle(c):
 
 
 def test_an_unstable_orbit_from_a_run_and_then_from_its_neighbour():
-    cycle = structpop.periodic_orbit(repelling_circle(1), guess=structpop.run(repelling_circle(1), until=0), period=6)
+    cycle = structpop.periodic_orbit(
+        repelling_circle(1), guess=structpop.run(repelling_circle(1), until=0), period=6
+    )
     assert (cycle.period, cycle.max["x"]) == pytest.approx((2 * math.pi, 1), rel=1e-5)
     assert cycle.max["visitors"] == pytest.approx(2 + math.sqrt(0.5), rel=1e-5)
     assert cycle.multipliers[0] == pytest.approx(math.exp(0.4 * math.pi), rel=1e-3)
@@ -82,14 +87,18 @@ def test_the_unstable_yearly_cycle_within_the_four_year_one():
     start = structpop.run(model, start=yearly, until=1, save_every=1, rtol=1e-8, bins=0)["voles"].values
     assert start[1] == pytest.approx(start[0], rel=1e-5)
     nudged = model.start(voles=start[0] * (1 + 1e-5))
-    departure = np.diff(structpop.run(nudged, start=yearly, until=10, save_every=1, rtol=1e-9, bins=0)["voles"])
+    departure = np.diff(
+        structpop.run(nudged, start=yearly, until=10, save_every=1, rtol=1e-9, bins=0)["voles"]
+    )
     assert departure[-1] / departure[-2] == pytest.approx(yearly.multipliers[0].real, rel=0.05)
 
 
 def test_repeating_events_against_a_closed_form():
     # Logistic growth at rate 1, halved each year: N = (e / 2 - 1) / (e - 1) after the catch, multiplier 4 / (2 e).
     model = structpop.Model(
-        populations={"p": {"mortality": "1 + p", "births": [{"fecundity": 2}], "initial": {"cohorts": [{"number": 1}]}}},
+        populations={
+            "p": {"mortality": "1 + p", "births": [{"fecundity": 2}], "initial": {"cohorts": [{"number": 1}]}}
+        },
         events=[{"at": 0.5, "every": 1, "populations": {"p": {"survival": 0.5}}}],
     )
     cycle, lowest = structpop.periodic_orbit(model), (math.e / 2 - 1) / (math.e - 1)
@@ -127,7 +136,9 @@ def test_what_cannot_be_a_cycle_is_refused():
         structpop.periodic_orbit(structpop.load("forest"))
     with pytest.raises(structpop.NumericalError, match="no periodic orbit"):
         structpop.periodic_orbit(structpop.load("predator-prey"), period=11)
-    assert "multiple of the forcing's" in refusal(structpop.periodic_orbit, structpop.load("voles"), period=1.5)
+    assert "multiple of the forcing's" in refusal(
+        structpop.periodic_orbit, structpop.load("voles"), period=1.5
+    )
     assert "never repeats" in refusal(structpop.periodic_orbit, environment("2 + sin(t) + sin(pi * t)"))
     assert "'feels'" in refusal(structpop.periodic_orbit, structpop.load("shading"))
     assert "rtol" in refusal(structpop.periodic_orbit, structpop.load("voles"), rtol=0)

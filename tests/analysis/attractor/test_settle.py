@@ -79,7 +79,7 @@ def test_a_spiral_too_slow_to_be_seen_is_no_cycle():
 
 
 def test_a_doubled_period_is_seen_whole():
-    # Rössler's system: 6.0 at c = 4, and doubled from c = 5.4 (the first lap alone would not repeat).
+    # Rössler's system, past its first period doubling.
     found = settle(environment(x=("-y - z", 1), y=("x + 0.1 * y", 1), z=("0.1 + z * (x - 6)", 0.1)))
     assert found.kind == "cycle"
     assert found.period == pytest.approx(2 * found.laps.duration, rel=0.02)
