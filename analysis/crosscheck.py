@@ -42,6 +42,7 @@ _PLANS = {
     "ebt": _Plan("ebt", 1e-6, 1e-2, 5, 5, 0.1),
 }
 _STRETCHES = 12  # after each, a response that has decayed is enlarged again
+_LINEAR = 20  # times its planned size, up to which a response is followed
 _SECONDS = 30  # of CPU time
 _TASK = "Nudging the equilibrium"
 
@@ -113,6 +114,8 @@ def _compare(point: Point, rates: list[complex], is_bound: bool, seeds: list[Spe
     rate = min((z for z in rates if z.real >= rate.real - tolerance.real), key=excess)
     if excess(rate) <= 0:
         return CrossCheck(rate, measured, tolerance, True)
+    if (overall := mean_rate(times, response)) * rate.real < 0 and abs(overall) * times[-1] > 3:
+        return CrossCheck(rate, measured, tolerance, False)
     if excess(rate) < 3 * doubt or doubt * times[-1] > 1:
         note = f"The response holds no single clear rate: the fit is good only to {doubt:.1g}."
         return CrossCheck(rate, measured, tolerance, None, note)
@@ -175,11 +178,13 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
         # An absent species is measured against the trace that it started with.
         reach = np.where(level > 0, level, np.abs(parts[0]).max(axis=1) / size + 1e-300)
         late = enlargement * (np.abs(parts[-1][:, len(stretch) // 2 :]).max(axis=1) / reach).max()
+        if late > _LINEAR * plan.size and len(parts) > 1:  # it grows where it should not
+            break
         if enlarges and (factor := min(size / (late + 1e-300), 100)) > 3:
             chart = Chart(bound, other.state())
             other = simulation(chart.write((1 - factor) * chart.read(alone.state())))
             enlargement *= factor
-    if len(parts) < _STRETCHES / 2:
+    if len(parts) < _STRETCHES / 2 and time.process_time() > deadline:
         raise NumericalError(f"it was given up after {_SECONDS} s.")
     response = np.hstack(parts)
     # An input that the model holds fixed shows only noise.

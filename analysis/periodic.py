@@ -55,7 +55,7 @@ def periodic_orbit(
     period, failure = _checked_period(bound, period), None
     for state, length in _guesses(bound, guess, period):
         try:
-            orbit = converge(model, state, length, rtol=max(rtol / _MARGIN, 1e-7))
+            orbit = converge(model, state, length, rtol=max(rtol / _MARGIN, 1e-7), attempts=6)
             if rtol / _MARGIN < 0.99e-7:
                 orbit = converge(model, orbit.state, orbit.period, rtol=rtol / _MARGIN)
             return Cycle(model, orbit)
@@ -125,7 +125,7 @@ def _when_periodic(model: Model, state: State | None) -> State:
 def _around_equilibrium(
     model: Model, dataset: "xr.Dataset", period: float | None
 ) -> Iterator[tuple[State, float]]:
-    """Ever wider swings in the oscillating mode that is nearest to neutral."""
+    """Swings in the oscillating mode that is nearest to neutral."""
     from .equilibrium import equilibrium
 
     names = [name for name in Bound(model).definition.inputs if name in dataset]
@@ -135,8 +135,24 @@ def _around_equilibrium(
         raise NumericalError(f"{model.name}: nothing oscillates about this equilibrium. Give another guess.")
     unlike = np.abs(swinging.real) if period is None else np.abs(swinging.imag - 2 * math.pi / period)
     frequency = float(swinging[np.argmin(unlike)].imag)
-    for size in (0.2, 0.5, 0.07, 0.9):
-        yield near_hopf(rest._point, frequency, size), period or 2 * math.pi / frequency
+    turn = period or 2 * math.pi / frequency
+    if rest.stable is False and (found := settle(model, near_hopf(rest._point, frequency, 0.1))).period:
+        yield (found.orbit or found).state, found.period
+    # Around a stable equilibrium, the orbit lies between the swings that shrink and those that grow.
+    low, high = 0.0, 1.0
+    for _ in range(5):
+        state = near_hopf(rest._point, frequency, size := (low + high) / 2)
+        low, high = (low, size) if _widens(model, state, turn) == rest.stable else (size, high)
+    yield state, turn
+
+
+def _widens(model: Model, state: State, period: float) -> bool:
+    try:
+        inputs = Simulation(model, state).sample(period * np.linspace(0, 3, 96)).inputs
+    except (InputError, NumericalError):
+        return True
+    _, second, third = inputs.reshape(3, 32, -1).std(axis=1) / (np.abs(inputs).max(axis=0) + 1e-300)
+    return bool(third.max() > second.max())
 
 
 def _near_returns(model: Model, period: float) -> Iterator[tuple[State, float]]:
@@ -261,7 +277,7 @@ class Cycle(Result):
             cause = "did not converge on the cycle" if served else "does not serve models with 'feels'"
             return f"Newton's method {cause}, so there are no Floquet multipliers, and the figures are read from the run."
         lead, error = self._orbit.multipliers[0], self._orbit.floquet.errors[0]
-        digits = int(np.clip(math.log10(abs(lead) / error + 1), 1, 6))
+        digits = int(np.clip(math.log10(abs(lead) / error + 1) + 0.3, 1, 6))
         figure = f"The leading Floquet multiplier is {number(complex(lead), digits)}"
         if self.trivial is not None:
             figure += (
@@ -274,4 +290,4 @@ class Cycle(Result):
             if self.stable
             else "unstable: each period enlarges a small disturbance to"
         )
-        return f"The cycle is {change} {abs(lead):.3g} times its size. {figure}."
+        return f"The cycle is {change} {abs(lead):.{max(2, min(digits, 3))}g} times its size. {figure}."

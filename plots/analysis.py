@@ -79,9 +79,14 @@ def _spectrum_panel(axes: Axes, dataset: xr.Dataset) -> None:
     axes.plot([growth, growth], [frequency, -frequency], "o", label="from a nudged simulation", **style)
     low, high = axes.get_xlim()
     axes.set_xlim(min(low, growth - 0.08 * (high - low)), max(high, growth + 0.08 * (high - low)))
-    axes.margins(y=0.22)
+    axes.margins(y=0.2)
     axes.legend(
-        loc="upper center", ncols=4, fontsize="small", columnspacing=1, handletextpad=0.4, handlelength=1.4
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.15),
+        ncols=4,
+        fontsize="small",
+        columnspacing=1.2,
+        handlelength=1.4,
     )
 
 

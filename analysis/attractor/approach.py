@@ -102,7 +102,7 @@ def approaches(window: Series, rest: Rest, peaks: Mapping[str, float]) -> bool:
         return False
     if (rate := rest.decay_rate(window)) is None or not rate < 0:
         return False
-    if size < 1e-4 or (0.75 < rates[1:] / rate).all() & (rates[1:] / rate < 1.3).all():
+    if size < 1e-4 or (rates[1:] / rate > 0.75).all() & (rates[1:] / rate < 1.3).all():
         return True
     # Near a Hopf point the rate is r + c distance^2. With c < 0 as well, there is no cycle to stop at.
     shrunk = np.exp(2 * (steps.sum() - (steps[0] + steps[-1]) / 2))

@@ -30,7 +30,7 @@ _TIMES = 600
 def detailed_run(simulation: Simulation, span: float, last: State) -> xr.Dataset:
     """A stretch of a simulation, laid out as a run with its densities, but with `last` as its state to go on from."""
     bound, state = simulation.bound, simulation.state()
-    edges = choose_edges(bound, state, span, BINS)
+    edges = choose_edges(bound, state, span, 3 * BINS)
     recorder = new_recorder(bound.definition, state.t + np.linspace(0, span, _TIMES + 1), padded(edges))
     with suppress(NumericalError):  # of unbounded growth there is as much as there is
         for _ in simulation.march(float(recorder.times[-1]), recorder):

@@ -96,7 +96,9 @@ class Monodromy:
 
     def _motion(self, state: State) -> Array:
         """The change of state per period of time, from moments that all lie after the stepper's first tidying."""
-        simulation, gap, seen = self.shooter.simulation(state, self.period), self.shooter.nudge / 5, []
+        simulation, seen = self.shooter.simulation(state, self.period), []
+        # The EBT's cohorts can be compared only after whole steps.
+        gap = self.shooter.step if self.shooter.method == "ebt" else self.shooter.nudge / 5
         for count in (1, 2, 3):
             simulation.advance(state.t + count * gap * self.period)
             seen.append(self.chart.read(simulation.state()))

@@ -112,6 +112,7 @@ def _iterate(guess: _Guess, attempts: int) -> tuple[_Guess, Monodromy | None, fl
         slow = len(steps) > 1 and step.miss > 0.5 * steps[-2].miss and step.size > 0.5 * steps[-2].size
         # Near the stepper's own error the steps stop shrinking.
         if step.size < tolerance or (slow and step.size < 30 * tolerance):
+            _refuse_rest(guess, linear.monodromy.chart, 100 * tolerance)
             near = moved < guess.shooter.nudge / 3
             return guess, linear.monodromy if near else None, step.size
         if slow and moved > 0:
@@ -125,6 +126,15 @@ def _iterate(guess: _Guess, attempts: int) -> tuple[_Guess, Monodromy | None, fl
         moved += step.size
         shot = guess.shooter.shoot(guess.state, guess.period)
     raise NumericalError(f"{_failure(guess.shooter.model)} near the guess.")
+
+
+def _refuse_rest(guess: _Guess, chart: Chart, least: float) -> None:
+    """An equilibrium returns to itself after any period."""
+    if guess.shooter.autonomous:
+        simulation = guess.shooter.simulation(guess.state, guess.period)
+        simulation.advance(guess.state.t + 0.15 * guess.period)
+        if np.linalg.norm(chart.read(simulation.state()) - chart.read(guess.state)) < least:
+            raise NumericalError(f"{_failure(guess.shooter.model)}: it fell onto an equilibrium.")
 
 
 def _tolerance(shooter: Shooter) -> float:
@@ -166,12 +176,18 @@ class _Linearisation:
         """Minimise the residual over the basis, and extend that by the residual until it is small."""
         monodromy, autonomous = self.monodromy, self.monodromy.shooter.autonomous
         miss = np.append(monodromy.chart.read(shot.end) - monodromy.chart.read(state), shot.condition)
-        goal = max(0.01 * float(np.linalg.norm(miss)), 0.03 * tolerance)
+        # A condition is relative to the orbit's swing, and the chart to the whole state, which may be far larger.
+        row_scale = np.append(np.ones(len(miss) - 1), min(1.0, self.speed / (2 * math.pi)))
+        miss *= row_scale
+        goal = max(
+            (0.01 if monodromy.shooter.free is None else 0.002) * float(np.linalg.norm(miss)),
+            0.03 * tolerance,
+        )
         while True:
             # Leaving out the direction of motion fixes the phase.
             basis, images = monodromy.basis[int(autonomous) :], monodromy.images[int(autonomous) :]
             columns = np.column_stack([images - basis, monodromy.condition_slopes[int(autonomous) :]])
-            columns = np.vstack([columns, *(np.append(*border) for border in self._borders)])
+            columns = np.vstack([columns, *(np.append(*border) for border in self._borders)]) * row_scale
             weights = np.linalg.lstsq(columns.T, -miss)[0]
             left = miss + weights @ columns
             if np.linalg.norm(left) < goal and (len(basis) or np.linalg.norm(miss) < tolerance):

@@ -78,6 +78,13 @@ def test_an_orbit_from_the_equilibrium_inside_it():
     check(structpop.periodic_orbit(model, guess=structpop.equilibrium(model)), case, 1e-5, 1e-4)
 
 
+def test_an_unstable_orbit_from_the_stable_equilibrium_inside_it():
+    spiral = "((x - 2)^2 + (y - 2)^2 - 0.5) / 10"
+    model = environment(x=(f"(x - 2) * {spiral} - (y - 2)", 2.1), y=(f"(y - 2) * {spiral} + (x - 2)", 2))
+    cycle = structpop.periodic_orbit(model, guess=structpop.equilibrium(model))
+    assert (cycle.max["x"], cycle.stable) == (pytest.approx(2 + math.sqrt(0.5), rel=1e-5), False)
+
+
 def test_the_unstable_yearly_cycle_within_the_four_year_one():
     model = structpop.load("voles").set(gamma=5)
     assert structpop.periodic_orbit(model).period == 4

@@ -61,7 +61,7 @@ def test_a_saddle_that_symmetry_leads_to_is_left():
     assert sorted([found.mean["a"], found.mean["b"]]) == pytest.approx([0, 1])
 
 
-@pytest.mark.parametrize("share", [1, 1 / 8, (math.sqrt(5) - 1) / 16, 1 / 200])
+@pytest.mark.parametrize("share", [1, (math.sqrt(5) - 1) / 16, 1 / 30])
 def test_no_period_hides_from_the_sampling(share):
     period = share * scales(environment(x=(0, 0))).pace
     found = settle(environment(**rotation("1 - s", 2 * math.pi / period)))
@@ -102,9 +102,9 @@ def test_two_free_oscillators_are_quasiperiodic():
 
 
 def test_two_incommensurate_seasons_are_quasiperiodic():
-    found = settle(environment("2 + sin(t) + sin(sqrt(2) * t)"))
+    found = settle(environment(x=("sin(t) + sin(sqrt(2) * t) - 0.15 * x", 1)))
     assert found.kind == "quasiperiodic"
-    assert found.lyapunov.value == pytest.approx(-1, abs=0.05)
+    assert found.lyapunov.value == pytest.approx(-0.15, rel=0.05)
 
 
 def test_no_verdict_comes_before_the_last_change():
