@@ -1,11 +1,12 @@
 """The CPU time of bifurcation diagrams and charts, once compiled: python benchmarks/continuation.py"""
 
 import time
+from typing import Any
 
 import structpop
 
 RHO = {"rho": (1e-7, 4e-5)}
-CASES = (
+CASES: tuple[tuple[str, str, dict[str, tuple[float, float]], dict[str, Any]], ...] = (
     ("trophic in rho, no stability", "trophic", RHO, {"stability": False}),
     ("trophic in rho, with stability and Hopf points", "trophic", RHO, {"cycles": False}),
     ("trophic in rho, with their directions too", "trophic", RHO, {"budget": 0}),

@@ -65,7 +65,7 @@ def diagram(dataset: xr.Dataset, names: list[str] | None = None) -> tuple[Figure
 def _shown(dataset: xr.Dataset) -> list[str]:
     """The populations and the environment. If fewer than two of them change, integrals join them."""
     definition = Bound(model_of(dataset)).definition
-    main = [part.name for part in (*definition.populations, *definition.environment)]
+    main = [p.name for p in definition.populations] + [variable.name for variable in definition.environment]
     names = [name for name in main if _changes(dataset, name)]
     others = [name for population in definition.populations for name in population.integrals]
     spare = [name for name in others if _changes(dataset, name)]
@@ -179,7 +179,8 @@ def _period_panel(axes: Axes, dataset: xr.Dataset) -> None:
             axes.plot(x[own][part], periods[own][part], color=COLOURS[1], **_STYLES[word])
     for point in records(dataset, "point"):
         if point["frequency"] > 0:
-            mark(axes, point, *point["parameters"].values(), 2 * math.pi / point["frequency"])
+            (value,) = point["parameters"].values()
+            mark(axes, point, value, 2 * math.pi / point["frequency"])
     axes.set_ylabel(label(dataset["orbit_period"]).replace("period", "period of the cycles"))
 
 
@@ -191,10 +192,11 @@ def mark(axes: Axes, point: dict[str, Any], x: float, y: float) -> None:
         y,
         MARKERS[point["kind"]],
         color="black",
-        markerfacecolor="white" if hollow else "black",
+        markerfacecolor="white" if hollow else COLOURS[4] if point["kind"] == "fold" else "black",
         markersize=9 if point["kind"] == "hopf-hopf" else 5.5,
         label=point["kind"].replace("hopf", "Hopf") + (", subcritical" if hollow else ""),
-        zorder=5,
+        markeredgewidth=0.8,
+        zorder=5 if point["kind"] == "hopf" else 5.5,
         clip_on=False,
     )
 

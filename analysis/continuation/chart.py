@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
-from ...model.definition import Array
+from ...model.definition import Array, Indices
 from ...model.errors import InputError, NumericalError
 from ...model.progress import report
 from ..equilibrium.newton import is_near
@@ -154,7 +154,7 @@ class Chart:
         return np.column_stack([own.share(x) for own, x in zip(self.window.ranges, varied.T, strict=True)])
 
 
-def _heading(free: Array, reference: Array, node: Node) -> float:
+def _heading(free: Indices, reference: Array, node: Node) -> float:
     return float(node.tangent[free] @ reference)
 
 

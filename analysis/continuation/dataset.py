@@ -17,9 +17,9 @@ from .sheet import Window
 
 Variables = dict[str, tuple[Any, ...]]
 
-_OWN = ("step", "branch", "stable", "unstable", "growth_rate", "frequency", "variable", "parameter", "kind")
-_OWN += ("point", "orbit", "region", "sample", "check", "row")
-_PREFIXES = ("step_", "branch_", "point_", "orbit_", "region_", "sample_", "check_", "row_")
+_OWN = {"step", "branch", "point", "orbit", "region", "sample", "check", "row", "variable", "parameter"}
+_OWN |= {"stable", "unstable", "growth_rate", "frequency"}
+_PREFIXES = ("parameter_", "step_", "branch_", "point_", "orbit_", "region_", "sample_", "check_", "row_")
 _STABLE = "1 if stable, 0 if unstable, missing if undecided"
 
 

@@ -18,7 +18,7 @@ from .path import Path, Zero
 from .records import Branch, Special, Stability
 from .sheet import Sheet, Window
 from .starts import equilibria_at, with_species
-from .tracker import End, Node, Segment, balanced, correct, pinned
+from .tracker import Node, Segment, balanced, correct, pinned, stuck
 
 _MOST_BRANCHES = 60
 _ISOLA_SEARCHES = 16
@@ -269,9 +269,10 @@ def cut_at_faults(sheet: Sheet, path: Path) -> None:
             continue
         while faulty != path.origin and _fault(sheet, path.nodes[faulty - step]):
             faulty -= step
-        path.ends[side] = End("failed", detail=_fault(sheet, path.nodes[faulty]))
+        reason = _fault(sheet, path.nodes[faulty])
         if faulty != path.origin:
             path.nodes[faulty] = _last_sound(sheet, path.segment(faulty - side), side)
+        path.ends[side] = stuck(path.curve, path.nodes[faulty], reason)
         path.nodes = path.nodes[: faulty + 1] if side else path.nodes[faulty:]
 
 

@@ -40,7 +40,7 @@ class Path:
     def zeros(self, test: Test, noise: float = 0.0) -> list[Zero]:
         """Where a test changes sign, even twice within one step. Values within `noise` of 0 have no sign."""
         values = np.array([test(node) for node in self.nodes])
-        signed = np.flatnonzero(np.abs(values) > noise)
+        signed = np.flatnonzero(np.abs(values) > noise).tolist()
         found = []
         for before, after in pairwise(signed):
             if values[before] * values[after] < 0:

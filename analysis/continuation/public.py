@@ -93,10 +93,15 @@ def _cycles(diagram: Diagram, budget: float) -> list[CycleBranch]:
     """Classify every Hopf point and follow its cycles. Those that bound a stable stretch come first."""
     hopfs = sorted((p for p in diagram.points if p.kind == "hopf"), key=lambda p: not p.changes_stability)
     weights, found = [3 if hopf.changes_stability else 1 for hopf in hopfs], list[CycleBranch]()
-    wanted = budget > 0
+    wanted, patience = budget > 0, max(budget, BUDGET)
     for index, hopf in enumerate(hopfs):
         report("Converging cycles", index / len(hopfs))
+        if patience < 0 and not hopf.changes_stability:
+            hopf.note = "no time was left for its direction: raise the budget"
+            continue
+        began = time.process_time()
         laps = classify(hopf, diagram.range.name)
+        patience -= time.process_time() - began
         if wanted and laps and not any(branch.joins is hopf for branch in found):
             began = time.process_time()
             branch = CycleBranch(len(diagram.branches) + len(found) + 1, hopf, diagram.range)

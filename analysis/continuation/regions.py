@@ -10,6 +10,7 @@ from ...model.progress import report
 from ..equilibrium.newton import is_near, solve
 from ..equilibrium.point import Point
 from ..equilibrium.search import sound
+from ..equilibrium.species import Mask
 from .chart import Chart
 from .records import Stability
 from .spectra import resident_spectrum, with_invaders
@@ -60,7 +61,7 @@ def regions(chart: Chart) -> tuple[Indices, list[Region]]:
     return np.where(gaps < 2, numbers[labels[tuple(nearest)]], 0), found
 
 
-def _walls(chart: Chart) -> Array:
+def _walls(chart: Chart) -> Mask:
     walls = np.zeros((CELLS, CELLS), dtype=bool)
     shares = np.linspace(0, 1, CELLS // 3)[:, None]
     for branch in chart.branches:

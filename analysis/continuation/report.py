@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...model.definition import Array
 from ..result import Result, Table, number
 from .dataset import column
 
@@ -60,6 +61,7 @@ class Findings(Result):
     def _branches(self) -> list[dict[str, Any]]:
         dataset, branches = self._dataset, records(self._dataset, "branch")
         for own, branch in enumerate(branches, 1):
+            flags: Array | None
             if branch["kind"] == "cycle":
                 orbits = dataset.isel(orbit=dataset["orbit_branch"].values == own)
                 branch["parameters"] = {self._names[0]: orbits["orbit_parameters"].values[:, 0]}

@@ -41,7 +41,7 @@ class _Station(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        return 1.0 + (self.spectrum.eigenvalues.imag > 0)
+        return np.where(self.spectrum.eigenvalues.imag > 0, 2.0, 1.0)
 
     @property
     def unstable(self) -> float:
@@ -71,6 +71,11 @@ class Stabilities:
         places = np.unique(np.searchsorted(self._arcs, np.linspace(0, 1, count + 1) * self._arcs[-1]))
         for first, last in pairwise([self._station(float(place)) for place in places]):
             self._bridge(first, last)
+        for (before, *_), (after, *_) in pairwise(self._branch.ordered()):
+            # Two bifurcations within one step still have a stretch between them.
+            if before not in self._found and after not in self._found and after - before > 1e-6:
+                with suppress(NumericalError):
+                    self._station((before + after) / 2)
         self._branch.rows = [
             (place, node, Stability.of(with_invaders(self._sheet.point(node.y), self._found[place])))
             if place in self._found
@@ -157,16 +162,16 @@ class Stabilities:
     def _hopf(self, first: _Station, last: _Station, link: _Link, k: int) -> int:
         """Locate the crossing of the link's pair k. Gives the change in the count of unstable ones."""
         index, shares = int(first.place), (first.place % 1, last.place - int(first.place))
-        cubic = tuple(part[k : k + 1] for part in link.cubic)
+        cubic = link.cubic
         chord = (last.node.y - first.node.y) / first.node.sizes**2
 
         def rate(node: Node) -> complex:
             share = chord @ (node.y - first.node.y) / (chord @ (last.node.y - first.node.y))
-            return complex(polished(self._sheet.point(node.y), hermite(*cubic, share))[0])
+            return complex(polished(self._sheet.point(node.y), hermite(*cubic, share)[k : k + 1])[0])
 
-        before, after = (float(end[0].real) for end in cubic[:2])
+        before, after = (float(end[k].real) for end in cubic[:2])
         change = 2 if after > before else -2
-        if is_invaders(self._sheet.point(first.node.y), complex(cubic[0][0])):
+        if is_invaders(self._sheet.point(first.node.y), complex(cubic[0][k])):
             return change
         zero = self._path.zero(lambda node: rate(node).real, index, (shares[0], before), (shares[1], after))
         try:
@@ -195,7 +200,9 @@ class Stabilities:
             if special.branch == self._branch.number
         )
         neutral = sum(station.weights @ (station.signs == 0) for station in (first, last))
-        if abs(change) > real + neutral:
+        # Where a population dies out, its real eigenvalue leaves the residents' spectrum.
+        lost = len({len(self._sheet.point(station.node.y).present) for station in (first, last)}) - 1
+        if abs(change) > real + neutral + lost:
             self._caveats.setdefault(
                 "Eigenvalues jump across the imaginary axis, as at a kink in a rate, or were lost.",
                 [],
@@ -209,7 +216,7 @@ def _link(first: _Station, last: _Station, span: float) -> _Link:
     before, after = [i for i, _ in pairs], [j for _, j in pairs]
     cubic = rates[0][before], rates[1][after], moves[0][before], moves[1][after]
 
-    real = hermite(*(part.real for part in cubic), _SHARES)
+    real = hermite(*cubic, _SHARES).real
     doubt = np.abs((cubic[1] - cubic[0] - (cubic[2] + cubic[3]) / 2).real) * 2 * _SHARES * (1 - _SHARES)
     bow = np.abs(real - real[0] - _SHARES * (real[-1] - real[0]))
     slopes = np.vstack([np.diff(real, axis=0), cubic[2].real, cubic[3].real])

@@ -155,7 +155,7 @@ def hermite(
 ) -> Values:
     """The cubic with these values and slopes at the shares 0 and 1."""
     rest, chord = 1 - share, last - first
-    return (
+    return np.asarray(
         first + share * chord + share * rest * (rest * (first_slope - chord) - share * (last_slope - chord))
     )
 
@@ -177,7 +177,7 @@ def follow(curve: Curve, start: Node) -> tuple[list[Node], End]:
             if length > _SHORTEST:
                 continue
             if (beyond := _round_corner(curve, here)) is None:
-                return nodes, _stuck(curve, here, str(error))
+                return nodes, stuck(curve, here, str(error))
             there, wall, strain, length = beyond, -1, 0.0, _CROSSING
         if len(nodes) > 3 and start.tangent / start.sizes**2 @ here.tangent > 0:  # noqa: SIM102
             if Segment(curve, here, there).holds(start.y):
@@ -243,7 +243,7 @@ def _round_corner(curve: Curve, here: Node) -> Node | None:
     return None
 
 
-def _stuck(curve: Curve, here: Node, reason: str) -> End:
+def stuck(curve: Curve, here: Node, reason: str) -> End:
     """A model may be undefined on the very edge of the range, as at K = 0. That is no failure."""
     gaps = np.minimum(here.y - curve.low, curve.high - here.y) / here.sizes
     return End("wall", int(np.argmin(gaps))) if gaps.min() < 1e-4 else End("failed", detail=reason)
