@@ -95,7 +95,6 @@ def _small_orbits(special: Special, name: str, size: float, rtol: float) -> list
             state,
             period,
             rtol=rtol,
-            attempts=4,
             seconds=_SECONDS,
             free=name,
             condition=partial(_excess, gauge, wanted),

@@ -23,6 +23,7 @@ from ..result import number
 Values = Mapping[str, float]
 
 _NUDGE = 3e-3
+_FAR = 0.3
 _SECONDS = 4.0  # of CPU time for one simulation
 _NOTHING: Values = {}
 _NAN = complex(math.nan, math.nan)
@@ -87,9 +88,8 @@ def rate_check(point: Point, predicted: complex) -> Check:
         result, words = cross_check(nudged_point, predicted), number(predicted, 4)
     observed = result.note
     if result.measured is not None and result.tolerance is not None:
-        observed = (
-            f"{number(result.measured, 4)} (to {number(result.tolerance.real, 1)}) {result.note}".rstrip()
-        )
+        doubt = "unclear" if result.agrees is None else f"to {number(result.tolerance.real, 1)}"
+        observed = f"{number(result.measured, 4)} ({doubt})"
     rates = (predicted, result.measured or _NAN, result.tolerance or _NAN)
     return Check("rate", point.bound.model.parameters, words, observed, result.agrees, rates=rates)
 
@@ -129,6 +129,9 @@ def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State
     while len(distances) < 3 or time.process_time() < deadline:
         inputs = run.sample(run.t + window * np.linspace(0.02, 1, 50)).inputs
         distances.append(float((np.abs(inputs - point.inputs) / np.where(levels, levels, np.inf)).max()))
+        # A run may come back from far away, as when an invader starves after its outbreak.
+        if distances[-1] > _FAR:
+            return False, run.state()
         if len(distances) > 2 and min(distances[-2:]) > 5 * min(distances[0], 10 * size):
             return False, run.state()
         if len(distances) > 2 and run.t > patience and distances[-1] < 0.03 * min(max(distances), 3 * size):

@@ -134,3 +134,8 @@ def test_a_table_in_the_layout_of_pspmanalysis_with_a_wrong_row_and_a_rounded_fo
 )
 def test_a_table_that_cannot_be_read_is_refused(table, columns, words):
     assert words in refusal(validate, load("allee"), table, columns=columns)
+
+
+def test_an_invader_that_starves_after_its_outbreak_has_left_the_empty_state():
+    table = {"rho": [6.37449e-6], "resource": [6.37449e-5], "roach": [0], "predator": [0], "stable": [0]}
+    assert validate(load("trophic"), table)["check_agrees"].values.tolist() == [1, 1, 1]

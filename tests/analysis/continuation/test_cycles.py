@@ -17,7 +17,7 @@ def test_the_rotifer_hopf_point_is_supercritical_and_its_small_cycle_is_the_simu
     assert (hopf["direction"], small["side"]) == ("supercritical", 1)
 
     run = structpop.run(model.set(E=hopf["parameters"]["E"] + distance), until=1000, bins=0)
-    run = structpop.run(resume=run, until=1040, save_every=0.02, bins=0)
+    run = structpop.run(resume=run, until=1040, save_every=0.02)
     t, virgins = run["t"].values[-2000:], run["virgins"].values[-2000:]
     assert np.ptp(virgins) / 2 == approx(small["amplitude"]["virgins"] * math.sqrt(distance), rel=0.03)
     rises = np.flatnonzero(np.diff(np.sign(virgins - virgins.mean())) > 0)
