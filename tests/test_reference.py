@@ -1,6 +1,7 @@
 """docs/reference.md says what is public, so it must list all that the package and its commands offer."""
 
 import inspect
+import json
 import pkgutil
 import re
 from pathlib import Path
@@ -48,3 +49,46 @@ def test_a_public_name_has_the_arguments_listed(name):
         ]
 
     assert arguments(namespace[name]) == arguments(public)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "list",
+        "run forest --until 1",
+        "equilibrium forest",
+        "analyse forest",
+        "continue forest --vary K=0.2:0.3",
+        "sweep forest --vary K=0.3:0.3:1 --workers 1",
+        "demography forest",
+        "evolve forest --trait K=0.2:0.6 --points 5",
+    ],
+)
+def test_a_command_gives_the_keys_listed(line, capsys):
+    assert main([*line.split(), "--json"]) == 0
+    listed = re.findall(r"`(\w+)`(?! \(of a chart)", row(rf"{line.split()[0]}[ `]").split("|")[3])
+    assert set(json.loads(capsys.readouterr().out)) == set(listed)
+
+
+def test_results_have_the_attributes_listed():
+    forest = structpop.load("forest")
+    analysis = structpop.analyse(structpop.load("rotifer"))
+    demography = structpop.demography(forest)
+    evolution = structpop.evolve(forest, {"K": (0.2, 0.6)}, points=5)
+    results = {
+        "An equilibrium": analysis.equilibrium,
+        "An analysis": analysis,
+        "Its `cross_check`": analysis.cross_check,
+        "A cycle": analysis.cycle,
+        "A demography": demography,
+        "Each of its `populations`, by name": demography.populations["trees"],
+        "An evolution": evolution,
+        "Each of its `strategies`": evolution.strategies[0],
+        "Its `invasion`": evolution.invasion,
+        "A delay spectrum": structpop.delay_eigenvalues({1: -1}),
+    }
+    common = {"summary", "to_dataset", *dir(tuple)}
+    for name, result in results.items():
+        (listed,) = re.findall(rf"^\| {name} \|(.*)", TEXT, re.MULTILINE)
+        public = {key for key in dir(result) if not key.startswith("_")} - common
+        assert public == set(re.findall(r"`(\w+)", listed)), name

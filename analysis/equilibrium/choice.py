@@ -12,7 +12,9 @@ from .point import Point
 from .search import complete, distance, from_values, kept_absent, survey
 from .steady import Steady
 
-_CLOSE = 0.1  # an equilibrium this near to a guess, in the measure of `distance`, is the one meant
+# In the measure of `distance`. From a partial guess, Newton's method can pass the nearest equilibrium
+# and end on its neighbour, so only a very close hit spares the search for others.
+_CLOSE, _FAR = 1e-3, 0.3
 
 
 def choose(model: Model, guess: Mapping[str, float] | None = None) -> tuple[Point, str]:
@@ -62,7 +64,7 @@ def _guessed(steady: Steady, guess: dict[str, float]) -> tuple[Point | None, str
     if fitting := list(filter(fits, found)):
         # Of equally near ones, the one with most species.
         point = min(fitting, key=lambda point: (round(distance(point, guess), 6), len(point.absent)))
-        far = distance(point, guess) > 3 * _CLOSE
+        far = distance(point, guess) > _FAR
         return point, "No equilibrium was found close to the guess. This one is the nearest." if far else ""
     missing = [s.name for s in wanted if all(s in point.absent for point in found)]
     return None, f" with {' and '.join(missing)} present" if missing else " with the species of the guess"
