@@ -20,7 +20,7 @@ from .attractor.lyapunov import Exponent
 from .attractor.series import Series
 from .crosscheck import CrossCheck
 from .equilibrium import Equilibrium
-from .nudge import tallies
+from .nudge import parts, tallies
 from .periodic import Cycle
 from .result import Result, Table, number
 from .wording import duration, listed
@@ -128,7 +128,9 @@ class Analysis(Result):
     ) -> None:
         self._model, self._attractor, self._comparison = model, attractor, comparison
         self._resolution, self._start, self._definition = resolution, start, Bound(model).definition
-        self._equilibrium = comparison.point and Equilibrium(comparison.point, comparison.spectrum)
+        self._equilibrium = (
+            None if comparison.point is None else Equilibrium(comparison.point, comparison.spectrum)
+        )
         self._cycle = Cycle(model, attractor) if attractor.kind == "cycle" else None
 
     @property
@@ -256,14 +258,14 @@ class Analysis(Result):
         return _HEADINGS[self.attractor] if self._cycle is None else self._cycle._heading()
 
     def _report(self) -> Sequence[str | Table]:
-        parts: list[str | Table] = [
+        sections: list[str | Table] = [
             " ".join([self.reason if self._cycle is None else "", *self._character(), *self._absences()]),
             self._values(),
             self._about_equilibrium(),
             *self._about_agreement(),
             f"Simulated to t = {self._attractor.state.t:.6g} {self._means()}. {self._resolution}",
         ]
-        texts = (textwrap.fill(part.strip(), _WIDTH) if isinstance(part, str) else part for part in parts)
+        texts = (textwrap.fill(part.strip(), _WIDTH) if isinstance(part, str) else part for part in sections)
         return [f"{self.model.title}: {self._heading()}", *filter(None, texts)]
 
     def _character(self) -> list[str]:
@@ -289,18 +291,15 @@ class Analysis(Result):
 
     def _values(self) -> Table:
         attractor, columns = self._attractor, {}
-        if self.attractor in ("equilibrium", "extinction"):
-            columns["Simulated"] = {
-                name: float(values[-1]) for name, values in attractor.series.values.items()
-            }
-        elif self.attractor == "unbounded":
-            columns["Reached"] = {name: float(values[-1]) for name, values in attractor.series.values.items()}
+        if self.attractor in ("equilibrium", "extinction", "unbounded"):
+            last = {name: float(series[-1]) for name, series in attractor.series.values.items()}
+            columns["End of the run"] = last
         else:
             columns |= {"Lowest": attractor.min, "Mean": attractor.mean, "Highest": attractor.max}
         if self._equilibrium is not None:
             columns["Equilibrium"] = self._equilibrium.values
         rows = [
-            [name, *(values[name] for values in columns.values()), label_of(self._definition, name).units]
+            [name, *(column[name] for column in columns.values()), label_of(self._definition, name).units]
             for name in value_names(self._definition)
         ]
         return Table(["Variable", *columns, "Units"], rows)
@@ -311,8 +310,7 @@ class Analysis(Result):
         attractor, values = self._attractor, self._equilibrium.values
         subject = "The equilibrium"
         if self._cycle is not None:
-            parts = (*self._definition.environment, *self._definition.populations)
-            slack = {part.name: 1e-6 * abs(values[part.name]) for part in parts}
+            slack = {name: 1e-6 * abs(values[name]) for name in parts(Bound(self.model))}
             inside = all(attractor.min[k] - x <= values[k] <= attractor.max[k] + x for k, x in slack.items())
             subject += " inside the cycle" if inside else " beside the cycle"
         findings = " ".join(self._equilibrium._findings())

@@ -167,7 +167,8 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
 
     alone, other = simulation(point.state()), simulation(nudged(bound, _seeded(point, seeds, size), size))
     enlarges = rate.real < 0 and plan.decay > plan.growth
-    parts, enlargement, level = [], 1.0, np.abs(point.inputs)
+    parts: list[Array] = []
+    enlargement, level = 1.0, np.abs(point.inputs)
     alone.state()  # any compilation happens here, off the clock
     deadline = time.process_time() + _SECONDS
     for stretch in np.array_split(times, _STRETCHES):

@@ -64,6 +64,12 @@ def at_time(state: State, t: float) -> State:
     return replace(state, t=t, members=members)
 
 
+def parts(bound: Bound) -> list[str]:
+    """The names of the environment variables and the populations: all that can be multiplied or removed."""
+    definition = bound.definition
+    return [variable.name for variable in definition.environment] + [p.name for p in definition.populations]
+
+
 def tallies(bound: Bound) -> list[str]:
     """The environment variables that act on nothing, not even themselves, such as a cumulative catch."""
     definition = bound.definition

@@ -201,22 +201,22 @@ class Cycle(Result):
     @property
     def multipliers(self) -> Complex | None:
         """The leading ones: largest first, one of each conjugate pair, without the trivial one."""
-        return self._orbit and self._orbit.multipliers
+        return None if self._orbit is None else self._orbit.multipliers
 
     @property
     def errors(self) -> Array | None:
         """An estimate of each multiplier's absolute error."""
-        return self._orbit and self._orbit.floquet.errors
+        return None if self._orbit is None else self._orbit.floquet.errors
 
     @property
     def trivial(self) -> float | None:
         """The multiplier along the orbit as it was computed, which should be 1. A forced orbit has none."""
-        return self._orbit and self._orbit.trivial
+        return None if self._orbit is None else self._orbit.trivial
 
     @property
     def stable(self) -> bool | None:
-        """Against disturbances of the species present. None if the first multiplier is within its error of 1 in size."""
-        return self._orbit and self._orbit.stable
+        """Among the species present. None if the first multiplier is within its error of the unit circle."""
+        return None if self._orbit is None else self._orbit.stable
 
     def to_dataset(self) -> "xr.Dataset":
         dataset = self._periods(1)
@@ -275,7 +275,9 @@ class Cycle(Result):
         if self._orbit is None:
             served = can_converge(Bound(self.model))
             cause = "did not converge on the cycle" if served else "does not serve models with 'feels'"
-            return f"Newton's method {cause}, so there are no Floquet multipliers, and the figures are read from the run."
+            return (
+                f"Newton's method {cause}, so it has no multipliers, and its figures are read from the run."
+            )
         lead, error = self._orbit.multipliers[0], self._orbit.floquet.errors[0]
         digits = int(np.clip(math.log10(abs(lead) / error + 1) + 0.3, 1, 6))
         figure = f"The leading Floquet multiplier is {number(complex(lead), digits)}"

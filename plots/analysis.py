@@ -75,8 +75,8 @@ def _spectrum_panel(axes: Axes, dataset: xr.Dataset) -> None:
     if (growth := dataset.attrs.get("measured_growth_rate")) is None:
         return
     frequency = dataset.attrs["measured_frequency"]
-    style = {"color": "black", "markerfacecolor": "none", "markersize": 12, "markeredgewidth": 1.1}
-    axes.plot([growth, growth], [frequency, -frequency], "o", label="from a nudged simulation", **style)
+    words = "from a nudged simulation"
+    axes.plot([growth] * 2, [frequency, -frequency], "ko", markerfacecolor="none", markersize=12, label=words)
     low, high = axes.get_xlim()
     axes.set_xlim(min(low, growth - 0.08 * (high - low)), max(high, growth + 0.08 * (high - low)))
     axes.margins(y=0.2)

@@ -17,7 +17,7 @@ _ATTRACTORS = {"cycle": "cycle", "chaos": "chaotic attractor", "quasiperiodic": 
 
 def draw(dataset: xr.Dataset) -> Figure:
     figure = new_figure(f"{dataset.attrs['title']}: {dataset.attrs['verdict']}", 11.2, 7.6)
-    first, *others = figure.subfigures(2, 2, width_ratios=[1.25, 1]).flat
+    first, *others = figure.subfigures(2, 2, squeeze=False, width_ratios=[1.25, 1]).flat
     names = leading_names(dataset)[::-1]
     panels = first.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for axes, name, colour in zip(panels, names, (COLOURS[0], COLOURS[2]), strict=False):
@@ -70,8 +70,10 @@ def phase_panel(axes: Axes, dataset: xr.Dataset) -> None:
             way = (dataset[f"{name}_history"].values for name in names)
             axes.plot(*way, color=GREY, alpha=0.45, linewidth=0.7, label="the way there")
     else:
-        thin = {"linewidth": 0.4, "alpha": 0.7} if kind in _ATTRACTORS else {"linewidth": 0.9}
-        axes.plot(x[:6000], y[:6000], color=COLOURS[0], label=_ATTRACTORS.get(kind, "run"), **thin)
+        width, alpha = (0.4, 0.7) if kind in _ATTRACTORS else (0.9, 1)
+        axes.plot(
+            x[:6000], y[:6000], color=COLOURS[0], label=_ATTRACTORS.get(kind, "run"), lw=width, alpha=alpha
+        )
         if kind not in _ATTRACTORS:
             axes.plot(x[0], y[0], "s", color=COLOURS[0], markersize=4, label="start")
     if f"{names[0]}_equilibrium" in dataset:

@@ -36,7 +36,7 @@ def compare(model: Model, attractor: Attractor) -> Comparison:
             None, None, None, None, [f"The model has no spectrum to compare with: {reason.split('. ')[0]}."]
         )
     if attractor.point is None and attractor.kind == "equilibrium":
-        words = "Newton's method did not find the state at which the run rests, so there is no spectrum to compare with."
+        words = "Newton's method did not find the state at which the run rests, so it has no spectrum."
         return Comparison(None, None, None, None, [words])
     try:
         point = attractor.point or choose(model, _guess(attractor))[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.errors import NumericalError
-from ..nudge import nudged, without
+from ..nudge import nudged, parts, without
 from ..orbit import Orbit, can_converge, converge
 from ..wording import duration
 from .approach import Rest, Rests, approaches, distances
@@ -41,18 +41,13 @@ class Judge:
 
     @property
     def wants_twin(self) -> bool:
-        return self._watch.twin is None and self._laps is not None and self._laps.count >= _IRREGULAR_LAPS
+        return self._watch.twin is None and self._laps is not None and self._laps.size >= _IRREGULAR_LAPS
 
     def attractor(self, kind: Kind, reason: str, tail: Series, **more: Any) -> Attractor:
-        watch, definition = self._watch, self._watch.bound.definition
-        simulation, parts = watch.simulation, (*definition.environment, *definition.populations)
-        gone = (
-            self._gone
-            if (point := more.get("point")) is None
-            else [k for k, x in point.named().items() if not x]
-        )
-        extinct = tuple(part.name for part in parts if part.name in gone)
-        state, exponent = simulation.last_good_state(), watch.twin and watch.twin.exponent
+        watch, point = self._watch, more.get("point")
+        gone = self._gone if point is None else [name for name, x in point.named().items() if not x]
+        extinct, simulation = tuple(name for name in parts(watch.bound) if name in gone), watch.simulation
+        state, exponent = simulation.last_good_state(), None if watch.twin is None else watch.twin.exponent
         found = Attractor(kind, reason, watch.series, tail, state, simulation.method, simulation.settings)
         measured = exponent if kind in ("chaos", "quasiperiodic", "undecided") else None
         return replace(found, extinct=extinct, laps=self._laps, lyapunov=measured, **more)
@@ -176,7 +171,7 @@ class Judge:
         if (length := settled or laps.repetition(_NEARLY_REPEATS, throughout=False)) is None:
             return None
         period = laps.period(length) if watch.forcing.period is None else length * watch.forcing.period
-        tail = window.since(window.t[-1] - period * max(1, laps.count // length // 3) * (1 - 1e-9))
+        tail = window.since(window.t[-1] - period * max(1, laps.size // length // 3) * (1 - 1e-9))
         spiral, unseen = self._spirals(window, living)
         hopeless = spiral or (self._failures > 1 and not settled) or not can_converge(watch.bound)
         orbit = None if hopeless else self._converge(period, length)
@@ -196,7 +191,7 @@ class Judge:
         assert self._laps is not None
         steps = log_steps(living.values[self._laps.name] - living.means()[self._laps.name])
         rest = self._rests.near(living.last(0.6).means(), self._gone) if steps[-1] < 1e-3 else None
-        if (rate := rest and rest.decay_rate(window)) is None or not rate < 0:
+        if rest is None or (rate := rest.decay_rate(window)) is None or not rate < 0:
             return False, False
         expected = rate * window.span / 5
         return bool(steps[-1] < min(expected / 2, -1e-3)), expected > -4e-3
@@ -235,7 +230,7 @@ class Judge:
             )
         unlocked = bool(watch.forcing.periods) and watch.forcing.period is None
         neutral = abs(value) * length < _SEPARATION / 2 or (unlocked and value < 0)
-        if neutral and earlier is not None and laps.count >= _TORUS_LAPS and laps.resembles(earlier, 0.02):
+        if neutral and earlier is not None and laps.size >= _TORUS_LAPS and laps.resembles(earlier, 0.02):
             reason = "The run never repeats, yet runs that start close stay close."
             return self.attractor("quasiperiodic", reason, window)
         return None
@@ -291,7 +286,8 @@ def _still_driven(watch: Watch) -> str:
 def _approach(watch: Watch, rest: Rest, window: Series) -> str:
     rate = rest.decay_rate(window) or -math.inf
     goal = "the equilibrium" if rest.point.present else "extinction"
-    return f"The run is closing in on {goal} as the spectrum predicts, by a factor e every {duration(watch.bound.definition, -1 / rate)}."
+    interval = duration(watch.bound.definition, math.log(2) / -rate)
+    return f"The run is closing in on {goal} as the spectrum predicts: the distance halves every {interval}."
 
 
 def _unsettled(living: Series, laps: Laps | None) -> str:

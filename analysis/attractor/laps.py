@@ -24,7 +24,7 @@ class Laps(NamedTuple):
     scales: Array  # of each mark
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.marks)
 
     @property
@@ -38,14 +38,14 @@ class Laps(NamedTuple):
 
     def repetition(self, tolerance: float, throughout: bool) -> int | None:
         """The least number of laps that repeats, in all the laps or just in the last."""
-        for length in range(1, min(_LONGEST, self.count // 3) + 1):
-            repeats = self.count // length if throughout else max(3, self.count // length // 3)
+        for length in range(1, min(_LONGEST, self.size // 3) + 1):
+            repeats = self.size // length if throughout else max(3, self.size // length // 3)
             if self.mismatch(length, repeats) < tolerance:
                 return length
         return None
 
     def period(self, length: int) -> float:
-        repeats = max(1, self.count // length // 3)
+        repeats = max(1, self.size // length // 3)
         return float((self.edges[-1] - self.edges[-1 - repeats * length]) / repeats)
 
     def resembles(self, earlier: "Laps", tolerance: float) -> bool:

@@ -10,7 +10,7 @@ from ...model.errors import InputError, NumericalError
 from ...model.model import Bound
 from ...simulate.endings import VANISHED
 from ...simulate.simulation import BlowUp, Simulation
-from ..nudge import multiplied
+from ..nudge import multiplied, parts
 from .series import Series, bump
 
 _RUNG = 1e3
@@ -69,7 +69,7 @@ def _is_supplied(bound: Bound, window: Series, name: str, gone: list[str]) -> bo
     for slot in np.linspace(0, len(window.t) - 1, 7).astype(int):
         left = {key: values[slot] for key, values in window.values.items() if key not in gone}
         inputs = np.array([left.get(key, 0.0) for key in bound.definition.inputs])
-        if abs(kernel(bound.context(window.t[slot], inputs))[0]) > 0:
+        if abs(kernel(bound.context(float(window.t[slot]), inputs))[0]) > 0:
             return bool(window.values[name].any())
     return False
 
@@ -90,8 +90,7 @@ def grows_at_any_size(simulation: Simulation, rates: Mapping[str, float], stretc
     That tells a model with no limit from one that has yet to reach it.
     """
     bound, state, settings = simulation.bound, simulation.state(), simulation.settings
-    scalable = [part.name for part in (*bound.definition.environment, *bound.definition.populations)]
-    name = max((name for name in rates if name in scalable), key=rates.__getitem__, default=None)
+    name = max((name for name in rates if name in parts(bound)), key=rates.__getitem__, default=None)
     if name is None:
         return False
     place = bound.definition.inputs.index(name)

@@ -70,11 +70,11 @@ class Shooter(NamedTuple):
     def sizes(self, state: State, period: float) -> Array:
         """A typical size of each input: its present one or, if it changes sign, its largest."""
         if not Bound(self.model).definition.environment:
-            return np.abs(state.inputs)
+            return np.asarray(np.abs(state.inputs))
         rough = self._replace(rtol=max(self.rtol, 1e-4)).simulation(state, period)
         inputs = rough.sample(state.t + period * np.linspace(0, 1, 17)).inputs
         one_sign = (inputs.min(axis=0) > 0) | (inputs.max(axis=0) < 0)
-        return np.where(one_sign, np.abs(inputs[0]), np.abs(inputs).max(axis=0))
+        return np.asarray(np.where(one_sign, np.abs(inputs[0]), np.abs(inputs).max(axis=0)))
 
 
 class Monodromy:

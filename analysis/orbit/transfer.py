@@ -32,7 +32,7 @@ def car_difference(base: Members, source: Members, rows: Rows, lasting: list[int
     """
     change = np.zeros_like(base.cars)
     born = base.lineage >= 0
-    change[np.ix_(rows.numbers, born)] = -base.cars[np.ix_(rows.numbers, born)]
+    change[rows.numbers] = -base.cars[rows.numbers] * born[:, None]
     pieces = _overlay(base, source, lasting)
     times = pieces.spans[:, :1] + np.diff(pieces.spans) * NODES
     in_source, in_base = _place(source.spans[pieces.source], times), _place(base.spans[pieces.base], times)
@@ -47,7 +47,7 @@ def car_difference(base: Members, source: Members, rows: Rows, lasting: list[int
     values[rows.numbers] = theirs[rows.numbers] * survival * lengths / np.diff(source.spans[pieces.source])
     # The Lagrange polynomials of the Gauss nodes are orthogonal, with the weights as their squared norms.
     projected = np.einsum("rpq,pqn->rpn", values * NODE_WEIGHTS, at_base) / NODE_WEIGHTS
-    np.add.at(change, (slice(None), pieces.base), projected)
+    np.add.at(change.swapaxes(0, 1), pieces.base, projected.swapaxes(0, 1))
     return change
 
 
@@ -109,5 +109,5 @@ def point_difference(base: Array, source: Array, rows: Rows, lasting: list[int])
     arrived = np.bincount(host, numbers.sum(axis=0), base.shape[1])
     share = numbers.sum(axis=0) / (arrived[host] + 1e-300)
     guests[rows.states] = (source - base[:, host])[rows.states] * share
-    np.add.at(change, (slice(None), host), guests)
+    np.add.at(change.T, host, guests.T)
     return change
