@@ -19,19 +19,9 @@ from .profile import Profile, profile
 class Orbit:
     """`state` returns to itself after `period`, to the relative `error`. All else is computed when asked for."""
 
-    def __init__(
-        self,
-        shooter: Shooter,
-        state: State,
-        period: float,
-        error: float,
-        monodromy: Monodromy | None,
-        smallest: float,
-    ) -> None:
+    def __init__(self, shooter: Shooter, state: State, period: float, error: float, smallest: float) -> None:
         self.shooter, self.state, self.period, self.error = shooter, state, float(period), error
-        self._monodromy, self._smallest = monodromy, smallest
-        if monodromy is not None:
-            monodromy.shooter = shooter
+        self._smallest = smallest
 
     @property
     def model(self) -> Model:
@@ -47,9 +37,8 @@ class Orbit:
 
     @cached_property
     def floquet(self) -> Multipliers:
-        return multipliers(
-            self._monodromy or Monodromy(self.shooter, self.state, self.period), self._smallest
-        )
+        # Not from Newton's Krylov space: its last residuals are noise, too rough to have acted linearly.
+        return multipliers(Monodromy(self.shooter, self.state, self.period), self._smallest)
 
     @property
     def multipliers(self) -> Complex:
