@@ -45,7 +45,7 @@ def settled(model: Model, near: Orbit, gauge: Gauge) -> Orbit:
         if len(passes) > 6 and change < _SETTLED:
             run.advance(passes[-1] + period)
             shooter = near.shooter._replace(model=model, rtol=10 * RTOL)
-            return Orbit(shooter, at_time(run.state(), near.state.t), period, change, None, 0.0)
+            return Orbit(shooter, at_time(run.state(), near.state.t), period, change, 0.0)
     raise NumericalError("the run does not settle on a cycle")
 
 

@@ -81,30 +81,24 @@ def converge(
         for _ in range(math.ceil(3 * scales(model).lifetime / period)):  # until the old cohorts are gone
             state = shooter.shoot(state, period).end
     try:
-        guess, monodromy, error = _iterate(_Guess(shooter, state, period), attempts)
+        guess, error = _iterate(_Guess(shooter, state, period), attempts)
     except (InputError, np.linalg.LinAlgError) as fault:
         raise NumericalError(f"{_failure(model)}: it strayed to where the model fails. {fault}") from None
     finally:
         report(_TASK, 1)
-    return Orbit(
-        guess.shooter._replace(condition=None, deadline=math.inf),
-        guess.state,
-        guess.period,
-        error,
-        monodromy,
-        smallest,
-    )
+    shooter = guess.shooter._replace(condition=None, deadline=math.inf)
+    return Orbit(shooter, guess.state, guess.period, error, smallest)
 
 
 def _failure(model: Model) -> str:
     return f"{model.name}: Newton's method found no periodic orbit"
 
 
-def _iterate(guess: _Guess, attempts: int) -> tuple[_Guess, Monodromy | None, float]:
-    """The orbit, a linearisation if one was made close enough to serve for its multipliers, and the error."""
+def _iterate(guess: _Guess, attempts: int) -> tuple[_Guess, float]:
+    """The orbit and its error."""
     tolerance = _tolerance(guess.shooter)
     linear, shot = _linearise(guess)
-    first_speed, made, moved, steps = linear.speed, 1, 0.0, []
+    first_speed, made, steps = linear.speed, 1, []
     for _ in range(_MOST_ITERATIONS):
         step = linear.solve(guess.state, shot, tolerance)
         steps.append(step)
@@ -113,17 +107,15 @@ def _iterate(guess: _Guess, attempts: int) -> tuple[_Guess, Monodromy | None, fl
         # Near the stepper's own error the steps stop shrinking.
         if step.size < tolerance or (slow and step.size < 30 * tolerance):
             _refuse_rest(guess, linear.monodromy.chart, 100 * tolerance)
-            near = moved < guess.shooter.nudge / 3
-            return guess, linear.monodromy if near else None, step.size
-        if slow and moved > 0:
+            return guess, step.size
+        if slow:
             if (made := made + 1) > attempts:
                 break
-            (linear, shot), moved, steps = _linearise(guess), 0.0, []
+            (linear, shot), steps = _linearise(guess), []
             if linear.speed < 0.01 * first_speed:
                 raise NumericalError(f"{_failure(guess.shooter.model)}: it fell onto an equilibrium.")
             continue
         guess = _take(guess, shot, step, linear)
-        moved += step.size
         shot = guess.shooter.shoot(guess.state, guess.period)
     raise NumericalError(f"{_failure(guess.shooter.model)} near the guess.")
 
