@@ -11,7 +11,6 @@ from ..analysis.continuation.report import records
 from ..model.definition import Array
 from .chart import chart
 from .continuation import diagram, legend
-from .style import text
 
 _GOOD, _BAD = "#222222", "#CC0000"
 _CROSS: dict[str, Any] = {"marker": "x", "color": _BAD, "markersize": 7, "markeredgewidth": 1.6}
@@ -35,7 +34,7 @@ def draw(dataset: xr.Dataset) -> Figure:
                 _failures(axes, checks)
     failed = dataset.attrs["disagreements"]
     verdict = f"{failed} of {dataset.attrs['checked']} checks disagree" if failed else "all checks agree"
-    figure.suptitle(text(f"{dataset.attrs['title']}: {verdict}", int(10 * figure.get_figwidth())))
+    figure.suptitle(f"{figure.get_suptitle()}\nValidation: {verdict}")
     legend(figure)
     return figure
 

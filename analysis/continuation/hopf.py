@@ -74,7 +74,7 @@ def classify(special: Special, name: str) -> list[Lap]:
         if cycle.error < 0.5 and (special.small_cycle is None or cycle.error < special.small_cycle.error):
             special.small_cycle = cycle
         special.note = "the direction is not resolved: the cycles barely move the parameter"
-        if cycle.error < 0.15:
+        if cycle.error < (0.25 if special.changes_stability else 0.5):
             break
     if special.small_cycle is not None:
         above = special.small_cycle.side > 0

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...model.definition import Array, Indices
 from ...model.model import Bound
@@ -115,10 +116,18 @@ def _weigh(bound: Bound, state: State, index: int) -> _Weights:
     weights[:, shares < _NEGLIGIBLE] = 0
     weights[:, count:][:, members.lineage < 0] = 0
     weights[rows.numbers, count:] *= NODE_WEIGHTS
-    weights[rows.states, count:] *= np.sqrt(NODE_WEIGHTS)
+    weights[rows.states, count:] *= np.sqrt(NODE_WEIGHTS) * ~_stopped(bound, state, index)[:, :, None]
     return _Weights(
         weights[:, :count, 0].copy(), weights[:, count:], lasting, *_chains(rows, members, shares)
     )
+
+
+def _stopped(bound: Bound, state: State, index: int) -> NDArray[np.bool_]:
+    """Where all of a car have stopped at one value, [state, car]. The least change could put them back a stage."""
+    rows, cars = bound.system.rows[index], state.members[index].cars
+    growth = bound.system.kernel(bound.system.equations.populations[index].growth, rows.symbols)
+    still = ~growth(bound.context(state.t, state.inputs), with_felt(cars, len(rows.felt))).any(axis=2)
+    return np.asarray(still & (np.ptp(cars[rows.states], axis=2) <= 1e-9 * np.abs(cars[rows.states, :, 0])))
 
 
 def _chains(rows: Rows, members: Members, shares: Array) -> tuple[Indices, Array]:

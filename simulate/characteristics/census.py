@@ -153,7 +153,7 @@ def _spread_car(
     crossed = 0
     for edge in edges[1:-1]:
         crossed += lowest(values) < edge < highest(values)
-    parts = 1 + crossed
+    parts = 2 + 2 * crossed if crossed else 1
     for part in range(parts):
         for row in range(2):
             set_lagrange(cutter.basis, (part + (get(_ENDS) if row else get(_STARTS))) / parts)

@@ -29,7 +29,9 @@ def first_flag_change(work: Work, timed_only: bool) -> tuple[float, int, float]:
             size = max(size, solver.results[2 * count + boundary, k])
             last += TO_LEGENDRE[POINTS - 1, k] * (guard[k] - guard[0])
         error = max(error, 0.1 * abs(last) / size)
-        behind = guard[0] < 0 and (work.plan.timed[boundary] or not solver.fresh[work.plan.flag_of[boundary]])
+        clearly = guard[POINTS - 1] < 0 and guard[0] < -1000 * clock.rtol * size
+        excused = solver.fresh[work.plan.flag_of[boundary]] and not (work.plan.timed[boundary] or clearly)
+        behind = guard[0] < 0 and not excused
         when = 0.0 if behind else first_zero(work.cutter.curve)[0]
         if when < earliest:
             earliest, which = when, boundary

@@ -62,7 +62,7 @@ def find_update(work: Work) -> float:
     for i in range(count):
         scale = TINY
         for point in range(POINTS):
-            scale = max(scale, abs(values[i, point] + update[i, point]))
+            scale = max(scale, abs(values[i, point]), abs(values[i, point] + update[i, point]))
         scale = _scale(work, i, scale)
         # A sum acts through its integral over time, unless it moves a threshold.
         effect = 1.0 if i < variables else min(1.0, clock.step / work.memories[i]) * work.plan.acting[i]

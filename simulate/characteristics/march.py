@@ -113,56 +113,80 @@ def _look(work: Work, flags: Array, reach: float, swept: bool) -> None:
 def _find_step(work: Work, until: float) -> bool:
     """Solve for a step that meets the tolerance and ends at the next jump, if one is near."""
     clock = work.clock[0]
-    remaining = until - clock.t
-    _predict(
-        work, remaining if remaining < 1.05 * clock.wanted_step else min(clock.wanted_step, remaining / 2)
-    )
-    changes, shortened = 0, False
+    remaining, wanted = until - clock.t, clock.wanted_step
+    _predict(work, remaining if remaining < 1.05 * wanted else min(wanted, remaining / 2))
+    changes_left = 5 + 2 * len(work.plan.flag_of)
     for _ in range(200):
         # A flag that will not rest is held for one very short step.
-        forced = changes > 4 + 2 * len(work.plan.flag_of)
-        instant = 4e-16 * abs(clock.t) + 1e-30 * clock.longest_step
-        when, boundary, flag_error = first_flag_change(work, True)
-        error = 0.0
-        if forced or when > 1 - 4 * instant / clock.step - 1e-14:
-            error = _iterate(work)
-            when, boundary, flag_error = first_flag_change(work, False)
-            instant += 0.01 * clock.rtol * clock.step
+        error, reach, boundary = _try_step(work, changes_left == 0)
         if clock.status != RUNNING:
             return False
-        if forced or not math.isfinite(error):
-            when = 1.0
-        if when * clock.step <= instant:
+        if reach == 0:
             change_flag(work, boundary)
-            changes += 1
-            if changes > 4 + 2 * len(work.plan.flag_of):
+            changes_left -= 1
+            if not changes_left:
                 _shorten(work, min(1.0, max(clock.rtol, 1e-8) * clock.longest_step / clock.step))
-            continue
-        # Where a point mass crosses, the sums jump. If that spoils the step, it ends there.
-        jump = clock.first_jump if 1 < error < np.inf and clock.first_jump < 1 - clock.rtol else 1.0
-        if (1 - when) * clock.step > 4 * instant or (jump < 1 and jump * clock.step > 100 * instant):
-            _shorten(work, min(when, jump))
-            shortened = True
-            continue
-        error = max(error, flag_error)
-        factor = min(4.0, max(0.2, 0.85 * (error + 1e-30) ** (-1 / POINTS))) if error < np.inf else 0.3
-        if error <= 1:
-            if factor < 1 or not (shortened or forced or clock.step < 0.99 * clock.wanted_step):
-                clock.wanted_step = min(clock.step * factor, clock.longest_step)
-            clock.forced = (
-                clock.forced + 1 if forced else max(0, clock.forced - (clock.step > 0.1 * clock.wanted_step))
-            )
-            clock.status = CHATTERING if clock.forced > _MOST_FORCED else RUNNING
+        elif reach < 1:
+            _shorten(work, reach)
+        elif error <= 1:
+            _plan_next_step(clock, error, changes_left == 0)
             return bool(clock.status == RUNNING)
-        clock.wanted_step = clock.step * factor
-        if clock.wanted_step < _shortest(clock):
+        elif not _retreat(work, error):
             break
-        if error < np.inf:
-            _shorten(work, factor)
-        else:
-            _hold_still(work)
     clock.status = STALLED
     return False
+
+
+@inner
+def _try_step(work: Work, hold_flags: bool) -> tuple[float, float, int]:
+    """The step's error, and the part of it before the first jump. If that is 0, the flag boundary to pass."""
+    clock = work.clock[0]
+    instant = (4e-16 * abs(clock.t) + 1e-30 * clock.longest_step) / clock.step
+    when, boundary, _ = first_flag_change(work, True)
+    if when < 1 - 4 * instant - 1e-14 and not hold_flags:
+        return 0.0, when if when > instant else 0.0, boundary
+    error = _iterate(work)
+    if error == np.inf:
+        return error, 1.0, -1
+    when, boundary, flag_error = first_flag_change(work, False)
+    instant += 0.01 * clock.rtol
+    if when <= instant and error <= 1 and not hold_flags:
+        return error, 0.0, boundary
+    reach = when if instant < when < 1 - 4 * instant and not hold_flags else 1.0
+    # Where a point mass crosses, the sums jump. If that spoils the step, it ends there.
+    if error > 1 and 100 * instant < clock.first_jump < 1 - clock.rtol:
+        reach = min(reach, clock.first_jump)
+    return max(error, flag_error), reach, -1
+
+
+@inner
+def _step_factor(error: float) -> float:
+    return float(min(4.0, max(0.2, 0.85 * (error + 1e-30) ** (-1 / POINTS))))
+
+
+@inner
+def _plan_next_step(clock: Record, error: float, forced: bool) -> None:
+    # A step that was cut short says nothing in favour of a longer one.
+    if _step_factor(error) < 1 or clock.step >= 0.99 * clock.wanted_step:
+        clock.wanted_step = min(clock.step * _step_factor(error), clock.longest_step)
+    if forced:
+        clock.forced += 1
+    elif clock.forced and clock.step > 0.1 * clock.wanted_step:
+        clock.forced -= 1
+    if clock.forced > _MOST_FORCED:
+        clock.status = CHATTERING
+
+
+@inner
+def _retreat(work: Work, error: float) -> bool:
+    """Set up a shorter step after a rejected one, if there is any."""
+    clock, factor = work.clock[0], _step_factor(error)
+    clock.wanted_step = clock.step * factor
+    if error < np.inf:
+        _shorten(work, factor)
+    else:
+        _hold_still(work)
+    return bool(clock.wanted_step >= _shortest(clock))
 
 
 @inner

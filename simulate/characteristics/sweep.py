@@ -149,57 +149,73 @@ def _advance(work: Work, height: int, reach: float) -> int:
     clock, bench, cutter, piece = work.clock[0], work.bench, work.cutter, work.cutter.held
     population = int(piece[TAGS, POPULATION])
     shape, body = work.plan.shapes[population], bench.grid[clock.body_row :]
-    start, stride = get(piece, START), piece[PACE, STRIDE]
+    start, stride, weight = get(piece, START), piece[PACE, STRIDE], _weight(piece, clock)
     end = get(piece, END) if stride == 1 else start + (get(piece, END) - start) * stride
-    weight = min(1.0, 30 * piece[TAGS, IMPORTANCE]) * piece[TAGS, FRACTION] / clock.rtol
-    remaining = highest(get(piece, END) - start)
-    if piece[PACE, DOOMED]:
-        weight *= min(
-            1.0, remaining * clock.step / clock.longest_step
-        )  # an error lasts only as long as they do
     if piece[TAGS, FATE] == UNKNOWN and weight < 0.1 and piece[TAGS, CROSSINGS] > 4:
         piece[TAGS, FATE] = STAYS  # too few to matter, and the next step puts them right
     error, number_error = flow(bench, clock, shape, work.plan.flows, piece, end)
     # The last instant before a threshold may hold a pole of the hazard, and rounding noise.
-    can_refine = highest(end - start) > 1e-14 and (piece[TAGS, FATE] <= STAYS or remaining > 1e-9)
+    can_refine = _remaining(piece) * stride > 1e-14 and (
+        piece[TAGS, FATE] <= STAYS or _remaining(piece) > 1e-9
+    )
     if piece[TAGS, FATE] == UNKNOWN and shape.guards:
-        # Individuals that hug a threshold would be sent to and fro by errors within the tolerance.
-        slack = 0.03 * clock.rtol * max(0.0, piece[TAGS, CROSSINGS] - 1)
-        guards = bench.rates[1 : 1 + shape.guards]
-        suspects, guard_error, variation = find_suspects(
-            cutter, guards, bench.rates[shape.first_size :], slack
-        )
+        guards, sizes = bench.rates[1 : 1 + shape.guards], bench.rates[shape.first_size :]
+        suspects, guard_error, variation = find_suspects(cutter, guards, sizes, _slack(piece, clock))
         error = max(error, guard_error)
         if suspects and (error * weight <= 1 or not can_refine):
-            sensitivity = (
-                weight * min(1.0, 100 * variation) * highest(end - start) * clock.step / clock.longest_step
-            )
+            brevity = _remaining(piece) * stride * clock.step / clock.longest_step
+            sensitivity = weight * brevity * min(1.0, 100 * variation)
             pushed = _cut(cutter, guards, suspects, shape, height, clock.rtol, sensitivity)
             if pushed:
                 return pushed
     error = max(error, number_error) * weight
-    factor = 0.8 * (error + 1e-30) ** (-1 / POINTS) if error > 1 or stride < 1 else 1.0
     if error > 1 and can_refine:
         if stride == 1 and piece[TAGS, FATE] >= 0:
             piece[PACE, DOOMED] = not _beyond(bench, shape, piece[TAGS, FATE], cutter.stack[height])
-        piece[PACE, STRIDE] *= min(0.5, max(0.1, factor))
-    elif error == np.inf:
+        piece[PACE, STRIDE] *= min(0.5, max(0.1, _stride_factor(error)))
+        return _push(cutter, height)
+    if error == np.inf:
         return -1
-    elif (
-        can_refine
-        and roughness(body, shape, bench.floors[population]) * weight > 1
-        and piece[TAGS, FRACTION] > 1e-9
-    ):
+    can_halve = can_refine and piece[TAGS, FRACTION] > 1e-9
+    if can_halve and roughness(body, shape, bench.floors[population]) * weight > 1:
         return _push_halves(cutter, shape, height, 0.0, 1.0)
-    else:
-        accumulate(bench, clock, shape, start, end)
-        if stride < 1:
-            _pause(piece, body, shape, end, stride * min(4.0, max(0.5, factor)) / (1 - stride))
-        elif piece[TAGS, FATE] <= STAYS:
-            return 0 if _arrive(piece, body, shape, work.moved, clock) else -1
-        elif not _cross(bench, clock, shape, piece, weight, reach):
-            return 0
-    copy_car(piece, cutter.stack[height])
+    accumulate(bench, clock, shape, start, end)
+    if stride < 1:
+        _pause(piece, body, shape, end, stride * min(4.0, max(0.5, _stride_factor(error))) / (1 - stride))
+        return _push(cutter, height)
+    if piece[TAGS, FATE] <= STAYS:
+        return 0 if _arrive(piece, body, shape, work.moved, clock) else -1
+    return _push(cutter, height) if _cross(bench, clock, shape, piece, weight, reach) else 0
+
+
+@inner
+def _remaining(piece: Array) -> float:
+    return highest(get(piece, END) - get(piece, START))
+
+
+@inner
+def _weight(piece: Array, clock: Record) -> float:
+    """One over the relative error that the piece may have."""
+    weight = min(1.0, 30 * piece[TAGS, IMPORTANCE]) * piece[TAGS, FRACTION] / clock.rtol
+    # The error of those about to die lasts only as long as they do.
+    lasting = _remaining(piece) * clock.step / clock.longest_step if piece[PACE, DOOMED] else 1.0
+    return float(weight * min(1.0, lasting))
+
+
+@inner
+def _slack(piece: Array, clock: Record) -> float:
+    """Individuals that hug a threshold would be sent to and fro by errors within the tolerance."""
+    return float(0.03 * clock.rtol * max(0.0, piece[TAGS, CROSSINGS] - 1))
+
+
+@inner
+def _stride_factor(error: float) -> float:
+    return float(0.8 * (error + 1e-30) ** (-1 / POINTS))
+
+
+@inner
+def _push(cutter: Cutter, height: int) -> int:
+    copy_car(cutter.held, cutter.stack[height])
     return 1
 
 
