@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from .definition import INDIVIDUAL
-from .graph import Node, apply, rewrite, select, substitute, symbol, terms, total, walk
+from .graph import Node, apply, rewrite, select, substitute, symbol, total, walk
 
 # A side is left only this far beyond the threshold, relative to the terms compared. Rounding then cannot
 # carry back an individual that has stopped on it.
@@ -47,7 +47,22 @@ class Boundary(NamedTuple):
 
 
 def magnitude(*nodes: Node) -> Node:
-    return total(abs(term) for node in nodes for term in terms(node))
+    """How large the formulas would be if nothing in them cancelled. Rounding errors are relative to that."""
+    sizes: dict[Node, Node] = {}
+    for node in walk(nodes):
+        parts = [sizes[arg] for arg in node.args]
+        match node.op:
+            case "add" | "sub" | "neg":
+                sizes[node] = total(parts)
+            case "mul":
+                sizes[node] = parts[0] * parts[1]
+            case "div":
+                sizes[node] = parts[0] / abs(node.args[1])
+            case "select":
+                sizes[node] = select(node.args[0], parts[1], parts[2])
+            case _:
+                sizes[node] = abs(node)
+    return total(sizes[node] for node in nodes)
 
 
 def boundaries(switches: Sequence[Switch]) -> list[Boundary]:

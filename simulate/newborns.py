@@ -83,17 +83,21 @@ def _crowded(bound: Bound, newborn: Newborn, inputs: Array) -> Newborn | None:
     if not set(symbols([population.mortality, *population.growth], "input")) & set(population.sums):
         return None
     low, high, per_head = -_DECADES, _DECADES, np.ones(len(population.sums))
+    thriving = dwindling = None
     for _ in range(8):
         middle = (low + high) / 2
         inputs[population.sums] = 10**middle * per_head
-        newborn = newborn._replace(context=bound.context(0.0, inputs))
-        newborn, grows = newborn._replace(life=(life := newborn.live(bound.system))), True
-        if life is not None:
-            per_head = life.sums / life.sums[0]
-            inputs[population.sums] = 10**middle * per_head
-            grows = named_values(bound, 0.0, inputs)[f"{population.name}_births"] * life.sums[0] > 10**middle
-        low, high = (middle, high) if grows else (low, middle)
-    return newborn if low > -_DECADES and high < _DECADES else None
+        trial = newborn._replace(context=bound.context(0.0, inputs))
+        if (life := trial.live(bound.system)) is None:
+            low, thriving = middle, None
+            continue
+        inputs[population.sums] = 10**middle * life.sums / life.sums[0]
+        if named_values(bound, 0.0, inputs)[f"{population.name}_births"] * life.sums[0] > 10**middle:
+            # An overcrowded life may end before the stage that does the crowding, so only this one is typical.
+            low, thriving, per_head = middle, trial._replace(life=life), life.sums / life.sums[0]
+        else:
+            high, dwindling = middle, trial._replace(life=life)
+    return thriving or dwindling if low > -_DECADES and high < _DECADES else None
 
 
 def contributions(system: System, newborn: Newborn, life: Life) -> Array:

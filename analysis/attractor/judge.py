@@ -26,6 +26,7 @@ _IRREGULAR_LAPS = 24
 _TORUS_LAPS = 100
 _SEPARATION = 10  # the logarithm of the growth of a difference, beyond any that shear alone brings about
 _KICK = 1e-3
+_RIPPLE = 1e-3
 _NEAR = 0.03  # to an equilibrium, for a run at rest
 
 
@@ -75,6 +76,7 @@ class Judge:
             return self.attractor("undecided", "The run swings faster than it was sampled.", window)
         return (
             self._at_rest(window, living, last)
+            or self._rippling(window, living)
             or self._coming_to_rest(window, living)
             or self._unbounded(window, living, last)
             or self._cycle(window, living, last)
@@ -115,6 +117,19 @@ class Judge:
             return self.attractor("extinction", "Every population dies out.", late, point=point)
         return self.attractor("extinction", "There are no individuals, and none arrive.", late, point=point)
 
+    def _rippling(self, window: Series, living: Series) -> Attractor | None:
+        """A slight unrest that outlasts every mode of a stable equilibrium is the stepper's own."""
+        watch, late = self._watch, window.last(0.5)
+        ripple = max(_RIPPLE, 3 * watch.noise)
+        if self._all_gone() or not is_flat(living.last(0.5), ripple):
+            return None
+        rest, rate = self._resting_place(late.only(watch.names))
+        if rest is None or rate is None or not rate * window.span < -6:
+            return None
+        if distances(living.last(0.5), rest.point, watch.peaks).max() > ripple:
+            return None
+        return self.attractor("equilibrium", "The run has come to rest.", late, point=rest.point)
+
     def _resting_place(self, window: Series) -> tuple[Rest | None, float | None]:
         """The equilibrium with the species of a run that stands still, and the rate at which it attracts."""
         rest = self._rests.near(window.last(0.2).means(), self._gone)
@@ -151,7 +166,7 @@ class Judge:
 
     def _unbounded(self, window: Series, living: Series, last: bool) -> Attractor | None:
         watch = self._watch
-        if rates := growing(living, watch.peaks):
+        if rates := growing(watch.bound, living, watch.peaks):
             beat = watch.forcing.period or watch.scales.lifetime
             stretch = beat * math.ceil(2 * watch.scales.lifetime / beat)
             if grows_at_any_size(watch.simulation, rates, stretch):

@@ -74,13 +74,17 @@ def _is_supplied(bound: Bound, window: Series, name: str, gone: list[str]) -> bo
     return False
 
 
-def growing(window: Series, peaks: Mapping[str, float]) -> dict[str, float]:
+def growing(bound: Bound, window: Series, peaks: Mapping[str, float]) -> dict[str, float]:
     """The values that grow exponentially or faster beyond all earlier ones, with their rates."""
     rates = {}
     for name, values in window.values.items():
         steps = log_steps(values)
         if steps[0] > 0.02 and steps[-1] > 0.9 * steps[0] and np.abs(values).max() >= peaks[name]:
             rates[name] = float(5 * steps[-1] / window.span)
+    for population in bound.definition.populations:
+        # With steady births it is only filling up.
+        if (births := f"{population.name}_births") in window.values and births not in rates:
+            rates.pop(population.name, None)
     return rates
 
 

@@ -118,7 +118,7 @@ def seed(point: Point, species: Species) -> Array:
         growth_size[population.fecundities] += np.abs(
             direction[births]
         )  # the rare may have no offspring at all
-    turnover = np.where(own, 0, slopes @ np.abs(point.unknowns))
+    turnover = np.where(own | (point.unknowns == 0), 0, slopes @ np.abs(point.unknowns))
     # Unknowns of second order, such as the homozygotes of a rare allele, have no size to measure against.
     felt, sized = turnover > 0, own & (growth_size > 1e-14 * growth_size[own].max())
     pressure = np.abs(growth[felt] / turnover[felt]).max(initial=0)
@@ -134,12 +134,12 @@ def seed(point: Point, species: Species) -> Array:
         crowding = np.abs(change / amplitude - growth)[sized] / growth_size[sized]
         effect = max(crowding.max(initial=0), np.abs(change[felt] / turnover[felt]).max(initial=0))
         if 0.03 < effect < 0.4:
-            break
+            return np.asarray(point.unknowns + amplitude * direction)
         low, high = (amplitude, high) if effect < 0.1 else (low, amplitude)
         # An effect that has saturated does not tell how much too large the amplitude is.
         amplitude *= np.clip(0.15 / (effect + 1e-300), 1e-3, 1e3) if effect < 0.8 else 0.01
         if low > 0 and high < np.inf:
             amplitude = np.sqrt(low * high)
-    if high == np.inf and amplitude > 1e20:  # it never matters
-        amplitude = 1.0
+    if amplitude > 1e20:  # it never matters
+        amplitude = abs(steady.environment()[species.pivot]) or 1.0
     return np.asarray(point.unknowns + amplitude * direction)

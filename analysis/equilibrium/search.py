@@ -76,20 +76,9 @@ def kept_absent(steady: Steady, guess: Mapping[str, float]) -> Mask:
     return steady.absences.with_followers(zero)
 
 
-def _environment(steady: Steady) -> Array:
-    """The unknowns with the environment at its start and no individuals."""
-    variables, given = steady.definition.environment, steady.bound.model.initial
-    unknowns = np.zeros(len(steady.names))
-    starts = steady.system.kernel([variable.initial for variable in variables])(steady.bound.context())
-    unknowns[: len(variables)] = [
-        given.get(variable.name, x) for variable, x in zip(variables, starts, strict=True)
-    ]
-    return unknowns
-
-
 def complete(steady: Steady, guess: Mapping[str, float], zero: Mask) -> Array:
     """All unknowns from some: birth rates that give the guessed sums, and the other sums that they give."""
-    unknowns, given = _environment(steady), zero.copy()
+    unknowns, given = steady.environment(), zero.copy()
     for name in guess.keys() & steady.names:
         unknowns[steady.names.index(name)], given[steady.names.index(name)] = guess[name], True
     unknowns[zero] = 0
@@ -141,7 +130,7 @@ def _settle_sums(steady: Steady, unknowns: Array, given: Mask, guess: Mapping[st
 def survey(steady: Steady, starts: Sequence[Point] = ()) -> list[Point]:
     """`starts`, and the equilibria that adding and removing species reaches from them or from nothing."""
     found = list(starts)
-    environment = _environment(steady)
+    environment = steady.environment()
     # A resource that starts positive is not wanted below 0.
     signed = np.any([environment < 0, *(point.unknowns < 0 for point in starts)], axis=0)
     positive = np.flatnonzero(~signed[: len(steady.definition.environment)])

@@ -15,6 +15,7 @@ from ...model.definition import Array
 from ...model.errors import InputError
 from ...model.graph import symbol
 from ...model.model import Bound
+from ...simulate.initial import initial_environment
 from .block import Block, Response
 from .species import absences, birth_places
 
@@ -75,6 +76,11 @@ class Steady:
         self._flags = system.kernel(system.equations.read_flags) if system.flags else None
         self._template = bound.context()
         self._own = np.diag((np.arange(len(self.names)) >= len(self.definition.environment)).astype(float))
+
+    def environment(self) -> Array:
+        """The unknowns with the environment at its start and no individuals."""
+        start = initial_environment(self.bound)[: len(self.definition.environment)]
+        return np.pad(start, (0, len(self.names) - len(start)))
 
     def context(self, unknowns: Array, values: Array, flags_from: Array | None = None) -> Array:
         system, context = self.system, self._template.copy()

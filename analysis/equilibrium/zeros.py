@@ -65,8 +65,8 @@ class Zeros:
         """Add the zero in the box that Newton's method reaches from each guess, if it does."""
         starts = np.array(list(guesses), dtype=np.complex128)
         for start, end in zip(starts.tolist(), self._race(starts).tolist(), strict=True):
-            gap = min(abs(end - z) for z in (*self.found, end.conjugate() if end.imag else math.inf))
-            if gap > 1e-3 * (abs(end) + self.pace) and box.holds(end):
+            known = (*self.found, end.conjugate() if end.imag else math.inf)
+            if box.holds(end) and min(abs(end - z) for z in known) > 1e-3 * (abs(end) + self.pace):
                 self.found.append(end)
             else:
                 self._chase(start + 1e-7 * (abs(start) + self.pace) * (start in self.found), box)

@@ -8,9 +8,9 @@ from ...model.definition import Array
 from ...model.jit import call, inner
 from ..recorder import Recorder, deposit
 from ..state import NODE_COUNT
-from .lanes import exp, get, highest, larger, lowest, put, total
+from .lanes import Lanes, exp, get, highest, larger, lowest, put, total
 from .linear import factor, solve
-from .polynomials import WEIGHTS, U, interpolate, set_lagrange
+from .polynomials import EVEN, WEIGHTS, U, interpolate, set_lagrange
 from .work import BODY, FAULTY, POPULATION, TAGS, Cutter, Record, Work
 
 # Each node stands for the stretch of its car between these places.
@@ -148,19 +148,42 @@ def _make_total(parts: Array, whole: float) -> None:
 def _spread_car(
     cutter: Cutter, body: Array, shape: Record, variable: int, edges: Array, counts: Array
 ) -> None:
-    """Deposit a car in the bins of one variable, in stretches several times narrower than a bin."""
-    values, scratch = get(body, variable), cutter.probes
-    crossed = 0
+    """Deposit a car in the bins of one variable, in parts that end close to where it passes an edge."""
+    set_lagrange(cutter.basis, get(EVEN))
+    values: Lanes = interpolate(body[variable], cutter.basis)
+    first, stop = 1, 1
     for edge in edges[1:-1]:
-        crossed += lowest(values) < edge < highest(values)
-    parts = 2 + 2 * crossed if crossed else 1
-    for part in range(parts):
-        for row in range(2):
-            set_lagrange(cutter.basis, (part + (get(_ENDS) if row else get(_STARTS))) / parts)
-            put(interpolate(body[variable], cutter.basis), scratch, row)
-        set_lagrange(cutter.basis, (part + get(U)) / parts)
-        weight = exp(interpolate(body[shape.log_survival], cutter.basis)) * get(WEIGHTS) / parts
-        for member in range(shape.classes):
-            numbers = larger(interpolate(body[shape.first_number + member], cutter.basis) * weight, 0.0)
-            for node in range(NODE_COUNT):
-                deposit(edges, counts[member], scratch[0, node], scratch[1, node], numbers[node])
+        first, stop = first + (edge <= lowest(values)), stop + (edge < highest(values))
+    low = 0.0
+    for gap in range(NODE_COUNT - 1):
+        before, after = values[gap], values[gap + 1]
+        for index in range(first, stop):
+            edge = edges[index if before < after else first + stop - 1 - index]
+            if min(before, after) < edge <= max(before, after):
+                high = (gap + (edge - before) / (after - before)) / (NODE_COUNT - 1)
+                _spread_part(cutter, body, shape, variable, edges, counts, low, high)
+                low = high
+    _spread_part(cutter, body, shape, variable, edges, counts, low, 1.0)
+
+
+@inner
+def _spread_part(
+    cutter: Cutter,
+    body: Array,
+    shape: Record,
+    variable: int,
+    edges: Array,
+    counts: Array,
+    low: float,
+    high: float,
+) -> None:
+    scratch = cutter.probes
+    for row in range(2):
+        set_lagrange(cutter.basis, low + (high - low) * (get(_ENDS) if row else get(_STARTS)))
+        put(interpolate(body[variable], cutter.basis), scratch, row)
+    set_lagrange(cutter.basis, low + (high - low) * get(U))
+    weight = exp(interpolate(body[shape.log_survival], cutter.basis)) * get(WEIGHTS) * (high - low)
+    for member in range(shape.classes):
+        numbers = larger(interpolate(body[shape.first_number + member], cutter.basis) * weight, 0.0)
+        for node in range(NODE_COUNT):
+            deposit(edges, counts[member], scratch[0, node], scratch[1, node], numbers[node])

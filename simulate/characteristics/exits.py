@@ -5,11 +5,12 @@ After a flow with the modes held fixed, each guard is a polynomial in time and i
 
 import numpy as np
 
-from ...model.definition import Array
+from ...model.definition import Array, Indices
 from ...model.jit import inner
 from ..state import NODE_COUNT
 from .lanes import Lanes, anywhere, get, highest, larger, lowest, put, smaller, spread, total, where
 from .polynomials import (
+    EVEN,
     NODES_TO_POWERS,
     POINTS,
     STAGES,
@@ -24,8 +25,20 @@ from .work import STAYS, Cutter
 
 NEVER = 2.0
 _SAMPLES = 8
-_EVEN = np.linspace(0, 1, NODE_COUNT)
 _INSIDE = np.linspace(0, 1, NODE_COUNT + 2)[1:-1].copy()
+
+
+@inner
+def widen_hugged(guards: Array, sizes: Array, huggable: Indices, slack: float, slow: Lanes) -> None:
+    """Move out a guard by `slack` times its terms, if at some node it changes by less than `slow` times that.
+
+    Individuals that hug a threshold would otherwise be sent to and fro by errors within the tolerance.
+    """
+    for index in range(len(guards)):
+        width = slack * max(sizes[index, 0, 0], sizes[index, STAGES, NODE_COUNT - 1])
+        if huggable[index] and anywhere(abs(get(guards, index, STAGES) - get(guards, index, 0)) < slow * width):
+            for point in range(POINTS):
+                put(get(guards, index, point) + width, guards, index, point)
 
 
 @inner
@@ -150,7 +163,7 @@ def _turning_places(values: Lanes, powers: Array) -> Lanes:
     """In each gap between the even probes, where the values along the car have an extreme, if they do."""
     for k in range(NODE_COUNT):
         powers[k] = total((values - values[0]) * get(NODES_TO_POWERS, k))
-    low = 2.0 * get(_EVEN) - 1.0
+    low = 2.0 * get(EVEN) - 1.0
     gap = 2 / (NODE_COUNT - 1)
     x = low + gap / 2
     for _ in range(3):
@@ -169,7 +182,7 @@ def find_cuts(cutter: Cutter, guards: Array, suspects: int, margin: float) -> in
     probes = cutter.probes
     turning = _turning_places(get(guards, cutter.suspects[0], STAGES), probes[0])
     for row in range(2):
-        u = smaller(larger(turning if row else get(_EVEN), margin), 1 - margin)
+        u = smaller(larger(turning if row else get(EVEN), margin), 1 - margin)
         put(u, probes, row)
         put(verdicts(cutter, guards, suspects, u), probes, 2 + row)
     count, low, verdict = 0, probes[0, 0], probes[2, 0]

@@ -64,8 +64,10 @@ def find_update(work: Work) -> float:
         for point in range(POINTS):
             scale = max(scale, abs(values[i, point]), abs(values[i, point] + update[i, point]))
         scale = _scale(work, i, scale)
-        # A sum acts through its integral over time, unless it moves a threshold.
-        effect = 1.0 if i < variables else min(1.0, clock.step / work.memories[i]) * work.plan.acting[i]
+        # A sum acts through its integral over time, unless it moves a threshold. However short the step,
+        # it must still settle roughly, or the iteration's divergence would pass for a solution.
+        brevity = min(1.0, max(clock.step / work.memories[i], 2 * clock.rtol))
+        effect = 1.0 if i < variables else brevity * work.plan.acting[i]
         solver.weights[i] = max(effect / scale, work.census.leverage[i]) / max(0.2 * clock.rtol, 1e-13)
         for point in range(1, POINTS):
             size += (update[i, point] * solver.weights[i]) ** 2 * INTEGRATE[STAGES, point]

@@ -50,6 +50,7 @@ class _Builder:
         self.flows: list[tuple[int, int]] = []
         self.births: list[tuple[int, int, int]] = []
         self.levers: list[int] = []
+        self.huggable: list[bool] = []
         self.couplings: list[tuple[int, int]] = []
 
     def compile(self, formulas: Sequence[Node], rows: Sequence[Node] = ()) -> int:
@@ -73,6 +74,7 @@ class _Builder:
             _table(self.births, 3),
             _table(self.couplings, 2),
             levers=np.array(self.levers, dtype=np.int64),
+            huggable=np.array(self.huggable, dtype=np.int64),
             acting=np.isin(range(len(self.inputs)), self.acting_inputs()).astype(np.int64),
             timed=np.array(["input" not in b.guard.kinds for b in boundaries], dtype=np.int64),
             flag_of=np.array([b.switch for b in boundaries], dtype=np.int64),
@@ -142,6 +144,7 @@ class _Builder:
         shape = {
             "states": len(rows.states),
             "classes": len(rows.numbers),
+            "first_guard": len(self.huggable),
             "guards": len(rates.guards),
             "sums": len(rates.weights),
             "first_input": rates.population.first_input,
@@ -164,6 +167,7 @@ class _Builder:
             "census": self.compile([*self.census(index), *leverage.values()], rows.symbols),
         }
         self.levers += leverage
+        self.huggable += _huggable(rates)
         self.flows += [(flow.source, flow.target) for flow in rates.flows]
         for lineage, newborns in enumerate(rates.newborns):
             self.births.append(
@@ -188,6 +192,13 @@ class _Builder:
                     slopes.append(slope)
         positive = tame(terms(lambda n: apply("max", n, 0)))
         return [first_fault(individual_checks(self.system, index)), *sums, *positive, *slopes]
+
+
+def _huggable(rates: Rates) -> list[bool]:
+    stages = rates.stages
+    switches = [stages.switches[boundary.switch] for boundary in stages.boundaries]
+    own = [bool(s.reading.kinds & {"state", "input"}) and s.variable not in stages.fatal for s in switches]
+    return own + [True] * (len(rates.guards) - len(own))  # the ends of sliding
 
 
 def _losses(rates: Rates) -> list[Node]:

@@ -32,6 +32,7 @@ _GRAM = np.array([[(1 - (i + j) % 2) / (i + j + 1) for j in range(STAGES)] for i
 FROM_MOMENTS = np.vander(CENTRED, STAGES, increasing=True) @ np.linalg.inv(_GRAM)
 
 U, WEIGHTS = NODES.copy(), NODE_WEIGHTS.copy()
+EVEN = np.linspace(0, 1, NODE_COUNT)
 # LEGENDRE[k] is the k-th polynomial at the nodes, and PROJECT[k] gives its coefficient.
 LEGENDRE = np.ascontiguousarray(legendre.legvander(2 * U - 1, NODE_COUNT - 1).T, dtype=np.float64)
 PROJECT = LEGENDRE * WEIGHTS * (2 * np.arange(NODE_COUNT)[:, None] + 1)

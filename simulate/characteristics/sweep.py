@@ -6,12 +6,14 @@ treated in the same way. A piece that is too rough for its nodes is halved, and 
 the step takes it in strides.
 """
 
+import math
+
 import numpy as np
 
 from ...model.definition import Array
 from ...model.jit import call, inner
 from ..state import NODE_COUNT
-from .exits import exit_times, find_cuts, find_suspects
+from .exits import exit_times, find_cuts, find_suspects, widen_hugged
 from .flow import GRID_SIZE, accumulate, flow, roughness, set_inputs
 from .lanes import Lanes, anywhere, get, highest, put, spread
 from .polynomials import POINTS, STAGES, TO_POWERS, U, interpolate, set_lagrange, tail
@@ -151,7 +153,8 @@ def _advance(work: Work, height: int, reach: float) -> int:
     shape, body = work.plan.shapes[population], bench.grid[clock.body_row :]
     start, stride, weight = get(piece, START), piece[PACE, STRIDE], _weight(piece, clock)
     end = get(piece, END) if stride == 1 else start + (get(piece, END) - start) * stride
-    if piece[TAGS, FATE] == UNKNOWN and weight < 0.1 and piece[TAGS, CROSSINGS] > 4:
+    margin = _margin(piece, clock)
+    if piece[TAGS, FATE] == UNKNOWN and (weight < 0.1 or margin > 0.01) and piece[TAGS, CROSSINGS] > 4:
         piece[TAGS, FATE] = STAYS  # too few to matter, and the next step puts them right
     error, number_error = flow(bench, clock, shape, work.plan.flows, piece, end)
     # The last instant before a threshold may hold a pole of the hazard, and rounding noise.
@@ -160,12 +163,15 @@ def _advance(work: Work, height: int, reach: float) -> int:
     )
     if piece[TAGS, FATE] == UNKNOWN and shape.guards:
         guards, sizes = bench.rates[1 : 1 + shape.guards], bench.rates[shape.first_size :]
-        suspects, guard_error, variation = find_suspects(cutter, guards, sizes, _slack(piece, clock))
+        slow = 100 * (end - start) * clock.step / clock.longest_step + 1e-3
+        widen_hugged(guards, sizes, work.plan.huggable[shape.first_guard :], _hysteresis(piece, clock), slow)
+        slack = 0.03 * clock.rtol * max(0.0, piece[TAGS, CROSSINGS] - 1)  # an end to crossing to and fro
+        suspects, guard_error, variation = find_suspects(cutter, guards, sizes, slack)
         error = max(error, guard_error)
         if suspects and (error * weight <= 1 or not can_refine):
             brevity = _remaining(piece) * stride * clock.step / clock.longest_step
             sensitivity = weight * brevity * min(1.0, 100 * variation)
-            pushed = _cut(cutter, guards, suspects, shape, height, clock.rtol, sensitivity)
+            pushed = _cut(cutter, guards, suspects, shape, height, margin, sensitivity)
             if pushed:
                 return pushed
     error = max(error, number_error) * weight
@@ -203,9 +209,19 @@ def _weight(piece: Array, clock: Record) -> float:
 
 
 @inner
-def _slack(piece: Array, clock: Record) -> float:
-    """Individuals that hug a threshold would be sent to and fro by errors within the tolerance."""
-    return float(0.03 * clock.rtol * max(0.0, piece[TAGS, CROSSINGS] - 1))
+def _hysteresis(piece: Array, clock: Record) -> float:
+    """More than the error of a state, which is larger in the old tail."""
+    return float(0.05 * clock.rtol * min(1 / math.sqrt(piece[TAGS, IMPORTANCE]), 100.0))
+
+
+@inner
+def _margin(piece: Array, clock: Record) -> float:
+    """The least share of the piece worth cutting off. Slivers are not cut again, or they would multiply."""
+    share = piece[TAGS, FRACTION]
+    if piece[TAGS, LINEAGE] >= 0:
+        share = min(share, 100 * (piece[TAGS, HIGH] - piece[TAGS, LOW]) / clock.longest_step)
+    least = max(0.01 * clock.rtol, 1e-13)
+    return float(least / max(share, 2 * least))
 
 
 @inner
@@ -232,11 +248,11 @@ def _pause(piece: Array, body: Array, shape: Record, now: Lanes, stride: float) 
 
 @inner
 def _cut(
-    cutter: Cutter, guards: Array, suspects: int, shape: Record, height: int, rtol: float, sensitivity: float
+    cutter: Cutter, guards: Array, suspects: int, shape: Record, height: int, margin: float, sensitivity: float
 ) -> int:
     """Push the parts of the piece in hand, each with its fate, unless all of it stays. Returns how many."""
     fraction = cutter.held[TAGS, FRACTION]
-    parts = find_cuts(cutter, guards, suspects, min(0.5, max(0.01 * rtol, 1e-13) / fraction))
+    parts = find_cuts(cutter, guards, suspects, margin)
     if parts == 1 and cutter.cuts[0, 1] == STAYS:
         return 0
     top = height

@@ -45,7 +45,7 @@ SHAPE = np.dtype(
     [
         (name, np.int64)
         for name in (
-            *("states", "classes", "guards", "sums", "first_input", "first_flow", "flows", "passes"),
+            *("states", "classes", "first_guard", "guards", "sums", "first_input", "first_flow", "flows", "passes"),
             *("first_coupling", "couplings", "first_lever", "levers"),
             *("first_mode", "log_survival", "first_number", "rows"),
             *("first_size", "first_loss", "first_rate", "first_weight"),
@@ -63,6 +63,7 @@ class Plan(NamedTuple):
     births: Indices  # [entry, (population, lineage, kernel)]
     couplings: Indices  # [coupling, (sum, input)]: the sums that depend directly on an input
     levers: Indices  # the sums that move a threshold at which a rate jumps
+    huggable: Indices  # [guard]: whether individuals can linger next to it, and live on either side
     acting: Indices  # [input]: whether anything depends on it. If not, it is only recorded
     timed: Indices  # [flag boundary]: whether it depends on time alone
     flag_of: Indices  # [flag boundary]

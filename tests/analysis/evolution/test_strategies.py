@@ -151,7 +151,7 @@ def test_the_resident_passes_to_a_community_with_a_predator():
 
 def test_one_trait_follows_the_canonical_equation():
     """The number is 1 and the gradient is -2 x, so x decays at twice the variance."""
-    model = clones("p + x^2 - mean^2", x=0.8)
+    model = clones("1 + p + x^2 - mean^2", 2, x=0.8)
     dataset = evolve(model, {"x": (-1, 1)}, covariance=0.25, points=4).to_dataset()
     times, track = dataset["evolutionary_time"].values, dataset["trajectory"].values[0, 0]
     assert track == pytest.approx(0.8 * np.exp(-0.5 * times), abs=2e-3)
