@@ -38,7 +38,7 @@ class Result(ABC):
 
     def __str__(self) -> str:
         parts = [part if isinstance(part, str) else _text_table(part) for part in self._report()]
-        return _CONTROL.sub("?", "\n\n".join(parts))
+        return printable("\n\n".join(parts))
 
     def __repr__(self) -> str:
         return str(self)
@@ -65,6 +65,11 @@ def plain(value: Any) -> Any:
     if isinstance(value, complex):
         return plain([value.real, value.imag])
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def printable(text: str) -> str:
+    """A model's text may not steer the terminal."""
+    return _CONTROL.sub("?", text)
 
 
 def number(value: object, digits: int = 6) -> str:

@@ -45,6 +45,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(str(error), 1)
     except MemoryError:
         return _fail("there is not enough memory. Ask for fewer saved times or a looser tolerance.", 1)
+    except Exception as error:
+        return _fail(
+            f"structpop failed unexpectedly, with {type(error).__name__}: {error}. This is a bug. The same call "
+            "in Python shows where, and another method or tolerance may avoid it.",
+            1,
+        )
     return 0
 
 

@@ -1,20 +1,17 @@
 """What a command hands back: a report or JSON on standard output, and files."""
 
 import json
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.result import number, plain
+from ..analysis.result import number, plain, printable
 from ..model.progress import announce
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
     from rich.table import Table
-
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def check_writable(output: Path | None = None, plot: Path | None = None) -> None:
@@ -70,7 +67,7 @@ def show(*parts: "RenderableType") -> None:
         console.width = 200
     for part in parts:
         if isinstance(part, str):
-            console.print(_printable(part), soft_wrap=not console.is_terminal)
+            console.print(printable(part), soft_wrap=not console.is_terminal)
         else:
             console.print(part)
 
@@ -87,13 +84,8 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> "Table":
     for i in kept:
         numeric = any(isinstance(row[i], Real) for row in cells)
         result.add_column(
-            Text(_printable(headers[i])), justify="right" if numeric else "left", overflow="fold"
+            Text(printable(headers[i])), justify="right" if numeric else "left", overflow="fold"
         )
     for row in cells:
-        result.add_row(*(Text(_printable(number(row[i]))) for i in kept))
+        result.add_row(*(Text(printable(number(row[i]))) for i in kept))
     return result
-
-
-def _printable(text: str) -> str:
-    """A model's text may not steer the terminal."""
-    return _CONTROL.sub("?", text)

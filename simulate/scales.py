@@ -90,9 +90,9 @@ def _timing(system: System, newborn: Newborn) -> _Timing | None:
     generation = float(born @ ages / offspring[-1]) if offspring[-1] > 0 else 0.0
     lifetime = min(max(expectancy, generation), 10 * replacement)
     stages = np.diff(life.ends[0, life.fired >= 0], prepend=0)
-    # Inherited states are spread out, so a stage that is brief for this newborn is not so for the others.
-    least = lifetime / (3 if any(birth.inherits for birth in population.births) else 20)
-    pace = max(min(expectancy, replacement, stages.min(initial=math.inf)), least)
+    if any(birth.inherits for birth in population.births):
+        stages = stages[1:]  # newborns are spread out, so how soon this one leaves its first stage says little
+    pace = max(min(expectancy, replacement, stages.min(initial=math.inf)), lifetime / 20)
     return _Timing(pace, lifetime, replaces)
 
 

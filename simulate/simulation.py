@@ -19,7 +19,7 @@ from .recorder import Recorder, new_recorder
 from .scales import RTOL, scales
 from .schedule import SAME_TIME, Schedule
 from .state import State
-from .stepper import Settings, Stepper
+from .stepper import Settings, Stepper, Unserved
 from .values import named_values
 
 # Each method's class, and how many of its default steps make up the pace of a life.
@@ -63,7 +63,7 @@ class Simulation:
         fresh: bool = False,
     ) -> None:
         self.bound = Bound(model)
-        self.method = choose_method(self.bound, method)
+        self.method, self._may_switch = choose_method(self.bound, method), method is None
         self.settings = Settings(
             float(rtol), default_step(model, self.method) if step is None else float(step)
         )
@@ -149,6 +149,13 @@ class Simulation:
     def _advance(self, until: float, recorder: Recorder) -> None:
         try:
             self._stepper.advance(until, recorder)
+        except Unserved as error:
+            if not self._may_switch:
+                raise
+            announce(f"Going on with the EBT. {error}")
+            step = min(self.settings.step, default_step(self.bound.model, "ebt"))
+            self.method, self.settings = "ebt", self.settings._replace(step=step)
+            self._restart(self._stepper.state())
         except (InputError, NumericalError) as error:
             if (blow_up := self._blow_up(recorder, isinstance(error, NumericalError))) is not None:
                 raise blow_up from None

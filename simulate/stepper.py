@@ -2,9 +2,14 @@
 
 from typing import ClassVar, NamedTuple, Protocol
 
+from ..model.errors import NumericalError
 from ..model.model import Bound
 from .recorder import Recorder
 from .state import State
+
+
+class Unserved(NumericalError):
+    """The run has met something that this method cannot follow, and the EBT can."""
 
 
 class Settings(NamedTuple):

@@ -75,4 +75,5 @@ def _highest(values: Array, tolerance: float) -> Array:
             curve = _TO_CHEBYSHEV @ panel
             turns = chebyshev.chebroots(chebyshev.chebder(curve)).real.clip(-1, 1)
             highest[row] = chebyshev.chebval(turns, curve).max(initial=highest[row])
-    return np.asarray(highest)
+    # A rate that rests at 0 does not pass it by rounding.
+    return np.asarray(np.where(values.max(axis=(1, 2)) <= 0, np.minimum(highest, 0), highest))

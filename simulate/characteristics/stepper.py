@@ -11,7 +11,7 @@ from ...model.faults import find_fault
 from ...model.model import Bound
 from ..recorder import Recorder, new_recorder
 from ..state import NODE_COUNT, Members, State
-from ..stepper import Settings
+from ..stepper import Settings, Unserved
 from .march import MOST_SWEEPS, march
 from .plan import Layout, build_layout
 from .polynomials import POINTS, STAGES
@@ -113,9 +113,9 @@ class Characteristics:
         system, work, status = self._bound.system, self._work, self._clock["status"]
         where = f"{system.definition.origin}: at t = {self.t:.6g}"
         if status == CHATTERING:
-            raise NumericalError(
+            raise Unserved(
                 f"{where} the environment or an integral is pushed onto a threshold from both sides, and "
-                "cannot leave it. Smooth that jump, with tanh for instance."
+                "cannot leave it. The EBT follows that roughly; to be exact, smooth the jump, as with tanh."
             )
         if status == UNSETTLED:
             raise NumericalError(

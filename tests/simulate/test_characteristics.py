@@ -263,6 +263,25 @@ def test_a_total_trapped_on_a_threshold_is_refused():
         sample(population, [5], rtol=1e-6)
 
 
+def test_with_no_method_named_the_ebt_takes_over_a_trapped_total():
+    model = Model(populations={"N": {"mortality": "3 if N > 1 else 0", "births": [{"influx": 1}]}})
+    run = Simulation(model)
+    assert run.sample([0.5, 3]).values["N"] == pytest.approx([0.5, 1], rel=5e-3)
+    assert run.method == "ebt"
+
+
+@pytest.mark.parametrize("growth", ["max(0, 0.1 * (food - x) / (1 + food))", "0.05 * (food - x) * (food > x)"])
+def test_cars_stay_few_when_the_old_hug_the_size_at_which_they_would_starve(growth):
+    population = {
+        "growth": {"x": growth},
+        "mortality": "0.02 + 0.5 * max(0, x - food)",
+        "births": [{"state": {"x": 0}, "influx": 0.02}],
+    }
+    run = simulation(population, rtol=1e-6, environment={"food": {"change": "2 - N - food", "initial": 0.5}})
+    assert run.sample([4000]).values["food"] == pytest.approx(1, rel=1e-5)
+    assert run.state().members[0].cars.shape[1] < 100
+
+
 def test_a_fault_leaves_the_last_good_state():
     population = {
         "growth": {"x": -1},

@@ -148,3 +148,32 @@ def test_bad_limits_are_refused(options):
 )
 def test_the_period_of_forcing(formula, period):
     assert forcing(Bound(environment(formula))).period == pytest.approx(period)
+
+
+def test_crowding_by_a_later_stage_sets_no_false_time_scale():
+    beetles = {
+        "mortality": "0.01 + 0.02 * larvae if age < 4 else (0.02 if age < 30 else 0.05)",
+        "births": [{"fecundity": "5 if age >= 30 else 0"}],
+        "integrals": {"larvae": "4 <= age < 20"},
+        "initial": {"cohorts": [{"number": 10, "age": 30}]},
+    }
+    found = settle(structpop.Model(populations={"beetles": beetles}))
+    assert found.kind == "equilibrium"
+    # R0 = 100 exp(-0.56 - 0.08 larvae)
+    assert found.mean["larvae"] == pytest.approx((math.log(100) - 0.56) / 0.08, rel=1e-4)
+
+
+def test_the_steppers_ripple_on_a_fast_infection_is_not_taken_for_motion():
+    people = {
+        "classes": ["S", "I", "R"],
+        "max_age": 80,
+        "mortality": "0.002 + 0.00005 * exp(0.08 * age)",
+        "births": [{"class": "S", "influx": 0.0125}],
+        "transitions": [
+            {"from": "S", "to": "I", "rate": "12 * infectious * (2 if 5 <= age < 20 else 1)"},
+            {"from": "I", "to": "R", "rate": 4},
+        ],
+        "integrals": {"infectious": "I"},
+        "initial": {"cohorts": [{"number": 0.9, "age": 10, "class": "S"}, {"number": 1e-3, "class": "I"}]},
+    }
+    assert settle(structpop.Model(populations={"people": people}), until=1600).kind == "equilibrium"

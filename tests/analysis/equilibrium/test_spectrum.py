@@ -179,3 +179,23 @@ def test_hundreds_of_growing_modes_are_led_by_the_real_one():
     assert result.stable is False
     assert result.complete
     assert result.eigenvalues[0].imag == 0
+
+
+def test_cells_that_grow_exponentially_and_halve_never_lose_their_rhythm():
+    """Size tells the time of a lineage, so the eigenvalues 2 pi i k / (doubling time) lie on the axis."""
+    cells = {
+        "growth": {"size": "mu * size"},
+        "mortality": "0.3 + division",
+        "births": [{"state": {"size": "size / 2"}, "fecundity": "2 * division"}],
+        "integrals": {"biomass": "size"},
+    }
+    model = structpop.Model(
+        define={"mu": "S / (0.5 + S)", "division": "4 * mu * max(0, size - 1)^2"},
+        environment={"S": {"change": "0.3 * (2 - S) - mu * biomass", "initial": 1}},
+        populations={"cells": cells | {"initial": {"density": 0.1, "over": {"size": [0.8, 1.5]}}}},
+    )
+    result = structpop.equilibrium(model, guess={"S": 0.2143, "biomass": 1.7857})
+    assert result.values["S"] == pytest.approx(0.15 / 0.7, rel=1e-6)
+    turns = result.eigenvalues[0] * math.log(2) / (0.6j * math.pi)
+    assert turns == pytest.approx(round(turns.real), abs=1e-4)
+    assert result.stable is None
