@@ -14,7 +14,7 @@ from ..model.definition import Array
 from ..model.errors import InputError, NumericalError
 from ..model.progress import report
 from ..simulate.scales import scales
-from ..simulate.simulation import Simulation, choose_method, default_step
+from ..simulate.simulation import OutOfTime, Simulation, choose_method, default_step
 from ..simulate.state import State
 from .equilibrium.point import Point
 from .equilibrium.reduced import seed
@@ -162,20 +162,21 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
     bound, (times, step) = point.bound, _times(point, rate, plan)
     size = plan.size * math.exp(-max(rate.real, 0) * times[-1])
 
-    def simulation(state: State) -> Simulation:
-        return Simulation(bound.model, state, method=plan.method, rtol=plan.rtol, step=step)
-
-    alone, other = simulation(point.state()), simulation(nudged(bound, _seeded(point, seeds, size), size))
+    alone = Simulation(bound.model, point.state(), method=plan.method, rtol=plan.rtol, step=step)
+    alone.state()  # any compilation happens here, off the clock
+    alone.deadline = time.process_time() + _SECONDS
+    other = alone.restarted(nudged(bound, _seeded(point, seeds, size), size))
     enlarges = rate.real < 0 and plan.decay > plan.growth
     parts: list[Array] = []
     enlargement, level = 1.0, np.abs(point.inputs)
-    alone.state()  # any compilation happens here, off the clock
-    deadline = time.process_time() + _SECONDS
     for stretch in np.array_split(times, _STRETCHES):
-        if time.process_time() > deadline:
-            break
         report(_TASK, len(parts) / _STRETCHES)
-        parts.append((other.sample(stretch).inputs - alone.sample(stretch).inputs).T / enlargement)
+        try:
+            parts.append((other.sample(stretch).inputs - alone.sample(stretch).inputs).T / enlargement)
+        except OutOfTime:
+            if len(parts) < _STRETCHES / 2:
+                raise NumericalError(f"it was given up after {_SECONDS} s.") from None
+            break
         # An absent species is measured against the trace that it started with.
         reach = np.where(level > 0, level, np.abs(parts[0]).max(axis=1) / size + 1e-300)
         late = enlargement * (np.abs(parts[-1][:, len(stretch) // 2 :]).max(axis=1) / reach).max()
@@ -183,10 +184,8 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
             break
         if enlarges and (factor := min(size / (late + 1e-300), 100)) > 3:
             chart = Chart(bound, other.state())
-            other = simulation(chart.write((1 - factor) * chart.read(alone.state())))
+            other = other.restarted(chart.write((1 - factor) * chart.read(alone.state())))
             enlargement *= factor
-    if len(parts) < _STRETCHES / 2 and time.process_time() > deadline:
-        raise NumericalError(f"it was given up after {_SECONDS} s.")
     response = np.hstack(parts)
     # An input that the model holds fixed shows only noise.
     return times[: response.shape[1]], response[np.abs(response).max(axis=1) > 1e-3 * size * level]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib import import_module
+from time import process_time
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,10 @@ class BlowUp(NumericalError):
     """Something grew without bound."""
 
 
+class OutOfTime(NumericalError):
+    """A simulation's deadline has passed."""
+
+
 class Samples(NamedTuple):
     t: Array
     values: dict[str, Array]  # by the run's names
@@ -49,7 +54,7 @@ class Simulation:
     """Starts from the model's initial state or, in absolute time, from `start`.
 
     At the time of an event, states and samples are those after it. So is `start` taken to be, unless `fresh`.
-    After a failure it still holds the last good state.
+    After a failure it still holds the last good state. `deadline` is a value of the process's CPU time.
     """
 
     def __init__(
@@ -61,8 +66,9 @@ class Simulation:
         rtol: float = RTOL,
         step: float | None = None,
         fresh: bool = False,
+        deadline: float = math.inf,
     ) -> None:
-        self.bound = Bound(model)
+        self.bound, self.deadline = Bound(model), deadline
         self.method, self._may_switch = choose_method(self.bound, method), method is None
         self.settings = Settings(
             float(rtol), default_step(model, self.method) if step is None else float(step)
@@ -78,6 +84,13 @@ class Simulation:
         self._next_event = self._schedule.after(self.t, including=fresh)
         if self._next_event[0] <= self.t:
             self._happen()
+
+    def restarted(self, state: State) -> "Simulation":
+        """Another with the same model and settings."""
+        rtol, step = self.settings
+        return Simulation(
+            self.bound.model, state, method=self.method, rtol=rtol, step=step, deadline=self.deadline
+        )
 
     @property
     def t(self) -> float:
@@ -123,6 +136,8 @@ class Simulation:
     def march(self, until: float, recorder: Recorder) -> Iterator[None]:
         """Go on to `until`, and yield every fraction of a second on the way."""
         while True:
+            if process_time() > self.deadline:
+                raise OutOfTime(f"{self.bound.model.name}: the time for this simulation is spent.")
             event = _snapped(self._next_event[0], until, recorder.times)
             if event <= self.t:
                 self._happen()

@@ -81,7 +81,7 @@ class Rests:
 
 
 def invaders(point: Point) -> list[str]:
-    return [species.name for species in point.absent if point.invasion(species)[0] > 0]
+    return [species.name for species in point.arrivals if point.invasion(species)[0] > 0]
 
 
 def distances(window: Series, point: Point, peaks: Mapping[str, float]) -> Array:

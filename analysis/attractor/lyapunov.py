@@ -28,7 +28,7 @@ class Twin:
     def __init__(self, simulation: Simulation, floors: Array, interval: float) -> None:
         self.interval = interval  # after which it is best followed up
         self._bound, self._floors = simulation.bound, floors
-        self._method, self._settings = simulation.method, simulation.settings
+        self._original = simulation
         self._gap = min(100 * simulation.settings.rtol, 1e-3)
         self._stretches: list[tuple[float, float]] = []
         state = simulation.state()
@@ -66,5 +66,4 @@ class Twin:
 
     def _start(self, chart: Chart, direction: Array) -> None:
         state = chart.write(direction * self._gap / np.linalg.norm(direction))
-        rtol, step = self._settings
-        self._simulation = Simulation(self._bound.model, state, method=self._method, rtol=rtol, step=step)
+        self._simulation = self._original.restarted(state)

@@ -9,7 +9,7 @@ from numbers import Real
 from ...model.errors import InputError
 from ...model.model import Model
 from ...simulate.scales import RTOL
-from ...simulate.simulation import BlowUp, Simulation
+from ...simulate.simulation import BlowUp, OutOfTime, Simulation
 from ...simulate.state import State
 from .attractor import Attractor
 from .judge import Judge
@@ -52,7 +52,7 @@ def settle(
         for end in _ends_before(watch, until):
             judge.glance(watch.look(end))
         return judge.verdict(watch.look(until), last=True)
-    except TimeoutError:
+    except OutOfTime:
         reason = f"The budget of {budget:g} s was spent at t = {watch.t:.6g}, before the run could be judged."
         return judge.attractor("undecided", reason, watch.series.last(0.5))
     except BlowUp as error:
@@ -81,7 +81,7 @@ def _until_settled(watch: Watch, judge: Judge, budget: float) -> Attractor:
         watch.look(watch.forcing.begins)
     origin, span, began = watch.t, _first_span(watch), time.process_time()
     # Windows are planned to fit the budget. This catches one that turns out far slower than the last.
-    watch.deadline = began + 1.5 * budget
+    watch.simulation.deadline = began + 1.5 * budget
     longest = _MOST_DURATIONS * span if math.isfinite(watch.forcing.begins) else 8 * span
     judge.glance(watch.look(origin + span / 2))
     span /= 2

@@ -1,7 +1,6 @@
 """A simulation, watched in windows at a rate of sampling that suits what it does."""
 
 import math
-import time
 
 import numpy as np
 
@@ -33,7 +32,6 @@ class Watch:
         first = simulation.sample([simulation.t])
         self.names = [name for name in first.values if name not in ignored]
         self.twin: Twin | None = None
-        self.deadline = math.inf  # of the process's CPU time
         self.aliased = False  # whether the last window's samples were too far apart
         self._favourite = ""
         self._parts = [history or Series(first.t, first.values)]
@@ -59,10 +57,7 @@ class Watch:
         return self.forcing.period or max(self.forcing.periods, default=None)
 
     def restart(self, state: State) -> None:
-        rtol, step = self.simulation.settings
-        self.simulation = Simulation(
-            self.bound.model, state, method=self.simulation.method, rtol=rtol, step=step
-        )
+        self.simulation = self.simulation.restarted(state)
         self.twin = None
 
     def start_twin(self, window: Series) -> None:
@@ -140,8 +135,6 @@ class Watch:
         recorder = new_recorder(self.bound.definition, times)
         try:
             for _ in self.simulation.march(float(times[-1]), recorder):
-                if time.process_time() > self.deadline:
-                    raise TimeoutError
                 report(task, min((self.t - start) / (end - start), 0.999))
         finally:
             self._parts.append(Series(*self.simulation.recorded(recorder)[:2]))

@@ -185,13 +185,14 @@ class CycleBranch:
         self, model: Model, before: Lap, last: Lap, factor: float, period: float, condition: Condition | None
     ) -> Lap:
         """The orbit near the extrapolated one. With a condition, the parameter is free."""
-        name = self.range.name
+        name, deadline = self.range.name, self._deadline + _PATIENCE * self._usual_cost
         if self._by_running and last.largest < _ATTRACTS:
             with suppress(NumericalError):
-                return lap(settled(model, last.orbit, self._gauge), name, self._gauge)._replace(attracts=True)
+                orbit = settled(model, last.orbit, self._gauge, deadline)
+                return lap(orbit, name, self._gauge)._replace(attracts=True)
         state = extrapolated(before.orbit, last.orbit, factor)
         if last.largest < 1.5:  # a run sets right the stages that extrapolation has confused
-            run = Simulation(model, state, rtol=10 * RTOL)
+            run = Simulation(model, state, rtol=10 * RTOL, deadline=deadline)
             run.advance(state.t + _RELAXED * period)
             state = run.state()
         free, seconds = name if condition else None, _PATIENCE * self._usual_cost

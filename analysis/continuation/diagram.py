@@ -93,7 +93,7 @@ class Diagram:
             if any(min(span) <= value <= max(span) for span in spans):
                 continue
             for point in self.equilibria(value):
-                for found in with_species(point, species) if species in _outermost(point.absent) else ():
+                for found in with_species(point, species) if species in point.arrivals else ():
                     self._start(found)
                     self._work()
 
@@ -145,7 +145,7 @@ class Diagram:
                 self.add(branch, "fold", zero)
         absent = [species for species in self.window.steady.species if species not in sheet.species]
         points = {id(node): sheet.point(node.y) for node in path.nodes}
-        for species in _outermost(absent):
+        for species in (one for one in absent if not any(map(one.is_within, absent))):
             for zero in path.zeros(partial(_margin, sheet, species, points), 1e-13):
                 self._invade(branch, species, zero)
         for species, node in _losses(branch):
@@ -220,11 +220,6 @@ class Diagram:
                 if not self._near_special(node.y[-1]) and self.range.low < node.y[-1] < self.range.high:
                     self.points.append(special := branch.special("transcritical", node))
                     special.note = f"{species.name} dies out"
-
-
-def _outermost(absent: Sequence[Species]) -> list[Species]:
-    """Those that could arrive next: no consumer before its resource, and no allele before its population."""
-    return [one for one in absent if not any(set(one.members) < set(host.members) for host in absent)]
 
 
 def _margin(sheet: Sheet, species: Species, points: dict[int, Point], node: Node) -> float:

@@ -22,13 +22,13 @@ _SETTLED = 2e-4  # the relative change from one lap to the next
 _TRACE = 1e-30
 
 
-def settled(model: Model, near: Orbit, gauge: Gauge) -> Orbit:
+def settled(model: Model, near: Orbit, gauge: Gauge, deadline: float) -> Orbit:
     """The orbit that attracts a run from a nearby one, in the same phase.
 
     Where cohorts graze a threshold the period map is too rough for Newton's method, but contracts.
     """
     origin, soon = gauge.stretched(near.sample([0, near.period / 100]))
-    run = Simulation(model, nudged(Bound(model), near.state, 0.01), rtol=10 * RTOL)
+    run = Simulation(model, nudged(Bound(model), near.state, 0.01), rtol=10 * RTOL, deadline=deadline)
     period, passes, returns = near.period, [run.t], [origin]
     for _ in range(_MOST_LAPS):
         times = passes[-1] + period * np.linspace(0.8, 1.2, 33)

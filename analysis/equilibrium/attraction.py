@@ -80,7 +80,7 @@ def _has_dwindling(point: Point, inputs: Array) -> bool:
 
 def _may_return(point: Point, peaks: Array) -> bool:
     """Whether a species that the run has had, and the point lacks, could invade it."""
-    return any(peaks[species.pivot] and point.invasion(species)[0] > 1e-9 for species in point.absent)
+    return any(peaks[species.pivot] and point.invasion(species)[0] > 1e-9 for species in point.arrivals)
 
 
 def _approaches(point: Point, inputs: Array, peaks: Array) -> bool:

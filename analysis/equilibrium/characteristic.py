@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...model.definition import Array, Indices
 from .block import Block, Response
@@ -25,6 +26,7 @@ class Part(NamedTuple):
     rows: Array  # the matrix from its outputs to all equations
     drivers: Indices  # the unknown that each driver is, or is the slope of
     is_slope: Array
+    is_felt: NDArray[np.bool_]
 
 
 class Characteristic:
@@ -51,6 +53,7 @@ class Characteristic:
         self.instant = self.mass - np.eye(self.size)
         sources = steady.sources(balance.context)[:, 1 : 1 + inputs]
         self.instant[: self.variables, :inputs] = sources[: self.variables]
+        is_felt = np.isin(range(inputs), point.unfelt, invert=True)
         self.parts: list[Part] = []
         start = inputs
         for index, base in balance.responses.items():
@@ -69,7 +72,7 @@ class Characteristic:
                 if entry in base.grids:
                     rows[life] = response.to_births[life - lives.start]
                 else:
-                    self.instant[life, :inputs] = sources[steady.births[index][entry]]
+                    self.instant[life, :inputs] = sources[steady.births[index][entry]] * is_felt
             places = response.linear.kernels.places
             self.parts.append(
                 Part(
@@ -79,6 +82,7 @@ class Characteristic:
                     rows,
                     places % inputs,
                     (places >= inputs).astype(float),
+                    is_felt[places % inputs],
                 )
             )
         self.segments = sum(len(part.response.linear.lengths) for part in self.parts)
@@ -92,10 +96,10 @@ class Characteristic:
         """[λ, 0 or 1, row, column]: Δ and its derivative for several λ."""
         both = np.empty((len(rates), 2, self.size, self.size), dtype=np.complex128)
         both[:, 0], both[:, 1] = rates[:, None, None] * self.mass - self.instant, self.mass
-        for response, births, lives, rows, drivers, is_slope in self.parts:
+        for response, births, lives, rows, drivers, is_slope, is_felt in self.parts:
             values = rows @ response.linear.transfer(rates)  # [λ, order, life, row, column]
             both[..., lives] -= values[..., 0].swapaxes(2, 3)
-            driven = (values[..., 1:] * births[:, None, None]).sum(axis=2)
+            driven = (values[..., 1:] * births[:, None, None]).sum(axis=2) * is_felt
             if is_slope.any():
                 by_factor = driven[:, 0] * is_slope
                 driven *= np.where(is_slope, rates[:, None, None, None], 1)
@@ -136,8 +140,8 @@ class Characteristic:
     def immediate(self) -> Array:
         """`instant`, with what lives give back at once. Δ(λ) tends to λ mass less this as λ grows."""
         matrix: Array = self.instant.copy()
-        for response, births, _, rows, drivers, is_slope in self.parts:
-            direct = rows @ np.tensordot(births, response.linear.immediate(), axes=1)
+        for response, births, _, rows, drivers, is_slope, is_felt in self.parts:
+            direct = rows @ np.tensordot(births, response.linear.immediate(), axes=1) * is_felt
             matrix[:, drivers[is_slope == 0]] += direct[:, is_slope == 0]
         return matrix
 

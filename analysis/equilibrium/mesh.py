@@ -83,7 +83,9 @@ def _collocate(
     linear, life, total = part.response.linear, part.response.lives[k], len(mass)
     size, log_survival = linear.kernels.size, linear.kernels.rows.log_survival
     drivers = np.zeros((len(part.drivers), 2 * total))
-    drivers[range(len(drivers)), part.drivers + total * part.is_slope.astype(int)] = part.births[k]
+    drivers[range(len(drivers)), part.drivers + total * part.is_slope.astype(int)] = (
+        part.births[k] * part.is_felt
+    )
     z = linear.at_birth[k, :, 1:] @ drivers
     z[:, part.lives.start + k] += linear.at_birth[k, :, 0]
     outputs = np.zeros((linear.kernels.output_count, 2 * total))

@@ -53,6 +53,17 @@ class Point:
     def absent(self) -> list[Species]:
         return [species for species in self.steady.species if not self.unknowns[list(species.members)].any()]
 
+    @cached_property
+    def arrivals(self) -> list[Species]:
+        """The absent that could come next: no consumer before its resource, no allele before its population."""
+        return [one for one in self.absent if not any(one.is_within(host) for host in self.absent)]
+
+    @cached_property
+    def unfelt(self) -> list[int]:
+        """The unknowns of species whose host is absent too. They are of second order, and act on nothing."""
+        felt = {i for species in self.arrivals for i in species.core}
+        return sorted({i for species in self.absent for i in species.members} - felt)
+
     @property
     def present(self) -> list[int]:
         """The populations that have members."""
@@ -61,7 +72,7 @@ class Point:
     @cached_property
     def balance(self) -> Balance:
         """The linearisation. Where 0 / 0 leaves none, as with two sexes, it is the one that the rare meet."""
-        steady, missing = self.steady, sorted({i for species in self.absent for i in species.members})
+        steady, missing = self.steady, sorted({i for species in self.arrivals for i in species.core})
         if not missing:
             return steady.balance(self.unknowns, self.values)
         rare = self.unknowns.copy()
@@ -91,7 +102,13 @@ class Point:
 
     def invasion(self, species: Species) -> tuple[float, Array]:
         """A smooth measure that is positive if an absent species can invade, and its make-up while rare."""
-        members = list(species.core)
+        # What it shares with another absent species, such as its meals of that one, is of second order.
+        others = [
+            one
+            for one in self.absent
+            if not (one == species or one.is_within(species) or species.is_within(one))
+        ]
+        members = [i for i in species.core if not any(i in other.members for other in others)]
         margin, mix = _dominant(self.balance.jacobian[np.ix_(members, members)])
         direction = np.zeros(len(self.unknowns))
         direction[members] = mix

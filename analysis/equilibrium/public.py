@@ -139,7 +139,7 @@ class Equilibrium(Result):
         point = self._point
         sentences = [self._verdict(), self._note]
         for species in point.absent:
-            margin = point.invasion(species)[0]
+            margin = point.invasion(species)[0] if species in point.arrivals else 0.0
             chance = " but can invade" if margin > 1e-9 else " and cannot invade" if margin < -1e-9 else ""
             sentences.append(f"{species.name!r} is absent{chance}.")
         if point.roughness > 1e-7:

@@ -170,7 +170,6 @@ def _neighbours(point: Point, rescale: bool) -> Iterator[Array]:
             scaled = unknowns.copy()
             scaled[group] *= factor
             yield scaled
-    for species in point.absent:
-        if not any(set(species.members) < set(host.members) for host in point.absent):
-            starts = list(stocked(point, species))
-            yield from starts or ([seed(point, species)] if point.invasion(species)[0] > 0 else [])
+    for species in point.arrivals:
+        starts = list(stocked(point, species))
+        yield from starts or ([seed(point, species)] if point.invasion(species)[0] > 0 else [])

@@ -24,6 +24,9 @@ class Species(NamedTuple):
     core: tuple[int, ...]  # those of them that it has even without its consumers and infections
     pivot: int  # the one that measures it
 
+    def is_within(self, host: "Species") -> bool:
+        return set(self.members) < set(host.members)
+
 
 def birth_places(definition: Definition) -> list[range]:
     """Where each population's birth rates stand among the unknowns."""

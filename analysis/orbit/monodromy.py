@@ -1,14 +1,12 @@
 """The derivative of the map over one period, known only by what it does to the changes tried so far."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...model.definition import Array
-from ...model.errors import NumericalError
 from ...model.model import Bound, Model
 from ...simulate.simulation import Samples, Simulation
 from ...simulate.state import State
@@ -51,11 +49,16 @@ class Shooter(NamedTuple):
         return 0.0 if self.free is None else self.model.parameters[self.free]
 
     def simulation(self, state: State, period: float) -> Simulation:
-        return Simulation(self.model, state, method=self.method, rtol=self.rtol, step=self.step * period)
+        return Simulation(
+            self.model,
+            state,
+            method=self.method,
+            rtol=self.rtol,
+            step=self.step * period,
+            deadline=self.deadline,
+        )
 
     def shoot(self, state: State, period: float) -> Shot:
-        if time.process_time() > self.deadline:
-            raise NumericalError(f"{self.model.name}: the time for finding a periodic orbit is spent.")
         simulation, miss = self.simulation(state, period), 0.0
         if self.condition is not None:
             # One sweep to the end, so that the steps are those of a shot without samples.

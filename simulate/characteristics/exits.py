@@ -36,7 +36,9 @@ def widen_hugged(guards: Array, sizes: Array, huggable: Indices, slack: float, s
     """
     for index in range(len(guards)):
         width = slack * max(sizes[index, 0, 0], sizes[index, STAGES, NODE_COUNT - 1])
-        if huggable[index] and anywhere(abs(get(guards, index, STAGES) - get(guards, index, 0)) < slow * width):
+        if huggable[index] and anywhere(
+            abs(get(guards, index, STAGES) - get(guards, index, 0)) < slow * width
+        ):
             for point in range(POINTS):
                 put(get(guards, index, point) + width, guards, index, point)
 

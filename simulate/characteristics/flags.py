@@ -21,7 +21,6 @@ def first_flag_change(work: Work, timed_only: bool) -> tuple[float, int, float]:
         guard = solver.results[boundary]
         size, last = 1e-290, 0.0
         for k in range(POINTS):
-            # Just after a change, the new side's polynomial may start a little behind the threshold.
             coefficient = 0.0 if k else max(guard[0], 0.0)
             for point in range(1, POINTS):
                 coefficient += TO_POWERS[k, point] * (guard[point] - guard[0])
@@ -29,13 +28,25 @@ def first_flag_change(work: Work, timed_only: bool) -> tuple[float, int, float]:
             size = max(size, solver.results[2 * count + boundary, k])
             last += TO_LEGENDRE[POINTS - 1, k] * (guard[k] - guard[0])
         error = max(error, 0.1 * abs(last) / size)
-        clearly = guard[POINTS - 1] < 0 and guard[0] < -1000 * clock.rtol * size
-        excused = solver.fresh[work.plan.flag_of[boundary]] and not (work.plan.timed[boundary] or clearly)
-        behind = guard[0] < 0 and not excused
+        behind = guard[0] < 0 and not _is_excused(work, boundary, guard[0] / size, guard[POINTS - 1] / size)
         when = 0.0 if behind else first_zero(work.cutter.curve)[0]
+        # Ever shorter steps might not close a gap so small, since joining cars moves a sum by as much.
+        if when < 1 and not work.plan.timed[boundary] and guard[1] < guard[0] < 0.03 * clock.rtol * size:
+            when = 0.0
         if when < earliest:
             earliest, which = when, boundary
     return earliest, which, error / clock.rtol
+
+
+@inner
+def _is_excused(work: Work, boundary: int, start: float, end: float) -> bool:
+    """Soon after a change, a sum's polynomial may start a little behind the threshold, by its own error."""
+    rtol = work.clock[0].rtol
+    if work.plan.timed[boundary]:
+        return False
+    if work.solver.fresh[work.plan.flag_of[boundary]]:
+        return end >= 0 or start > -1000 * rtol
+    return end > 0 and start > -min(100 * rtol, 1e-3)
 
 
 @inner

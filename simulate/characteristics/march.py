@@ -129,7 +129,8 @@ def _find_step(work: Work, until: float) -> bool:
         elif reach < 1:
             _shorten(work, reach)
         elif error <= 1:
-            _plan_next_step(clock, error, changes_left == 0)
+            dithers = clock.step < 1e-7 * min(wanted, remaining)
+            _plan_next_step(clock, error, changes_left == 0 or dithers)
             return bool(clock.status == RUNNING)
         elif not _retreat(work, error):
             break

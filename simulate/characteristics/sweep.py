@@ -248,7 +248,13 @@ def _pause(piece: Array, body: Array, shape: Record, now: Lanes, stride: float) 
 
 @inner
 def _cut(
-    cutter: Cutter, guards: Array, suspects: int, shape: Record, height: int, margin: float, sensitivity: float
+    cutter: Cutter,
+    guards: Array,
+    suspects: int,
+    shape: Record,
+    height: int,
+    margin: float,
+    sensitivity: float,
 ) -> int:
     """Push the parts of the piece in hand, each with its fate, unless all of it stays. Returns how many."""
     fraction = cutter.held[TAGS, FRACTION]

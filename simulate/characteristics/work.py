@@ -45,7 +45,17 @@ SHAPE = np.dtype(
     [
         (name, np.int64)
         for name in (
-            *("states", "classes", "first_guard", "guards", "sums", "first_input", "first_flow", "flows", "passes"),
+            *(
+                "states",
+                "classes",
+                "first_guard",
+                "guards",
+                "sums",
+                "first_input",
+                "first_flow",
+                "flows",
+                "passes",
+            ),
             *("first_coupling", "couplings", "first_lever", "levers"),
             *("first_mode", "log_survival", "first_number", "rows"),
             *("first_size", "first_loss", "first_rate", "first_weight"),

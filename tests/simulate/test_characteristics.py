@@ -270,7 +270,9 @@ def test_with_no_method_named_the_ebt_takes_over_a_trapped_total():
     assert run.method == "ebt"
 
 
-@pytest.mark.parametrize("growth", ["max(0, 0.1 * (food - x) / (1 + food))", "0.05 * (food - x) * (food > x)"])
+@pytest.mark.parametrize(
+    "growth", ["max(0, 0.1 * (food - x) / (1 + food))", "0.05 * (food - x) * (food > x)"]
+)
 def test_cars_stay_few_when_the_old_hug_the_size_at_which_they_would_starve(growth):
     population = {
         "growth": {"x": growth},

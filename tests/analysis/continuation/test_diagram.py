@@ -6,6 +6,7 @@ from branch_helpers import arrays, normal_form, of_kind, oscillator, places, sum
 from model_helpers import refusal
 from pytest import approx
 from references import STEADY, case_id, model_of
+from scipy.optimize import brentq
 
 import structpop
 from structpop import continuation, load
@@ -185,3 +186,23 @@ def test_a_variable_may_take_one_of_our_own_names():
 )
 def test_bad_input_is_refused(name, vary, words):
     assert words in refusal(continuation, load(name), vary)
+
+
+def test_an_omnivore_and_its_prey_share_a_sum_but_no_branch():
+    omnivore = {
+        "growth": {"s": "0.3 * R + 0.5 * C * (s > 1) if s < 2 else 0"},
+        "mortality": 0.15,
+        "births": [{"state": {"s": 0.2}, "fecundity": "0.3 * R + 1.5 * C if s >= 2 else 0"}],
+        "integrals": {"of_R": "0.3 * R * s", "of_C": "0.5 * C * s * (s > 1)"},
+        "initial": {"birth_rate": 0.01},
+    }
+    environment = {
+        "R": {"change": "0.5 * (K - R) - R * C - of_R", "initial": 1},
+        "C": {"change": "C * (0.5 * R - 0.2) - of_C", "initial": 0.5},
+    }
+    model = structpop.Model(parameters={"K": 4}, environment=environment, populations={"P": omnivore})
+    diagram = continuation(model, {"K": (0.1, 6)}, stability=False)
+    assert (diagram.sizes["branch"], diagram.sizes["point"]) == (4, 4)
+    # C needs R = 0.4, and P alone has R0 = 2 R exp(-0.9 / R).
+    alone = brentq(lambda R: 2 * R * math.exp(-0.9 / R) - 1, 0.5, 2)
+    assert diagram["point_parameters"].values[[0, 2], 0] == pytest.approx([0.4, alone], rel=1e-7)

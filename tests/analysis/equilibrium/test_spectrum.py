@@ -199,3 +199,17 @@ def test_cells_that_grow_exponentially_and_halve_never_lose_their_rhythm():
     turns = result.eigenvalues[0] * math.log(2) / (0.6j * math.pi)
     assert turns == pytest.approx(round(turns.real), abs=1e-4)
     assert result.stable is None
+
+
+@pytest.mark.parametrize("fecundity", [0.03, 0.3])
+def test_an_infection_of_an_absent_host_adds_no_eigenvalue(fecundity):
+    hosts = {
+        "classes": ["S", "I"],
+        "mortality": "0.05 + 0.01 * hosts + 0.1 * I",
+        "births": [{"class": "S", "fecundity": f"{fecundity} * S"}, {"class": "I", "fecundity": "0.01 * I"}],
+        "transitions": [{"from": "S", "to": "I", "rate": "3 * sick / hosts if hosts > 0 else 0"}],
+        "integrals": {"sick": "I"},
+    }
+    result = structpop.equilibrium(structpop.Model(populations={"hosts": hosts}), guess={"hosts": 0})
+    assert result.eigenvalues == pytest.approx([fecundity - 0.05], rel=1e-7)
+    assert result.stable is (fecundity < 0.05)
