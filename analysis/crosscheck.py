@@ -43,6 +43,7 @@ _PLANS = {
 }
 _STRETCHES = 12  # after each, a response that has decayed is enlarged again
 _LINEAR = 20  # times its planned size, up to which a response is followed
+_FARTHEST = 3e-3  # the distance between the two runs, to which it may be enlarged
 _SECONDS = 30  # of CPU time
 _TASK = "Nudging the equilibrium"
 
@@ -135,7 +136,8 @@ def _against_bound(times: Array, response: Array, line: float, tolerance: comple
     if decay <= line + tolerance.real:
         return CrossCheck(None, complex(decay), tolerance, True)
     measured, doubt = leading_mode(times, response)
-    if measured.real - 10 * doubt > line + tolerance.real:
+    # Where the hazard rises with age, survivors fade more slowly at first than any bound says of the end.
+    if measured.real - 10 * doubt > line / 2 + tolerance.real:
         return CrossCheck(None, measured, tolerance, False)
     note = "The response has no single rate, as while a cohort passes through its stages."
     return CrossCheck(None, complex(decay), tolerance, None, note)
@@ -164,7 +166,7 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
 
     alone = Simulation(bound.model, point.state(), method=plan.method, rtol=plan.rtol, step=step)
     alone.state()  # any compilation happens here, off the clock
-    alone.deadline = time.process_time() + _SECONDS
+    alone.deadline = time.thread_time() + _SECONDS
     other = alone.restarted(nudged(bound, _seeded(point, seeds, size), size))
     enlarges = rate.real < 0 and plan.decay > plan.growth
     parts: list[Array] = []
@@ -182,10 +184,16 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
         late = enlargement * (np.abs(parts[-1][:, len(stretch) // 2 :]).max(axis=1) / reach).max()
         if late > _LINEAR * plan.size and len(parts) > 1:  # it grows where it should not
             break
-        if enlarges and (factor := min(size / (late + 1e-300), 100)) > 3:
+        if enlarges and late < size / 3:
             chart = Chart(bound, other.state())
-            other = other.restarted(chart.write((1 - factor) * chart.read(alone.state())))
-            enlargement *= factor
+            difference = -chart.read(alone.state())
+            # The old still bear the mark of the nudge at its first size, and must not be taken too far.
+            factor = min(size / (late + 1e-300), _FARTHEST / (np.linalg.norm(difference) + 1e-300), 100)
+            if factor > 3:
+                other = other.restarted(chart.write((factor - 1) * difference))
+                enlargement *= factor
+            elif late < 100 * plan.rtol and len(parts) >= _STRETCHES / 3:
+                break
     response = np.hstack(parts)
     # An input that the model holds fixed shows only noise.
     return times[: response.shape[1]], response[np.abs(response).max(axis=1) > 1e-3 * size * level]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .data.lookup import reads_outside
-from .definition import Array
+from .definition import AGE, Array
 from .equations import for_class, for_each_class
 from .errors import InputError
 from .graph import ZERO, Node, apply, is_infinite, is_nan, rewrite, select, substitute, symbol
@@ -38,7 +38,9 @@ def individual_checks(system: System, index: int) -> list[Check]:
         formulas += [
             (f"{birth.key}.state.{s}", x, "") for s, x in zip(population.states, birth.state, strict=True)
         ]
-    present = [apply("gt", symbol("number", c), 0) for c in range(population.class_count)]
+    # Within the hysteresis, the last of the old may stand a hair beyond a pole at their maximum age.
+    alive = ~ZERO if population.max_age is None else ~apply("ge", AGE, population.max_age)
+    present = [alive & apply("gt", symbol("number", c), 0) for c in range(population.class_count)]
     checks = [
         Check(key, value, applies, noun)
         for key, formula, noun in formulas

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from .definition import INDIVIDUAL
-from .graph import Node, apply, rewrite, select, substitute, symbol, total, walk
+from .graph import ZERO, Node, apply, rewrite, select, substitute, symbol, terms, total, walk
 
 # A side is left only this far beyond the threshold, relative to the terms compared. Rounding then cannot
 # carry back an individual that has stopped on it.
@@ -63,6 +63,15 @@ def magnitude(*nodes: Node) -> Node:
             case _:
                 sizes[node] = abs(node)
     return total(sizes[node] for node in nodes)
+
+
+def is_tied(switch: Switch) -> Node:
+    """Whether an individual stands on a side's threshold, so that only its past tells which side holds."""
+    if switch.kind != "side":
+        return ZERO
+    return apply(
+        "ge", 10 * HYSTERESIS * magnitude(switch.upper, switch.lower), abs(switch.upper - switch.lower)
+    )
 
 
 def boundaries(switches: Sequence[Switch]) -> list[Boundary]:
@@ -181,6 +190,18 @@ def poles(formula: Node) -> list[Node]:
         seen.add(node)
         if node.op in ("mul", "div", "pow", "sqrt", "abs", "neg"):
             pending += node.args if node.op == "mul" else node.args[:1]
-        else:
+        elif not _is_never_zero(node):
             found[node] = None
     return list(found)
+
+
+def _is_never_zero(node: Node) -> bool:
+    """Whether it is a positive constant plus what cannot be negative, as under a logistic curve."""
+    parts = terms(node)
+    return all(map(_is_never_negative, parts)) and any(p.op == "const" and p.value > 0 for p in parts)
+
+
+def _is_never_negative(node: Node) -> bool:
+    if node.op == "pow":  # a negative number has no power that is not whole
+        return node.args[1].op != "const" or node.args[1].value % 2 != 1
+    return node.op in ("exp", "abs", "sqrt") or (node.op == "const" and node.value >= 0)

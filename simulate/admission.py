@@ -1,13 +1,14 @@
 """Give individuals that no stepper has carried to their place the modes that belong there."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from ..model.definition import Array
-from ..model.graph import symbols
+from ..model.graph import substitute, symbols
 from ..model.kernel import Kernel
 from ..model.system import Rows, System
+from ..model.thresholds import is_tied, read_all
 from .state import NODE_COUNT, NODES, Members
 
 _legendre = np.polynomial.legendre
@@ -36,20 +37,32 @@ def joined(rows: Rows, groups: Sequence[Members]) -> Members:
     return Members(np.hstack(points), np.hstack(cars), np.concatenate(lineage), np.vstack(spans))
 
 
-def admit(system: System, index: int, context: Array, members: Members) -> Members:
+def admit(
+    system: System, index: int, context: Array, members: Members, moved: Collection[int] | None = None
+) -> Members:
     """Read the modes from the states, apply `when` and `max_age`, and drop whoever is gone.
 
     `once` and `when` cannot be undone. Where they are in doubt they are left to the stepper, which knows
-    the true sums and cuts cars at thresholds.
+    the true sums and cuts cars at thresholds. If the members have modes already, `moved` lists the states
+    that have been changed since. Whoever has stopped on a threshold of the others stays on its side.
     """
     rows = system.rows[index]
     kernel, reads_sums = system.once(_kernels)[index]
-    kinds = [switch.kind for switch in system.equations.populations[index].stages.switches]
+    switches = system.equations.populations[index].stages.switches
+    kinds = [switch.kind for switch in switches]
+    kept = [
+        k
+        for k, reading in enumerate(() if moved is None else read_all(switches))
+        if not set(moved or ()).intersection(symbols([reading], "state"))
+    ]
     latches = [row for row, kind in zip(rows.modes, kinds, strict=True) if kind == "latch"]
     watches = [row for row, kind in zip(rows.modes, kinds, strict=True) if kind == "watch"]
 
     def read(table: Array) -> Array:
-        after = kernel(context, np.concatenate([table, np.zeros((len(rows.felt), *table.shape[1:]))]))
+        results = kernel(context, np.concatenate([table, np.zeros((len(rows.felt), *table.shape[1:]))]))
+        after, ties = np.split(results, [rows.stored])
+        for k in kept:
+            after[rows.modes[k]] = np.where(ties[k], table[rows.modes[k]], after[rows.modes[k]])
         if reads_sums:
             after[latches], after[watches] = table[latches], 0
             after[rows.numbers] = table[rows.numbers] * after[rows.numbers].any(axis=0)
@@ -80,7 +93,7 @@ def living(rows: Rows, members: Members) -> Members:
 
 
 def _kernels(system: System) -> list[tuple[Kernel, bool]]:
-    """For each population, the kernel of `reread`, and whether what cannot be undone may depend on a sum."""
+    """For each population, a kernel of `reread` and ties, and whether what cannot be undone depends on a sum."""
     found = []
     for rates, rows in zip(system.equations.populations, system.rows, strict=True):
         after = rates.reread
@@ -89,5 +102,7 @@ def _kernels(system: System) -> list[tuple[Kernel, bool]]:
         reads_sums = any(mode.kinds & {"felt", "flag"} for mode in lasting) or any(
             i >= len(system.definition.environment) for i in symbols(lasting, "input")
         )
-        found.append((system.kernel(Rows.after(after), rows.symbols), reads_sums))
+        modes = dict(zip((switch.variable for switch in rates.stages.switches), after.modes, strict=True))
+        ties = substitute([is_tied(switch) for switch in rates.stages.switches], modes)
+        found.append((system.kernel([*Rows.after(after), *ties], rows.symbols), reads_sums))
     return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.definition import Array, Effect
 from ..model.errors import InputError
-from ..model.graph import Node
+from ..model.graph import Node, symbol
 from ..model.model import Bound
 from .admission import admit, individuals, joined
 from .recombine import recombine
@@ -27,8 +27,12 @@ def apply_event(bound: Bound, state: State, number: int) -> State:
     context = bound.context(state.t, inputs)
     for effect in event.effects:
         index = effect.population
-        groups = [moment.survivors(effect), *(moment.newborns(effect, i) for i in range(len(effect.births)))]
-        members[index] = admit(system, index, context, joined(system.rows[index], groups))
+        moved = [k for k, formula in enumerate(effect.state) if formula is not symbol("state", k)]
+        groups = [admit(system, index, context, moment.survivors(effect), moved)]
+        groups += [
+            admit(system, index, context, moment.newborns(effect, i)) for i in range(len(effect.births))
+        ]
+        members[index] = joined(system.rows[index], groups)
     return State(state.t, inputs, tuple(members), state.memory)
 
 

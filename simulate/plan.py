@@ -138,7 +138,8 @@ def _starting_state(bound: Bound, start: xr.Dataset) -> State:
         if not own.points.size + own.cars.size and bound.model.initial.get(population.name):
             members.append(scales(bound.model).start.members[index])  # an invader
         else:
-            members.append(admit(bound.system, index, context, own._replace(spans=own.spans - state.t)))
+            own = own._replace(spans=own.spans - state.t)
+            members.append(admit(bound.system, index, context, own, moved=()))
     return State(0.0, inputs, tuple(members), state.memory)
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib import import_module
-from time import process_time
+from time import thread_time
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +54,7 @@ class Simulation:
     """Starts from the model's initial state or, in absolute time, from `start`.
 
     At the time of an event, states and samples are those after it. So is `start` taken to be, unless `fresh`.
-    After a failure it still holds the last good state. `deadline` is a value of the process's CPU time.
+    After a failure it still holds the last good state. `deadline` is a value of the thread's CPU time.
     """
 
     def __init__(
@@ -136,7 +136,7 @@ class Simulation:
     def march(self, until: float, recorder: Recorder) -> Iterator[None]:
         """Go on to `until`, and yield every fraction of a second on the way."""
         while True:
-            if process_time() > self.deadline:
+            if thread_time() > self.deadline:
                 raise OutOfTime(f"{self.bound.model.name}: the time for this simulation is spent.")
             event = _snapped(self._next_event[0], until, recorder.times)
             if event <= self.t:

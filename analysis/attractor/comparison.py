@@ -54,7 +54,9 @@ def _guess(attractor: Attractor) -> dict[str, float] | None:
     means = {name: x for name, x in attractor.mean.items() if np.isfinite(x)}
     # A value that swings about 0 is no species.
     centred = [name for name, x in means.items() if abs(x) < 0.01 * -attractor.tail.values[name].min()]
-    return means | dict.fromkeys([*attractor.extinct, *centred], 0.0)
+    peaks = {name: np.abs(attractor.series.values[name]).max() for name in means}
+    faded = [name for name, x in means.items() if abs(x) < 1e-12 * peaks[name]]
+    return means | dict.fromkeys([*attractor.extinct, *centred, *faded], 0.0)
 
 
 def _explain(attractor: Attractor, point: Point, found: Spectrum) -> tuple[bool, list[str]]:

@@ -79,17 +79,17 @@ def _ends_before(watch: Watch, until: float) -> Iterator[float]:
 def _until_settled(watch: Watch, judge: Judge, budget: float) -> Attractor:
     if watch.t < watch.forcing.begins < math.inf:
         watch.look(watch.forcing.begins)
-    origin, span, began = watch.t, _first_span(watch), time.process_time()
+    origin, span, began = watch.t, _first_span(watch), time.thread_time()
     # Windows are planned to fit the budget. This catches one that turns out far slower than the last.
     watch.simulation.deadline = began + 1.5 * budget
     longest = _MOST_DURATIONS * span if math.isfinite(watch.forcing.begins) else 8 * span
     judge.glance(watch.look(origin + span / 2))
     span /= 2
     while True:
-        before = time.process_time()
+        before = time.thread_time()
         window = watch.look(watch.t + span)
-        pace, elapsed = (time.process_time() - before) / span + 1e-300, watch.t - origin
-        affordable = (budget - (time.process_time() - began)) / pace / (2 if judge.wants_twin else 1)
+        pace, elapsed = (time.thread_time() - before) / span + 1e-300, watch.t - origin
+        affordable = (budget - (time.thread_time() - began)) / pace / (2 if judge.wants_twin else 1)
         # A window much shorter than the run before it would take a slow drift for rest.
         last = elapsed >= longest or affordable < elapsed / 3
         attractor = judge.verdict(window, last)

@@ -69,7 +69,7 @@ class CycleBranch:
 
     def follow(self, first: Sequence[Lap], hopfs: Sequence[Special], seconds: float) -> None:
         """Go on from two small orbits, for at most so many seconds of CPU time."""
-        self._deadline, length = time.process_time() + seconds, _FIRST
+        self._deadline, length = time.thread_time() + seconds, _FIRST
         (before, last), judged = first, None
         try:
             if not self.range.low <= last.value <= self.range.high:
@@ -79,18 +79,18 @@ class CycleBranch:
                 last = self._at_edge(before, last, factor, edge)
             judged = self._record(last, None)
             while not (ending := self._ending(before, last, hopfs)):
-                began = time.process_time()
+                began = time.thread_time()
                 try:
                     new = self._step(before, last, length)
                 except (InputError, NumericalError):
                     retry = not self._by_running and last.largest < _ATTRACTS
                     self._by_running |= retry
-                    if time.process_time() > self._deadline:
+                    if time.thread_time() > self._deadline:
                         continue
                     if not retry and (length := length / 2.5) < _SHORTEST:
                         raise
                     continue
-                self._usual_cost = max(0.5, time.process_time() - began)
+                self._usual_cost = max(0.5, time.thread_time() - began)
                 judged = self._record(new, judged)
                 bend = np.linalg.norm(self._heading(last, new) - self._heading(before, last))
                 before, last, length = (
@@ -116,7 +116,7 @@ class CycleBranch:
             )
         if len(self.cycles) > _MOST_ORBITS:
             return f"stops at {self._where(last)}: it has not ended after {_MOST_ORBITS} orbits"
-        if time.process_time() > self._deadline:
+        if time.thread_time() > self._deadline:
             return f"stops at {self._where(last)}: its share of the time budget is spent"
         return ""
 

@@ -99,14 +99,14 @@ def _cycles(diagram: Diagram, budget: float) -> list[CycleBranch]:
         if patience < 0 and not hopf.changes_stability:
             hopf.note = "no time was left for its direction: raise the budget"
             continue
-        began = time.process_time()
+        began = time.thread_time()
         laps = classify(hopf, diagram.range.name)
-        patience -= time.process_time() - began
+        patience -= time.thread_time() - began
         if wanted and laps and not any(branch.joins is hopf for branch in found):
-            began = time.process_time()
+            began = time.thread_time()
             branch = CycleBranch(len(diagram.branches) + len(found) + 1, hopf, diagram.range)
             branch.follow(laps, hopfs, budget * weights[index] / sum(weights[index:]))
             found.append(branch)
-            budget -= time.process_time() - began
+            budget -= time.thread_time() - began
     report("Converging cycles", 1)
     return found

@@ -50,9 +50,9 @@ def resident_spectrum(point: Point) -> Spectrum:
     try:
         if not point.present:
             return spectrum(residents, count=len(point.inputs))
-        horizon, began = Horizon(residents), time.process_time()
+        horizon, began = Horizon(residents), time.thread_time()
         near = spectrum(residents, count=1, right_of=max(-horizon.pace, horizon.abscissa / 2))
-        if near.complete and (len(near.eigenvalues) or time.process_time() - began > _COSTLY):
+        if near.complete and (len(near.eigenvalues) or time.thread_time() - began > _COSTLY):
             return near
         wider = spectrum(residents, count=1)
         return wider if wider.complete and (wider.line < near.line or not near.complete) else near

@@ -88,7 +88,9 @@ def stocked(point: Point, species: Species) -> Iterator[Array]:
         bend = np.inf if there is None else float(np.linalg.norm((there[0] - ahead) * units))
         # Near μ = 0 a long step could pass two equilibria.
         allowed = 0.02 + 0.25 * min(1, abs(y[-1]))
-        if bend > allowed and length > _SHORTEST:
+        # Beyond a size that newborns only just reach, μ plunges to -1, and a guess from there has no offspring.
+        plunges = there is not None and there[0][-1] < -0.5 < 0 < y[-1]
+        if (bend > allowed or plunges) and length > _SHORTEST:
             length /= 2.5
             continue
         if there is not None and y[-1] * there[0][-1] <= 0:

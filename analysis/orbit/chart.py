@@ -4,6 +4,7 @@ Numbers enter cumulated over age. A jump in the density that moves a little then
 the density itself it would be a spike.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ from .transfer import car_difference, point_difference
 
 # Individuals with a smaller share in every sum get no coordinates. They are carried along unchanged.
 _NEGLIGIBLE = 1e-13
+# Those whose whole state has a coordinate below `_FEW` have it changed by a share `_FARTHEST` at most.
+_FEW, _FARTHEST = 1e-2, 0.05
 
 
 class _Weights(NamedTuple):
@@ -78,18 +81,36 @@ class Chart:
         inputs = self.base.inputs.copy()
         inputs[: len(environment)] += environment
         members = []
-        for rows, own, points, cars in zip(
-            self.bound.system.rows, self.base.members, tables[::2], tables[1::2], strict=True
+        for rows, own, weights, points, cars in zip(
+            self.bound.system.rows,
+            self.base.members,
+            self._populations,
+            tables[::2],
+            tables[1::2],
+            strict=True,
         ):
-            moved = own.points + points.reshape(own.points.shape)
+            moved = own.points + _tempered(points.reshape(own.points.shape), own.points, weights.points, rows)
             moved[rows.numbers] = np.maximum(moved[rows.numbers], 0)
-            members.append(own._replace(points=moved, cars=own.cars + cars.reshape(own.cars.shape)))
+            shifted = own.cars + _tempered(cars.reshape(own.cars.shape), own.cars, weights.cars, rows)
+            members.append(own._replace(points=moved, cars=shifted))
         return replace(self.base, inputs=inputs, members=tuple(members))
 
     def carry(self, vector: Array, other: "Chart") -> Array:
         """A small change of state, given in another chart, in the coordinates of this one."""
         size = 1e-6 / (np.linalg.norm(vector) + 1e-300)
         return np.asarray((self.read(other.write(size * vector)) - self.read(other.base)) / size)
+
+
+def _tempered(change: Array, table: Array, weights: Array, rows: Rows) -> Array:
+    """A small coordinate is a large change to the very few, who must not be sent where no rate has a value."""
+    states = np.abs(table[rows.states]).reshape(len(rows.states), table.shape[1], math.prod(table.shape[2:]))
+    shifts = np.abs(change[rows.states]).reshape(states.shape)
+    limits = _FARTHEST * (states + 1e-3 * states.max(axis=(1, 2), keepdims=True, initial=0))
+    # One factor for a whole car keeps it smooth.
+    factors = np.minimum((limits + 1e-300) / (shifts + 1e-300), 1).min(axis=2)
+    few = (weights[rows.states].reshape(states.shape) * states).max(axis=2) < _FEW
+    change[rows.states] = (change[rows.states].T * np.where(few, factors, 1).T).T
+    return change
 
 
 def _reciprocal(values: Array) -> Array:

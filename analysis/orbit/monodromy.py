@@ -34,7 +34,7 @@ class Shooter(NamedTuple):
     autonomous: bool
     free: str | None = None
     condition: Condition | None = None
-    deadline: float = math.inf  # of the process's CPU time
+    deadline: float = math.inf  # of the thread's CPU time
 
     @property
     def nudge(self) -> float:

@@ -72,7 +72,7 @@ def converge(
     # The EBT's cohorts must fit the period a whole number of times.
     share = 1 / math.ceil(period / first.settings.step - 1e-6)
     shooter = Shooter(
-        model, first.method, rtol, share, not driven.periods, free, condition, time.process_time() + seconds
+        model, first.method, rtol, share, not driven.periods, free, condition, time.thread_time() + seconds
     )
     state = first.state()
     if shooter.autonomous and not driven.begins:

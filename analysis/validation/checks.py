@@ -118,7 +118,7 @@ def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State
     """Whether a nudge, with a trace of each absent species, dies out. And the last state."""
     traces = sum((seed(point, species) - point.unknowns for species in point.absent), 0 * point.unknowns)
     start = Point(point.steady, point.unknowns + size * traces, point.values).state()
-    model, deadline = point.bound.model, time.process_time() + _SECONDS
+    model, deadline = point.bound.model, time.thread_time() + _SECONDS
     run = Simulation(model, nudged(point.bound, start, size), rtol=size * 1e-4)
     levels = np.abs(point.inputs) + np.abs(traces[: len(point.inputs)]) * (point.inputs == 0)
     lifetime = scales(model).lifetime
@@ -126,7 +126,7 @@ def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State
     # Quick modes die out first, and could pass for a return while a slow one is still small.
     patience = 10 / rate.real if rate.real > 0 else 0.0
     distances: list[float] = []
-    while len(distances) < 3 or time.process_time() < deadline:
+    while len(distances) < 3 or time.thread_time() < deadline:
         inputs = run.sample(run.t + window * np.linspace(0.02, 1, 50)).inputs
         distances.append(float((np.abs(inputs - point.inputs) / np.where(levels, levels, np.inf)).max()))
         # A run may come back from far away, as when an invader starves after its outbreak.

@@ -20,6 +20,7 @@ from .polynomials import (
     combine,
     interpolate,
     set_lagrange,
+    tail,
 )
 from .work import STAYS, Cutter
 
@@ -62,6 +63,18 @@ def find_suspects(cutter: Cutter, guards: Array, sizes: Array, slack: float) -> 
             error = max(error, 0.1 * highest(abs(combine(TO_LEGENDRE[STAGES], guards[index]))) / size)
             variation = max(variation, (most - least) / size)
     return count, error, variation
+
+
+@inner
+def guard_roughness(cutter: Cutter, guards: Array, sizes: Array, suspects: int) -> float:
+    """The relative error in interpolating the suspects along the piece. Nobody may cross by that alone."""
+    error = 0.0
+    for slot in range(suspects):
+        index = cutter.suspects[slot]
+        for point in (0, STAGES):
+            size = highest(get(sizes, index, point)) + abs(guards[index, 0, 0] - guards[index, STAGES, 0])
+            error = max(error, tail(get(guards, index, point)) / (size + 1e-290))
+    return error
 
 
 @inner

@@ -13,7 +13,7 @@ import numpy as np
 from ...model.definition import Array
 from ...model.jit import call, inner
 from ..state import NODE_COUNT
-from .exits import exit_times, find_cuts, find_suspects, widen_hugged
+from .exits import exit_times, find_cuts, find_suspects, guard_roughness, widen_hugged
 from .flow import GRID_SIZE, accumulate, flow, roughness, set_inputs
 from .lanes import Lanes, anywhere, get, highest, put, spread
 from .polynomials import POINTS, STAGES, TO_POWERS, U, interpolate, set_lagrange, tail
@@ -161,6 +161,7 @@ def _advance(work: Work, height: int, reach: float) -> int:
     can_refine = _remaining(piece) * stride > 1e-14 and (
         piece[TAGS, FATE] <= STAYS or _remaining(piece) > 1e-9
     )
+    can_halve = can_refine and piece[TAGS, FRACTION] > 1e-9 and margin < 0.01
     if piece[TAGS, FATE] == UNKNOWN and shape.guards:
         guards, sizes = bench.rates[1 : 1 + shape.guards], bench.rates[shape.first_size :]
         slow = 100 * (end - start) * clock.step / clock.longest_step + 1e-3
@@ -169,6 +170,8 @@ def _advance(work: Work, height: int, reach: float) -> int:
         suspects, guard_error, variation = find_suspects(cutter, guards, sizes, slack)
         error = max(error, guard_error)
         if suspects and (error * weight <= 1 or not can_refine):
+            if can_halve and guard_roughness(cutter, guards, sizes, suspects) * weight > 3:
+                return _push_halves(cutter, shape, height, 0.0, 1.0)
             brevity = _remaining(piece) * stride * clock.step / clock.longest_step
             sensitivity = weight * brevity * min(1.0, 100 * variation)
             pushed = _cut(cutter, guards, suspects, shape, height, margin, sensitivity)
@@ -182,7 +185,6 @@ def _advance(work: Work, height: int, reach: float) -> int:
         return _push(cutter, height)
     if error == np.inf:
         return -1
-    can_halve = can_refine and piece[TAGS, FRACTION] > 1e-9
     if can_halve and roughness(body, shape, bench.floors[population]) * weight > 1:
         return _push_halves(cutter, shape, height, 0.0, 1.0)
     accumulate(bench, clock, shape, start, end)

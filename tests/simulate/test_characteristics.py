@@ -284,6 +284,24 @@ def test_cars_stay_few_when_the_old_hug_the_size_at_which_they_would_starve(grow
     assert run.state().members[0].cars.shape[1] < 100
 
 
+@pytest.mark.parametrize("rtol", [1e-3, 1e-4, 1e-5, 1e-6])
+@pytest.mark.parametrize("one", ["1", "one"])
+def test_nobody_dies_at_a_pole_that_a_steep_logistic_hazard_does_not_have(one, rtol):
+    population = {
+        "growth": {"x": "0.5 * (2.5 - x)"},
+        "mortality": f"0.2 + 0.05 / ({one} + exp(-8 * (x - 2)))",
+        "births": [{"state": {"x": 0.5}, "influx": 1}],
+    }
+    times = np.linspace(20, 60, 41)
+
+    def rates(age, y):
+        return [-(0.2 + 0.05 / (1 + np.exp(-8 * (0.5 - 2 * np.exp(-age / 2))))) * y[0], y[0]]
+
+    exact = solve_ivp(rates, (0, 60), [1, 0], t_eval=times, rtol=1e-11, atol=1e-14).y[1]
+    values = sample(population, times, rtol=rtol, parameters={"one": 1})
+    assert values["N"] == pytest.approx(exact, rel=3 * rtol)
+
+
 def test_a_fault_leaves_the_last_good_state():
     population = {
         "growth": {"x": -1},

@@ -147,3 +147,25 @@ def test_a_run_resumed_at_an_event_has_it_once(settings, tolerance):
 def test_a_faulty_event_is_named(faulty, words):
     with pytest.raises(InputError, match=words):
         run(fish({"events": [faulty]}, initial=ONE_FISH), until=2)
+
+
+@BOTH_METHODS
+def test_those_who_stopped_on_a_threshold_keep_their_side_through_events(settings, tolerance):
+    model = fish(
+        {"events": [{"at": 2, "every": 1, "populations": {"fish": {"survival": "0.5 if x > 0.7 else 1"}}}]},
+        growth={"x": "x < 0.7"},
+        initial={"density": 2, "over": {"x": [0, 0.5]}},
+    )
+    assert last(run(model, until=4.5, **settings), "fish") == pytest.approx(1 / 8, rel=tolerance)
+
+
+def test_an_event_does_not_trip_over_the_last_of_the_old():
+    model = fish(
+        {"events": [{"at": 2, "populations": {"fish": {"survival": 0.5}}}]},
+        mortality="0.721 / (13.341 - age)",
+        max_age=13.341,
+        births=[{"state": {"x": 0}, "influx": 1}],
+        initial={"birth_rate": 1},
+    )
+    result = run(model, until=16, save_every=2)
+    assert result.fish.values[[1, -1]] == pytest.approx([13.341 / 1.721 / 2, 13.341 / 1.721], rel=1e-5)

@@ -223,3 +223,18 @@ def test_a_rare_allele_is_seeded_at_a_size_that_matters():
     point, _ = choose(structpop.load("genetics"), {"eggs_A": 0, "eggs_a": 4.7, "animals": 5.5})
     (allele,) = point.absent
     assert 1e-3 < seed(point, allele)[allele.pivot] < 5
+
+
+def test_an_equilibrium_at_which_newborns_only_just_reach_maturity():
+    grazers = {
+        "growth": {"x": "0.3 * (6 * R - x)"},
+        "mortality": 0.1,
+        "births": [{"state": {"x": 0}, "fecundity": "1.5 * (x >= 3)"}],
+        "integrals": {"eaten": "R * x"},
+    }
+    model = structpop.Model(
+        environment={"R": {"change": "R * (1 - R) - eaten", "initial": 1}}, populations={"grazers": grazers}
+    )
+    # R0 = 15 (1 - 1 / (2 R))^(1 / 3)
+    found = structpop.equilibrium(model, guess={"R": 0.35, "grazers": 0.3}, count=1)
+    assert found.values["R"] == pytest.approx(0.5 / (1 - 15**-3), rel=1e-9)
