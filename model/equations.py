@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 from .crossing import Crossing, Move, Stages
 from .definition import AGE, Birth, Definition, Effect, Population
-from .graph import ONE, ZERO, Node, apply, is_infinite, substitute, symbol, terms, total
-from .thresholds import Switch, Switchboard, boundaries, poles, read_all
+from .graph import ONE, ZERO, Node, apply, is_infinite, select, substitute, symbol, terms, total
+from .thresholds import Switch, Switchboard, boundaries, never_zero, poles, read_all
 
 
 class Flow(NamedTuple):
@@ -202,7 +202,9 @@ def _split_hazard(mortality: Node) -> tuple[Node, Node]:
 def _fatal_poles(hazards: Sequence[Node], board: Switchboard) -> dict[Node, list[Node]]:
     """A switch at each possible pole of the hazard, with whether the hazard of each class is infinite there."""
     return {
-        board.side(apply("ge", pole, 0)): [is_infinite(h) for h in substitute(hazards, {pole: ZERO})]
+        board.side(apply("ge", select(never_zero(pole), 1, pole), 0)): [
+            is_infinite(h) for h in substitute(hazards, {pole: ZERO})
+        ]
         for pole in dict.fromkeys(pole for hazard in hazards for pole in poles(hazard) if pole is not AGE)
     }
 

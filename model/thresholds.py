@@ -5,10 +5,11 @@ differs between individuals gets a `mode` symbol, one that is the same for all a
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Literal, NamedTuple
 
 from .definition import INDIVIDUAL
-from .graph import ZERO, Node, apply, rewrite, select, substitute, symbol, terms, total, walk
+from .graph import ONE, ZERO, Node, apply, rewrite, select, substitute, symbol, terms, total, walk
 
 # A side is left only this far beyond the threshold, relative to the terms compared. Rounding then cannot
 # carry back an individual that has stopped on it.
@@ -190,18 +191,23 @@ def poles(formula: Node) -> list[Node]:
         seen.add(node)
         if node.op in ("mul", "div", "pow", "sqrt", "abs", "neg"):
             pending += node.args if node.op == "mul" else node.args[:1]
-        elif not _is_never_zero(node):
+        elif never_zero(node) is not ONE:
             found[node] = None
     return list(found)
 
 
-def _is_never_zero(node: Node) -> bool:
-    """Whether it is a positive constant plus what cannot be negative, as under a logistic curve."""
+def never_zero(node: Node) -> Node:
+    """A condition on the parameters under which a sum stays positive, as that under a logistic curve does."""
     parts = terms(node)
-    return all(map(_is_never_negative, parts)) and any(p.op == "const" and p.value > 0 for p in parts)
+    floor = total(part for part in parts if part.kinds <= {"parameter"})
+    return reduce(Node.__and__, map(_never_negative, parts), apply("gt", floor, 0))
 
 
-def _is_never_negative(node: Node) -> bool:
-    if node.op == "pow":  # a negative number has no power that is not whole
-        return node.args[1].op != "const" or node.args[1].value % 2 != 1
-    return node.op in ("exp", "abs", "sqrt") or (node.op == "const" and node.value >= 0)
+def _never_negative(node: Node, depth: int = 4) -> Node:
+    if node.kinds <= {"parameter"}:
+        return apply("ge", node, 0)
+    if node.op in ("mul", "div") and depth:
+        return _never_negative(node.args[0], depth - 1) & _never_negative(node.args[1], depth - 1)
+    if node.op == "pow" and node.args[1].kinds <= {"parameter"}:  # only an odd power can be negative
+        return ~apply("eq", apply("mod", node.args[1], 2), 1)
+    return ONE if node.op in ("exp", "abs", "sqrt", "pow") else ZERO

@@ -58,12 +58,6 @@ class Point:
         """The absent that could come next: no consumer before its resource, no allele before its population."""
         return [one for one in self.absent if not any(one.is_within(host) for host in self.absent)]
 
-    @cached_property
-    def unfelt(self) -> list[int]:
-        """The unknowns of species whose host is absent too. They are of second order, and act on nothing."""
-        felt = {i for species in self.arrivals for i in species.core}
-        return sorted({i for species in self.absent for i in species.members} - felt)
-
     @property
     def present(self) -> list[int]:
         """The populations that have members."""
@@ -72,25 +66,52 @@ class Point:
     @cached_property
     def balance(self) -> Balance:
         """The linearisation. Where 0 / 0 leaves none, as with two sexes, it is the one that the rare meet."""
-        steady, missing = self.steady, sorted({i for species in self.arrivals for i in species.core})
+        return self._linearised[0]
+
+    @property
+    def unfelt(self) -> list[int]:
+        """The unknowns of species that an invading host comes without. They act on nothing."""
+        return sorted({i for species in self.absent for i in species.members} - self._linearised[1])
+
+    @cached_property
+    def _linearised(self) -> tuple[Balance, set[int]]:
+        """With the absent unknowns that take part in an invasion."""
+        steady, missing = self.steady, {i for species in self.arrivals for i in species.core}
         if not missing:
-            return steady.balance(self.unknowns, self.values)
+            return steady.balance(self.unknowns, self.values), missing
         rare = self.unknowns.copy()
-        rare[missing] = _RARE
+        rare[list(missing)] = _RARE
         without, with_rare = (
             steady.context(u, self.values)[steady.system.flags] for u in (self.unknowns, rare)
         )
         if np.array_equal(without, with_rare):
             with suppress(InputError, NumericalError):
                 if np.isfinite((balance := steady.balance(self.unknowns, self.values)).jacobian).all():
-                    return balance
+                    return balance, missing
+        # Ratios matter even to the rare: those free of an infection or an allele may grow where others cannot.
+        best = self._among_rare(missing)
+        for species in (one for one in self.absent if one not in self.arrivals):
+            fewer = missing - set(species.members)
+            if fewer != missing and all(host.pivot in fewer for host in self.arrivals):
+                with suppress(InputError, NumericalError):
+                    if (other := self._among_rare(fewer))[0] > best[0] + 1e-9:
+                        best = other
+        return best[1:]
+
+    def _among_rare(self, members: set[int]) -> tuple[float, Balance, set[int]]:
+        """The margin of invasion and the linearisation, when the make-up of these rare ones has settled."""
+        rare, missing = self.unknowns.copy(), sorted(members)
+        rare[missing] = _RARE
         for _ in range(100):
-            balance = steady.balance(rare, self.values)
-            mix = _RARE * _dominant(balance.jacobian[np.ix_(missing, missing)])[1]
-            if np.abs(mix - rare[missing]).max() < 1e-10 * _RARE:
+            balance = self.steady.balance(rare, self.values)
+            margin, mix = _dominant(balance.jacobian[np.ix_(missing, missing)])
+            if mix.min() < -1e-9:  # far from settled, so go on by half a generation
+                mix = np.maximum(2 * rare[missing] + balance.residual[missing], 0)
+                mix /= mix.max()
+            if np.abs(_RARE * mix - rare[missing]).max() < 1e-10 * _RARE:
                 break
-            rare[missing] = mix + 1e-12 * _RARE
-        return balance
+            rare[missing] = _RARE * (mix + 1e-12)
+        return margin, balance, members
 
     @cached_property
     def roughness(self) -> float:
@@ -109,6 +130,8 @@ class Point:
             if not (one == species or one.is_within(species) or species.is_within(one))
         ]
         members = [i for i in species.core if not any(i in other.members for other in others)]
+        if species in self.arrivals:
+            members = [i for i in members if i in self._linearised[1]]
         margin, mix = _dominant(self.balance.jacobian[np.ix_(members, members)])
         direction = np.zeros(len(self.unknowns))
         direction[members] = mix

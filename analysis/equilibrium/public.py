@@ -126,7 +126,7 @@ class Equilibrium(Result):
         parts.append(self._coverage())
         if self.others:
             names = [v.name for v in definition.environment] + [p.name for p in definition.populations]
-            names += [species.name for species in self._point.steady.species if species.name not in names]
+            names += [s.name for s in self._point.steady.species if s.name in self.values.keys() - set(names)]
             shown = [[other[name] for name in names] for other in self.others[:_MOST_SHOWN]]
             more = f", {len(shown)} of {len(self.others)}" if len(shown) < len(self.others) else ""
             parts += [
@@ -138,8 +138,8 @@ class Equilibrium(Result):
     def _findings(self) -> list[str]:
         point = self._point
         sentences = [self._verdict(), self._note]
-        for species in point.absent:
-            margin = point.invasion(species)[0] if species in point.arrivals else 0.0
+        for species in point.arrivals:
+            margin = point.invasion(species)[0]
             chance = " but can invade" if margin > 1e-9 else " and cannot invade" if margin < -1e-9 else ""
             sentences.append(f"{species.name!r} is absent{chance}.")
         if point.roughness > 1e-7:

@@ -151,8 +151,16 @@ class Absences:
             if pivot is not None:
                 inner = frozenset().union(*(other for other in chosen if other < members))
                 core = members if self.with_followers(self._mask(inner))[pivot] else members - inner
-                species.append(Species(inputs[pivot], tuple(sorted(members)), tuple(sorted(core)), pivot))
+                species.append(Species(self._name(pivot), tuple(sorted(members)), tuple(sorted(core)), pivot))
         return sorted(species, key=lambda one: one.pivot)
+
+    def _name(self, pivot: int) -> str:
+        """A lineage with no integral of its own is named after its newborns."""
+        for population in self._definition.populations:
+            for birth, fecundity in zip(population.births, population.fecundities, strict=True):
+                if fecundity == pivot:
+                    return f"newborn {(population.classes or [birth.key])[birth.newborn_class]}"
+        return self._definition.inputs[pivot]
 
     def _mask(self, unknowns: Iterable[int]) -> Mask:
         return np.isin(np.arange(self._count), list(unknowns))
