@@ -72,7 +72,7 @@ def cross_check(point: Point, predicted: complex | Spectrum | None = None) -> Cr
 
 
 def _check(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
-    check = _compare(point, rates, is_bound, point.absent)
+    check = _compare(point, rates, is_bound, point.arrivals)
     ages = point.bound.evaluate(
         [p.max_age for p in point.bound.definition.populations if p.max_age is not None]
     )

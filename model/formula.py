@@ -185,7 +185,7 @@ class _Parser:
     def operation(self, loosest: int, depth: int) -> None:
         self.operand(loosest, depth)
         while (level := self.level()) >= loosest:
-            links: list[Node] = []
+            links: list[Callable[[Node, Node], Node]] = []
             while self.level() == level and (level == COMPARISON or not links):
                 links.append(_BINARY[self.word][1])
                 self.position += 1

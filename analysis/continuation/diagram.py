@@ -148,7 +148,7 @@ class Diagram:
         for species in (one for one in absent if not any(map(one.is_within, absent))):
             for zero in path.zeros(partial(_margin, sheet, species, points), 1e-13):
                 self._invade(branch, species, zero)
-        for species, node in _losses(branch):
+        for species, node in losses(branch):
             point = sheet.point(node.y)
             self._start(Point(point.steady, without(point.steady, point.unknowns, species), point.values))
 
@@ -216,7 +216,7 @@ class Diagram:
     def _add_unmatched_meetings(self) -> None:
         """A species may die out where no margin has a zero, as when its growth depends on a ratio."""
         for branch in self.branches:
-            for species, node in _losses(branch):
+            for species, node in losses(branch):
                 if not self._near_special(node.y[-1]) and self.range.low < node.y[-1] < self.range.high:
                     self.points.append(special := branch.special("transcritical", node))
                     special.note = f"{species.name} dies out"
@@ -229,7 +229,7 @@ def _margin(sheet: Sheet, species: Species, points: dict[int, Point], node: Node
         return np.nan
 
 
-def _losses(branch: Branch) -> list[tuple[Species, Node]]:
+def losses(branch: Branch) -> list[tuple[Species, Node]]:
     """The species that die out at the ends of a branch."""
     path = branch.path
     return [

@@ -16,7 +16,7 @@ from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
 from ..equilibrium.spectrum import Spectrum
 from ..equilibrium.transfer import Complex
-from .diagram import Diagram
+from .diagram import Diagram, losses
 from .path import arc_lengths
 from .records import Branch, Stability
 from .spectra import is_invaders, polished, resident_spectrum, with_invaders
@@ -76,9 +76,11 @@ class Stabilities:
             if before not in self._found and after not in self._found and after - before > 1e-6:
                 with suppress(NumericalError):
                     self._station((before + after) / 2)
+        # Where a species dies out, the equilibrium is another branch's.
+        lost = [node for _, node in losses(self._branch)]
         self._branch.rows = [
             (place, node, Stability.of(with_invaders(self._sheet.point(node.y), self._found[place])))
-            if place in self._found
+            if place in self._found and not any(node is end for end in lost)
             else (place, node, unknown)
             for place, node, unknown in self._branch.rows
         ]

@@ -116,7 +116,7 @@ def fate_check(point: Point, stable: bool, rate: complex) -> Check:
 
 def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State]:
     """Whether a nudge, with a trace of each absent species, dies out. And the last state."""
-    traces = sum((seed(point, species) - point.unknowns for species in point.absent), 0 * point.unknowns)
+    traces = sum((seed(point, species) - point.unknowns for species in point.arrivals), 0 * point.unknowns)
     start = Point(point.steady, point.unknowns + size * traces, point.values).state()
     model, deadline = point.bound.model, time.thread_time() + _SECONDS
     run = Simulation(model, nudged(point.bound, start, size), rtol=size * 1e-4)

@@ -13,7 +13,8 @@ def factor(matrix: Array, pivots: Indices) -> None:
             if abs(matrix[i, k]) > abs(matrix[pivots[k], k]):
                 pivots[k] = i
         # Exchanging rows mixes rounding into unknowns that are exactly 0, so do it only where it is needed.
-        if abs(matrix[k, k]) > 1e-4 * abs(matrix[pivots[k], k]):
+        # The diagonal has no units, while the rest of its column may be large by its units alone.
+        if abs(matrix[k, k]) > 1e-4 * min(1.0, abs(matrix[pivots[k], k])):
             pivots[k] = k
         for j in range(size):
             matrix[k, j], matrix[pivots[k], j] = matrix[pivots[k], j], matrix[k, j]

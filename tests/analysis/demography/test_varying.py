@@ -79,3 +79,9 @@ def test_a_trend_has_no_growth_rate():
     model = Model(populations={"p": {"mortality": "1 + t", "births": [{"fecundity": 3}]}})
     assert "--at t=0" in refusal(demography, model)
     assert demography(model, at={"t": 1}).populations["p"].growth_rate == pytest.approx(1)
+
+
+def test_a_lineage_that_grows_huge_leaks_nothing_into_the_absent_resident():
+    population = {"mortality": 0.1, "births": [{"fecundity": "(2 + sin(2 * pi * t)) * max(0, 1 - p / 2)"}]}
+    result = demography(Model(populations={"p": population}))
+    assert result.populations["p"].growth_rate == pytest.approx(1.9, rel=1e-6)
