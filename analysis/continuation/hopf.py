@@ -12,7 +12,7 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
-from ...simulate.simulation import Samples, Simulation
+from ...simulate.simulation import OutOfTime, Samples, Simulation
 from ..equilibrium.point import Point
 from ..orbit import Orbit, converge, near_hopf
 from .records import SmallCycle, Special
@@ -67,8 +67,10 @@ def classify(special: Special, name: str) -> list[Lap]:
     for size, rtol in _TRIES:
         try:
             laps = _small_orbits(special, name, size, rtol)
-        except (InputError, NumericalError):
+        except (InputError, NumericalError) as error:
             special.note = "no small cycle could be converged, so the direction is unknown"
+            if isinstance(error, OutOfTime) and not special.changes_stability:
+                break  # a finer try would be slower still
             continue
         cycle = _expansion(special, laps)
         if cycle.error < 0.5 and (special.small_cycle is None or cycle.error < special.small_cycle.error):
