@@ -1,6 +1,8 @@
 """What an event does to a state."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from ..model.graph import Node, symbol
 from ..model.model import Bound
 from .admission import admit, individuals, joined
 from .recombine import recombine
+from .refinement import refined
 from .state import Members, State
 
 _ROUNDING = 1e-9
@@ -42,6 +45,21 @@ class _Moment:
     def __init__(self, bound: Bound, state: State, number: int) -> None:
         self.bound, self.state, self.number = bound, state, number
         self.context = bound.context(state.t, state.inputs)
+        members = list(state.members)
+        for effect in bound.definition.events[number].effects:
+            index = effect.population
+            members[index] = refined(members[index], bound.system.rows[index], partial(self._effects, index))
+        self.state = replace(state, members=tuple(members))
+
+    def _effects(self, index: int, cars: Array) -> Array:
+        """All that the event does to the members of some cars, as terms of sums."""
+        pulse, rows = (
+            self.bound.system.equations.populations[index].pulses[self.number],
+            self.bound.system.rows[index],
+        )
+        numbers = cars[rows.numbers] * np.exp(cars[rows.log_survival])
+        terms = [self._each(index, rates, cars) * numbers for rates in (pulse.survival, *pulse.fecundity)]
+        return np.concatenate([*terms, self._each(index, pulse.state, cars) * numbers.sum(axis=0)])
 
     def shared(self, formula: Node, key: str, lowest: float = -np.inf) -> float:
         value = self.bound.system.kernel([formula])(self.context)

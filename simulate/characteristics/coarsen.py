@@ -7,7 +7,7 @@ the old tail is thus treated loosely. Juveniles are not, however few survive, si
 import math
 
 from ...model.definition import Array
-from ...model.jit import inner
+from ...model.jit import call, inner
 from ..state import NODE_COUNT
 from .flow import TINY
 from .lanes import Lanes, exp, get, highest, larger, put, spread, total
@@ -15,6 +15,7 @@ from .polynomials import LEGENDRE, WEIGHTS, U
 from .work import BODY, HIGH, IMPORTANCE, LINEAGE, LOW, POINT, POPULATION, TAGS, Record, Work, copy_car
 
 _NEGLIGIBLE = 1e-20
+_JOINED = 2  # its place on the cutter's stack, after two bases
 
 
 @inner
@@ -32,7 +33,13 @@ def commit(work: Work, since: float) -> None:
         shape, floors = work.plan.shapes[population], work.bench.floors[population]
         older = _neighbour(work.cars, clock.count, car, shape)
         allowed = clock.rtol / math.sqrt(car[TAGS, IMPORTANCE])
-        if older < 0 or not _join(work.cars[older], car, shape, floors, allowed, work.cutter.stack):
+        if (
+            older >= 0
+            and _join(work.cars[older], car, shape, floors, allowed, work.cutter.stack)
+            and _keeps_sums(work, work.cars[older], car, shape)
+        ):
+            copy_car(work.cutter.stack[_JOINED], work.cars[older])
+        else:
             copy_car(car, work.cars[clock.count])
             clock.count += 1
 
@@ -122,8 +129,8 @@ def _mean(left: Lanes, right: Lanes, share: float) -> float:
 
 @inner
 def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: float, scratch: Array) -> bool:
-    """Replace `left` by one car for both, with their exact number, if that errs by less than allowed."""
-    bases, joined = scratch[:2], scratch[2]
+    """Make one car for both, with their exact number, and say whether it errs by less than allowed."""
+    bases, joined = scratch[:_JOINED], scratch[_JOINED]
     share = (left[TAGS, HIGH] - left[TAGS, LOW]) / (right[TAGS, HIGH] - left[TAGS, LOW])
     if not 0 < share < 1:
         return False
@@ -158,5 +165,27 @@ def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: floa
     if not wrong <= 0.3 * allowed * size:
         return False
     joined[TAGS, LOW] = left[TAGS, LOW]
-    copy_car(joined, left)
     return True
+
+
+@inner
+def _keeps_sums(work: Work, left: Array, right: Array, shape: Record) -> bool:
+    """Whether the joined car adds to each sum what the two did. A weight may be steep where they are smooth."""
+    gaps = work.solver.vector
+    for i in range(shape.sums):
+        gaps[i] = 0.0
+    _add_terms(work, left, shape, 1.0)
+    _add_terms(work, right, shape, 1.0)
+    _add_terms(work, work.cutter.stack[_JOINED], shape, -1.0)
+    for i in range(shape.sums):
+        if abs(gaps[i]) > max(0.1 * work.clock[0].rtol, 1e-14) * work.census.sizes[shape.first_input + i]:
+            return False
+    return True
+
+
+@inner
+def _add_terms(work: Work, car: Array, shape: Record, sign: float) -> None:
+    call(shape.census, work.bench.context, car[BODY:], work.census.out, NODE_COUNT, NODE_COUNT)
+    weight = sign * exp(get(car, BODY + shape.log_survival)) * get(WEIGHTS)
+    for i in range(shape.sums):
+        work.solver.vector[i] += total(get(work.census.out, 1 + i) * weight)

@@ -114,3 +114,12 @@ def tail(values: Lanes) -> float:
     change = values - values[0]
     last = abs(total(change * get(PROJECT, NODE_COUNT - 1)))
     return 0.2 * (last + 0.1 * abs(total(change * get(PROJECT, NODE_COUNT - 2))))
+
+
+@inner
+def gauss_error(values: Lanes) -> float:
+    """An estimate of the error in their mean. It lies in the coefficient of degree 16, reached by their decay."""
+    change = values - values[0]
+    last = abs(total(change * get(PROJECT, 7))) + abs(total(change * get(PROJECT, 6)))
+    middle = abs(total(change * get(PROJECT, 3))) + abs(total(change * get(PROJECT, 2)))
+    return last * (last / (middle + last + 1e-290)) ** 3

@@ -14,7 +14,7 @@ from ...model.definition import Array
 from ...model.jit import call, inner
 from ..state import NODE_COUNT
 from .exits import exit_times, find_cuts, find_suspects, guard_roughness, widen_hugged
-from .flow import GRID_SIZE, accumulate, flow, roughness, set_inputs
+from .flow import GRID_SIZE, accumulate, flow, quadrature_error, roughness, set_inputs
 from .lanes import Lanes, anywhere, get, highest, put, spread
 from .polynomials import POINTS, STAGES, TO_POWERS, U, interpolate, set_lagrange, tail
 from .work import (
@@ -161,7 +161,7 @@ def _advance(work: Work, height: int, reach: float) -> int:
     can_refine = _remaining(piece) * stride > 1e-14 and (
         piece[TAGS, FATE] <= STAYS or _remaining(piece) > 1e-9
     )
-    can_halve = can_refine and piece[TAGS, FRACTION] > 1e-9 and margin < 0.01
+    can_halve = (can_refine or reach == 0) and piece[TAGS, FRACTION] > 1e-9 and margin < 0.01
     if piece[TAGS, FATE] == UNKNOWN and shape.guards:
         guards, sizes = bench.rates[1 : 1 + shape.guards], bench.rates[shape.first_size :]
         slow = 100 * (end - start) * clock.step / clock.longest_step + 1e-3
@@ -185,7 +185,7 @@ def _advance(work: Work, height: int, reach: float) -> int:
         return _push(cutter, height)
     if error == np.inf:
         return -1
-    if can_halve and roughness(body, shape, bench.floors[population]) * weight > 1:
+    if can_halve and _is_too_wide(work, piece, weight):
         return _push_halves(cutter, shape, height, 0.0, 1.0)
     accumulate(bench, clock, shape, start, end)
     if stride < 1:
@@ -194,6 +194,18 @@ def _advance(work: Work, height: int, reach: float) -> int:
     if piece[TAGS, FATE] <= STAYS:
         return 0 if _arrive(piece, body, shape, work.moved, clock) else -1
     return _push(cutter, height) if _cross(bench, clock, shape, piece, weight, reach) else 0
+
+
+@inner
+def _is_too_wide(work: Work, piece: Array, weight: float) -> bool:
+    """Whether, after its flow, the piece's nodes fail to resolve its members or their part in a sum."""
+    clock, bench, population = work.clock[0], work.bench, int(piece[TAGS, POPULATION])
+    shape = work.plan.shapes[population]
+    if roughness(bench.grid[clock.body_row :], shape, bench.floors[population]) * weight > 1:
+        return True
+    if piece[PACE, DOOMED]:
+        return False
+    return bool(quadrature_error(bench, clock, shape, work.census.sizes, piece[TAGS, FRACTION]) > clock.rtol)
 
 
 @inner

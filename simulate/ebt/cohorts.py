@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model.definition import Array, Indices
 from ...model.system import Rows
-from ..admission import interpolation
+from ..refinement import divided
 from ..state import NODE_WEIGHTS, NODES, Members
 from .train import Layout
 
@@ -36,11 +36,7 @@ def slices_per_car(members: Members, rows: Rows, growth: Array, interval: float,
 def slice_cars(members: Members, rows: Rows, slices: Indices) -> Members:
     """The slices as cars of their own, with log survival 0 and together just as many individuals."""
     car = np.repeat(np.arange(len(slices)), slices)
-    place = np.arange(len(car)) - np.repeat(np.cumsum(slices) - slices, slices)
-    u = (place[:, None] + NODES) / slices[car, None]
-    # Rows that are constant in a car stay exactly so: its members may sit on a threshold.
-    first = members.cars[:, car, :1]
-    cars = first + np.einsum("rck,cnk->rcn", members.cars[:, car] - first, interpolation(u))
+    cars = divided(members, rows, slices).cars
     numbers = np.maximum(cars[rows.numbers], 0) * np.exp(cars[rows.log_survival])
     wholes = (members.cars[rows.numbers] * np.exp(members.cars[rows.log_survival])) @ NODE_WEIGHTS
     for row, sliced, whole in zip(rows.numbers, numbers, wholes, strict=True):

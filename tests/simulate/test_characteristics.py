@@ -302,6 +302,20 @@ def test_nobody_dies_at_a_pole_that_a_steep_logistic_hazard_does_not_have(one, r
     assert values["N"] == pytest.approx(exact, rel=3 * rtol)
 
 
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8])
+def test_a_steep_curve_of_maturity_is_resolved_along_a_car(rtol):
+    population = {
+        "growth": {"x": 1},
+        "mortality": 0.05,
+        "births": [{"state": {"x": 0}, "influx": 1}],
+        "integrals": {"mature": "1 / (1 + exp(-3 * (x - 10)))"},
+        "initial": {"birth_rate": 1},
+    }
+    exact = integral(lambda x: np.exp(-0.05 * x) / (1 + np.exp(-3 * (x - 10))), 0, 800, 5, 10, 15, 100)
+    values = sample(population, np.linspace(0, 60, 13), rtol=rtol)
+    assert values["mature"] == pytest.approx(exact, rel=10 * rtol)
+
+
 def test_a_fault_leaves_the_last_good_state():
     population = {
         "growth": {"x": -1},

@@ -169,3 +169,10 @@ def test_an_event_does_not_trip_over_the_last_of_the_old():
     )
     result = run(model, until=16, save_every=2)
     assert result.fish.values[[1, -1]] == pytest.approx([13.341 / 1.721 / 2, 13.341 / 1.721], rel=1e-5)
+
+
+def test_a_steep_selectivity_is_resolved_along_a_car():
+    harvest = {"at": 1, "populations": {"fish": {"survival": "1 / (1 + exp(30 * (x - 1.3)))"}}}
+    result = run(fish({"events": [harvest]}, initial=EVEN), until=2)
+    exact = 1 - (math.log1p(math.exp(21)) - math.log1p(math.exp(-9))) / 30
+    assert last(result, "fish") == pytest.approx(exact, rel=1e-7)
