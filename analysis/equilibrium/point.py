@@ -31,6 +31,7 @@ class Point:
     ) -> None:
         self.steady, self.unknowns, self.error = steady, unknowns, error
         self.values = steady.bound.values if values is None else values
+        self._tries_fewer = True
 
     @cached_property
     def bound(self) -> Bound:
@@ -73,6 +74,12 @@ class Point:
         """The unknowns of species that an invading host comes without. They act on nothing."""
         return sorted({i for species in self.absent for i in species.members} - self._linearised[1])
 
+    def whole(self) -> "Point":
+        """The same point, at which a rare host is taken to come with all that it can carry."""
+        whole = Point(self.steady, self.unknowns, self.values, self.error)
+        whole._tries_fewer = False
+        return whole
+
     @cached_property
     def _linearised(self) -> tuple[Balance, set[int]]:
         """With the absent unknowns that take part in an invasion."""
@@ -90,7 +97,7 @@ class Point:
                     return balance, missing
         # Ratios matter even to the rare: those free of an infection or an allele may grow where others cannot.
         best = self._among_rare(missing)
-        for species in (one for one in self.absent if one not in self.arrivals):
+        for species in (one for one in self.absent if one not in self.arrivals and self._tries_fewer):
             fewer = missing - set(species.members)
             if fewer != missing and all(host.pivot in fewer for host in self.arrivals):
                 with suppress(InputError, NumericalError):
@@ -105,13 +112,11 @@ class Point:
         for _ in range(100):
             balance = self.steady.balance(rare, self.values)
             margin, mix = _dominant(balance.jacobian[np.ix_(missing, missing)])
-            if mix.min() < -1e-9:  # far from settled, so go on by half a generation
-                mix = np.maximum(2 * rare[missing] + balance.residual[missing], 0)
-                mix /= mix.max()
-            if np.abs(_RARE * mix - rare[missing]).max() < 1e-10 * _RARE:
+            if np.abs(_RARE * np.abs(mix) - rare[missing]).max() < 1e-10 * _RARE:
                 break
-            rare[missing] = _RARE * (mix + 1e-12)
-        return margin, balance, members
+            rare[missing] = _RARE * (np.abs(mix) + 1e-12)
+        # A make-up with negative parts is no population, and any other is to be preferred.
+        return margin if mix.min() > -1e-9 else -math.inf, balance, members
 
     @cached_property
     def roughness(self) -> float:

@@ -69,10 +69,12 @@ def kept_absent(steady: Steady, guess: Mapping[str, float]) -> Mask:
     zero = steady.absences.nil.copy()
     spared = [steady.names.index(name) for name, x in guess.items() if x and name in steady.names]
     for name in (name for name, x in guess.items() if x == 0):
-        if (places := _places(steady, name)) and (
-            least := steady.absences.least_with(places, spared)
-        ) is not None:
+        if not (places := _places(steady, name)):
+            continue
+        if (least := steady.absences.least_with(places, spared)) is not None:
             zero |= least
+        elif own := [s for s in steady.species if s.name == name and not set(spared) & set(s.members)]:
+            zero[list(own[0].members)] = True
     return steady.absences.with_followers(zero)
 
 
@@ -97,7 +99,7 @@ def complete(steady: Steady, guess: Mapping[str, float], zero: Mask) -> Array:
         unknowns = (unknowns + _settle_sums(steady, unknowns, given, guess)) / 2
     for species in sorted(steady.species, key=lambda species: -len(species.members)):
         if not zero[species.pivot] and not unknowns[species.pivot]:
-            unknowns = np.where(given, unknowns, seed(Point(steady, unknowns), species))
+            unknowns = np.where(given, unknowns, seed(Point(steady, unknowns).whole(), species))
     return unknowns
 
 
@@ -173,3 +175,6 @@ def _neighbours(point: Point, rescale: bool) -> Iterator[Array]:
     for species in point.arrivals:
         starts = list(stocked(point, species))
         yield from starts or ([seed(point, species)] if point.invasion(species)[0] > 0 else [])
+        # The make-up that grows fastest leaves out the other alleles, and with them their equilibria.
+        if set(species.core) & set(point.unfelt):
+            yield from stocked(point.whole(), species)
