@@ -12,7 +12,20 @@ from ..state import NODE_COUNT
 from .flow import TINY
 from .lanes import Lanes, exp, get, highest, larger, put, spread, total
 from .polynomials import LEGENDRE, WEIGHTS, U
-from .work import BODY, HIGH, IMPORTANCE, LINEAGE, LOW, POINT, POPULATION, TAGS, Record, Work, copy_car
+from .work import (
+    BODY,
+    HIGH,
+    IMPORTANCE,
+    LINEAGE,
+    LOW,
+    POINT,
+    POPULATION,
+    TAGS,
+    Record,
+    Work,
+    copy_car,
+    heeds_sums,
+)
 
 _NEGLIGIBLE = 1e-20
 _JOINED = 2  # its place on the cutter's stack, after two bases
@@ -171,6 +184,8 @@ def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: floa
 @inner
 def _keeps_sums(work: Work, left: Array, right: Array, shape: Record) -> bool:
     """Whether the joined car adds to each sum what the two did. A weight may be steep where they are smooth."""
+    if not heeds_sums(work.cutter.stack[_JOINED], work.clock[0]):
+        return True
     gaps = work.solver.vector
     for i in range(shape.sums):
         gaps[i] = 0.0

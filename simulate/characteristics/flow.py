@@ -191,16 +191,15 @@ def roughness(body: Array, shape: Record, floors: Array) -> float:
 def quadrature_error(bench: Bench, clock: Record, shape: Record, sizes: Array, fraction: float) -> float:
     """The largest relative error that the piece's nodes leave in a sum, as under a steep curve of maturity."""
     body, error = bench.grid[clock.body_row :], 0.0
-    survival = exp(get(body, shape.log_survival, STAGES))
+    survival = exp(get(body, shape.log_survival, STAGES)) * get(WEIGHTS)
     for index in range(shape.sums):
         term = spread(0.0)
         for member in range(shape.classes):
             weight = get(bench.rates, shape.first_weight + index * shape.classes + member, STAGES)
             term += weight * get(body, shape.first_number + member, STAGES)
-        term *= survival
         # A sum that starts from nothing is at least what the whole car adds, of which this is a fraction.
-        size = max(total(abs(term) * get(WEIGHTS)) / fraction, sizes[shape.first_input + index]) + TINY
-        error = max(error, gauss_error(term) / size)
+        size = max(total(abs(term) * survival) / fraction, sizes[shape.first_input + index]) + TINY
+        error = max(error, gauss_error(term) * total(survival) / size)
     return error
 
 

@@ -45,6 +45,7 @@ from .work import (
     Record,
     Work,
     copy_car,
+    heeds_sums,
 )
 
 _MOST_FLOWS = 50_000  # for one car in one step; with more, the step is shortened
@@ -185,7 +186,7 @@ def _advance(work: Work, height: int, reach: float) -> int:
         return _push(cutter, height)
     if error == np.inf:
         return -1
-    if can_halve and _is_too_wide(work, piece, weight):
+    if can_halve and _is_too_wide(work, piece, weight if can_refine else 0.0):
         return _push_halves(cutter, shape, height, 0.0, 1.0)
     accumulate(bench, clock, shape, start, end)
     if stride < 1:
@@ -203,7 +204,7 @@ def _is_too_wide(work: Work, piece: Array, weight: float) -> bool:
     shape = work.plan.shapes[population]
     if roughness(bench.grid[clock.body_row :], shape, bench.floors[population]) * weight > 1:
         return True
-    if piece[PACE, DOOMED]:
+    if piece[PACE, DOOMED] or not heeds_sums(piece, clock):
         return False
     return bool(quadrature_error(bench, clock, shape, work.census.sizes, piece[TAGS, FRACTION]) > clock.rtol)
 

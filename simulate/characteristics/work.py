@@ -152,3 +152,10 @@ class Work(NamedTuple):
 def copy_car(source: Array, target: Array) -> None:
     for row in range(len(source)):
         put(get(source, row), target, row)
+
+
+@inner
+def heeds_sums(car: Array, clock: Record) -> bool:
+    """Whether a car may be made narrower for the sake of a sum. One that cancels to noise would ask for ever."""
+    is_wide = car[TAGS, LINEAGE] < 0 or car[TAGS, HIGH] - car[TAGS, LOW] > clock.longest_step / 16
+    return bool(is_wide and clock.count < 2000)
