@@ -17,7 +17,7 @@ from ..simulate.scales import scales
 from ..simulate.simulation import OutOfTime, Simulation, choose_method, default_step
 from ..simulate.state import State
 from .equilibrium.point import Point
-from .equilibrium.reduced import seed
+from .equilibrium.reduced import traces
 from .equilibrium.species import Species
 from .equilibrium.spectrum import Spectrum, spectrum
 from .modes import leading_mode, mean_rate
@@ -201,5 +201,4 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
 
 def _seeded(point: Point, seeds: list[Species], size: float) -> State:
     """The equilibrium with a trace of each absent species, without which none could show that it invades."""
-    traces = sum((seed(point, species) - point.unknowns for species in seeds), 0 * point.unknowns)
-    return Point(point.steady, point.unknowns + size * traces, point.values).state()
+    return Point(point.steady, point.unknowns + size * traces(point, seeds), point.values).state()

@@ -47,14 +47,9 @@ def admit(
     that have been changed since. Whoever has stopped on a threshold of the others stays on its side.
     """
     rows = system.rows[index]
-    kernel, reads_sums = system.once(_kernels)[index]
-    switches = system.equations.populations[index].stages.switches
-    kinds = [switch.kind for switch in switches]
-    kept = [
-        k
-        for k, reading in enumerate(() if moved is None else read_all(switches))
-        if not set(moved or ()).intersection(symbols([reading], "state"))
-    ]
+    kernel, reads_sums, states_read = system.once(_kernels)[index]
+    kinds = [switch.kind for switch in system.equations.populations[index].stages.switches]
+    kept = [] if moved is None else [k for k, read in enumerate(states_read) if read.isdisjoint(moved)]
     latches = [row for row, kind in zip(rows.modes, kinds, strict=True) if kind == "latch"]
     watches = [row for row, kind in zip(rows.modes, kinds, strict=True) if kind == "watch"]
 
@@ -92,8 +87,10 @@ def living(rows: Rows, members: Members) -> Members:
     )
 
 
-def _kernels(system: System) -> list[tuple[Kernel, bool]]:
-    """For each population, a kernel of `reread` and ties, and whether what cannot be undone depends on a sum."""
+def _kernels(system: System) -> list[tuple[Kernel, bool, list[set[int]]]]:
+    """For each population, a kernel of `reread` and ties, whether what cannot be undone depends on a sum,
+    and the states that each switch reads.
+    """
     found = []
     for rates, rows in zip(system.equations.populations, system.rows, strict=True):
         after = rates.reread
@@ -104,5 +101,6 @@ def _kernels(system: System) -> list[tuple[Kernel, bool]]:
         )
         modes = dict(zip((switch.variable for switch in rates.stages.switches), after.modes, strict=True))
         ties = substitute([is_tied(switch) for switch in rates.stages.switches], modes)
-        found.append((system.kernel([*Rows.after(after), *ties], rows.symbols), reads_sums))
+        states_read = [set(symbols([reading], "state")) for reading in read_all(rates.stages.switches)]
+        found.append((system.kernel([*Rows.after(after), *ties], rows.symbols), reads_sums, states_read))
     return found

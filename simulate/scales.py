@@ -91,9 +91,8 @@ def _timing(system: System, newborn: Newborn) -> _Timing | None:
     lifetime = min(max(expectancy, generation), 10 * replacement)
     stages = np.diff(life.ends[0, life.fired >= 0], prepend=0)
     if any(birth.inherits for birth in population.births):
-        stages = stages[
-            1:
-        ]  # newborns are spread out, so how soon this one leaves its first stage says little
+        # Newborns are spread out, so how soon this one leaves its first stage says little.
+        stages = stages[1:]
     pace = max(min(expectancy, replacement, stages.min(initial=math.inf)), lifetime / 20)
     return _Timing(pace, lifetime, replaces)
 

@@ -13,7 +13,7 @@ from ..equilibrium.newton import family_directions
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
 from ..equilibrium.search import complete, without
-from ..equilibrium.species import Species
+from ..equilibrium.species import Species, outermost
 from .path import Path, Zero
 from .records import Branch, Special, Stability
 from .sheet import Sheet, Window
@@ -145,7 +145,7 @@ class Diagram:
                 self.add(branch, "fold", zero)
         absent = [species for species in self.window.steady.species if species not in sheet.species]
         points = {id(node): sheet.point(node.y) for node in path.nodes}
-        for species in (one for one in absent if not any(map(one.is_within, absent))):
+        for species in outermost(absent):
             for zero in path.zeros(partial(_margin, sheet, species, points), 1e-13):
                 self._invade(branch, species, zero)
         for species, node in losses(branch):

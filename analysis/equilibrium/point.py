@@ -17,7 +17,7 @@ from ...simulate.life import Life, lifecycle
 from ...simulate.life_stationary import CAR_TOLERANCE, as_members
 from ...simulate.state import State
 from ...simulate.values import named_values
-from .species import Species
+from .species import Species, outermost
 from .steady import Balance, Steady
 
 _RARE = 1e-40
@@ -56,8 +56,7 @@ class Point:
 
     @cached_property
     def arrivals(self) -> list[Species]:
-        """The absent that could come next: no consumer before its resource, no allele before its population."""
-        return [one for one in self.absent if not any(one.is_within(host) for host in self.absent)]
+        return outermost(self.absent)
 
     @property
     def present(self) -> list[int]:

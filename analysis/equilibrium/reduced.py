@@ -143,3 +143,8 @@ def seed(point: Point, species: Species) -> Array:
     if amplitude > 1e20:  # it never matters
         amplitude = abs(steady.environment()[species.pivot]) or 1.0
     return np.asarray(point.unknowns + amplitude * direction)
+
+
+def traces(point: Point, absent: list[Species]) -> Array:
+    """What the seeds of these species add to the point's unknowns."""
+    return sum((seed(point, species) - point.unknowns for species in absent), 0 * point.unknowns)

@@ -28,6 +28,11 @@ class Species(NamedTuple):
         return set(self.members) < set(host.members)
 
 
+def outermost(absent: Sequence[Species]) -> list[Species]:
+    """Those that could arrive next: no consumer before its resource, and no allele before its population."""
+    return [one for one in absent if not any(one.is_within(host) for host in absent)]
+
+
 def birth_places(definition: Definition) -> list[range]:
     """Where each population's birth rates stand among the unknowns."""
     places, start = [], len(definition.inputs)

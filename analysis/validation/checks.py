@@ -16,7 +16,7 @@ from ..attractor import Attractor, settle
 from ..continuation.spectra import Residents, resident_spectrum, with_invaders
 from ..crosscheck import cross_check
 from ..equilibrium.point import Point
-from ..equilibrium.reduced import seed
+from ..equilibrium.reduced import traces
 from ..nudge import nudged
 from ..result import number
 
@@ -116,11 +116,11 @@ def fate_check(point: Point, stable: bool, rate: complex) -> Check:
 
 def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State]:
     """Whether a nudge, with a trace of each absent species, dies out. And the last state."""
-    traces = sum((seed(point, species) - point.unknowns for species in point.arrivals), 0 * point.unknowns)
-    start = Point(point.steady, point.unknowns + size * traces, point.values).state()
+    added = traces(point, point.arrivals)
+    start = Point(point.steady, point.unknowns + size * added, point.values).state()
     model, deadline = point.bound.model, time.thread_time() + _SECONDS
     run = Simulation(model, nudged(point.bound, start, size), rtol=size * 1e-4)
-    levels = np.abs(point.inputs) + np.abs(traces[: len(point.inputs)]) * (point.inputs == 0)
+    levels = np.abs(point.inputs) + np.abs(added[: len(point.inputs)]) * (point.inputs == 0)
     lifetime = scales(model).lifetime
     window = max(2 * lifetime, min(2 * math.pi / rate.imag if rate.imag > 0 else 0, 200 * lifetime))
     # Quick modes die out first, and could pass for a return while a slow one is still small.
