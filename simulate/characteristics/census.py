@@ -73,7 +73,7 @@ def _add_up(work: Work) -> bool:
     for population in range(len(census.ages)):
         census.ages[population] = 0.0
         for member in range(census.classes.shape[1]):
-            census.classes[population, member] = 0.0
+            census.classes[population, member] = census.leaving[population, member] = 0.0
     faulty = False
     for index in range(clock.moved_count):
         body, population = work.moved[index, BODY:], int(work.moved[index, TAGS, POPULATION])
@@ -101,6 +101,8 @@ def _add_up(work: Work) -> bool:
             numbers = get(body, shape.first_number + member) * weight
             census.shares[index, shape.sums + member] = total(abs(numbers))
             census.classes[population, member] += total(numbers)
+            loss = get(out, 1 + 2 * shape.sums + shape.couplings + shape.levers + member)
+            census.leaving[population, member] += total(numbers * loss)
             census.ages[population] += total(abs(numbers) * get(body, 0))
     for i in range(clock.variables, len(census.values)):
         # Where births all but cease, a car's polynomial may dip below zero, and must not take a sum with it.

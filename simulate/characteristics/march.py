@@ -14,10 +14,12 @@ from .iteration import apply_update, find_update, input_error, set_variable_matr
 from .lanes import spread
 from .polynomials import POINTS, STAGES, TIMES, horner_slope, value_at
 from .sweep import set_powers, sweep
-from .work import CHATTERING, FAULTY, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, UNSETTLED, Record, Work
+from .work import CHATTERING, FAULTY, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, UNSETTLED, Census, Record, Work
 
 MOST_SWEEPS = 14
 _MOST_FORCED = 300
+# Where a jump alone spoils a step, aiming at it converges in two or three tries.
+_MOST_AIMS = 6
 
 
 @entry
@@ -115,7 +117,7 @@ def _find_step(work: Work, until: float) -> bool:
     clock = work.clock[0]
     remaining, wanted = until - clock.t, clock.wanted_step
     _predict(work, remaining if remaining < 1.05 * wanted else min(wanted, remaining / 2))
-    changes_left = 5 + 2 * len(work.plan.flag_of)
+    changes_left, aims_left = 5 + 2 * len(work.plan.flag_of), _MOST_AIMS
     for _ in range(200):
         # A flag that will not rest is held for one very short step.
         error, reach, boundary = _try_step(work, changes_left == 0)
@@ -126,13 +128,16 @@ def _find_step(work: Work, until: float) -> bool:
             changes_left -= 1
             if not changes_left:
                 _shorten(work, min(1.0, max(clock.rtol, 1e-8) * clock.longest_step / clock.step))
-        elif reach < 1:
+        elif reach < 1 and (aims_left or error <= 1):
             _shorten(work, reach)
+            aims_left -= error > 1
         elif error <= 1:
             dithers = clock.step < 1e-7 * min(wanted, remaining)
             _plan_next_step(clock, error, changes_left == 0 or dithers)
             return bool(clock.status == RUNNING)
-        elif not _retreat(work, error):
+        elif _retreat(work, error):
+            aims_left = _MOST_AIMS
+        else:
             break
     clock.status = STALLED
     return False
@@ -271,9 +276,11 @@ def _adopt(work: Work, t: float) -> None:
     clock, census, solver = work.clock[0], work.census, work.solver
     for i in range(len(work.inputs)):
         work.inputs[i] = census.values[i]
+    residence = _shortest_residence(census)
     for population in range(len(work.plan.shapes)):
         shape = work.plan.shapes[population]
         memory = max(clock.longest_step, census.ages[population] / (census.sizes[shape.first_input] + 1e-290))
+        memory = min(memory, residence)
         for i in range(shape.first_input, shape.first_input + shape.sums):
             work.memories[i] = memory
             work.scales[i] = max(census.sizes[i], work.scales[i] * math.exp(-3 * (t - clock.t) / memory))
@@ -281,3 +288,15 @@ def _adopt(work: Work, t: float) -> None:
     commit(work, clock.t)
     clock.t = t
     clock.steps += 1
+
+
+@inner
+def _shortest_residence(census: Census) -> float:
+    """The least mean time spent in a class. An error in a sum renews such a class within that time."""
+    residence = np.inf
+    for population in range(len(census.classes)):
+        for member in range(census.classes.shape[1]):
+            number, leaving = census.classes[population, member], census.leaving[population, member]
+            if number > 0 and leaving > 0:
+                residence = min(residence, number / leaving)
+    return float(residence)

@@ -164,7 +164,7 @@ class _Builder:
                 tame([rates.hazard, *guards, *sizes, *losses, *flows, *weights]), grid_rows
             ),
             "cross": self.compile(tame(Rows.after(rates.cross)), grid_rows),
-            "census": self.compile([*self.census(index), *leverage.values()], rows.symbols),
+            "census": self.compile([*self.census(index), *leverage.values(), *tame(losses)], rows.symbols),
         }
         self.levers += leverage
         self.huggable += _huggable(rates)

@@ -210,6 +210,7 @@ def _allocate(bound: Bound, layout: Layout, state: State) -> Work:
         sizes=np.zeros(inputs),
         positive=np.zeros(inputs),
         classes=np.zeros((populations, shapes["classes"].max())),
+        leaving=np.zeros((populations, shapes["classes"].max())),
         leverage=np.zeros(inputs),
         ages=np.zeros(populations),
         shares=np.zeros((len(cars) + 1, (shapes["sums"] + shapes["classes"]).max())),

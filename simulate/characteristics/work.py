@@ -128,6 +128,7 @@ class Census(NamedTuple):
     sizes: Array  # [input]: the sum of the absolute contributions
     positive: Array  # [input]: the sum with negative numbers left out
     classes: Array  # [population, class]
+    leaving: Array  # [population, class]: how many leave it in a unit of time, beyond the common hazard
     leverage: Array  # [input]: how far it moves such a threshold, relative to the terms compared
     ages: Array  # [population]: the mean
     shares: Array  # [car, sum and then class]
