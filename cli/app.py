@@ -76,7 +76,7 @@ def _application(arguments: Sequence[str]) -> typer.Typer:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from ..simulate.stamp import version
+        from ..model.version import version
 
         print(f"structpop {version()}")
         raise typer.Exit

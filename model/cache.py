@@ -2,15 +2,17 @@
 
 import hashlib
 import os
-import tempfile
+import secrets
 from contextlib import suppress
 from pathlib import Path
 
 from platformdirs import user_cache_path
 
+_VARIABLE = "STRUCTPOP_CACHE"
+
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("STRUCTPOP_CACHE") or user_cache_path("structpop", appauthor=False))
+    return Path(os.environ.get(_VARIABLE) or user_cache_path("structpop", appauthor=False))
 
 
 def fetch(key: str) -> bytes | None:
@@ -26,14 +28,15 @@ def fetch(key: str) -> bytes | None:
 def store(key: str, content: bytes) -> None:
     path = _path(key)
     with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        handle, draft = tempfile.mkstemp(dir=path.parent)
+        # A folder that the user chose may be meant for sharing, so there the umask alone sets who can read.
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o777 if os.environ.get(_VARIABLE) else 0o700)
+        draft = path.with_name(f".{secrets.token_hex(6)}.part")
         try:
-            with os.fdopen(handle, "wb") as file:
+            with draft.open("xb") as file:
                 file.write(_checksum(key, content) + content)
             os.replace(draft, path)
         finally:
-            Path(draft).unlink(missing_ok=True)
+            draft.unlink(missing_ok=True)
 
 
 def _path(key: str) -> Path:

@@ -7,6 +7,7 @@ nothing is rearranged: a formula is evaluated as it was written.
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
@@ -66,6 +67,11 @@ class Node:
     def __invert__(self) -> Node:
         return apply("eq", self, 0)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As a flat list, since a formula can be deeper than pickle recurses."""
+        places = {node: place for place, node in enumerate(walk([self]))}
+        return _rebuild, ([(n.op, [places[arg] for arg in n.args], n.value, n.index) for n in places],)
+
     @property
     def is_symbol(self) -> bool:
         return not self.args and self.op != "const"
@@ -102,6 +108,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 _NODES: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
+_INTERNING = threading.Lock()
 
 
 def _intern(op: str, args: tuple[Node, ...] = (), value: float = 0.0, index: int = 0) -> Node:
@@ -112,8 +119,16 @@ def _intern(op: str, args: tuple[Node, ...] = (), value: float = 0.0, index: int
         node.kinds = frozenset([op]) if node.is_symbol else frozenset().union(*(a.kinds for a in args))
         if op in ("once", "load", "cell"):
             node.kinds |= {"once" if op == "once" else "data"}
-        _NODES[key] = node
+        with _INTERNING:  # another thread may have made it meanwhile
+            node = _NODES.setdefault(key, node)
     return node
+
+
+def _rebuild(steps: Sequence[tuple[str, Sequence[int], float, int]]) -> Node:
+    nodes: list[Node] = []
+    for op, args, value, index in steps:
+        nodes.append(_intern(op, tuple(nodes[arg] for arg in args), value, index))
+    return nodes[-1]
 
 
 def constant(value: Operand) -> Node:

@@ -2,30 +2,32 @@
 
 `@inner` marks a function that only compiled code calls, and `@entry` one that Python calls. Neither may
 allocate: callers pass work arrays. That spares every call the reference counting of its arrays. Entries are
-cached on disk, keyed by the text of every compiled module that they import, so a compiled module's
-constants must come from compiled modules.
+cached on disk, keyed by the text of the modules that they are made from.
 """
 
-import hashlib
 import pickle
-import re
 import sys
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import llvmlite
 import numba
 from llvmlite import ir
 from llvmlite.binding import Linkage, parse_assembly
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from . import cache as disk
 from .definition import Array
+from .exclusive import EXCLUSIVE
 from .progress import announce
+from .sources import fingerprint
+from .version import version
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -63,26 +65,44 @@ class _Whole(JITCodeLibrary):  # type: ignore[misc]
         super()._optimize_final_module()
 
 
+@contextmanager
+def _enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for the user's own functions. Ours call machine code, and cannot run as Python."""
+    with global_compiler_lock:
+        disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
+
+
 def _pipeline(library: type) -> type:
     class Pipeline(compiler.Compiler):  # type: ignore[misc]
+        @_enabled()
+        def __init__(self, *args: Any, **options: Any) -> None:
+            super().__init__(*args, **options)  # Numba loads its own library here
+
+        @_enabled()
         def compile_extra(self, function: Callable[..., Any]) -> Any:
             self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
-            return super().compile_extra(function)
+            with EXCLUSIVE:  # Numba changes the warning filters as it infers types
+                return super().compile_extra(function)
 
     return Pipeline
 
 
+@_enabled()
 def inner(function: Function) -> Function:
     return cast(
         Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True, pipeline_class=_pipeline(_Part))(function)
     )
 
 
+@_enabled()
 def entry(function: Function) -> Function:
     dispatcher = numba.njit(**_OPTIONS, nogil=True, pipeline_class=_pipeline(_Whole))(function)
-    if not numba.config.DISABLE_JIT:
-        dispatcher._cache = _DiskCache(function)
+    dispatcher._cache = _DiskCache(function)
     return cast(Function, dispatcher)
 
 
@@ -122,21 +142,6 @@ class _DiskCache(NullCache):  # type: ignore[misc]
             disk.store(self._key(signature, result.codegen), serialize.dumps(result._reduce()))
 
     def _key(self, signature: Any, codegen: Any) -> str:
-        return repr(
-            (sys.version, numba.__version__, codegen.magic_tuple(), self._name, signature, _stamp(self._file))
-        )
-
-
-@cache
-def _stamp(file: Path) -> str:
-    """A hash of this module and of all compiled modules that `file` imports, directly or not."""
-    texts = {Path(__file__): Path(__file__).read_text("utf-8")}
-    pending = [file]
-    while pending:
-        if (path := pending.pop()) in texts or not path.is_file():
-            continue
-        if re.search(r"^@(inner|entry)", text := path.read_text("utf-8"), re.MULTILINE):
-            texts[path] = text
-            for dots, name in re.findall(r"^from (\.+)([\w.]+) import", text, re.MULTILINE):
-                pending.append(path.parents[len(dots) - 1].joinpath(*name.split(".")).with_suffix(".py"))
-    return hashlib.sha256("".join(sorted(texts.values())).encode()).hexdigest()
+        versions = (sys.version, version(), numba.__version__, llvmlite.__version__)
+        settings = (codegen.magic_tuple(), numba.config.OPT, numba.config.BOUNDSCHECK)
+        return repr((versions, settings, self._name, signature, fingerprint(self._file)))

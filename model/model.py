@@ -152,6 +152,10 @@ class Bound:
         self.definition: Definition = self.system.definition
         self.values: Array = model._values
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Not as the model's text, which a derived system is no part of."""
+        return _bound_from, (vars(self.model),)
+
     def derive(self, system: System, values: Array | None = None) -> "Bound":
         """A variant for the package's own use, such as one with a mutant added. Its text stays the same."""
         variant = copy.copy(self.model)
@@ -197,6 +201,12 @@ class Bound:
     @property
     def is_autonomous(self) -> bool:
         return not self.definition.events and not any("time" in formula.kinds for formula in self.dynamics)
+
+
+def _bound_from(parts: Mapping[str, Any]) -> Bound:
+    model = object.__new__(Model)
+    vars(model).update(parts)
+    return Bound(model)
 
 
 def parse_model(

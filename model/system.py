@@ -1,6 +1,6 @@
 """A model without its parameter values: where each symbol lives in memory, and the kernels built on that."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 from .crossing import Crossing
@@ -67,20 +67,30 @@ class System:
             *_numbered("parameter", len(self.parameters)),
         )
         self._places = {node: place for place, node in enumerate(self.context_symbols)}
-        self._kernels: dict[tuple[tuple[Node, ...], tuple[Node, ...]], Kernel] = {}
+        self._kernels: dict[tuple[object, ...], Kernel] = {}
         self._built: dict[Callable[..., Any], Any] = {}
 
-    def kernel(self, formulas: Sequence[Node], rows: Sequence[Node] = ()) -> Kernel:
-        """Compile formulas. Symbols listed in `rows` come from a table, and all others from the context."""
-        key = (tuple(formulas), tuple(rows))
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What has been built holds addresses of this process, and is built again in another."""
+        return System, (self.definition,)
+
+    def kernel(
+        self, formulas: Sequence[Node], rows: Sequence[Node] = (), places: Mapping[Node, int] | None = None
+    ) -> Kernel:
+        """Compile formulas. Symbols listed in `rows` come from a table, and all others from the context.
+
+        `places` says where, for a context that is laid out otherwise than the system's.
+        """
+        key = (tuple(formulas), tuple(rows), places and tuple(places.items()))
         if key not in self._kernels:
-            self._kernels[key] = Kernel(formulas, self._places, rows, self.data)
+            # Of two threads' kernels the first must stay, since its address may be in use.
+            self._kernels.setdefault(key, Kernel(formulas, places or self._places, rows, self.data))
         return self._kernels[key]
 
     def once(self, build: Callable[["System"], Built]) -> Built:
         """What `build` makes of this system, made once and kept for all parameter values."""
         if build not in self._built:
-            self._built[build] = build(self)
+            self._built.setdefault(build, build(self))
         return cast(Built, self._built[build])
 
 

@@ -69,7 +69,7 @@ class Lifecycle:
     """
 
     def __init__(self, system: System, index: int, watch: Sequence[Node] = ()) -> None:
-        self.system, self.index = system, index
+        self.system, self.index, self._watch = system, index, watch
         self.rates, self.rows = rates, rows = system.equations.populations[index], system.rows[index]
         states = [rows.symbols[row] for row in rows.states]
         decaying = rows.symbols[rows.log_survival : rows.stored]
@@ -90,6 +90,10 @@ class Lifecycle:
         self._work_rows = len(rows.symbols) + 1 + max(kernel.size for kernel in kernels)
         self._unknowns = COUNT * max(len(states), len(decaying))
         self._watched = len(watched)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """The layout holds addresses of this process."""
+        return Lifecycle, (self.system, self.index, self._watch)
 
     def live(
         self,

@@ -9,8 +9,9 @@ import numpy as np
 from ..model.definition import Array
 from ..model.errors import InputError
 from ..model.model import Bound
+from ..model.version import version
 from .admission import admit, individuals
-from .stamp import damaged, origin_of, version
+from .stamp import damaged, origin_of
 from .state import NODE_COUNT, Members, State
 
 if TYPE_CHECKING:

@@ -2,27 +2,19 @@
 
 import json
 from collections.abc import Mapping
-from functools import cache, lru_cache
-from importlib import metadata
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from ..model.definition import Definition, Label
 from ..model.errors import InputError
 from ..model.model import Bound, Model, parse_model
+from ..model.version import version
 from .units import cf_units, per
 
 if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 1
-
-
-@cache
-def version() -> str:
-    try:
-        return metadata.version("structpop")
-    except metadata.PackageNotFoundError:  # run from a checkout
-        return "unknown"
 
 
 def stamp(dataset: "xr.Dataset", kind: str, model: Model | None) -> "xr.Dataset":

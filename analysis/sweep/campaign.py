@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 from ...model.errors import InputError, NumericalError
 from ...model.model import Bound, Model
 from ...model.progress import announce, report
+from ...model.version import version
 from ...simulate.atomic import PathLike
 from ...simulate.endings import deferred_signals
-from ...simulate.stamp import version
 from .cluster import on_cluster
 from .point import PENDING, Delivery, Job
 from .processes import available_cores, on_processes

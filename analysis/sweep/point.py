@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 from ...model.errors import InputError, NumericalError
 from ...model.model import parse_model
-from ...simulate.stamp import version
+from ...model.version import version
 
 FAILED, PENDING = "failed", "pending"
 PATIENCE = 0.2  # the seconds for which a sweep waits for an outcome before it looks for Ctrl-C

@@ -92,7 +92,7 @@ class Plan:
         return table
 
     def _compile(self, formulas: Sequence[Node], p: int | None = None) -> Kernel:
-        return Kernel(formulas, self._places, () if p is None else self._rows[p], self.system.data)
+        return self.system.kernel(formulas, () if p is None else self._rows[p], self._places)
 
     def _population(self, p: int, rates: Rates) -> list[int]:
         guards = tame(rates.guards)
@@ -223,7 +223,7 @@ class Plan:
             return self._compile(formulas, p).address
         own = {node: self.layout.own + row for row, node in enumerate(self._rows[p])}
         others = [as_met(node) for node in self._rows[met]]
-        return Kernel(formulas, self._places | own, others, self.system.data).address
+        return self.system.kernel(formulas, others, self._places | own).address
 
 
 class Brood(NamedTuple):
