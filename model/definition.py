@@ -152,7 +152,7 @@ class Event(NamedTuple):
 
 
 class Lookup(NamedTuple):
-    """A table that refuses to be read beyond its range."""
+    """A table and its range."""
 
     key: str
     start: int  # of its knots in the data
@@ -173,7 +173,8 @@ class Definition:
     events: tuple[Event, ...]
     labels: dict[str, Label]  # by name; a state's is under "population.state"
     data: Array = field(default_factory=lambda: np.zeros(0))  # the numbers of all tables
-    lookups: tuple[Lookup, ...] = ()
+    lookups: tuple[Lookup, ...] = ()  # those that refuse to be read beyond their range
+    held: tuple[Lookup, ...] = ()  # those that hold their end values
 
     @property
     def inputs(self) -> tuple[str, ...]:

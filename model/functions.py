@@ -4,8 +4,10 @@ import inspect
 import keyword
 import os
 from collections.abc import Callable, Mapping
+from datetime import date, timedelta
 from typing import Any
 
+from .data.arrays import columns_of, in_time_unit, is_array, values_of
 from .errors import InputError
 from .tracer import ACTIVE, Tracer, Untraceable, choose, lift
 
@@ -16,7 +18,7 @@ _DECLARING = ("parameters", "define", "environment", "tables", "populations", "g
 
 def as_file_content(content: Mapping[str, Any], origin: str) -> dict[str, Any]:
     """A copy that holds only tables, lists, text and numbers."""
-    converter = _Converter(origin)
+    converter = _Converter(origin, content.get("time_unit"))
     plain = converter.plain(content, "", 0)
     for holder, key, function, where in converter.functions:
         holder[key] = _Tracing(function, where, converter).formula()
@@ -26,8 +28,8 @@ def as_file_content(content: Mapping[str, Any], origin: str) -> dict[str, Any]:
 
 
 class _Converter:
-    def __init__(self, origin: str) -> None:
-        self.origin = origin
+    def __init__(self, origin: str, time_unit: object) -> None:
+        self.origin, self.time_unit = origin, time_unit
         self.declared = {"t", "age"}
         self.tables: dict[str, dict[str, Any]] = {}  # those that np.interp makes
         self.functions: list[tuple[Any, Any, Callable[..., Any], str]] = []
@@ -40,9 +42,11 @@ class _Converter:
             )
         if isinstance(value, str | int | float) and type(value).__module__ == "builtins":
             return value
+        if isinstance(value, timedelta):
+            return in_time_unit(value, self.time_unit)
         copy: Any
         if isinstance(value, Mapping) or (hasattr(value, "columns") and hasattr(value, "keys")):
-            copy = {str(name): item for name, item in value.items() if item is not None}
+            copy = {name: item for name, item in columns_of(value).items() if item is not None}
             places = {name: f"{key}.{name}".lstrip(".") for name in copy}
             if key.rpartition(".")[2] in _DECLARING:
                 self.declared.update(copy)
@@ -53,10 +57,8 @@ class _Converter:
             }
             if key.endswith(".classes"):
                 self.declared.update(map(str, copy))
-        elif hasattr(value, "tolist") or hasattr(value, "to_numpy"):
-            return self.plain(
-                (value if hasattr(value, "tolist") else value.to_numpy()).tolist(), key, depth + 1
-            )
+        elif is_array(value) and not isinstance(value, date):
+            return self.plain(values_of(value), key, depth + 1)
         else:
             return os.fspath(value) if isinstance(value, os.PathLike) else value
         for place, path in places.items():

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from .data.text import read_text
+from .data.text import read_text, without_fence
 from .definition import Array, Definition
 from .display import model_html
 from .errors import InputError, suggest
@@ -229,13 +229,14 @@ def parse_model(
 
 
 def read_model(path: str | PathLike[str]) -> Model:
-    return parse_model(read_text(path), str(path), folder=Path(path).parent)
+    return parse_model(without_fence(read_text(path)), str(path), folder=Path(path).parent)
 
 
 def _toml_remedy(text: str, error: str) -> str:
     place = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     causes = {
+        r"[\uff01-\uff5e\u3000]": "Replace its full-width digits or signs by plain ones.",
         r"[“”‘’]": "Use straight quotes.",
         r"[\u00a0\u200b]": "Replace its no-break or invisible space by a plain one.",
         r"=\s*-?\d+,\d+\s*(#|$)": "Write decimals with a point.",
@@ -243,6 +244,8 @@ def _toml_remedy(text: str, error: str) -> str:
         r'"[^"]*\\': "Write paths with / in place of the backslash.",
         r"^[^=\"]*[^\x00-\x7f][^=]*=": "Put a name with letters beyond ASCII in quotes.",
     }
+    if re.search(r"^ *```", text, re.MULTILINE):
+        return "Keep only the lines inside the Markdown fence (```)."
     if "overwrite" in error or "twice" in error:
         return "Give each key once."
     found = (remedy for pattern, remedy in causes.items() if re.search(pattern, line[:1000]))

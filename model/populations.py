@@ -42,7 +42,7 @@ class PopulationReader:
             names.declare(integrals, integral, symbol("input", index))
         self.vital = None
         if "life_table" in self.section:
-            self.vital = read_vital_rates(self.section.table("life_table"), names.store)
+            self.vital = read_vital_rates(self.section.table("life_table"), names.store, names.time_unit)
             self.section.content.setdefault("mortality", "life_table.mortality")
             if self.vital.fecundity is not ZERO and not self.states and not self.classes:
                 self.section.content.setdefault("births", [{"fecundity": "life_table.fecundity"}])

@@ -34,7 +34,7 @@ def read_definition(
     if "format_version" in top and top.number("format_version") > FORMAT_VERSION:
         raise top.error("format_version", "the file is for a later version of structpop. Upgrade structpop.")
     top.allow(_KEYS)
-    names = Names()
+    names = Names(top.text("time_unit"))
     labels: dict[str, Label] = {}
     values = _declare_parameters(top.table("parameters"), names, labels)
     environment = top.table("environment")
@@ -47,7 +47,7 @@ def read_definition(
         names.defines[name] = holder.formula(key)
     for name in (tables := top.table("tables")).names():
         names.declare(tables, name)
-        names.tables[name] = read_curve(tables.table(name), names.store, top.text("time_unit"))
+        names.tables[name] = read_curve(tables.table(name), names.store, names.time_unit)
     readers = _declare_populations(top, names, labels, len(environment.names()))
     names.check_defines()
 
@@ -56,7 +56,7 @@ def read_definition(
         origin=origin,
         title=top.text("title"),
         source=top.text("source"),
-        time_unit=top.text("time_unit"),
+        time_unit=names.time_unit,
         parameters=tuple(top.table("parameters").names()),
         environment=tuple(_read_variable(environment, name, shared) for name in environment.names()),
         populations=tuple(reader.read(readers) for reader in readers.values()),
@@ -67,6 +67,7 @@ def read_definition(
         labels=labels,
         data=names.store.numbers,
         lookups=tuple(names.store.refusing),
+        held=tuple(names.store.holding),
     )
     _check_run_names(top, definition)
     return definition, values

@@ -27,7 +27,8 @@ def check_name(section: Section, key: str, name: object) -> str:
 class Names:
     """The names that hold throughout a model."""
 
-    def __init__(self) -> None:
+    def __init__(self, time_unit: str) -> None:
+        self.time_unit = time_unit
         self.nodes: dict[str, Node] = dict(_BUILT_IN)
         self.defines: dict[str, Formula] = {}
         self.tables: dict[str, Callable[[Node], Node]] = {}

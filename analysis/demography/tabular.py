@@ -11,10 +11,16 @@ from .vitals import Curves, Histogram, Vitals, generation_times, is_stationary
 
 
 def of_table(table: LifeTable) -> tuple[Vitals, Curves]:
-    ages = np.union1d(np.linspace(0, _last_age(table, 0.0), AGES), table.ages)
+    ages = np.union1d(np.linspace(table.first_age, _last_age(table, 0.0), AGES), table.ages)
     survival = table.survivorship(ages)
     curves = Curves(ages, survival[None, None], {})
     expectancy = table.life_expectancy if math.isfinite(table.life_expectancy) else None
+    if table.first_age:
+        note = (
+            f"Survival up to age {table.first_age:g} is not given, so the life expectancy is the time left at "
+            "that age, and R0 and the growth rate are unknown."
+        )
+        return Vitals(life_expectancy=expectancy, notes=[*table.notes, note]), curves
     if not table.has_births:
         notes = [*table.notes, "The table has no births, so there is no R0 and no growth rate."]
         return Vitals(life_expectancy=expectancy, notes=notes), curves

@@ -1,8 +1,6 @@
 """Read one entry of a model's `tables`."""
 
-import re
 from collections.abc import Callable
-from datetime import date, datetime
 from typing import Any
 
 import numpy as np
@@ -11,18 +9,20 @@ from ..definition import Array, Label, Lookup
 from ..graph import Node, apply
 from ..section import Section
 from .columns import SOURCE_KEYS, embed, open_table, skips_missing
+from .dates import MONTHS, by_format, look_like_dates, moment, read_dates, seconds_since
+from .headers import DAYS_IN, scale_of
 from .lookup import Piecewise, Store, within_range
 from .table import Table
 
 _INTERPOLATIONS = ("linear", "step", "cubic")
 _OUTSIDE = ("refuse", "hold", "repeat")
-_DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "year": 365.25}
 _MISSING = 'Fill it in, or bridge the gap with missing = "skip".'
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 
 
 def read_curve(section: Section, store: Store, time_unit: str) -> Callable[[Node], Node]:
-    section.allow(["x", "y", "interpolation", "outside", "period", "origin", *SOURCE_KEYS, *Label._fields])
+    section.allow(
+        ["x", "y", "interpolation", "outside", "period", "origin", "format", *SOURCE_KEYS, *Label._fields]
+    )
     section.label()
     interpolation, outside = (
         choices[section.choice(key, choices, "rule") if key in section else 0]
@@ -31,13 +31,16 @@ def read_curve(section: Section, store: Store, time_unit: str) -> Callable[[Node
     if "period" in section and outside != "repeat":
         raise section.error("period", 'only a repeating table has a period. Add outside = "repeat".')
     x, y = _points(section, interpolation, outside, time_unit)
-    section.content.pop("origin", None)
+    for key in ("origin", "format"):
+        section.content.pop(key, None)
     embed(section, {"x": x.tolist(), "y": y.tolist(), "interpolation": interpolation, "outside": outside})
     if outside == "repeat":
         return _repeating(section, store, x, y, interpolation)
     knots, coefficients = x.copy(), _coefficients(x, y, interpolation)
     if outside == "hold":
-        return Piecewise(store, knots, coefficients)
+        function = Piecewise(store, knots, coefficients)
+        store.holding.append(Lookup(section.key, function.start, float(x[0]), float(x[-1])))
+        return function
     # The ends belong to the range, also for a stepper that lands on them with a rounding error.
     slack = 1e-9 * (x[-1] - x[0]) + 1e-12 * np.abs(x).max()
     knots = np.concatenate([[x[0] - slack], x, [x[-1] + slack]])
@@ -111,7 +114,7 @@ def _points(section: Section, interpolation: str, outside: str, time_unit: str) 
     y = np.full((len(x), len(across)), np.nan)
     for index, column in enumerate(across):
         present = ~(skip & np.array(table.missing(column), dtype=bool))
-        y[present, index] = table.keep(present).numbers(column, _MISSING)
+        y[present, index] = _values(section, table.keep(present), column)
     if len(across) > 1 and len(x):
         x, values = _unfold(x, y, interpolation, closed=outside != "repeat")
     else:
@@ -121,9 +124,16 @@ def _points(section: Section, interpolation: str, outside: str, time_unit: str) 
     return x, values
 
 
+def _values(section: Section, table: Table, column: str | int) -> Array:
+    """With `units` that have a scale themselves, such as "%", the numbers stay as they are written."""
+    if scale_of(section.text("units")):
+        return table.parse(table.cells(column), column, _MISSING)
+    return table.numbers(column, _MISSING)
+
+
 def _across(table: Table, y: Any) -> list[str | int]:
     if y == "months" and not table.matches(y):
-        return [name if table.matches(name) else name[:3] for name in _MONTHS]
+        return [name if table.matches(name) else name[:3] for name in MONTHS]
     return y if isinstance(y, list) else [y]
 
 
@@ -142,27 +152,21 @@ def _unfold(x: Array, y: Array, interpolation: str, closed: bool) -> tuple[Array
 
 def _positions(section: Section, table: Table, column: str | int, time_unit: str) -> Array:
     """Numbers as they stand, and dates as the time since `origin`."""
-    texts = table.texts(column)
+    texts, pattern = table.texts(column), section.text("format")
     if "origin" not in section:
-        if texts and re.match(r"[0-9]+([-/.])[0-9]{1,2}\1[0-9]{1,4}(?!\S*[,.])", texts[0]):
+        # A stored model holds its numbers as a list, whatever they look like.
+        stored = isinstance(given := section.content["x"], list) and all(type(x) is float for x in given)
+        if texts and not stored and (pattern or look_like_dates(texts)):
             raise table.error(
                 0, column, f"{texts[0]} is a date. Give the date of t = 0, as in origin = 2020-01-01."
             )
         return table.numbers(column, _MISSING)
-    if time_unit not in _DAYS_IN:
+    if time_unit not in DAYS_IN:
         raise section.error(
-            "origin", f"dates need the model's 'time_unit'. Set it to one of {', '.join(_DAYS_IN)}."
+            "origin", f"dates need the model's 'time_unit'. Set it to one of {', '.join(DAYS_IN)}."
         )
-    if (origin := _moment(section.content["origin"])) is None:
-        raise section.error("origin", "this is not a date. Write it as 2020-01-31, without a time zone.")
-    moments = [_moment(text) for text in texts]
-    table.require((m is not None for m in moments), column, "is no clear date. Write it as 2020-01-31.")
-    return np.array([(m - origin).total_seconds() / (86400 * _DAYS_IN[time_unit]) for m in moments if m])
-
-
-def _moment(value: str | date) -> datetime | None:
-    try:
-        moment = datetime.fromisoformat(str(value))
-    except ValueError:
-        return None
-    return None if moment.tzinfo else moment
+    start = str(section.content["origin"])
+    if (origin := moment(start) or by_format(start, pattern)) is None:
+        raise section.error("origin", "this is no clear date. Write it as 2020-01-31.")
+    seconds = seconds_since(origin, read_dates(table, column, pattern))
+    return np.array([since / (86400 * DAYS_IN[time_unit]) for since in seconds])

@@ -1,18 +1,16 @@
 """Find the table in a file: its separator, its header, and its rows."""
 
 import csv
-import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
-from datetime import datetime, time
 from typing import NamedTuple
 
 from ..errors import InputError, suggest
-from .cells import Cell, as_text, is_missing, is_number
+from .cells import Cell, Uncomputed, as_text, is_missing, is_number, plain
+from .headers import is_unit
+from .workbook import read_workbook
 
-MAX_CELLS = 20_000_000
 # In the order in which they are tried. "" leaves lines whole, for a table of one column.
 _SEPARATORS = ("\t", ";", "|", ",", " ", "")
 _SAMPLE = 400
@@ -33,6 +31,9 @@ class Layout(NamedTuple):
     header: list[str]
     rows: list[Row]
     separator: str = ""
+    units: Sequence[str] = ()  # the row under the header, if it holds no data
+    above: Sequence[str] = ()  # a row of words over the header, which may be the true names
+    numeric: bool = False  # the header could be a first row of data
 
 
 def text_layout(text: str, origin: str) -> Layout:
@@ -42,58 +43,34 @@ def text_layout(text: str, origin: str) -> Layout:
         lines[0], separators = "", [declared[1]]
     lines = _without_comments(lines)
     first = next((i for i, line in enumerate(lines) if line.strip()), 0)
-    fits = [_fit(_split(lines[: first + _SAMPLE], mark, origin), mark) for mark in separators]
-    separator = separators[next((i for i, fit in enumerate(fits) if fit > 0.9), fits.index(max(fits)))]
-    if not max(fits):
-        raise _no_header(origin)
-    return _arrange(_split(lines, separator, origin), origin, separator)
+    for numeric in (False, True):
+        fits = [_fit(_split(lines[: first + _SAMPLE], mark, origin), mark, numeric) for mark in separators]
+        if max(fits):
+            best = next((i for i, fit in enumerate(fits) if fit > 0.9), fits.index(max(fits)))
+            return _arrange(_split(lines, separators[best], origin), origin, separators[best], numeric)
+    raise no_header(origin)
 
 
 def workbook_layout(content: bytes, origin: str, sheet: str) -> Layout:
-    sheets = _read_workbook(content, origin)
+    sheets = {
+        name: [Row(number, cells) for number, cells in rows.items() if not _COMMENT.match(as_text(cells[0]))]
+        for name, rows in read_workbook(content, origin).items()
+    }
     if sheet and sheet not in sheets:
         raise InputError(f"{origin}: there is no sheet {sheet!r}. {suggest(sheet, sheets)}")
-    tables = [sheet] if sheet else [name for name, rows in sheets.items() if _header(rows) is not None]
-    if len(tables) > 1:
-        raise InputError(f"{origin}: the sheets {', '.join(tables)} each hold a table. Name one as 'sheet'.")
-    return _arrange(sheets[tables[0]] if tables else [], origin, "")
-
-
-def _read_workbook(content: bytes, origin: str) -> dict[str, list[Row]]:
-    import openpyxl
-
-    sheets: dict[str, list[Row]] = {}
-    count = 0
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which are not read
-            for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True):
-                sheet.reset_dimensions()  # some programs state a wrong size
-                rows = sheets[sheet.title] = []
-                for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-                    if (count := count + 1 + len(values)) > MAX_CELLS:
-                        raise OverflowError(f"it has more than {MAX_CELLS:,} cells")
-                    cells = [to_cell(value) for value in values]
-                    if any(cell != "" for cell in cells) and not _COMMENT.match(as_text(cells[0])):
-                        rows.append(Row(number, cells))
-                width = max((len(row.cells) for row in rows), default=0)
-                for row in rows:
-                    row.cells.extend([""] * (width - len(row.cells)))
-    except Exception as error:  # a damaged archive fails in the zip, the XML or the workbook's own reader
-        raise InputError(
-            f"{origin}: cannot be read as a workbook ({error}). Save it as xlsx or CSV."
-        ) from None
-    return sheets
-
-
-def to_cell(value: object) -> Cell:
-    if value is None:
-        return ""
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, datetime) and value.time() == time():
-        return value.date().isoformat()
-    return str(value).strip()
+    names = [sheet] if sheet else list(sheets)
+    for numeric in (False, True):
+        tables = [name for name in names if _header(sheets[name], numeric) is not None]
+        if len(tables) > 1:
+            raise InputError(
+                f"{origin}: the sheets {', '.join(tables)} each hold a table. Name one as 'sheet'."
+            )
+        if tables:
+            return _arrange(sheets[tables[0]], origin, "", numeric)
+    for cell in (cell for name in names for row in sheets[name] for cell in row.cells):
+        if isinstance(cell, Uncomputed):
+            raise InputError(f"{origin}: {cell.fault}")
+    raise no_header(origin)
 
 
 def _without_comments(lines: list[str]) -> list[str]:
@@ -117,8 +94,16 @@ def _split(lines: list[str], separator: str, origin: str) -> list[Row]:
         split = [[line.strip().strip('"')] for line in lines]
     else:
         split = _split_quoted(lines, separator, origin)
+    if separator == "\t" and split[0] and re.fullmatch(r"\w+(,\w+)+\\\w+", split[0][0]):
+        split = [_from_eurostat(cells) for cells in split]
     rows = (Row(number, [cell.strip() for cell in cells]) for number, cells in enumerate(split, 1))
     return [row for row in rows if any(row.cells)]
+
+
+def _from_eurostat(cells: list[str]) -> list[str]:
+    """Its first column joins several, as in "sex,age,geo\\time", and a letter may flag a value."""
+    keys = [key for joined in cells[:1] for key in joined.partition("\\")[0].split(",")]
+    return keys + [re.sub(r" [a-z]+$", "", cell) for cell in cells[1:]]
 
 
 def _split_quoted(lines: list[str], separator: str, origin: str) -> list[list[str]]:
@@ -139,11 +124,11 @@ def _split_quoted(lines: list[str], separator: str, origin: str) -> list[list[st
     return split
 
 
-def _fit(rows: list[Row], separator: str) -> float:
+def _fit(rows: list[Row], separator: str, numeric: bool) -> float:
     """The share of the rows under the header that are as wide as it."""
-    if (header := _header(rows)) is None or (separator and len(rows[header + 1].cells) < 2):
+    if (header := _header(rows, numeric)) is None or (separator and len(rows[header + 1].cells) < 2):
         return 0
-    body = _without_notes(rows[header + 1 :])
+    body = _completed(_without_notes(rows[header + 1 :]), rows[header], separator)
     width = _filled_width(rows[header])
     named = _has_row_names(rows[header], body, separator)
     share = sum(_filled_width(row) <= width + named <= len(row.cells) for row in body) / len(body)
@@ -151,8 +136,8 @@ def _fit(rows: list[Row], separator: str) -> float:
     return share / 4 if not separator and re.search("[,;\t]", as_text(rows[header].cells[0])) else share
 
 
-def _header(rows: list[Row]) -> int | None:
-    """The position of the last full row of words above the numbers."""
+def _header(rows: list[Row], any_row: bool) -> int | None:
+    """The position of the last full row of words above the numbers, or with `any_row` of the first numbers."""
     rows = rows[:_SAMPLE]
     numbers = [{i for i, cell in enumerate(row.cells) if is_number(cell)} for row in rows]
     with_numbers = [columns for columns in numbers if columns]
@@ -165,7 +150,7 @@ def _header(rows: list[Row]) -> int | None:
 
     def is_data(position: int) -> bool:
         cells = rows[position].cells
-        known = all(c < len(cells) and (c in numbers[position] or is_missing(cells[c])) for c in numeric)
+        known = all(c < len(cells) and (c in numbers[position] or _is_unknown(cells[c])) for c in numeric)
         return known and bool(numbers[position]) and (_filled(rows[position]) > 1 or len(numeric) == 1)
 
     first = next((i for i in range(len(rows)) if is_data(i)), numbers.index(later[0]))
@@ -175,7 +160,20 @@ def _header(rows: list[Row]) -> int | None:
     words = [i for i in named if not numbers[i] and not any(map(_is_placeholder, rows[i].cells))]
     # Years or ages may head columns, so a row with numbers serves if no row of words is as wide.
     wide = [i for i in words if _filled_width(rows[i]) == _filled_width(rows[first])]
+    headed = any(_filled_width(rows[i]) >= _filled_width(rows[first]) for i in named)
+    if first + 1 < len(rows) and (any_row or (not headed and _are_years(rows[first]))):
+        return first
     return next((found[-1] for found in (wide, words, named) if found), None)
+
+
+def _are_years(row: Row) -> bool:
+    years = [plain(as_text(cell)) for cell in row.cells if is_number(cell)]
+    distinct = len(set(years)) == len(years) and _filled(row) > 1
+    return distinct and all(re.fullmatch("(1[89]|2[01])[0-9]{2}", year) for year in years)
+
+
+def _is_unknown(cell: Cell) -> bool:
+    return is_missing(cell) or isinstance(cell, Uncomputed)
 
 
 def _is_name(cell: Cell) -> bool:
@@ -183,7 +181,7 @@ def _is_name(cell: Cell) -> bool:
 
 
 def _is_placeholder(cell: Cell) -> bool:
-    return cell != "" and as_text(cell).upper() in ("NA", "N/A", "NAN", "#N/A", "-")
+    return isinstance(cell, Uncomputed) or as_text(cell).upper() in ("NA", "N/A", "NAN", "#N/A", "-")
 
 
 def _filled(row: Row) -> int:
@@ -206,9 +204,53 @@ def _is_note(row: Row, first: Row) -> bool:
     opening = as_text(row.cells[0])
     if re.match(r"(?:(?:sources?|notes?|data)\s*:|\*+\s*\w)", opening, re.IGNORECASE):
         return True
-    return (
-        _filled_width(row) == 1 and is_number(first.cells[0]) and bool(re.match(r"[^\W\d]\w*\W+\w", opening))
+    if _filled_width(row) > 1:
+        return False
+    if is_number(first.cells[0]) and re.match(r"[^\W\d]\w*\W+\w", opening):
+        return True
+    # More words than any label of an age class has.
+    return len(re.findall(r"[^\W\d]{2,}", opening)) > 5 + len(as_text(first.cells[0]).split())
+
+
+def _completed(body: list[Row], header: Row, separator: str) -> list[Row]:
+    """A row may stop before last columns that hold remarks and no numbers."""
+    width = _filled_width(header)
+    if separator in ("", " ") or all(len(row.cells) >= width for row in body):
+        return body
+    needed = width
+    while needed > 1 and _holds_remarks([row.cells[needed - 1] for row in body if len(row.cells) >= needed]):
+        needed -= 1
+    return [
+        Row(row.number, row.cells + [""] * (width - len(row.cells))) if len(row.cells) >= needed else row
+        for row in body
+    ]
+
+
+def _holds_remarks(cells: list[Cell]) -> bool:
+    return any(map(_is_name, cells)) and not any(map(is_number, cells))
+
+
+def _holds_units(row: Row, data: Row) -> bool:
+    """Whether it has a unit over some figures, and no figure of its own but the unit 1."""
+    texts = [as_text(cell) for cell in row.cells]
+    pairs = zip(texts, map(as_text, data.cells), strict=False)
+    return any(is_unit(text) and re.search(r"\d", below) for text, below in pairs) and not any(
+        re.match(r"\W*\d", text) and text != "1" and not is_unit(text) for text in texts
     )
+
+
+def _heading(rows: list[Row], position: int) -> tuple[Row, Row | None, Row | None, list[Row]]:
+    """The header, a row of units under it, a row of words over it, and all later rows."""
+    top, rest = rows[position], rows[position + 1 :]
+    if len(rest) > 1 and _holds_units(rest[0], rest[1]):
+        return top, rest[0], None, rest[1:]
+    above = rows[position - 1]
+    if not position or above.number != top.number - 1 or _filled_width(above) < _filled_width(top):
+        return top, None, None, rest
+    texts = [as_text(cell) for cell in top.cells if not is_missing(cell)]
+    if _filled(above) >= _filled(top) and 2 * sum(map(is_unit, texts)) > len(texts):
+        return above, top, None, rest
+    return top, None, above, rest
 
 
 def _has_row_names(header: Row, body: list[Row], separator: str) -> bool:
@@ -218,14 +260,21 @@ def _has_row_names(header: Row, body: list[Row], separator: str) -> bool:
     )
 
 
-def _arrange(rows: list[Row], origin: str, separator: str) -> Layout:
-    if (position := _header(rows)) is None:
-        raise _no_header(origin)
-    top = rows[position]
-    body = [row for row in _without_notes(rows[position + 1 :]) if row.cells != top.cells]
-    header = [""] * _has_row_names(top, body, separator) + [
-        as_text(c) for c in top.cells[: _filled_width(top)]
-    ]
+def _arrange(rows: list[Row], origin: str, separator: str, any_row: bool) -> Layout:
+    if (position := _header(rows, any_row)) is None:
+        raise no_header(origin)
+    top, units, above, rest = _heading(rows, position)
+    repeated = [row.cells for row in (top, units) if row and not any_row]
+    body = _completed([row for row in _without_notes(rest) if row.cells not in repeated], top, separator)
+    if not body:
+        raise no_header(origin)
+    row_names = [""] * _has_row_names(top, body, separator)
+
+    def texts(row: Row | None) -> list[str]:
+        cells = [*row.cells, *[""] * len(top.cells)][: _filled_width(top)] if row else []
+        return row_names + [as_text(cell) for cell in cells] if cells else []
+
+    header = texts(top)
     usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     for row in body:
         if not _filled_width(row) <= len(header) <= len(row.cells) or len(row.cells) not in (
@@ -241,10 +290,12 @@ def _arrange(rows: list[Row], origin: str, separator: str) -> Layout:
             raise InputError(
                 f"{origin}, row {row.number}: {label!r} sums up the other rows. Remove this row."
             )
-    return Layout(header, [Row(row.number, row.cells[: len(header)]) for row in body], separator)
+    numeric = any_row or not any(map(_is_name, top.cells))
+    body = [Row(row.number, row.cells[: len(header)]) for row in body]
+    return Layout(header, body, separator, texts(units), texts(above), numeric)
 
 
-def _no_header(origin: str) -> InputError:
+def no_header(origin: str) -> InputError:
     return InputError(
         f"{origin}: no table was found. It needs a row with one name for each column, and numbers below it."
     )

@@ -1,12 +1,16 @@
 """Decide what each column of a life table means. Where a header could mean two things, ask."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..definition import Array
-from ..errors import InputError
-from .table import Table
+from ..errors import InputError, suggest
+from .headers import without_scale
+from .table import Quantity, Table
 
 # What a column can be, with the words that explain it to the user.
 ROLES = {
@@ -37,54 +41,162 @@ _HEADERS = {
     "time_lived": ("ax", "nax", "a(x)"),
     "fecundity": ("mx", "m(x)"),
 }
+# Columns that only serve the last class and the checks.
+_HEADERS |= {"life_expectancy": ("ex", "e(x)"), "person_years": ("Tx", "T(x)", "nLx", "Lx", "L(x)")}
+# Headers in words, as the UN, the WHO and national offices write them, less any symbol and scale.
+_PHRASES = {
+    "age": r"(?:exact )?age(?: ?gr(?:ou)?p| class| interval| band)?(?: start| in)?(?: years| months| days)?",
+    "death_probability": "probability of (?:dying|death)(?: between ages.*)?|death probability",
+    "survival_probability": "probability of surviv(?:ing|al)",
+    "survivorship": "number (?:of survivors|of lives|surviving|of people left alive)(?: (?:to|at) age.*)?",
+    "hazard": "(?:central |age-specific )(?:death|mortality) rate(?: between ages.*)?",
+    "time_lived": "average number of years lived",
+    "life_expectancy": "(?:expectation of life|life expectancy)(?: at age.*)?",
+}
+_SYMBOL = r"n?[a-z](?:x|\(x(?:, ?n)?\))"
 _UNCLEAR_BIRTHS = ("bx", "b(x)", "nbx", "fx", "f(x)", "nfx", "fertility", "asfr", "offspring")
 
 Spelling = Callable[[str], str]
 
 
-def assign_roles(table: Table, stated: Mapping[str, str | int], spell: Spelling) -> dict[str, str | int]:
-    """The column for the age, for one measure of mortality, and for what else the table gives.
+def is_off(column: Any) -> bool:
+    """Whether the user has switched a guess off."""
+    return column is False or (isinstance(column, str) and column.lower() in ("", "none"))
+
+
+def quantity_of(role: str) -> Quantity:
+    return "count" if role in ("deaths", "exposure", "births", "survivorship", "person_years") else "rate"
+
+
+class Columns:
+    """The columns that the user has named, and those that the headers suggest for the other roles.
 
     `spell` writes a role as the user would state it: as a flag, a key or an argument.
     """
-    group: tuple[str, ...]
-    for group in (MORTALITY, REPRODUCTION):
-        if len(both := [role for role in group if role in stated]) > 1:
+
+    def __init__(self, table: Table, given: Mapping[str, Any], spell: Spelling) -> None:
+        for role in given.keys() - ROLES.keys():
+            raise InputError(f"{table.origin}: a column cannot be {role!r}. {suggest(role, ROLES)}")
+        self.table, self.spell = table, spell
+        self.off = {role for role, c in given.items() if is_off(c) and not (c and c in table.header)}
+        self.stated: dict[str, str | int] = {
+            role: column for role, column in given.items() if role not in self.off and column is not None
+        }
+        for group in (MORTALITY, REPRODUCTION):
+            if len(both := [role for role in group if role in self.stated]) > 1:
+                raise InputError(
+                    f"{table.origin}: {' and '.join(map(spell, both))} exclude each other. Give one."
+                )
+        self._taken = {table.position(part) for c in self.stated.values() for part in parts(table, c)}
+        self._block = self._own_block()
+
+    def age(self) -> str | int:
+        if (column := self.find("age", needed=True)) is None:
+            raise ask(self.table, "it is not clear which column holds the age", ["age"], self.spell)
+        return column
+
+    def measures(self) -> dict[str, str | int]:
+        """Every measure of mortality, the one to use first."""
+        ranked = sorted(
+            (role for role in MORTALITY if role in self.stated or self._places(role)),
+            key=lambda role: (role not in self.stated, not self._by_symbol(role)),
+        )
+        if not ranked:
+            doubt = "it is not clear which column gives mortality, and how"
+            raise ask(self.table, doubt, [*MORTALITY, "exposure"], self.spell)
+        found = {role: self.find(role, needed=role == ranked[0]) for role in ranked}
+        return {role: column for role, column in found.items() if column is not None}
+
+    def reproduction(self) -> dict[str, str | int]:
+        """The column for births, if there is one."""
+        for role in sorted(REPRODUCTION, key=lambda role: role not in self.stated):
+            if (column := self.find(role, needed=True)) is not None:
+                return {role: column}
+        for name in () if self.off.intersection(REPRODUCTION) else _UNCLEAR_BIRTHS:
+            if found := self._free(self.table.matches(name) or self._by_words(re.escape(name))):
+                doubt = f"{self.table.header[found[0]]!r} could mean several things"
+                raise ask(self.table, doubt, list(REPRODUCTION), self.spell)
+        return {}
+
+    def find(self, role: str, needed: bool = False) -> str | int | None:
+        """Where several columns have the header, one that is `needed` must be named."""
+        if role in self.stated:
+            return self.stated[role]
+        places = self._places(role)
+        if len(places) > 1 and needed:
+            numbers = " or ".join(str(place + 1) for place in places)
             raise InputError(
-                f"{table.origin}: {' and '.join(map(spell, both))} exclude each other. Give one."
+                f"{self.table.origin}: {self.table.header[places[0]]!r} could be column {numbers}. "
+                f"Give the column's number as {self.spell(role)}."
             )
-    roles = dict(stated)
-    for group in (("age",), MORTALITY, REPRODUCTION, ("exposure",), ("time_lived",)):
-        for role in group:
-            if not roles.keys() & group and (column := _find(table, _HEADERS.get(role, ()), role, roles)):
-                roles[role] = column
-    if "age" not in roles:
-        raise ask(table, "it is not clear which column holds the age", ["age"], spell)
-    if not roles.keys() & MORTALITY:
-        raise ask(
-            table, "it is not clear which column gives mortality, and how", [*MORTALITY, "exposure"], spell
+        if len(places) != 1:
+            return None
+        names = (row[places[0]] for row in (self.table.header, self.table.above) if row)
+        unique = [name for name in names if self.table.matches(name) == places]
+        return unique[-1 if self._named_above(role) else 0] if unique else places[0] + 1
+
+    def _named_above(self, role: str) -> bool:
+        return not Columns._symbols(replace(self.table, above=()), role) and bool(self._by_symbol(role))
+
+    def _places(self, role: str) -> list[int]:
+        if role in self.off:
+            return []
+        names = [re.escape(name) for name in (*_HEADERS.get(role, ()), role.replace("_", " "))]
+        pattern = "|".join(filter(None, [*names, _PHRASES.get(role)]))
+        return self._by_symbol(role) or (
+            [] if role == "person_years" else self._free(self._by_words(pattern))
         )
-    if not roles.keys() & REPRODUCTION and (column := _find(table, _UNCLEAR_BIRTHS, "", roles)):
-        raise ask(table, f"{column!r} could mean several things", list(REPRODUCTION), spell)
-    if "time_lived" not in stated and "time_lived" in roles and _counts_survivors(table, roles["time_lived"]):
-        del roles["time_lived"]
-    if "births" in roles and "exposure" not in roles:
-        raise ask(
-            table, "a number of births needs the number of parents", ["exposure", *REPRODUCTION[:2]], spell
-        )
-    return roles
+
+    def _by_symbol(self, role: str) -> list[int]:
+        return next(filter(None, map(self._free, self._symbols(self.table, role))), [])
+
+    @staticmethod
+    def _symbols(table: Table, role: str) -> list[list[int]]:
+        if role == "person_years":  # only their letter case tells them from lx and tx
+            found = [[i for i, own in enumerate(table.header) if own == name] for name in _HEADERS[role]]
+        else:
+            found = [table.matches(name) for name in (*_HEADERS.get(role, ()), role)]
+        return list(filter(None, found))
+
+    def _by_words(self, pattern: str) -> list[int]:
+        return [i for i, name in enumerate(self.table.header) if re.fullmatch(pattern, _words(name), re.I)]
+
+    def _free(self, places: Sequence[int]) -> list[int]:
+        """None if the user has given one of them another role."""
+        places = [place for place in places if place in self._block]
+        return [] if self._taken.intersection(places) else places
+
+    def _own_block(self) -> range:
+        """Of tables side by side, each starting with its ages, the one in which a column was named."""
+        starts = next(iter(self._symbols(self.table, "age")), [])
+        anchors = [place for place in self._taken if starts and place >= starts[0]]
+        if len(starts) < 2 or not anchors:
+            return range(len(self.table.header))
+        after = [start for start in starts if start > max(anchors)]
+        first = max(start for start in starts if start <= max(anchors))
+        return range(first, after[0] if after else len(self.table.header))
 
 
-def resembles_death_rate(values: Array, hazard: Array) -> bool:
-    """Demographers write mx for the death rate, and ecologists for fecundity. This tells when to ask."""
-    known = np.isfinite(hazard) & (hazard > 0)
-    return bool(known.any() and np.mean(np.abs(values[known] / hazard[known] - 1) < 0.25) > 0.6)
+def _words(header: str) -> str:
+    name = re.sub(r"[\s_]+", " ", without_scale(header))
+    name = re.sub(
+        rf"^{_SYMBOL} ?[-–:] | \(?{_SYMBOL}\)?$", lambda m: m[0] * _is_product(name), name, flags=re.I
+    )
+    return re.sub(r"(?: |(?<=\w\w))[(\[].*[)\]]$", "", name).strip()
+
+
+def _is_product(name: str) -> bool:
+    """As in "lx mx", which is neither."""
+    return bool(re.fullmatch(rf"(?:x|{_SYMBOL})(?: {_SYMBOL})+", name, re.IGNORECASE))
 
 
 def ask(table: Table, doubt: str, roles: list[str], spell: Spelling) -> InputError:
     choices = "; ".join(f"{spell(role)} for {ROLES[role]}" for role in roles)
     columns = ", ".join(filter(None, table.header[:30]))
-    return InputError(f"{table.origin}: {doubt}. Name a column with {choices}. The columns are {columns}.")
+    way_out = f' To read no births, give {spell("fecundity")} as "none".' * ("fecundity" in roles)
+    return InputError(
+        f"{table.origin}: {doubt}. Name a column with {choices}.{way_out} The columns are {columns}."
+    )
 
 
 def parts(table: Table, column: str | int) -> list[str | int]:
@@ -94,17 +206,12 @@ def parts(table: Table, column: str | int) -> list[str | int]:
     return [part.strip() for part in column.split("+")]
 
 
-def _find(table: Table, headers: tuple[str, ...], role: str, roles: Mapping[str, str | int]) -> str:
-    taken = {table.position(part) for column in roles.values() for part in parts(table, column)}
-    for name in filter(None, (*headers, role)):
-        if (found := table.matches(name)) and not taken.intersection(found):
-            return table.name(name)
-    return ""
-
-
-def _counts_survivors(table: Table, column: str | int) -> bool:
+def counts_survivors(values: Array) -> bool:
     """Ecologists write ax for the number alive, which never rises and starts far above any class's width."""
-    if any(table.missing(column)):
-        return False
-    values = table.numbers(column)
     return bool(values[0] >= 10 and (np.diff(values) <= 0).all() and values[-1] < values[0])
+
+
+def is_commutation(table: Table, column: str | int) -> bool:
+    """Actuaries print Mx and ax beside Dx and Nx, for the worth of an insurance and of an annuity."""
+    symbols = {re.sub("[()]", "", name) for name in table.header}
+    return {"Dx", "Nx", "Mx", "lx"} <= symbols and table.name(column)[0] in "MAa"

@@ -2,16 +2,20 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..definition import Array
-from ..errors import InputError, suggest
-from .cells import as_text
-from .life_columns import MORTALITY, ROLES, Spelling, ask, assign_roles, parts, resembles_death_rate
-from .life_table import LifeTable
+from ..errors import InputError
+from .age_classes import read_age_classes, require_adjacent, require_rising
+from .cells import is_missing
+from .headers import DAYS_IN, time_unit_of
+from .life_checks import expectancy_doubt, matches_death_rate, resembles_death_rate, survival_doubt
+from .life_columns import Columns, Spelling, ask, counts_survivors, is_commutation, parts, quantity_of
+from .life_table import LifeTable, two_hazards
 from .table import Table
 
 # Besides the roles of the columns.
@@ -20,16 +24,11 @@ SETTINGS = {
     "width": "the width of every class, if classes without deaths have no row",
     "daughters": "the share of the listed offspring that count, such as 0.488 for females among human births",
 }
-_AGE_CLASS = re.compile(
-    r"(?P<under><\s*|under )?(?P<start>[0-9][0-9.,]*)"
-    r"(?:\s*(?:-|–|to)\s*[0-9][0-9.,]*|(?P<open>\s*(?:\+|(?:and|or) (?:over|older|above|more))))?",
-    re.IGNORECASE,
-)
 
 
 def read_life_table(
     table: Table,
-    columns: Mapping[str, str | int] | None = None,
+    columns: Mapping[str, Any] | None = None,
     *,
     ages: str = "",
     width: float | None = None,
@@ -47,16 +46,16 @@ class LifeReader:
     def __init__(
         self,
         table: Table,
-        stated: Mapping[str, str | int],
+        stated: Mapping[str, Any],
         ages: str,
         width: float | None,
         daughters: float,
         spell: Spelling,
     ) -> None:
-        self.table, self.stated, self.daughters, self.spell = table, stated, daughters, spell
+        self.daughters, self.spell, self.ages, self.width = daughters, spell, ages, width
         self.notes: list[str] = []
-        for role in stated.keys() - ROLES.keys():
-            raise InputError(f"{table.origin}: a column cannot be {role!r}. {suggest(role, ROLES)}")
+        self.doubts: list[str] = []  # where the table contradicts the result
+        self.columns = Columns(table, stated, spell)
         valid = {
             "ages": ages in ("", "start", "middle"),
             "width": width is None or 0 < width < math.inf,
@@ -66,71 +65,72 @@ class LifeReader:
             raise InputError(
                 f"{table.origin}: {spell(setting)} cannot have that value. Give {SETTINGS[setting]}."
             )
-        self.roles = assign_roles(table, stated, spell)
-        self.measure = next(role for role in MORTALITY if role in self.roles)
-        self.is_cohort = self.measure == "deaths" and "exposure" not in self.roles
-        self.listed = self._listed_ages()
-        self.starts, self.widths = self._classes(ages, width)
+        self.stated = self.columns.stated
+        self.roles = {"age": self.columns.age()}
+        self.measures = self.columns.measures()
+        self.labels = read_age_classes(table, self.roles["age"])
+        self.table, self.listed = self.labels.table, self.labels.starts
+        self.age_unit = self.labels.unit or time_unit_of(self.table.heading(self.roles["age"]))
+        self.marked_open = bool(np.isinf(self.labels.ends[-1]))
+        require_rising(self.labels, self.roles["age"], spell("where"))
 
     def read(self) -> LifeTable:
-        hazard, lived = self._mortality()
-        self._doubt_fecundity(hazard)
+        hazard = self._first_mortality()
+        self._assign_births(hazard)
+        self._close_last_class(hazard)
         birth_rate, offspring = self._reproduction()
-        pieces = self._pieces(hazard, lived, birth_rate)
-        used = ", ".join(f"{column} as {role.replace('_', ' ')}" for role, column in self.roles.items())
-        notes = (f"Read {used}.", *self.notes)
-        return LifeTable(self.table.origin, *pieces, self.listed, offspring, self.starts, notes)
+        pieces = self._pieces(hazard, self.lived, birth_rate)
+        life = LifeTable(self.table.origin, *pieces, self.listed, offspring, self.starts, (), self.first_age)
+        self._compare(life)
+        used = (f"{self._name(column)} as {role.replace('_', ' ')}" for role, column in self.roles.items())
+        notes = dict.fromkeys([f"Read {', '.join(used)}.", *self.notes, *self.doubts])
+        return replace(life, notes=tuple(notes))
 
     def values(self, role: str) -> Array:
         """The numbers of a role's column. Printed tables leave some cells of the last row empty."""
         table, total = self.table, np.zeros(len(self.table))
         for column in parts(table, self.roles[role]):
             cells = table.cells(column)
-            if role.endswith("probability") and table.missing(column)[-1] and len(table) > 1:
-                cells[-1] = float(role == "death_probability")
-                self.notes.append(f"The last {table.name(column)} is empty, so nobody outlives that class.")
-            values = table.parse(cells, column, "Fill it in, with 0 if that is meant.")
+            closed = role.endswith("probability") and is_missing(cells[-1])
+            gaps = [role == "time_lived" and is_missing(cell) for cell in cells[:-1]]
+            gaps.append(closed or (role == "time_lived" and is_missing(cells[-1])))
+            filled = [0.0 if gap else cell for cell, gap in zip(cells, gaps, strict=True)]
+            values = table.parse(filled, column, "Fill it in, with 0 if that is meant.")
             table.require(values >= 0, column, "is negative. Correct it.")
+            values = table.scaled(values, column, quantity_of(role)) * self._per_age_unit(role, column)
+            values[gaps] = float(role == "death_probability") if closed else np.nan
+            if closed:
+                self.notes.append(f"The last {table.name(column)} is empty, so nobody outlives that class.")
+            self.notes += filter(None, [table.scale_note(column, quantity_of(role))])
             total += values
         return total
+
+    def _legible(self, role: str, column: str | int | None) -> Array:
+        """A column that the reading can do without, with NaN wherever it is of no use."""
+        if column is None or len(parts(self.table, column)) > 1:
+            return np.full(len(self.table), np.nan)
+        values = self.table.legible(column, quantity_of(role)) * self._per_age_unit(role, column)
+        return np.where(values >= 0, values, np.nan)
+
+    def _per_age_unit(self, role: str, column: str | int) -> float:
+        """The factor for a rate per year in a table whose ages are in months, and the like."""
+        unit = time_unit_of(self.table.heading(column), rate=True)
+        if role not in ("hazard", "birth_rate") or not unit or self.age_unit in ("", unit):
+            return 1.0
+        self.notes.append(f"{self._name(column)} is converted to a rate per {self.age_unit}.")
+        return DAYS_IN[self.age_unit] / DAYS_IN[unit]
+
+    def _name(self, column: str | int) -> str:
+        return column if isinstance(column, str) and not column.isdecimal() else self.table.name(column)
 
     def _require(self, holds: object, role: str, message: str) -> None:
         self.table.require(np.asarray(holds), parts(self.table, self.roles[role])[0], message)
 
-    def _listed_ages(self) -> Array:
-        """Labels such as <1, 1-4 and 85+ give the age at which their class starts."""
-        table, column = self.table, self.roles["age"]
-        cells = table.cells(column)
-        labels = [_AGE_CLASS.fullmatch(cell) if isinstance(cell, str) else None for cell in cells]
-        starts = [
-            c if m is None else 0.0 if m["under"] else m["start"] for c, m in zip(cells, labels, strict=True)
-        ]
-        self.marked_open = bool(labels[-1] and labels[-1]["open"])
-        ages = table.parse(starts, column)
-        self._require(ages >= 0, "age", "is negative. Correct it.")
-        rising = np.diff(ages, prepend=-1) > 0
-        self._require(rising, "age", f"is not above the age before it. {self._choice_of_rows(rising)}")
-        if len(ages) < 2:
-            raise InputError(f"{table.origin}: a life table needs at least two ages. Add more rows.")
-        return ages
-
-    def _choice_of_rows(self, rising: NDArray[np.bool_]) -> str:
-        """Ages that start again mean several tables in one file. Find the column that tells them apart."""
-        again = int(np.argmin(rising))
-        for position, name in enumerate(self.table.header):
-            cells = [row.cells[position] for row in self.table.rows]
-            if (
-                len(set(cells[:again])) == 1
-                and cells[again] != cells[0]
-                and len(set(cells)) <= len(cells) / 2
-            ):
-                choices = ", ".join(list(dict.fromkeys(map(as_text, cells)))[:12])
-                return f"There is a table for each {name} ({choices}). Pick one with {self.spell('where')}."
-        return f"Sort the rows by age, or choose some of them with {self.spell('where')}."
-
     def _classes(self, ages: str, width: float | None) -> tuple[Array, Array]:
         """Each class's start and width. Unless it is stated, the last is as wide as the one before it."""
-        gaps = np.diff(self.listed)
+        gaps, stated = np.diff(self.listed), self.labels.ends - self.listed
+        require_adjacent(self.labels, self.roles["age"], gaps_allowed=self.is_cohort and width is not None)
+        ages = ages or ("" if np.isnan(stated).any() else "start")
         if self.is_cohort and not ages and (self.listed[0] > 0 or (width is None and np.ptp(gaps) > 1e-9)):
             raise InputError(
                 f"{self.table.origin}: it is not clear when these deaths happened. Give "
@@ -140,7 +140,7 @@ class LifeReader:
         if ages == "middle":
             width = width or float(gaps.min())
         if width is None:
-            return self.listed, np.append(gaps, gaps[-1])
+            return self.listed, np.append(gaps, stated[-1] if 0 < stated[-1] < math.inf else gaps[-1])
         starts = self.listed - width / 2 * (ages == "middle")
         fits = np.append(starts[0] > -1e-9 * width, gaps > width * (1 - 1e-9))
         if not self.is_cohort:
@@ -150,29 +150,71 @@ class LifeReader:
         )
         return np.maximum(starts, 0), np.full(len(starts), width)
 
-    def _mortality(self) -> tuple[Array, Array]:
-        """Each class's mean hazard, infinite if nobody outlives it, and the time lived by those who die."""
-        values, widths = self.values(self.measure), self.widths
-        lived = self.values("time_lived") if "time_lived" in self.roles else np.full(len(widths), np.nan)
-        if "time_lived" in self.roles:
-            self._require(~(lived[:-1] > widths[:-1]), "time_lived", "is longer than its class. Correct it.")
-        if (
-            self.starts[0] > 0
-            and not self.is_cohort
-            and not (self.measure == "survivorship" and values[0] <= 1)
-        ):
-            raise self.table.error(
-                0, self.roles["age"], "survival up to this age is not given. Start at age 0."
+    def _first_mortality(self) -> Array:
+        """The hazards from the first measure that fits. One that the user has named must fit."""
+        faults: list[InputError] = []
+        for role, column in self.measures.items():
+            # A cohort's deaths are no stand-in, as the table may stop before all have died.
+            if faults and role == "deaths":
+                break
+            self.measure, self.notes = role, []
+            self.roles = {"age": self.roles["age"], role: column}
+            try:
+                hazard = self._mortality()
+            except InputError as fault:
+                if role in self.stated:
+                    raise
+                faults.append(fault)
+                continue
+            for earlier, failed in zip(faults, list(self.measures), strict=False):
+                place = str(earlier).removeprefix(self.table.origin).lstrip(",: ")
+                self.doubts.append(f"{self._name(self.measures.pop(failed))} is left out ({place})")
+            return hazard
+        raise faults[0]
+
+    def _time_lived(self) -> Array:
+        """NaN where it is not known. A column that was only guessed is left out if it does not fit."""
+        unknown = np.full(len(self.widths), np.nan)
+        if (column := self.columns.find("time_lived")) is None:
+            return unknown
+        self.roles["time_lived"], guessed = column, "time_lived" not in self.stated
+        try:
+            lived = self.values("time_lived")
+            self._require(
+                ~(lived[:-1] > self.widths[:-1]), "time_lived", "is longer than its class. Correct it."
             )
+        except InputError:
+            if not guessed:
+                raise
+        else:
+            if not guessed or not (counts_survivors(lived) or is_commutation(self.table, column)):
+                return lived
+        del self.roles["time_lived"]
+        self.notes.append(f"{self._name(column)} is left out, as it does not fit the time lived in a class.")
+        return unknown
+
+    def _mortality(self) -> Array:
+        """Each class's mean hazard, infinite if nobody outlives it."""
+        if self.measure == "deaths" and (exposure := self.columns.find("exposure", needed=True)) is not None:
+            self.roles["exposure"] = exposure
+        self.is_cohort = self.measure == "deaths" and "exposure" not in self.roles
+        self.starts, self.widths = self._classes(self.ages, self.width)
+        values, widths = self.values(self.measure), self.widths
+        lived = self.lived = self._time_lived()
+        from_birth = self.is_cohort or (self.measure == "survivorship" and values[0] <= 1)
+        self.first_age = 0.0 if from_birth else float(self.starts[0])
         if self.measure == "survivorship":
-            return self._from_survivors(values), lived
+            return self._from_survivors(values)
         if self.is_cohort:
             self._require([values.any()], "deaths", "and all below it are 0. Give the numbers of deaths.")
             survival = 1 - values / np.maximum(np.cumsum(values[::-1])[::-1], 1e-300)
-            lived = np.where(np.isnan(lived), widths / 2, lived)
+            self.lived = np.where(np.isnan(lived), widths / 2, lived)
+            self.lived[-1] = lived[-1]
         elif self.measure.endswith("probability"):
             self._require(
-                values <= 1, self.measure, "is above 1. Give probabilities, not counts or per mille."
+                values <= 1,
+                self.measure,
+                "is above 1. Give probabilities, or write the scale in the header, as in 'qx (per 1000)'.",
             )
             survival = values if self.measure == "survival_probability" else 1 - values
         else:
@@ -181,9 +223,9 @@ class LifeReader:
             dying = np.minimum(widths * rate / (1 + (widths - lived) * rate), 1)
             with np.errstate(divide="ignore"):
                 hazard = np.where(np.isnan(lived), rate, -np.log1p(-dying) / widths)
-            return np.append(hazard[:-1], rate[-1]), lived
+            return np.append(hazard[:-1], rate[-1])
         with np.errstate(divide="ignore"):
-            return -np.log(survival) / widths + 0.0, lived
+            return np.asarray(-np.log(survival) / widths + 0.0)
 
     def _exposure(self) -> Array:
         exposure = self.values("exposure")
@@ -204,29 +246,100 @@ class LifeReader:
             raise self.table.error(
                 0, column, "everybody is alive at birth. Start at 1, or at the cohort's size."
             )
-        if self.starts[0] > 0:
+        if self.starts[0] > self.first_age:
             self.notes.append(
                 f"The table starts at age {self.starts[0]:g}, so {column} counts from 1 at birth."
             )
         with np.errstate(all="ignore"):
             hazard = np.where(alive[1:] > 0, np.log(alive[:-1] / alive[1:]), np.inf) / self.widths[:-1]
-        if alive[-1] > 0:
-            self.notes.append(f"{column} does not reach 0, so the last hazard holds beyond the last age.")
         return np.append(hazard, hazard[-1])
 
-    def _doubt_fecundity(self, hazard: Array) -> None:
+    def _assign_births(self, hazard: Array) -> None:
+        self.roles |= self.columns.reproduction()
+        if "births" in self.roles:
+            if (exposure := self.columns.find("exposure", needed=True)) is None:
+                doubt = "a number of births needs the number of parents"
+                raise ask(self.table, doubt, ["exposure", "fecundity", "birth_rate"], self.spell)
+            self.roles["exposure"] = exposure
         column = self.roles.get("fecundity")
-        if "fecundity" in self.stated or column is None or not re.match(r"m\(?x", str(column), re.IGNORECASE):
-            return
-        values = self.values("fecundity")
+        if (
+            "fecundity" not in self.stated
+            and column
+            and re.match(r"m\(?x", self._name(column), re.IGNORECASE)
+        ):
+            self._settle_mx(column, hazard)
+
+    def _settle_mx(self, column: str | int, hazard: Array) -> None:
+        """Demographers write mx for the death rate, and ecologists for fecundity."""
+        name, values = self._name(column), self._legible("fecundity", column)
         resembles = resembles_death_rate(values, hazard)
-        if resembles and self.measure in self.stated:
-            del self.roles["fecundity"]
-            self.notes.append(f"{column} is left out, as it matches the death rate.")
+        if is_commutation(self.table, column):
+            self.notes.append(f"{name} is left out, as it stands among an actuary's commutation columns.")
+        elif matches_death_rate(values, hazard, self.widths) or (resembles and self.measure in self.stated):
+            self.notes.append(f"{name} matches the death rate, so it is not read as fecundity.")
+            if "hazard" not in self.columns.off:
+                self.measures.setdefault("hazard", column)
         # Newborns seldom breed, but they always die. That also catches rates per thousand.
         elif resembles or (self.starts[0] == 0 and (values > 0).all()):
-            doubt = f"{column!r} is fecundity in ecologists' tables, but here it looks like the death rate"
+            doubt = f"{name!r} is fecundity in ecologists' tables, but here it looks like the death rate"
             raise ask(self.table, doubt, ["hazard", "fecundity"], self.spell)
+        else:
+            return
+        del self.roles["fecundity"]
+
+    def _close_last_class(self, hazard: Array) -> None:
+        """Where the measure says only that all die in the last class, other columns may say how soon."""
+        survivors = self.measure == "survivorship"
+        if self.measure == "hazard" or (self.measure == "deaths" and not self.is_cohort):
+            return
+        reached = not np.isinf(hazard[:-1]).any()
+        if not reached or not (survivors or np.isinf(hazard[-1])) or self.lived[-1] > 0:
+            return
+        for column, time in self._times_left():
+            # An ecologist's table closes with half a class, which is the default too.
+            halfway = abs(time / self.widths[-1] - 0.5) < 0.01
+            if 0 < time < math.inf and (survivors or self.marked_open or not halfway):
+                self.lived[-1], self.marked_open = time, True
+                self.notes.append(f"The last class is open, and by {self._name(column)} lasts {time:.4g}.")
+                return
+        if survivors:
+            name = self._name(self.roles["survivorship"])
+            self.notes.append(f"{name} does not reach 0, so the last hazard holds beyond the last age.")
+
+    def _times_left(self) -> Iterator[tuple[str | int, float]]:
+        """The life expectancy in an open last class: 1 / m = e = T / l (Preston et al. 2001, section 3.2)."""
+
+        def last(role: str, column: str | int | None) -> float:
+            return float(self._legible(role, column)[-1]) or math.nan
+
+        column: str | int | None
+        if column := self.measures.get("hazard"):
+            yield column, 1 / last("hazard", column)
+        if "time_lived" in self.columns.off:
+            return
+        if column := self.columns.find("life_expectancy"):
+            yield column, last("life_expectancy", column)
+        alive = self.measures.get("survivorship")
+        if (column := self.columns.find("person_years")) and column != alive:
+            yield column, last("person_years", column) / last("survivorship", alive)
+
+    def _compare(self, life: LifeTable) -> None:
+        """Hold the result against the table's other measures of mortality, and its own life expectancy."""
+        ours, doubts = self._name(self.roles[self.measure]), []
+        for role, column in self.measures.items():
+            values = self._legible(role, column)
+            if role == "deaths":
+                exposure = self._legible("exposure", self.columns.find("exposure"))
+                role, values = "hazard", values / np.where(exposure > 0, exposure, np.nan)
+            if column != self.roles[self.measure]:
+                names = ours, self._name(column)
+                rounded = self.measure == "survivorship"
+                doubts.append(survival_doubt(life, role, values, self.lived, names, rounded))
+        if column := self.columns.find("life_expectancy"):
+            doubts.append(
+                expectancy_doubt(life, self._legible("life_expectancy", column), self._name(column))
+            )
+        self.doubts += filter(None, doubts)
 
     def _reproduction(self) -> tuple[Array, Array]:
         none = np.zeros(len(self.starts))
@@ -242,7 +355,8 @@ class LifeReader:
         """The edges, hazards and birth rates of the pieces into which the classes fall."""
         pieces, end = [], 0.0
         if self.starts[0] > 0:
-            before = 0 if self.is_cohort else -math.log(self.values("survivorship")[0]) / self.starts[0]
+            unknown = self.is_cohort or self.first_age
+            before = 0 if unknown else -math.log(self.values("survivorship")[0]) / self.starts[0]
             pieces, end = [(0.0, before, 0.0)], self.starts[0]
         for row, (start, width) in enumerate(zip(self.starts, self.widths, strict=True)):
             if start > end + 1e-9 * width:
@@ -256,14 +370,16 @@ class LifeReader:
                 end = start + (lived[row] if lived[row] > 0 else width / 2)
                 break
             else:
-                pieces += [(start + a, h, birth_rate[row]) for a, h in _cut(hazard[row], width, lived[row])]
+                pieces += [
+                    (start + a, h, birth_rate[row]) for a, h in two_hazards(hazard[row], width, lived[row])
+                ]
                 end = start + width
         starts, hazards, rates = np.array(pieces).T
         return np.append(starts, end), hazards, rates
 
     def _open_hazard(self, hazard: Array, lived: float) -> float:
         if self.measure == "survivorship" or np.isinf(hazard[-1]):
-            if "time_lived" in self.roles and lived > 0:
+            if lived > 0:
                 return 1 / lived
             if np.isinf(hazard[-1]):
                 self.notes.append("The open last class has the hazard of the class before it.")
@@ -277,24 +393,3 @@ class LifeReader:
             )
             raise self.table.error(len(hazard) - 1, self.roles["age"], message)
         return float(last)
-
-
-def _cut(hazard: float, width: float, lived: float) -> list[tuple[float, float]]:
-    """Two constant hazards with the class's survival, under which those who die have lived `lived` in it."""
-    if not 0 < lived < width or hazard == 0:
-        return [(0.0, hazard)]
-    total = hazard * width
-    wanted = lived * -math.expm1(-total) + width * math.exp(-total)
-
-    def mean_survival(cumulative: float) -> float:
-        return -math.expm1(-cumulative) / cumulative if cumulative else 1.0
-
-    # The more of the hazard comes before the cut at `lived`, the less time is lived.
-    low, high = 0.0, total
-    for _ in range(50):
-        early = (low + high) / 2
-        time = lived * mean_survival(early) + (width - lived) * math.exp(-early) * mean_survival(
-            total - early
-        )
-        low, high = (early, high) if time > wanted else (low, early)
-    return [(0.0, early / lived), (lived, (total - early) / (width - lived))]

@@ -1,5 +1,6 @@
 """Survival and reproduction by age, as a life table gives them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,6 +25,7 @@ class LifeTable:
     offspring: Array  # born at exactly each listed age, per individual that reaches it
     starts: Array  # the age at which each listed class starts
     notes: tuple[str, ...] = ()  # how the table was read, for the user
+    first_age: float = 0.0  # before it survival is not known, and counts as 1
 
     @property
     def has_births(self) -> bool:
@@ -58,7 +60,8 @@ class LifeTable:
 
     @property
     def life_expectancy(self) -> float:
-        return float(self.time_lived().sum())
+        """At `first_age`."""
+        return float(self.time_lived().sum()) - self.first_age
 
     @cached_property
     def growth_rate(self) -> float:
@@ -74,3 +77,24 @@ class LifeTable:
         return (
             np.nan if bound is None else float(brentq(excess, 0, bound, xtol=1e-300, rtol=1e-15, maxiter=500))
         )
+
+
+def two_hazards(hazard: float, width: float, lived: float) -> list[tuple[float, float]]:
+    """Two constant hazards with the class's survival, under which those who die have lived `lived` in it."""
+    if not 0 < lived < width or hazard == 0:
+        return [(0.0, hazard)]
+    total = hazard * width
+    wanted = lived * -math.expm1(-total) + width * math.exp(-total)
+
+    def mean_survival(cumulative: float) -> float:
+        return -math.expm1(-cumulative) / cumulative if cumulative else 1.0
+
+    # The more of the hazard comes before the cut at `lived`, the less time is lived.
+    low, high = 0.0, total
+    for _ in range(50):
+        early = (low + high) / 2
+        time = lived * mean_survival(early) + (width - lived) * math.exp(-early) * mean_survival(
+            total - early
+        )
+        low, high = (early, high) if time > wanted else (low, early)
+    return [(0.0, early / lived), (lived, (total - early) / (width - lived))]

@@ -14,6 +14,7 @@ class Store:
     def __init__(self) -> None:
         self.numbers: Array = np.zeros(0)
         self.refusing: list[Lookup] = []
+        self.holding: list[Lookup] = []
 
     def add(self, values: Array) -> int:
         start = len(self.numbers)

@@ -38,7 +38,11 @@ def read_sample(section: Section, keys: Sequence[str], classes: Sequence[str]) -
         table = table.keep(~np.any([table.missing(column) for column in columns.values()], axis=0))
         if not len(table):
             raise section.error("missing", "every row has a missing value. Name fewer 'columns'.")
-    values = {key: table.numbers(column, _MISSING) for key, column in columns.items() if key != "class"}
+    values = {
+        key: table.numbers(column, _MISSING, "count" if key == "number" else "")
+        for key, column in columns.items()
+        if key != "class"
+    }
     for key in values.keys() & {"number", "age"}:
         table.require(values[key] >= 0, columns[key], "is negative. Correct it.")
     embedded: dict[str, Any] = {key: column.tolist() for key, column in values.items()}

@@ -4,18 +4,35 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ..definition import Array
 from ..errors import InputError, suggest
-from .cells import Cell, as_text, decimal_marks, is_missing, readings
-from .layout import Row, text_layout, to_cell, workbook_layout
+from ..progress import announce
+from .arrays import columns_of, is_array, values_of
+from .cells import (
+    Cell,
+    Duration,
+    Uncomputed,
+    as_text,
+    decimal_marks,
+    has_percent_sign,
+    is_missing,
+    readings,
+    to_cell,
+)
+from .headers import DAYS_IN, Scale, scale_of
+from .layout import Row, no_header, text_layout, workbook_layout
 from .text import decode, read_bytes
+
+# What a column holds, where that settles the meaning of "x 1000".
+Quantity = Literal["", "rate", "count"]
 
 
 @dataclass(frozen=True)
@@ -30,20 +47,27 @@ class Table:
     rows: Sequence[Row]
     decimal: str = ""  # the decimal mark, if the user has stated it
     separator: str = ""
+    units: Sequence[str] = ()
+    above: Sequence[str] = ()  # other names for the columns, from the row over the header
+    numeric: bool = False  # the header could be a first row of data, so only a name can show that it is not
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def matches(self, name: str) -> list[int]:
         """The positions of the columns of that name: exactly, or else loosely, or else without units."""
-        for simplify in (str, _loose, _without_units):
-            wanted = name if simplify is str else _loose(name)
-            if found := [i for i, column in enumerate(self.header) if simplify(column) == wanted]:
-                return found
+        for names in (self.header, self.above, self.units):
+            for simplify in (str, _loose, _without_units):
+                wanted = name if simplify is str else _loose(name)
+                if found := [i for i, column in enumerate(names) if simplify(column) == wanted]:
+                    return found
         return []
 
     def position(self, column: str | int) -> int:
         found = self.matches(str(column))
+        if self.numeric and (not found or (isinstance(column, int) and column <= len(self.header))):
+            first = ", ".join(self.header[:12])
+            raise InputError(f"{no_header(self.origin)} If {first} are names, give one of them in quotes.")
         if len(found) > 1:
             raise InputError(
                 f"{self.origin}: {column!r} could be column {' or '.join(str(i + 1) for i in found)}. "
@@ -61,7 +85,37 @@ class Table:
 
     def cells(self, column: str | int) -> list[Cell]:
         position = self.position(column)
-        return [row.cells[position] for row in self.rows]
+        cells = [row.cells[position] for row in self.rows]
+        for row, cell in enumerate(cells):
+            if isinstance(cell, Uncomputed):
+                raise self.error(row, column, cell.fault)
+        return cells
+
+    def heading(self, column: str | int) -> str:
+        """All that the rows over a column say of it. The row above may be a title, unless it names the column."""
+        position = self.position(column)
+        named_above = self.above and _without_units(self.above[position]) == _without_units(str(column))
+        rows = (self.above if named_above else (), self.header, self.units)
+        return " ".join(row[position] for row in rows if row).strip()
+
+    def scale(self, column: str | int, quantity: Quantity = "") -> Scale | None:
+        units = self.units[self.position(column)] if self.units else ""
+        scale = scale_of(units) or scale_of(self.heading(column))
+        if scale is None or scale.clear:
+            return scale
+        if not quantity:
+            raise InputError(
+                f"{self.origin}, column {self.name(column)!r}: {scale.words!r} could mean that the numbers "
+                "have been multiplied, or that they must be. Write 'per 1000' or 'thousands' in the header."
+            )
+        return Scale(scale.words, scale.exponent if quantity == "count" else -scale.exponent)
+
+    def scale_note(self, column: str | int, quantity: Quantity = "") -> str:
+        """What was made of a scale in the header, or nothing."""
+        if (scale := self.scale(column, quantity)) is None:
+            return ""
+        verb = "multiplied" if scale.exponent > 0 else "divided"
+        return f"{self.name(column)} is {verb} by {10 ** abs(scale.exponent):,} for its {scale.words!r}."
 
     def texts(self, column: str | int) -> list[str]:
         return [as_text(cell) for cell in self.cells(column)]
@@ -69,12 +123,35 @@ class Table:
     def missing(self, column: str | int) -> list[bool]:
         return [is_missing(cell) for cell in self.cells(column)]
 
-    def numbers(self, column: str | int, remedy: str = "Fill it in, or remove the row.") -> Array:
-        """The column as finite numbers. `remedy` ends the message about a missing value."""
-        return self.parse(self.cells(column), column, remedy)
+    def numbers(
+        self, column: str | int, remedy: str = "Fill it in, or remove the row.", quantity: Quantity = ""
+    ) -> Array:
+        """The column as finite numbers, in its header's scale. `remedy` ends the message about a gap."""
+        if note := self.scale_note(column, quantity):
+            announce(f"{self.origin}: {note}")
+        return self.scaled(self.parse(self.cells(column), column, remedy), column, quantity)
+
+    def scaled(self, values: Array, column: str | int, quantity: Quantity = "") -> Array:
+        """A cell with its own percent sign is not scaled again."""
+        if (scale := self.scale(column, quantity)) is None:
+            return values
+        power = 10.0 ** abs(scale.exponent)
+        done = [has_percent_sign(cell) for cell in self.cells(column)]
+        return np.where(done, values, values * power if scale.exponent > 0 else values / power)
+
+    def legible(self, column: str | int, quantity: Quantity = "") -> Array:
+        """For a column that may have faults: its numbers, with NaN for any other cell."""
+        position = self.position(column)
+        cells = [row.cells[position] for row in self.rows]
+        good = np.array([bool(readings(cell)) and not is_missing(cell) for cell in cells])
+        values = np.full(len(cells), np.nan)
+        with suppress(InputError):
+            kept = self.keep(good)
+            values[good] = kept.scaled(kept.parse(kept.cells(column), column), column, quantity)
+        return values
 
     def parse(self, cells: Sequence[Cell], column: str | int, remedy: str = "Fill it in.") -> Array:
-        """The numbers in cells that were taken from a column, one from each row."""
+        """The numbers, as they are written, in cells that were taken from a column, one from each row."""
         marks = decimal_marks(cells)
         values: dict[Cell, float] = {}
         for row, cell in enumerate(cells):
@@ -93,6 +170,9 @@ class Table:
 
     def reversed(self) -> "Table":
         return replace(self, rows=self.rows[::-1])
+
+    def take(self, order: Iterable[int]) -> "Table":
+        return replace(self, rows=[self.rows[row] for row in order])
 
     def where(self, conditions: Mapping[str, Any]) -> "Table":
         """The rows in which each column has the value, or one of the list of values, given for it."""
@@ -126,13 +206,21 @@ class Table:
 
     def _number(self, cell: Cell, marks: set[str], row: int, column: str | int) -> float:
         found = readings(cell)
+        if isinstance(cell, Duration):
+            raise self.error(
+                row,
+                column,
+                f"{cell} is a duration. Write it as a number or, for an array in a model, set 'time_unit' to "
+                f"one of {', '.join(DAYS_IN)}.",
+            )
         if not found or not all(map(math.isfinite, found.values())):
             raise self.error(
                 row, column, f"{as_text(cell)!r:.40} is not a finite number. Write a plain number."
             )
         if len(set(found.values())) == 1:
             return next(iter(found.values()))
-        marks = {self.decimal} if self.decimal else marks or self._marks
+        # Other columns that disagree with each other show nothing.
+        marks = {self.decimal} if self.decimal else marks or (self._marks if len(self._marks) == 1 else set())
         # Where nothing shows otherwise, 1.234 has a decimal point, except where semicolons hint at commas.
         if not marks and "." in as_text(cell) and self.separator != ";":
             return found["."]
@@ -173,7 +261,7 @@ def read_table(
         layout = workbook_layout(content, origin, sheet)
     else:
         layout = text_layout(decode(content, origin, encoding), origin)
-    return Table(origin, layout.header, layout.rows, decimal, layout.separator).where(where or {})
+    return Table(origin, decimal=decimal, **layout._asdict()).where(where or {})
 
 
 def table_of(columns: Any, origin: str = "table") -> Table:
@@ -184,11 +272,9 @@ def table_of(columns: Any, origin: str = "table") -> Table:
         )
     header: list[str] = []
     arrays: list[Any] = []
-    for name in columns.keys():  # noqa: SIM118  # a data frame is no Mapping
-        values = columns[name]
-        # A masked array's tolist() gives None for what is masked.
-        values = values.tolist() if hasattr(values, "tolist") else np.asarray(values, dtype=object).tolist()
-        if not isinstance(values, list) or not values or any(isinstance(v, list | dict) for v in values):
+    for name, given in columns_of(columns).items():
+        values = values_of(given) if is_array(given) else np.asarray(given, dtype=object).tolist()
+        if not isinstance(values, list) or not values:
             raise InputError(f"{origin}: {name!r} is not a list of values. Give one value for each row.")
         if arrays and len(values) != len(arrays[0]):
             raise InputError(
@@ -196,7 +282,9 @@ def table_of(columns: Any, origin: str = "table") -> Table:
                 "Make them equally long."
             )
         header.append(str(name))
-        arrays.append([to_cell(value) for value in values])
+        arrays.append(
+            [to_cell(values_of(value) if isinstance(value, np.generic) else value) for value in values]
+        )
     return Table(
         origin, header, [Row(n, list(cells)) for n, cells in enumerate(zip(*arrays, strict=True), 1)]
     )

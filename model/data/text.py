@@ -1,6 +1,8 @@
 """Read a user's text file, however it was saved."""
 
 import codecs
+import re
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 
@@ -8,6 +10,7 @@ from ..errors import InputError
 from ..progress import announce
 
 MAX_BYTES = 200_000_000
+_PART = 100_000
 
 # UTF-32 comes first, since one of its marks starts with one of UTF-16's.
 _MARKS = {
@@ -22,7 +25,8 @@ _MARKS = {
 def read_bytes(path: str | PathLike[str]) -> bytes:
     try:
         with Path(path).open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+            # In parts, since one read would set aside memory for all that is allowed.
+            content = b"".join(islice(iter(lambda: file.read(_PART), b""), MAX_BYTES // _PART + 1))
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path.") from None
     except (OSError, ValueError) as error:
@@ -37,6 +41,12 @@ def read_bytes(path: str | PathLike[str]) -> bytes:
 
 def read_text(path: str | PathLike[str]) -> str:
     return decode(read_bytes(path), str(path))
+
+
+def without_fence(text: str) -> str:
+    """Text that was copied with its Markdown fence. The fence's lines stay as empty ones, to keep the count."""
+    fenced = re.fullmatch(r"(\s*)(`{3,}|~{3,})[^\n`]*(\n.*\n)[ \t]*\2", text.rstrip(), re.DOTALL)
+    return fenced[1] + fenced[3] if fenced else text
 
 
 def decode(content: bytes, origin: str, encoding: str = "") -> str:

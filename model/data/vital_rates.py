@@ -1,5 +1,6 @@
 """Read a population's `life_table` as its mortality and fecundity."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from ..graph import ZERO, Node, apply
 from ..progress import announce
 from ..section import Section
 from .columns import SOURCE_KEYS, embed, open_table
-from .life_columns import ROLES
+from .headers import DAYS_IN
+from .life_columns import ROLES, is_off
 from .life_reader import SETTINGS, LifeReader
 from .life_table import LifeTable
 from .lookup import Piecewise, Store
@@ -21,33 +23,63 @@ class VitalRates(NamedTuple):
     max_age: float | None
 
 
-def read_vital_rates(section: Section, store: Store) -> VitalRates:
+def read_vital_rates(section: Section, store: Store, time_unit: str) -> VitalRates:
     section.allow([*ROLES, *SETTINGS, *(key for key in SOURCE_KEYS if key != "missing")])
-    table, columns = open_table(section, {role: section.content[role] for role in ROLES if role in section})
+    given = {role: section.content[role] for role in ROLES if role in section}
+    table, columns = open_table(section, {role: c for role, c in given.items() if not is_off(c)})
     for role in (role for role, column in columns.items() if isinstance(column, list)):
         raise section.error(role, 'this must name one column. Write a sum of columns as "males + females".')
     reader = LifeReader(
         table,
-        columns,
+        given | columns,
         ages=section.text("ages"),
         width=section.number("width") if "width" in section else None,
         daughters=section.number("daughters") if "daughters" in section else 1.0,
         spell=lambda key: f"life_table.{key}",
     )
     life = reader.read()
-    if "file" in section:
-        announce(f"{life.origin}: {' '.join(life.notes)}")
-    values: dict[str, Any] = {role: reader.values(role).tolist() for role in reader.roles if role != "age"}
-    ages = reader.listed.tolist()
-    # An open class needs its mark, and a list in TOML may mix numbers and text.
-    embed(section, {"age": [*ages[:-1], f"{ages[-1]:.10f}+"] if reader.marked_open else ages, **values})
+    if life.first_age:
+        raise reader.table.error(
+            0,
+            reader.roles["age"],
+            "a model needs survival up to this age, which is not given. Start at age 0.",
+        )
+    _tell(section, reader, life, time_unit)
+    for role in given:
+        del section.content[role]
+    embed(section, _stored(reader))
     if life.offspring[0] > 0 and life.ages[0] == 0:
-        raise table.error(
+        raise reader.table.error(
             0, reader.roles["fecundity"], "newborns cannot breed at age 0. Give the column as 'birth_rate'."
         )
     fecundity = _steps(store, life.edges[:-1], life.birth_rate) + _spread_births(store, life)
     end = float(life.edges[-1])
     return VitalRates(_steps(store, life.edges[:-1], life.hazard), fecundity, end if end < np.inf else None)
+
+
+def _tell(section: Section, reader: LifeReader, life: LifeTable, time_unit: str) -> None:
+    if "file" in section:
+        announce(f"{life.origin}: {' '.join(note for note in life.notes if note not in reader.doubts)}")
+    doubts = list(reader.doubts)
+    if time_unit in DAYS_IN and reader.age_unit not in ("", time_unit):
+        doubts.append(f"Its ages are in {reader.age_unit}s, but the model counts them as {time_unit}s.")
+    if doubts:
+        warnings.warn(f"{life.origin}: {' '.join(doubts)}", stacklevel=2)
+
+
+def _stored(reader: LifeReader) -> dict[str, Any]:
+    """Columns that give the same table again. A list in TOML may mix numbers and text."""
+    values = {role: reader.values(role).tolist() for role in reader.roles if role != "age"}
+    if "time_lived" in values or reader.lived[-1] > 0:
+        values["time_lived"] = [time if time >= 0 else "" for time in reader.lived.tolist()]
+    *ages, last = reader.listed.tolist()
+    if reader.marked_open:
+        last = f"{last:.10f}+"
+    elif reader.labels.ends[-1] > last:
+        last = f"[{last:.10f},{reader.labels.ends[-1]:.10f})"
+    # Labels may have settled what the bare ages leave open.
+    settled = {"ages": "start"} if reader.is_cohort and not reader.ages else {}
+    return {"age": [*ages, last], **values, **settled}
 
 
 def _steps(store: Store, starts: Array, values: Array) -> Node:

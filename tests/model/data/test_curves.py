@@ -118,3 +118,18 @@ def test_faults(table, message):
     tables = {"f": {"x": [0, 1, 2], "y": [1, 2, 3], **table}}
     found = refusal(structpop.Model, tables=tables, populations=NOBODY)
     assert found.startswith("model, tables.f") and message in found
+
+
+def test_a_scale_counts_unless_the_units_keep_it():
+    table = {"data": {"x": [0, 1], "cover (%)": [20, 60], "n (per 100 m2)": [20, 60]}, "x": "x"}
+    assert values([0.5], y="cover", **table) == pytest.approx([0.4])
+    assert values([0.5], y="cover", units="%", **table) == values([0.5], y="n", **table) == [40]
+
+
+def test_a_model_file_may_stand_in_a_markdown_fence(tmp_path):
+    (path := tmp_path / "m.toml").write_text(
+        "```toml\ntitle = 'Fenced'\n[populations.p]\nmortality = 1\n```\n"
+    )
+    assert structpop.load(path).title == "Fenced"
+    path.write_text(f"Here is the model:\n{path.read_text()}")
+    assert "Markdown fence" in refusal(structpop.load, path)

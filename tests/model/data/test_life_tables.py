@@ -67,7 +67,8 @@ def test_a_cohort_with_days_without_deaths():
 
 def test_mx_that_could_be_the_death_rate_must_be_named():
     columns = {"age": AGES, "mx": HAZARD, "lx": ALIVE}
-    assert "looks like the death rate" in refusal(life, columns)
+    assert not life(columns).has_births
+    assert "looks like the death rate" in refusal(life, {**columns, "mx": 1.2 * HAZARD})
     assert "looks like the death rate" in refusal(life, {**columns, "mx": 1000 * HAZARD})
     assert not life(columns, {"hazard": "mx"}).has_births
     assert life(columns, {"fecundity": "mx"}).reproduction() == pytest.approx(HAZARD @ ALIVE)
@@ -85,7 +86,14 @@ def test_mx_that_could_be_the_death_rate_must_be_named():
         ({"lx": [1, "NA", 0]}, "row 2, column 'lx': the value is missing (NA)"),
         ({"lx": [1, 0.5, 0], "mx": [0, -1, 0]}, "row 2, column 'mx': -1 is negative"),
         ({"hazard": [1, 1, 0]}, "life would never end"),
-        ({"age": [1, 2, 3], "qx": [0.1, 0.2, 1]}, "Start at age 0"),
+        ({"age": ["0-4", "5-9", "15+"], "nmx": [1, 1, 1]}, "row 3, column 'age': ages 10 to 14 are missing"),
+        ({"age": ["<1", "5-9", "10+"], "nmx": [1, 1, 1]}, "ages 1 to 4 are missing"),
+        ({"age": ["0", "5-9", "10+"], "nmx": [1, 1, 1]}, "ages 1 to 4 are missing"),
+        ({"age": ["Y0", "Y1", "Y3"], "nmx": [1, 1, 1]}, "age 2 is missing"),
+        ({"age": ["[0,1)", "[1,5)", "[10,Inf)"], "nmx": [1, 1, 1]}, "ages 5 to 10 are missing"),
+        ({"age": ["0-4", "1-4", "5+"], "nmx": [1, 1, 1]}, "1-4 overlaps 0-4"),
+        ({"age": ["0-79", "80+", "85+"], "nmx": [1, 1, 1]}, "85+ overlaps 80+"),
+        ({"age": [0], "qx": [0.5]}, "at least two ages"),
         ({"age": [0, 1, 0, 1], "year": [7, 7, 8, 8], "lx": [1, 0, 1, 0]}, "a table for each year (7, 8)"),
     ],
 )

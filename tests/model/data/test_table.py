@@ -107,6 +107,11 @@ def test_noise_gives_a_message_or_numbers(table):
         ("tag,v\nA7,2\n#12,4", [2, 4]),
         ("x,v\n1,2\nx,v\n3,4", [2, 4]),
         ("Counts,,\nx,1990,v\n1,2,3\n4,5,6", [3, 6]),
+        ("x,v\nday,mm\n1,2\n3,4", [2, 4]),
+        ("x,v\n[d],[mg C/l]\n1,2\n3,4", [2, 4]),
+        ("x,v\n１,２．５\n3,٤", [2.5, 4]),
+        ("x,v,note\n1,2,wet\n3,4\n5,6,dry", [2, 4, 6]),
+        ("x,v (thousands)\n1,2", [2000]),
     ],
 )
 def test_spellings(table, text, expected):
@@ -125,6 +130,7 @@ def test_spellings(table, text, expected):
         ('x,v,note\n1,2,"open\n3,4,b\n5,6,c', "quotation mark is not closed"),
         ("x,V,V\n1,2,3", "could be column 2 or 3"),
         ("x,w\n1,2", "there is no column 'v'"),
+        ("x,v (x 1000)\n1,2", "have been multiplied, or that they must be"),
         ("1,2\n3,4", "no table was found"),
         ("", "no table was found"),
         (b"PK\x03\x04 cut short", "cannot be read as a workbook"),
@@ -133,6 +139,13 @@ def test_spellings(table, text, expected):
 )
 def test_doubt_gives_a_message(table, text, message):
     assert message in refusal(lambda: table(text).numbers("v"))
+
+
+@pytest.mark.parametrize("names", [("2019", "2020"), ("0.5", "10")])
+def test_numbers_as_headers_must_be_named(table, names):
+    found = table(",".join(names) + "\n11.5,12\n18,13.5")
+    assert list(found.numbers(names[1])) == [12, 13.5]
+    assert "give one of them in quotes" in refusal(found.numbers, 1)
 
 
 def test_a_stated_decimal_mark_settles_doubt(table):
