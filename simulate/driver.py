@@ -21,6 +21,7 @@ from .plan import Plan, Request, plan_resumption, plan_run
 from .recorder import new_recorder
 from .simulation import BlowUp, Samples
 from .state import Members, State
+from .table_ranges import never_entered
 
 _TASK = "Simulating"
 
@@ -91,7 +92,7 @@ class _Run:
 
     def complete(self) -> xr.Dataset:
         """Go as far as possible, and save that."""
-        self.simulation.state()  # any compilation happens here: off the clock, and open to Ctrl-C
+        first = self.simulation.state()  # any compilation happens here: off the clock, and open to Ctrl-C
         with deferred_signals() as signals:
             try:
                 arrived = self._march(signals)
@@ -108,6 +109,10 @@ class _Run:
             self.keep(dataset)
         if dataset.attrs["status"] in ("interrupted", "unbounded"):
             warnings.warn(dataset.attrs["reason"], RuntimeWarning, stacklevel=3)
+        elif self.definition.held and self.plan.earlier is None:
+            samples, states = self.simulation.recorded(self.recorder), [first, self.simulation.state()]
+            for message in never_entered(self.simulation.bound, samples.t, samples.inputs, states):
+                warnings.warn(message, stacklevel=3)
         if signal.SIGTERM in signals:
             raise SystemExit(128 + signal.SIGTERM)
         return dataset

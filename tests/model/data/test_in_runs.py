@@ -130,3 +130,14 @@ def test_a_histogram_is_even_within_each_bin(bins):
 )
 def test_faulty_histograms(keys, message):
     assert message in refusal(start, {"histogram": {"over": "length", "state": {"weight": 0}, **keys}})
+
+
+@pytest.mark.parametrize("formula", ["risk(t - 10)", "risk(age + 1000)", "risk(1e4 * p)"])
+def test_a_run_that_never_enters_a_held_table_says_so(formula):
+    with pytest.warns(UserWarning, match=r"tables.risk: the table covers 0 to 4.*'origin'"):
+        structpop.run(dying(formula, outside="hold"), until=2)
+
+
+def test_a_run_that_crosses_a_held_table_between_saved_times_is_quiet(recwarn):
+    structpop.run(dying("risk(t - 1) + risk(age - 1)", outside="hold"), until=6, save_every=6)
+    assert not recwarn
