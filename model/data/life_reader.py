@@ -312,7 +312,6 @@ class LifeReader:
         def last(role: str, column: str | int | None) -> float:
             return float(self._legible(role, column)[-1]) or math.nan
 
-        column: str | int | None
         if column := self.measures.get("hazard"):
             yield column, 1 / last("hazard", column)
         if "time_lived" in self.columns.off:
@@ -320,8 +319,8 @@ class LifeReader:
         if column := self.columns.find("life_expectancy"):
             yield column, last("life_expectancy", column)
         alive = self.measures.get("survivorship")
-        if (column := self.columns.find("person_years")) and column != alive:
-            yield column, last("person_years", column) / last("survivorship", alive)
+        if (lived := self.columns.find("person_years")) and lived != alive:
+            yield lived, last("person_years", lived) / last("survivorship", alive)
 
     def _compare(self, life: LifeTable) -> None:
         """Hold the result against the table's other measures of mortality, and its own life expectancy."""
