@@ -11,7 +11,7 @@ from typing import NamedTuple
 from .calculus import derivative
 from .definition import AGE, TIME
 from .graph import ONE, ZERO, Node, apply, select, substitute, symbol, symbols, total
-from .thresholds import Switchboard, boundaries, magnitude, read_all
+from .thresholds import Switchboard, boundaries, magnitude, read_all, up_to_rounding
 
 FIRED = symbol("fired")
 # A sliding individual is let go when it is this far from its threshold, which has then jumped.
@@ -86,6 +86,10 @@ class Stages:
         direction |= {symbol("input", i): symbol("slope", i) for i in range(self._input_count)}
         return derivative([formula], direction)[0]
 
+    def beyond(self, formulas: Sequence[Node]) -> list[Node]:
+        """The formulas with a sliding individual taken to be on the far side of its threshold."""
+        return substitute(formulas, self._far_side)
+
     def mix(self, formulas: Sequence[Node]) -> tuple[Node, ...]:
         """The formulas, extended to sliding individuals."""
         if not self.can_slide:
@@ -110,7 +114,22 @@ class Stages:
         return tuple(guards)
 
     def enter(self, keep_latches: bool) -> Crossing:
-        modes = read_all(self.switches, keep_latches)
+        modes = read_all(self.switches, keep_latches, self.board.written)
+        return Crossing(AGE, tuple(self._states), tuple(modes), self._numbers_after(modes, self._numbers))
+
+    def read_ties(self) -> Crossing:
+        """An individual with its written thresholds read anew, but for those that it rests on or slides along."""
+        modes, growth = [switch.variable for switch in self.switches], self.mix(self._growth)
+        written = self.board.written - {self.too_old, *self.fatal}
+        for index, (kind, mode, reading, upper, lower, _) in enumerate(self.switches):
+            moving = self.speed(upper - lower, growth) & ~_slides(mode) if kind == "side" else ONE
+            if mode in written and "felt" not in reading.kinds | moving.kinds:
+                reading = substitute(self.beyond([up_to_rounding(reading)]), self._replacing(modes))[0]
+                modes[index] = select(moving, reading, mode)
+        modes = self._follow_readings(modes)
+        modes = [
+            s.variable if "felt" in new.kinds else new for s, new in zip(self.switches, modes, strict=True)
+        ]
         return Crossing(AGE, tuple(self._states), tuple(modes), self._numbers_after(modes, self._numbers))
 
     def cross(self) -> Crossing:
@@ -140,16 +159,16 @@ class Stages:
         return chosen
 
     def _snap(self, gap: Node) -> dict[Node, Node]:
-        """Two Newton steps onto the threshold, by the states or, if it depends on none, by age."""
-        variables = [AGE, *self._states]
-        by_age, *by_state = (derivative([gap], {variable: ONE})[0] for variable in variables)
+        """Two Newton steps onto the threshold."""
+        once = {variable: variable - step for variable, step in self.newton_step(gap).items()}
+        return dict(zip(once, substitute(list(once.values()), once), strict=True))
+
+    def newton_step(self, gap: Node) -> dict[Node, Node]:
+        """What to take off the states or, if a gap depends on none, off the age, so as to close it."""
+        by_age, *by_state = (derivative([gap], {variable: ONE})[0] for variable in (AGE, *self._states))
         norm = total(slope * slope for slope in by_state)
-        steps = [
-            select(~norm & by_age, gap / by_age, 0),
-            *(select(norm, gap * s / norm, 0) for s in by_state),
-        ]
-        once = {variable: variable - step for variable, step in zip(variables, steps, strict=True)}
-        return dict(zip(variables, substitute(list(once.values()), once), strict=True))
+        steps = {x: select(norm, gap * s / norm, 0) for x, s in zip(self._states, by_state, strict=True)}
+        return {AGE: select(~norm & by_age, gap / by_age, 0), **steps}
 
     def _flip(self, gaps: Sequence[Node]) -> list[Node]:
         """The modes beyond the fired guard, any guard that is negative, and thresholds that coincide."""

@@ -20,6 +20,10 @@ from .definition import AGE, Birth, Definition, Effect, Population
 from .graph import ONE, ZERO, Node, apply, is_infinite, select, substitute, symbol, terms, total
 from .thresholds import Switch, Switchboard, boundaries, never_zero, poles, read_all
 
+# Ages this close are one. Those who reach `max_age` at an event live this much longer, to take part in it
+# however the steps were rounded.
+SAME_AGE = 1e-10
+
 
 class Flow(NamedTuple):
     """A per-capita rate from one class to another."""
@@ -114,7 +118,7 @@ class Equations:
     @cached_property
     def read_flags(self) -> list[Node]:
         """Each flag as read from the time and the inputs."""
-        return read_all(self.flags)
+        return read_all(self.flags, written=self.board.written)
 
 
 def for_each_class(population: Population, formula: Node) -> list[Node]:
@@ -164,7 +168,10 @@ def _rates(definition: Definition, index: int, board: Switchboard) -> Rates:
         if effect.population == index
     }
     fatal = _fatal_poles(extra, board)
-    too_old = None if population.max_age is None else board.side(apply("ge", AGE, population.max_age))
+    too_old = None
+    if population.max_age is not None:
+        end = population.max_age * (1 + SAME_AGE) if definition.events else population.max_age
+        too_old = board.side(apply("ge", AGE, end))
 
     stages = Stages(board, growth, moves, fatal, too_old, population.class_count, len(definition.inputs))
     mix = stages.mix

@@ -65,7 +65,8 @@ def individual_checks(system: System, index: int) -> list[Check]:
     values = rates.stages.board.smooth([check.value for check in checks])
     switches = rates.stages.switches
     readings = dict(zip((s.variable for s in switches), read_all(switches, keep_latches=True), strict=True))
-    flags = dict(zip((s.variable for s in system.equations.flags), system.equations.read_flags, strict=True))
+    shared = system.equations.flags
+    flags = dict(zip((s.variable for s in shared), read_all(shared), strict=True))
     values = substitute(substitute(values, readings), flags)
     return [check._replace(value=value) for check, value in zip(checks, values, strict=True)]
 

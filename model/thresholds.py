@@ -4,12 +4,25 @@ With those variables fixed, every formula is smooth, also a little beyond the th
 differs between individuals gets a `mode` symbol, one that is the same for all a `flag` symbol.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import reduce
 from typing import Literal, NamedTuple
 
 from .definition import INDIVIDUAL
-from .graph import ONE, ZERO, Node, apply, rewrite, select, substitute, symbol, terms, total, walk
+from .graph import (
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    is_condition,
+    rewrite,
+    select,
+    substitute,
+    symbol,
+    terms,
+    total,
+    walk,
+)
 
 # A side is left only this far beyond the threshold, relative to the terms compared. Rounding then cannot
 # carry back an individual that has stopped on it.
@@ -91,11 +104,34 @@ def boundaries(switches: Sequence[Switch]) -> list[Boundary]:
     return found
 
 
-def read_all(switches: Sequence[Switch], keep_latches: bool = False) -> list[Node]:
-    """The value of every switch as read from the state alone or, with `keep_latches`, from those too."""
+def up_to_rounding(node: Node) -> Node:
+    """A comparison, or a count of intervals, for which numbers that differ only by rounding are equal.
+
+    The allowance is half the hysteresis, so a side that is read with it satisfies its guard.
+    """
+    if node.op in ("floor", "cell"):
+        position, *rest = node.args
+        return apply(node.op, position + HYSTERESIS / 2 * magnitude(position), *rest)
+    if node.op == "mod":
+        return node.args[0] - node.args[1] * up_to_rounding(apply("floor", node.args[0] / node.args[1]))
+    if node.op not in ("ge", "gt", "eq") or is_condition(node.args[0]):
+        return node
+    a, b = node.args
+    tied = apply("gt", HYSTERESIS / 2 * magnitude(a, b), abs(a - b))
+    return node & ~tied if node.op == "gt" else node | tied
+
+
+def read_all(
+    switches: Sequence[Switch], keep_latches: bool = False, written: Collection[Node] = ()
+) -> list[Node]:
+    """The value of every switch as read from the state alone or, with `keep_latches`, from those too.
+
+    The `written` ones are read up to rounding, and the others exactly, so that `max(x, 0)` is never negative.
+    """
     values: dict[Node, Node] = {}
     for switch in switches:
-        value = substitute([switch.reading], values)[0]
+        reading = up_to_rounding(switch.reading) if switch.variable in written else switch.reading
+        value = substitute([reading], values)[0]
         values[switch.variable] = (
             switch.variable | value if keep_latches and switch.kind == "latch" else value
         )
@@ -108,6 +144,7 @@ class Switchboard:
     def __init__(self, shared: "Switchboard | None" = None) -> None:
         self.switches: list[Switch] = []
         self.jumps: set[Node] = set()  # the sides written as comparisons; `min`, `max` and `abs` only bend
+        self.equalities: dict[Node, tuple[Node, Node]] = {}  # each `==` on age or state, and its two sides
         self._shared = shared
         self._kind = "flag" if shared is None else "mode"
         self._by_reading: dict[tuple[str, Node], Node] = {}
@@ -115,6 +152,11 @@ class Switchboard:
     def smooth(self, formulas: Sequence[Node]) -> list[Node]:
         """The formulas in terms of switches, which are added as they are met."""
         return rewrite(formulas, self._replace)
+
+    @property
+    def written(self) -> set[Node]:
+        """The switches at which a formula may jump, so that it matters which side a tie falls on."""
+        return self.jumps | {switch.variable for switch in self.switches if switch.kind == "counter"}
 
     def side(self, comparison: Node) -> Node:
         return self._add("side", comparison, comparison.args[0], comparison.args[1])
@@ -133,6 +175,9 @@ class Switchboard:
             case "ge" | "gt":
                 board.jumps.add(side := board.side(node))
                 return side
+            case "eq" if node.kinds & {"age", "state", "time"} and not is_condition(a):
+                board.equalities[node] = a, b
+                return up_to_rounding(node)
             case "max":
                 return select(board.side(apply("ge", a, b)), a, b)
             case "min":
@@ -172,8 +217,8 @@ class Switchboard:
         return self._by_reading[kind, reading]
 
 
-def poles(formula: Node) -> list[Node]:
-    """The parts of a formula, varying with age or state, at whose zeros it might be infinite."""
+def poles(formula: Node, kinds: Collection[str] = ("age", "state")) -> list[Node]:
+    """The parts of a formula, varying with symbols of these kinds, at whose zeros it might be infinite."""
     found: dict[Node, None] = {}
     pending = []
     for node in walk([formula]):
@@ -186,7 +231,7 @@ def poles(formula: Node) -> list[Node]:
     seen = set()
     while pending:
         node = pending.pop()
-        if node in seen or not node.kinds & {"age", "state"} or node.op == "exp":
+        if node in seen or node.kinds.isdisjoint(kinds) or node.op == "exp":
             continue
         seen.add(node)
         if node.op in ("mul", "div", "pow", "sqrt", "abs", "neg"):

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from ..model.definition import Array, Effect
 from ..model.errors import InputError
-from ..model.graph import Node, symbol
+from ..model.faults import tame
+from ..model.graph import ZERO, Node, rewrite, symbol
 from ..model.model import Bound
+from ..model.thresholds import HYSTERESIS, is_tied, magnitude, up_to_rounding
 from .admission import admit, individuals, joined
 from .recombine import recombine
 from .refinement import refined
@@ -39,6 +41,11 @@ def apply_event(bound: Bound, state: State, number: int) -> State:
     return State(state.t, inputs, tuple(members), state.memory)
 
 
+@lru_cache(maxsize=256)
+def _as_written(formula: Node) -> list[Node]:
+    return rewrite([formula], up_to_rounding)
+
+
 class _Moment:
     """The moment before an event, which all its formulas read."""
 
@@ -62,7 +69,7 @@ class _Moment:
         return np.concatenate([*terms, self._each(index, pulse.state, cars) * numbers.sum(axis=0)])
 
     def shared(self, formula: Node, key: str, lowest: float = -np.inf) -> float:
-        value = self.bound.system.kernel([formula])(self.context)
+        value = self.bound.system.kernel(_as_written(formula))(self.context)
         self._check(value, key, lowest)
         return float(value[0])
 
@@ -122,7 +129,20 @@ class _Moment:
             from .ebt import felt_sums  # the one method that serves `feels`
 
             felt = felt_sums(self.bound, self.state, index, table)
-        return self.bound.system.kernel(formulas, rows.symbols)(self.context, np.concatenate([table, felt]))
+        table = np.concatenate([table, felt])
+
+        def evaluate(formulas: Sequence[Node]) -> Array:
+            return self.bound.system.kernel(formulas, rows.symbols)(self.context, table)
+
+        # Whoever stands on a threshold may be a rounding error short of the side whose formulas they get.
+        values = evaluate(formulas)
+        if np.isnan(values).any():
+            stages = self.bound.system.equations.populations[index].stages
+            tied = evaluate(stages.beyond([ZERO, *map(is_tied, stages.switches)])).any(axis=0)
+            values = np.where(tied, evaluate(tame(formulas)), values)
+        if (values < 0).any():
+            values[np.abs(values) < 10 * HYSTERESIS * evaluate([magnitude(f) for f in formulas])] = 0
+        return values
 
     def _check(self, values: Array, key: str, lowest: float = -np.inf, highest: float = np.inf) -> None:
         slack = _ROUNDING * np.abs(values).max(initial=0)

@@ -21,6 +21,7 @@ from .scales import RTOL, scales
 from .schedule import SAME_TIME, Schedule
 from .state import State
 from .stepper import Settings, Stepper, Unserved
+from .ties import with_ties_as_written, without_the_oldest
 from .values import named_values
 
 # Each method's class, and how many of its default steps make up the pace of a life.
@@ -154,7 +155,12 @@ class Simulation:
     def _happen(self) -> None:
         time, events = self._next_event
         for number in events:
-            self._restart(apply_event(self.bound, self.state(), number))
+            state = self.state()
+            if (tied := with_ties_as_written(self.bound, state)) is not None:
+                self._restart(tied)  # which finds the sums again
+                state = self.state()
+            state = apply_event(self.bound, state, number)
+            self._restart(without_the_oldest(self.bound, state) if number == events[-1] else state)
         self._next_event = self._schedule.after(time)
 
     def _restart(self, state: State) -> None:
