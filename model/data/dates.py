@@ -50,6 +50,9 @@ def read_dates(table: Table, column: str | int, pattern: str) -> list[datetime]:
             f'could have the day or the month first. Say which, as in format = "%d{mark}%m{mark}%Y".',
         )
     moments = min(day_first, month_first, key=lambda found: found.count(None))
+    if all(re.fullmatch(r"[1-6][0-9]{4}(?:\.[0-9]+)?", text) for text in texts):
+        remedy = "is a number. If it is a spreadsheet's date, format it as one. If not, remove 'origin'."
+        table.require(map(bool, moments), column, remedy)
     table.require(
         map(bool, moments),
         column,

@@ -158,12 +158,31 @@ def _header(rows: list[Row], any_row: bool) -> int | None:
     full = [i for i in range(first) if _filled(rows[i]) >= max(width - 1, min(width, 2))]
     named = [i for i in full if any(map(_is_name, rows[i].cells))]
     words = [i for i in named if not numbers[i] and not any(map(_is_placeholder, rows[i].cells))]
+    # A first row of data with a fault in its only number would pass for the header.
+    while len(words) > 1 and _resembles(
+        rows[words[-1]], [rows[i] for i in range(first, len(rows)) if numbers[i]]
+    ):
+        words.pop()
     # Years or ages may head columns, so a row with numbers serves if no row of words is as wide.
     wide = [i for i in words if _filled_width(rows[i]) == _filled_width(rows[first])]
     headed = any(_filled_width(rows[i]) >= _filled_width(rows[first]) for i in named)
     if first + 1 < len(rows) and (any_row or (not headed and _are_years(rows[first]))):
         return first
     return next((found[-1] for found in (wide, words, named) if found), None)
+
+
+def _resembles(row: Row, data: list[Row]) -> bool:
+    """Whether it has a date or a label like those below it."""
+
+    def shape(cell: Cell) -> str:
+        text = as_text(cell)
+        return "0" if re.match(r"\W*\d", text) and not is_unit(text) else re.sub(r"\d+", "0", text)
+
+    return any(
+        own != "" and not is_number(below) and shape(own) == shape(below)
+        for other in data
+        for own, below in zip(row.cells, other.cells, strict=False)
+    )
 
 
 def _are_years(row: Row) -> bool:
@@ -233,6 +252,8 @@ def _holds_remarks(cells: list[Cell]) -> bool:
 def _holds_units(row: Row, data: Row) -> bool:
     """Whether it has a unit over some figures, and no figure of its own but the unit 1."""
     texts = [as_text(cell) for cell in row.cells]
+    if len(texts) > 1 and set(texts) <= {"", "-", "–", "—"}:  # a dash stands for no unit
+        return True
     pairs = zip(texts, map(as_text, data.cells), strict=False)
     return any(is_unit(text) and re.search(r"\d", below) for text, below in pairs) and not any(
         re.match(r"\W*\d", text) and text != "1" and not is_unit(text) for text in texts
@@ -250,7 +271,11 @@ def _heading(rows: list[Row], position: int) -> tuple[Row, Row | None, Row | Non
     texts = [as_text(cell) for cell in top.cells if not is_missing(cell)]
     if _filled(above) >= _filled(top) and 2 * sum(map(is_unit, texts)) > len(texts):
         return above, top, None, rest
-    return top, None, above, rest
+    # One word over a number may be a fault in a first row of data, which other names must not pass over.
+    words = sum(
+        _is_name(own) and is_number(below) for own, below in zip(top.cells, rest[0].cells, strict=False)
+    )
+    return top, None, above if words > 1 or any(map(is_unit, texts)) else None, rest
 
 
 def _has_row_names(header: Row, body: list[Row], separator: str) -> bool:

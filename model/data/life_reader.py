@@ -312,8 +312,8 @@ class LifeReader:
         def last(role: str, column: str | int | None) -> float:
             return float(self._legible(role, column)[-1]) or math.nan
 
-        if column := self.measures.get("hazard"):
-            yield column, 1 / last("hazard", column)
+        if rate := self.measures.get("hazard"):
+            yield rate, 1 / last("hazard", rate)
         if "time_lived" in self.columns.off:
             return
         if column := self.columns.find("life_expectancy"):
@@ -334,10 +334,8 @@ class LifeReader:
                 names = ours, self._name(column)
                 rounded = self.measure == "survivorship"
                 doubts.append(survival_doubt(life, role, values, self.lived, names, rounded))
-        if column := self.columns.find("life_expectancy"):
-            doubts.append(
-                expectancy_doubt(life, self._legible("life_expectancy", column), self._name(column))
-            )
+        if own := self.columns.find("life_expectancy"):
+            doubts.append(expectancy_doubt(life, self._legible("life_expectancy", own), self._name(own)))
         self.doubts += filter(None, doubts)
 
     def _reproduction(self) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from ..definition import Array
 from ..errors import suggest
 from ..section import Section
 from .columns import embed, open_table, skips_missing
-from .table import Table
+from .table import Table, loose
 
 BIN_COLUMNS = ("from", "to", "middle")
 _MISSING = (
@@ -97,13 +97,13 @@ def _refuse_overlaps(sample: Sample, low: Array, high: Array) -> None:
 
 
 def _classes(table: Table, column: str | int, classes: Sequence[str]) -> list[int]:
-    known = {name.casefold(): index for index, name in enumerate(classes)}
+    known = {loose(name): index for index, name in enumerate(classes)}
     members = []
     for row, text in enumerate(table.texts(column)):
-        if text not in classes and (text.casefold() not in known or len(known) < len(classes)):
+        if text not in classes and (loose(text) not in known or len(known) < len(classes)):
             remedy = suggest(text, classes, nearest=False)
             raise table.error(
                 row, column, f"{text!r:.40} is not a class. {remedy} Or pick rows with 'where'."
             )
-        members.append(classes.index(text) if text in classes else known[text.casefold()])
+        members.append(classes.index(text) if text in classes else known[loose(text)])
     return members

@@ -57,8 +57,8 @@ class Table:
     def matches(self, name: str) -> list[int]:
         """The positions of the columns of that name: exactly, or else loosely, or else without units."""
         for names in (self.header, self.above, self.units):
-            for simplify in (str, _loose, _without_units):
-                wanted = name if simplify is str else _loose(name)
+            for simplify in (str, loose, _without_units):
+                wanted = name if simplify is str else loose(name)
                 if found := [i for i, column in enumerate(names) if simplify(column) == wanted]:
                     return found
         return []
@@ -234,7 +234,7 @@ class Table:
         )
 
     def _equals(self, cell: Cell, wanted: Cell) -> bool:
-        if _loose(as_text(cell)) == _loose(as_text(wanted)):
+        if loose(as_text(cell)) == loose(as_text(wanted)):
             return True
         found, number = readings(cell), readings(wanted)
         mark = self.decimal or ("," if self._marks == {","} else ".")
@@ -290,9 +290,9 @@ def table_of(columns: Any, origin: str = "table") -> Table:
     )
 
 
-def _loose(name: str) -> str:
+def loose(name: str) -> str:
     return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def _without_units(name: str) -> str:
-    return _loose(re.sub(r"\s+[(\[].*[)\]]$", "", name))
+    return loose(re.sub(r"\s+[(\[].*[)\]]$", "", name))

@@ -58,6 +58,7 @@ def decode(content: bytes, origin: str, encoding: str = "") -> str:
         raise InputError(f"{origin}: unknown encoding {encoding!r}. Give one such as 'cp1250'.") from None
     except UnicodeError:
         raise InputError(f"{origin}: this is not {encoding or 'plain'} text. Save it as UTF-8.") from None
+    text = re.sub(r'(?<=[^\0])\0{1,255}(?=[,;\t"\r\n])', "", text)  # the padding of fixed-width exports
     if "\0" in text:
         raise InputError(f"{origin}: this is not a text file. Save it as UTF-8 text.")
     # Old DOS programs end a file with Ctrl-Z.
