@@ -9,29 +9,31 @@ import numpy as np
 
 from ..definition import Array
 from ..errors import InputError
-from .cells import Cell, as_text, is_number, plain
+from .cells import Cell, as_text, is_missing, is_number, plain
 from .headers import DAYS_IN, TIME, time_unit
 from .table import Table
 
 _N = r"[0-9][0-9.,]*"
-_MORE = r"\+|plus|-|(?:and|or|&) ?(?:over|older|above|more|up|\+)|- ?(?:inf|∞|ω)"
+_MORE = r"\+|_?plus|-|(?:and|or|&) ?(?:over|older|above|more|up|\+)|- ?(?:inf|∞|ω)"
 # How a label ends. "Through" may include its end: 1-4 stops at age 5, but 1-5 does too if 5-10 follows.
 _FORMS = [
     ("before", rf"(?:<|under|less than|below|younger than|lt) ?(?P<end>{_N})"),
     ("through", rf"(?:<=|≤|up to|le) ?(?P<end>{_N})"),
     ("through", rf"(?P<end>{_N}) (?:and|or) (?:under|younger|less)"),
     ("before", rf"(?P<start>{_N}) ?(?:-|to) ?(?:<|under|less than) ?(?P<end>{_N})"),
-    ("through", rf"(?P<start>{_N}) ?(?:-|to|t) ?(?P<end>{_N})"),
+    ("through", rf"(?P<start>{_N}) ?(?:-|_|to|t) ?(?P<end>{_N})"),
     ("open", rf"(?P<start>{_N}) ?(?:{_MORE})"),
     ("open", rf"(?:>=|≥|ge) ?(?P<start>{_N})"),
     ("open", r"[\[(] ?(?P<start>[0-9][0-9.e+]*) ?[,;] ?(?:\+?inf(?:inity)?|∞)? ?[\])\[]"),
+    ("rest", "open"),  # Eurostat's Y_OPEN starts where the others end
     ("above", rf"(?:>|over|above|older than|more than|gt) ?(?P<start>{_N})"),
     ("before", r"[\[(] ?(?P<start>[0-9][0-9.e+]*) ?[,;] ?(?P<end>[0-9][0-9.e+]*) ?[)\[]"),
     ("through", r"[\[(] ?(?P<start>[0-9][0-9.e+]*) ?[,;] ?(?P<end>[0-9][0-9.e+]*) ?\]"),
     ("", rf"(?P<start>{_N})"),
 ]
 _UNIT = re.compile(rf"(?<![a-z])(?:({TIME})\.?|(?<=[0-9+]) ?y)(?: old| of age)?(?![a-z])")
-_PREFIX = re.compile(r"^(?:aged?s?|y)[ _]?(?=[0-9<>]|[lg][te]|under)")
+_PREFIX = re.compile(r"^(?:aged?s?|from|y)[ _]?(?=[0-9<>]|[lg][te]|under|open)")
+_NO_CLASS = re.compile(r"total|all(?: ages)?|unk(?:nown)?|not stated", re.IGNORECASE)
 
 
 class _Label(NamedTuple):
@@ -46,10 +48,19 @@ class AgeClasses(NamedTuple):
     starts: Array
     ends: Array  # NaN where a label does not say, and infinite for an open class
     unit: str  # of time, if the labels name one
+    left_out: list[str]  # labels of rows that are no class, such as a total
 
 
 def read_age_classes(table: Table, column: str | int) -> AgeClasses:
+    texts = table.texts(column)
+    left_out = list(dict.fromkeys(filter(_NO_CLASS.fullmatch, texts))) if len(set(texts)) > 2 else []
+    table = table.keep(text not in left_out for text in texts) if left_out else table
     labels = [_label(cell) for cell in table.cells(column)]
+    table.require(
+        (label.form != "unknown" for label in labels),
+        column,
+        "is no age. Write a number, or a label such as 1-4 or 85+, which a spreadsheet must hold as text.",
+    )
     starts = table.parse([label.start for label in labels], column)
     ends = table.parse([label.end for label in labels], column)
     forms = np.array([label.form for label in labels])
@@ -62,10 +73,10 @@ def read_age_classes(table: Table, column: str | int) -> AgeClasses:
         )
         starts, ends, step = starts * first, ends * last, step * last
     # "Over 84" follows 80-84, and so means 85+.
+    inclusive = (forms == "through") & _inclusive(starts, ends)
     for row in np.flatnonzero(forms == "above"):
-        starts[row] += (
-            step[row] * ((forms == "through") & (ends == starts[row]) & _inclusive(starts, ends)).any()
-        )
+        starts[row] += step[row] * (inclusive & (ends == starts[row])).any()
+    starts[forms == "rest"] = (ends + step * (inclusive | (forms == "single"))).max()
     # Labels that say where they stand may come in any order: agencies sort them as text.
     if (forms != "").mean() > 0.5 and len(set(starts)) == len(starts):
         order = np.argsort(starts)
@@ -76,7 +87,7 @@ def read_age_classes(table: Table, column: str | int) -> AgeClasses:
             forms[order],
             step[order],
         )
-    return AgeClasses(table, starts, _true_ends(starts, ends, forms, step), unit)
+    return AgeClasses(table, starts, _true_ends(starts, ends, forms, step), unit, left_out)
 
 
 def require_rising(classes: AgeClasses, column: str | int, where: str) -> None:
@@ -119,7 +130,7 @@ def require_adjacent(classes: AgeClasses, column: str | int, gaps_allowed: bool)
 
 
 def _label(cell: Cell) -> _Label:
-    if not isinstance(cell, str) or is_number(cell):
+    if type(cell) is not str or is_number(cell) or is_missing(cell):
         return _Label(cell, 0.0)
     text = re.sub(r"\s+", " ", re.sub("[‐‑‒–—−~〜]", "-", plain(html.unescape(cell[:200])))).lower()
     units = tuple(time_unit(word or "year") for word in _UNIT.findall(text))
@@ -131,7 +142,7 @@ def _label(cell: Cell) -> _Label:
             if code and not form:  # Eurostat's Y7 is one year of age
                 return _Label(start, start, "single", units)
             return _Label(start, match.groupdict().get("end", 0.0), form, units)
-    return _Label(cell, 0.0)
+    return _Label(cell, 0.0, "unknown")
 
 
 def _last_digit(end: float) -> float:
@@ -155,4 +166,4 @@ def _true_ends(starts: Array, ends: Array, forms: Array, step: Array) -> Array:
     bare = (forms == "") & (starts % 1 == 0) & np.append(through[1:], False) & inclusive
     bare &= np.append(np.diff(starts) >= 1, False)
     ends = np.where(forms == "", np.where(bare, starts + 1, np.nan), ends)
-    return np.where((forms == "open") | (forms == "above"), math.inf, ends)
+    return np.where(np.isin(forms, ["open", "above", "rest"]), math.inf, ends)

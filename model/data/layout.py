@@ -34,6 +34,7 @@ class Layout(NamedTuple):
     units: Sequence[str] = ()  # the row under the header, if it holds no data
     above: Sequence[str] = ()  # a row of words over the header, which may be the true names
     numeric: bool = False  # the header could be a first row of data
+    remarks: Sequence[str] = ()  # titles, notes and comments
 
 
 def text_layout(text: str, origin: str) -> Layout:
@@ -41,13 +42,14 @@ def text_layout(text: str, origin: str) -> Layout:
     separators: Sequence[str] = _SEPARATORS
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):  # Excel's own hint
         lines[0], separators = "", [declared[1]]
-    lines = _without_comments(lines)
+    lines, comments = _without_comments(lines), list(filter(_COMMENT.match, lines))
     first = next((i for i, line in enumerate(lines) if line.strip()), 0)
     for numeric in (False, True):
         fits = [_fit(_split(lines[: first + _SAMPLE], mark, origin), mark, numeric) for mark in separators]
         if max(fits):
             best = next((i for i, fit in enumerate(fits) if fit > 0.9), fits.index(max(fits)))
-            return _arrange(_split(lines, separators[best], origin), origin, separators[best], numeric)
+            layout = _arrange(_split(lines, separators[best], origin), origin, separators[best], numeric)
+            return layout._replace(remarks=[*layout.remarks, *comments])
     raise no_header(origin)
 
 
@@ -268,6 +270,8 @@ def _heading(rows: list[Row], position: int) -> tuple[Row, Row | None, Row | Non
     above = rows[position - 1]
     if not position or above.number != top.number - 1 or _filled_width(above) < _filled_width(top):
         return top, None, None, rest
+    if above.cells[0] == "" and all(is_unit(as_text(cell)) for cell in above.cells if cell != ""):
+        return top, above, None, rest
     texts = [as_text(cell) for cell in top.cells if not is_missing(cell)]
     if _filled(above) >= _filled(top) and 2 * sum(map(is_unit, texts)) > len(texts):
         return above, top, None, rest
@@ -317,7 +321,9 @@ def _arrange(rows: list[Row], origin: str, separator: str, any_row: bool) -> Lay
             )
     numeric = any_row or not any(map(_is_name, top.cells))
     body = [Row(row.number, row.cells[: len(header)]) for row in body]
-    return Layout(header, body, separator, texts(units), texts(above), numeric)
+    around = [row for row in rows if row is not top and not body[0].number <= row.number <= body[-1].number]
+    remarks = [" ".join(map(as_text, row.cells)) for row in around if row is not units]
+    return Layout(header, body, separator, texts(units), texts(above), numeric, remarks)
 
 
 def no_header(origin: str) -> InputError:

@@ -3,7 +3,9 @@
 import numpy as np
 
 from ..definition import Array
+from .headers import scale_of
 from .life_table import LifeTable
+from .table import Table
 
 # Printed tables are rounded, and differ in how they spread deaths over a class. That moves survivorship by
 # less than 0.01, or where few are left by less than a quarter, and a life expectancy by less than 0.2 %.
@@ -58,9 +60,22 @@ def expectancy_doubt(life: LifeTable, printed: Array, name: str) -> str:
     rounding = next((0.5 * 10.0**-n for n in range(6) if (known.round(n) == known).all()), 0.0)
     if not abs(ours - printed[0]) > _EXPECTANCY * ours + rounding:
         return ""
+    uncut = len(life.hazard) <= len(life.starts)
+    reason = " Without ax, the hazard is taken to be constant within each class." * uncut
     return (
         f"The life expectancy at age {start:g} differs from the table's own: it is {ours:.5g}, and {name} "
-        f"gives {printed[0]:g}."
+        f"gives {printed[0]:g}.{reason}"
+    )
+
+
+def scale_doubt(table: Table, column: str | int) -> str:
+    """Where a title or a note has a scale, which may or may not be that of a column of rates."""
+    found = [scale.words for scale in map(scale_of, table.remarks) if scale and scale.exponent < -2]
+    if not found or table.scale(column, "rate"):
+        return ""
+    return (
+        f"{table.name(column)} is read as it stands, although the text around the table says {found[0]!r}. "
+        "If that is its scale, write it in its header."
     )
 
 

@@ -45,7 +45,8 @@ _HEADERS = {
 _HEADERS |= {"life_expectancy": ("ex", "e(x)"), "person_years": ("Tx", "T(x)", "nLx", "Lx", "L(x)")}
 # Headers in words, as the UN, the WHO and national offices write them, less any symbol and scale.
 _PHRASES = {
-    "age": r"(?:exact )?age(?: ?gr(?:ou)?p| class| interval| band)?(?: start| in)?(?: years| months| days)?",
+    "age": r"(?:exact )?age(?: ?gr(?:ou)?p| class| interval| band)?"
+    r"(?: start| name| label| in)?(?: years| months| days)?",
     "death_probability": "probability of (?:dying|death)(?: between ages.*)?|death probability",
     "survival_probability": "probability of surviv(?:ing|al)",
     "survivorship": "number (?:of survivors|of lives|surviving|of people left alive)(?: (?:to|at) age.*)?",

@@ -11,9 +11,14 @@ import numpy as np
 from ..definition import Array
 from ..errors import InputError
 from .age_classes import read_age_classes, require_adjacent, require_rising
-from .cells import is_missing
 from .headers import DAYS_IN, time_unit_of
-from .life_checks import expectancy_doubt, matches_death_rate, resembles_death_rate, survival_doubt
+from .life_checks import (
+    expectancy_doubt,
+    matches_death_rate,
+    resembles_death_rate,
+    scale_doubt,
+    survival_doubt,
+)
 from .life_columns import Columns, Spelling, ask, counts_survivors, is_commutation, parts, quantity_of
 from .life_table import LifeTable, two_hazards
 from .table import Table
@@ -72,33 +77,40 @@ class LifeReader:
         self.table, self.listed = self.labels.table, self.labels.starts
         self.age_unit = self.labels.unit or time_unit_of(self.table.heading(self.roles["age"]))
         self.marked_open = bool(np.isinf(self.labels.ends[-1]))
+        self.unreached = np.zeros(len(self.table), dtype=bool)
         require_rising(self.labels, self.roles["age"], spell("where"))
 
     def read(self) -> LifeTable:
         hazard = self._first_mortality()
+        self.unreached[1:] = np.isinf(np.cumsum(hazard[:-1]))
         self._assign_births(hazard)
         self._close_last_class(hazard)
         birth_rate, offspring = self._reproduction()
         pieces = self._pieces(hazard, self.lived, birth_rate)
         life = LifeTable(self.table.origin, *pieces, self.listed, offspring, self.starts, (), self.first_age)
         self._compare(life)
+        self.notes += [
+            f"The row {label!r} is left out, as it is no age class." for label in self.labels.left_out
+        ]
         used = (f"{self._name(column)} as {role.replace('_', ' ')}" for role, column in self.roles.items())
         notes = dict.fromkeys([f"Read {', '.join(used)}.", *self.notes, *self.doubts])
         return replace(life, notes=tuple(notes))
 
     def values(self, role: str) -> Array:
-        """The numbers of a role's column. Printed tables leave some cells of the last row empty."""
+        """The numbers of a role's column. Printed tables leave cells empty in the last rows."""
         table, total = self.table, np.zeros(len(self.table))
         for column in parts(table, self.roles[role]):
             cells = table.cells(column)
-            closed = role.endswith("probability") and is_missing(cells[-1])
-            gaps = [role == "time_lived" and is_missing(cell) for cell in cells[:-1]]
-            gaps.append(closed or (role == "time_lived" and is_missing(cells[-1])))
+            gaps = np.array(table.missing(column))
+            closed = role.endswith("probability") and gaps[-1]
+            if role != "time_lived":
+                gaps[:-1] &= self.unreached[:-1]
+                gaps[-1] &= closed or self.unreached[-1]
             filled = [0.0 if gap else cell for cell, gap in zip(cells, gaps, strict=True)]
             values = table.parse(filled, column, "Fill it in, with 0 if that is meant.")
             table.require(values >= 0, column, "is negative. Correct it.")
             values = table.scaled(values, column, quantity_of(role)) * self._per_age_unit(role, column)
-            values[gaps] = float(role == "death_probability") if closed else np.nan
+            values[gaps] = np.nan if role == "time_lived" else float(role == "death_probability")
             if closed:
                 self.notes.append(f"The last {table.name(column)} is empty, so nobody outlives that class.")
             self.notes += filter(None, [table.scale_note(column, quantity_of(role))])
@@ -197,6 +209,7 @@ class LifeReader:
         """Each class's mean hazard, infinite if nobody outlives it."""
         if self.measure == "deaths" and (exposure := self.columns.find("exposure", needed=True)) is not None:
             self.roles["exposure"] = exposure
+        self._require_count("deaths", ["hazard", "death_probability"])
         self.is_cohort = self.measure == "deaths" and "exposure" not in self.roles
         self.starts, self.widths = self._classes(self.ages, self.width)
         values, widths = self.values(self.measure), self.widths
@@ -226,6 +239,14 @@ class LifeReader:
             return np.append(hazard[:-1], rate[-1])
         with np.errstate(divide="ignore"):
             return np.asarray(-np.log(survival) / widths + 0.0)
+
+    def _require_count(self, role: str, rates: list[str]) -> None:
+        """Deaths per 1000 are no count, unless they add up to a cohort of 1000, to rounding."""
+        if role in self.roles and role not in self.stated:
+            scale = self.table.scale(self.roles[role], "count")
+            if scale and scale.exponent < 0 and (role == "births" or abs(self.values(role).sum() - 1) > 0.02):
+                doubt = f"{self._name(self.roles[role])!r} looks like a rate, and not like a count"
+                raise ask(self.table, doubt, [*rates, role], self.spell)
 
     def _exposure(self) -> Array:
         exposure = self.values("exposure")
@@ -257,6 +278,7 @@ class LifeReader:
     def _assign_births(self, hazard: Array) -> None:
         self.roles |= self.columns.reproduction()
         if "births" in self.roles:
+            self._require_count("births", ["birth_rate", "fecundity"])
             if (exposure := self.columns.find("exposure", needed=True)) is None:
                 doubt = "a number of births needs the number of parents"
                 raise ask(self.table, doubt, ["exposure", "fecundity", "birth_rate"], self.spell)
@@ -292,8 +314,7 @@ class LifeReader:
         survivors = self.measure == "survivorship"
         if self.measure == "hazard" or (self.measure == "deaths" and not self.is_cohort):
             return
-        reached = not np.isinf(hazard[:-1]).any()
-        if not reached or not (survivors or np.isinf(hazard[-1])) or self.lived[-1] > 0:
+        if self.unreached[-1] or not (survivors or np.isinf(hazard[-1])) or self.lived[-1] > 0:
             return
         for column, time in self._times_left():
             # An ecologist's table closes with half a class, which is the default too.
@@ -336,6 +357,8 @@ class LifeReader:
                 doubts.append(survival_doubt(life, role, values, self.lived, names, rounded))
         if own := self.columns.find("life_expectancy"):
             doubts.append(expectancy_doubt(life, self._legible("life_expectancy", own), self._name(own)))
+        rates = (self.roles[role] for role in ("hazard", "birth_rate", "fecundity") if role in self.roles)
+        doubts += [scale_doubt(self.table, part) for column in rates for part in parts(self.table, column)]
         self.doubts += filter(None, doubts)
 
     def _reproduction(self) -> tuple[Array, Array]:

@@ -50,6 +50,7 @@ class Table:
     units: Sequence[str] = ()
     above: Sequence[str] = ()  # other names for the columns, from the row over the header
     numeric: bool = False  # the header could be a first row of data, so only a name can show that it is not
+    remarks: Sequence[str] = ()  # titles, notes and comments
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -67,6 +67,8 @@ def test_an_open_last_class_lives_by_its_own_rate(read, path, text):
         ("age,qx,lx // 0,0.5,100 // 1,0.5,50 // 2,1,40", "survival to age 2 is 0.25 by the first"),
         ("age,qx,nMx // 0,0.1,0.1 // 1,0.1,0.5 // 2,0.1,0.1", "qx and nMx differ"),
         ("age,nMx,ex // 0,0.02,55.0 // 10+,0.02,50.0", "it is 50, and ex gives 55"),
+        ("Rates per 1000 // age,nMx // 0,20 // 10+,20", "the text around the table says 'per 1000'"),
+        ("age,nMx // 0,20 // 10+,20 // # per 100,000", "the text around the table says 'per 100,000'"),
         ("age,qx,lx // 0,0.5,100 // 1,O.5,50 // 2,1,25", "qx is left out (row 3, column 'qx'"),
     ],
 )
@@ -109,6 +111,9 @@ def test_probabilities_births_and_counts_have_scales_too(read, path):
     "labels",
     [
         ["Y_LT1", "Y1-4", "Y_GE5"],
+        ["Y0", "Y1-4", "Y_OPEN"],
+        ["Less than 1 year", "From 1 to 4 years", "5 years or over"],
+        ["0_0", "1_4", "5_plus"],
         ["Under 1 year", "1-4 years", "5 years and over"],
         ["[0,1)", "[1,5)", "[5,Inf)"],
         ["(0,1]", "(1,5]", "(5,Inf]"],
@@ -126,6 +131,19 @@ def test_labels_of_age_classes(labels):
         table = {"age": np.array(labels)[order], "nMx": rates[order]}
         vitals = structpop.demography(table).populations["table"]
         assert vitals.life_expectancy == pytest.approx(-np.diff(alive, append=0) @ (1 / rates))
+
+
+def test_counts_per_thousand_are_a_cohort_or_in_doubt(read):
+    assert read("age,dx (per 1000) // 0,600 // 1,400").life_expectancy == pytest.approx(0.9)
+    assert "looks like a rate" in refusal(read, "age,deaths per 1000 // 0-9,20 // 10+,20")
+    assert "looks like a rate" in refusal(read, "age,nMx,nKx,births (per 1000) // 0,1,9,0 // 1+,1,9,40")
+
+
+def test_rows_that_are_no_class_or_that_nobody_reaches(read):
+    vitals = read(",per 1000 // age,nMx // All ages,9 // 0-9,20 // 10+,20 // UNK,:")
+    assert vitals.life_expectancy == pytest.approx(50) and "'All ages' is left out" in notes(vitals)
+    assert pytest.approx(1) == read("x,lx,mx // 0,1,0 // 1,0.5,2 // 2,0,- // 3,0,").R0
+    assert "04-Jan is no age" in refusal(read, "age,nMx // 0,0.1 // 04-Jan,0.1 // 5+,0.1")
 
 
 def test_a_table_that_starts_late_gives_the_time_left(read, path):
