@@ -259,9 +259,10 @@ def _survive(walk: Walk, length: float, tolerance: float) -> float:
         weight = math.exp(table[plan.log_survival, j] - walk.discount * table[0, j])
         for k in range(tally.shape[1]):
             out[k, j] *= weight
-    # A segment so long that all have died before its first node would look perfect.
+    # A segment so long that all have died before its first node would look perfect. The cap keeps the error
+    # finite under a hazard of any size, such as a fixed catch lays on the very rare.
     lost = table[plan.log_survival, START] - table[plan.log_survival, END] + walk.discount * length
-    error = max(error, tolerance * (lost / 16) ** 14) if error < math.inf else math.inf
+    error = max(error, tolerance * min(lost / 16, 1e6) ** 14) if error < math.inf else math.inf
     for k in range(tally.shape[1]):
         size = length * mean_size(out, k)
         if not size < math.inf:

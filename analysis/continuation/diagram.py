@@ -166,6 +166,7 @@ class Diagram:
             self.notes.append(
                 f"At {self.window.where(point)} the growth of a rare {species.name} jumps past 0."
             )
+            branch.rows.append((zero.place, zero.node, Stability()))
             return
         special = self.add(branch, "transcritical", zero)
         special.invader, special.rising = species, zero.rising == (zero.node.tangent[-1] > 0)
@@ -217,7 +218,9 @@ class Diagram:
         """A species may die out where no margin has a zero, as when its growth depends on a ratio."""
         for branch in self.branches:
             for species, node in losses(branch):
-                if not self._near_special(node.y[-1]) and self.range.low < node.y[-1] < self.range.high:
+                inside = min(node.y[-1] - self.range.low, self.range.high - node.y[-1]) / node.sizes[-1]
+                # Nearer to the edge than an amplitude is resolved, the point may as well lie on it.
+                if inside > 1e-6 and not self._near_special(node.y[-1]):
                     self.points.append(special := branch.special("transcritical", node))
                     special.note = f"{species.name} dies out"
 

@@ -38,10 +38,7 @@ class Residents(Point):
 
     @cached_property
     def balance(self) -> Balance:
-        whole, present = self._whole.balance, self.present
-        return whole._replace(
-            responses={i: whole.responses[i] for i in present}, births={i: whole.births[i] for i in present}
-        )
+        return self._whole.balance.among(self.present)
 
 
 def resident_spectrum(point: Point) -> Spectrum:

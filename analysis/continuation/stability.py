@@ -5,6 +5,7 @@ Between two such stations each eigenvalue then has a cubic. The stretch is halve
 all that happens at the axis. That shows a pair that crosses and returns, and two that cross in opposite ways.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
@@ -64,7 +65,7 @@ class Stabilities:
         self._diagram, self._branch, self._sheet, self._path = diagram, branch, branch.sheet, branch.path
         self._arcs = arc_lengths(self._path.nodes)
         self._found: dict[float, Spectrum] = {}
-        self._caveats: dict[str, list[float]] = {}
+        self._caveats: dict[str, tuple[str, list[float]]] = {}
 
     def assess(self) -> None:
         count = max(2, int(np.ceil(self._arcs[-1] / _STRIDE)))
@@ -84,18 +85,22 @@ class Stabilities:
             else (place, node, unknown)
             for place, node, unknown in self._branch.rows
         ]
-        for caveat, values in self._caveats.items():
+        for caveat, values in self._caveats.values():
             span = " to ".join(dict.fromkeys(f"{value:.6g}" for value in (min(values), max(values))))
             self._diagram.notes.append(
                 f"Branch {self._branch.number}, {self._diagram.range.name} = {span}: {caveat}"
             )
+
+    def _note(self, caveat: str, node: Node) -> None:
+        """Caveats that differ only in their figures are given once, for the whole stretch."""
+        self._caveats.setdefault(re.sub(r"-?\d[\d.e+-]*", "", caveat), (caveat, []))[1].append(node.y[-1])
 
     def _station(self, place: float) -> _Station:
         index = int(place)
         node = self._path.nodes[index] if place == index else self._path.segment(index).at(place - index)
         self._found[place] = found = resident_spectrum(self._sheet.point(node.y))
         if not found.complete:
-            self._caveats.setdefault(found.caveat, []).append(node.y[-1])
+            self._note(found.caveat, node)
         if place != index:
             self._branch.rows.append((place, node, Stability()))
         return _Station(place, node, found, self._speeds(place, node, found.eigenvalues))
@@ -205,10 +210,10 @@ class Stabilities:
         # Where a population dies out, its real eigenvalue leaves the residents' spectrum.
         lost = len({len(self._sheet.point(station.node.y).present) for station in (first, last)}) - 1
         if abs(change) > real + neutral + lost:
-            self._caveats.setdefault(
+            self._note(
                 "Eigenvalues jump across the imaginary axis, as at a kink in a rate, or were lost.",
-                [],
-            ).append(first.node.y[-1])
+                first.node,
+            )
 
 
 def _link(first: _Station, last: _Station, span: float) -> _Link:

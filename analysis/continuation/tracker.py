@@ -22,6 +22,7 @@ _CROSSING = 2e-3  # only a step this short may pass a point at which two curves 
 _MOST_STEPS = 2500
 _STILL_STEPS = 50  # steps in which the parameters stand still, after which a curve has an asymptote
 _SLACK = 1e-9
+_NEAR_WALL = 1e-4  # the tangent bridges so short an arc to 1e-8, which is as well as points are located
 
 
 class Node(NamedTuple):
@@ -173,6 +174,8 @@ def follow(curve: Curve, start: Node) -> tuple[list[Node], End]:
             strain = _strain(here, there)
             bend = (there.tangent - here.tangent) / here.distance(there.y)
         except NumericalError as error:
+            if (wall := _singular_wall(curve, here)) >= 0:
+                return nodes + _onto_wall(curve, here, wall), End("wall", wall)
             length, bend = length / 3, 0 * bend
             if length > _SHORTEST:
                 continue
@@ -206,6 +209,28 @@ def _step(curve: Curve, here: Node, ahead: Array) -> tuple[Node, int]:
     if _outside(curve, there.y, here.sizes).any():
         raise NumericalError("it meets two bounds at once")
     return there, wall
+
+
+def _singular_wall(curve: Curve, here: Node) -> int:
+    """The bound just ahead of a step that failed, or -1. A parameter's comes first.
+
+    Equations can be singular on a bound, as where a stock and the catch taken from it vanish together.
+    """
+    gaps = np.where(here.tangent < 0, here.y - curve.low, curve.high - here.y)
+    arcs = gaps / (np.abs(here.tangent) + 1e-300)
+    if not arcs.min() < _NEAR_WALL:
+        return -1
+    edge = int(curve.free[np.argmin(arcs[curve.free])])
+    return edge if arcs[edge] < 2 * _NEAR_WALL else int(np.argmin(arcs))
+
+
+def _onto_wall(curve: Curve, here: Node, wall: int) -> list[Node]:
+    """The place where a species dies out, along the tangent. On the edge of a range there may be no model."""
+    if wall in curve.free:
+        return []
+    y = here.y + (curve.low[wall] - here.y[wall]) / here.tangent[wall] * here.tangent
+    y[wall] = curve.low[wall]
+    return [here._replace(y=y)] if here.distance(y) > _SLACK else []
 
 
 def _outside(curve: Curve, y: Array, sizes: Array) -> Array:
@@ -246,7 +271,7 @@ def _round_corner(curve: Curve, here: Node) -> Node | None:
 def stuck(curve: Curve, here: Node, reason: str) -> End:
     """A model may be undefined on the very edge of the range, as at K = 0. That is no failure."""
     gaps = np.minimum(here.y - curve.low, curve.high - here.y) / here.sizes
-    return End("wall", int(np.argmin(gaps))) if gaps.min() < 1e-4 else End("failed", detail=reason)
+    return End("wall", int(np.argmin(gaps))) if gaps.min() < _NEAR_WALL else End("failed", detail=reason)
 
 
 def _has_asymptote(curve: Curve, nodes: list[Node]) -> bool:

@@ -6,7 +6,7 @@ from ...model.definition import Array
 from ...model.errors import NumericalError
 from ...simulate.scales import scales
 from ...simulate.simulation import BlowUp, Samples, Simulation
-from .newton import family_directions, is_near, solve
+from .newton import family_directions, is_near, is_singular, solve
 from .point import Point
 from .search import from_values, sound, survey
 from .steady import Steady
@@ -110,7 +110,7 @@ def _circles(point: Point, inputs: Array, peaks: Array) -> bool:
 
 def _repels(point: Point) -> bool:
     """Whether it is a saddle, which a run may pass closely: det Δ(0) < 0 shows a positive real eigenvalue."""
-    if family_directions(point).size:
+    if is_singular(point):
         return False
     kept = np.flatnonzero(~point.steady.absences.largest_within(point.unknowns == 0))
     return bool(np.linalg.slogdet(-point.balance.jacobian[np.ix_(kept, kept)])[0] < 0)

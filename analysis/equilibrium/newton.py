@@ -1,6 +1,7 @@
 """Newton's method for a steady state, damped, and keeping every species that is present positive."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from .species import Mask
 from .steady import Steady
 
 _SINGULAR = 1e-10  # singular values below this share of the largest belong to a family of equilibria
+_ROUNDING = 1e-13  # a residual below this share of its terms is as good as 0
 _DEEPEST_CUT = 0.1  # no step takes a positive coordinate below this share of itself
 
 
@@ -41,7 +43,7 @@ def solve(
             unknowns = problem.unknowns(x)
             if (same := next((p for p in known if is_near(p.unknowns, unknowns, 1e-4)), None)) is not None:
                 return same
-            if error < 1e-7 and not _out_of_scale(problem, x):
+            if error < 1e-6 and not _out_of_scale(problem, x):
                 unknowns[problem.kept[np.abs(x) < 1e-13]] = 0
                 counts = [
                     i
@@ -52,13 +54,28 @@ def solve(
     return None
 
 
+def is_singular(point: Point) -> bool:
+    """Whether 0 is an eigenvalue of those who are present, as at a fold or in a family of equilibria."""
+    return bool(_null_directions(point, 10 * max(_SINGULAR, point.error)).size)
+
+
 def family_directions(point: Point) -> Array:
     """The directions [unknown, direction] in which other equilibria adjoin, as when a total is conserved."""
+    directions = _null_directions(point, 10 * _SINGULAR)
+    if directions.shape[1] == 1:
+        # A step of ε that way leaves a singular value of about ε² along a family, but of ε past a fold.
+        beside = Point(point.steady, point.unknowns + 1e-5 * directions[:, 0], point.values)
+        with suppress(InputError, NumericalError):
+            return directions[:, : _null_directions(beside, 1e-8).shape[1]]
+    return directions
+
+
+def _null_directions(point: Point, tolerance: float) -> Array:
     kept = np.flatnonzero(point.unknowns)
     sizes = np.abs(point.unknowns[kept])
     jacobian = np.nan_to_num(point.balance.jacobian[np.ix_(kept, kept)]) * sizes
     _, values, vectors = np.linalg.svd(jacobian / (np.abs(jacobian).sum(axis=1, keepdims=True) + 1e-300))
-    null = vectors[values < 10 * _SINGULAR]
+    null = vectors[values < tolerance]
     directions = np.zeros((len(point.unknowns), len(null)))
     directions[kept] = (null * sizes).T
     return directions
@@ -87,6 +104,12 @@ def _iterate(problem: Reduced, x: Array, values: Array, known: Sequence[Point]) 
             return now.x + now.step, error
         if _out_of_scale(problem, now.x):
             return now.x, error
+        if (
+            error < 1e-5
+            and abs(error / previous - 0.5) < 0.02
+            and (root := _double_root(problem, now, values))
+        ):
+            return root
         if error < 1e-2 and known:
             target = problem.unknowns(now.x + now.step)
             if any(is_near(point.unknowns, target, 1e-4) for point in known):
@@ -98,6 +121,20 @@ def _iterate(problem: Reduced, x: Array, values: Array, known: Sequence[Point]) 
             break
         now, previous = _damped_step(problem, now, amplitude | (pushes < 4), values), error
     return None, np.inf
+
+
+def _double_root(problem: Reduced, now: _Iterate, values: Array) -> tuple[Array, float] | None:
+    """At a fold each step goes just half the way, so twice the step arrives (Schröder's method)."""
+    x = now.x + 2 * now.step
+    try:
+        left = float(np.abs(problem.residual(x, values)[0]).max())
+    except (InputError, NumericalError):
+        return None
+    if not left < _ROUNDING:
+        return None
+    # The residual is the square of the distance, and none is known to better than 1e-15.
+    share = np.sqrt(max(left, 1e-15) / np.abs(now.residual).max())
+    return x, float(2 * share * np.abs(now.step / now.size).max())
 
 
 def _damped_step(problem: Reduced, now: _Iterate, keeps_sign: Mask, values: Array) -> _Iterate | None:

@@ -66,7 +66,10 @@ class Point:
     @cached_property
     def balance(self) -> Balance:
         """The linearisation. Where 0 / 0 leaves none, as with two sexes, it is the one that the rare meet."""
-        return self._linearised[0]
+        balance = self._linearised[0]
+        # A fixed catch takes the rare as soon as they are born. They then have no lives, and no eigenvalue.
+        living = [i for i, own in balance.responses.items() if i in self.present or own.feedback.any()]
+        return balance.among(living)
 
     @property
     def unfelt(self) -> list[int]:

@@ -14,7 +14,7 @@ from ..result import Result, Table
 from ..wording import duration
 from .choice import choose
 from .horizon import Horizon
-from .newton import family_directions
+from .newton import family_directions, is_singular
 from .point import Point
 from .search import survey
 from .spectrum import COUNT, Spectrum, spectrum
@@ -158,6 +158,11 @@ class Equilibrium(Result):
                 rest = " Every other disturbance dies out." if decays.all() else ""
                 family = "It is one of a family of equilibria, as when a total is conserved"
                 return f"{family}, so one eigenvalue is 0.{rest}"
+            if is_singular(self._point):
+                return (
+                    "Two equilibria meet here, so one eigenvalue is 0 and the linearisation cannot tell its "
+                    "stability. At a fold, runs approach from one side and leave on the other."
+                )
             return "Its stability is undecided: the rightmost real part is within its error of 0."
         if not len(self.eigenvalues):
             return "It is stable."

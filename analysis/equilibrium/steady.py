@@ -28,6 +28,13 @@ class Balance(NamedTuple):
     responses: dict[int, Response]  # by population
     births: dict[int, Array]  # by population: the birth rate of each life
 
+    def among(self, populations: Sequence[int]) -> "Balance":
+        """With the lives of these populations alone."""
+        return self._replace(
+            responses={i: self.responses[i] for i in populations},
+            births={i: self.births[i] for i in populations},
+        )
+
 
 def obstacle(bound: Bound) -> str | None:
     """Why the model has no equilibrium that can be analysed, and what to do instead."""
