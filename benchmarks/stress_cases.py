@@ -212,7 +212,11 @@ class _Draft:
         }
         fecundity = " * ".join([*self.fertility, *([seasons[timing]] if timing in seasons else [])])
         if timing == "stored":
-            self.fish["growth"]["eggs"], self.newborn["state"]["eggs"] = fecundity, 0
+            # Classes share one growth law, so it is size or age that starts the store.
+            self.fish["growth"]["eggs"], self.newborn["state"]["eggs"] = (
+                fecundity.replace("mature", "ripe"),
+                0,
+            )
             self.add_event(1, births=[self.newborn | {"fecundity": "eggs"}], state={"eggs": 0})
         elif timing == "pulsed":
             # Unlike a rate, a pulse is not held back by the food that its parents eat meanwhile.
