@@ -1,17 +1,16 @@
 """What the result of every analysis can do: report itself to people, as JSON, and as a Dataset."""
 
 import math
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from html import escape
 from numbers import Number
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ..model.errors import printable
+
 if TYPE_CHECKING:
     import xarray as xr
-
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 class Table(NamedTuple):
@@ -67,11 +66,6 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def printable(text: str) -> str:
-    """A model's text may not steer the terminal."""
-    return _CONTROL.sub("?", text)
-
-
 def number(value: object, digits: int = 6) -> str:
     """A number for people, with a dash for what is missing. Anything else is shown as it is."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
@@ -100,4 +94,4 @@ def _html_table(table: Table) -> str:
 
 
 def _tag(name: str, text: str) -> str:
-    return f"<{name}>{escape(text)}</{name}>"
+    return f"<{name}>{escape(printable(text))}</{name}>"

@@ -14,7 +14,7 @@ import typer
 from ..model.errors import InputError, NumericalError
 from ..model.progress import observed_by
 from . import commands
-from .watcher import Watcher
+from .watcher import Watcher, say
 
 INTERRUPTED = 130  # as shells report Ctrl-C
 
@@ -55,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, code: int) -> int:
-    print(f"Error: {message}", file=sys.stderr)
+    say(f"Error: {message}")
     return code
 
 

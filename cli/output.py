@@ -6,7 +6,8 @@ from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.result import number, plain, printable
+from ..analysis.result import number, plain
+from ..model.errors import printable
 from ..model.progress import announce
 
 if TYPE_CHECKING:

@@ -2,13 +2,21 @@
 
 import sys
 import time
+from contextlib import suppress
 from typing import TYPE_CHECKING, Self
+
+from ..model.errors import printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
 
 _PATIENCE = 0.5  # seconds of a task before it gets a bar
 _LOG_INTERVAL = 10.0  # seconds between lines where standard error is no terminal
+
+
+def say(message: str) -> None:
+    with suppress(OSError):  # a terminal that has hung up must not keep the work from being saved
+        print(printable(message), file=sys.stderr, flush=True)
 
 
 class Watcher:
@@ -29,7 +37,7 @@ class Watcher:
     def note(self, message: str) -> None:
         if message not in self._said:
             self._said.add(message)
-            print(message, file=sys.stderr, flush=True)
+            say(message)
 
     def progress(self, task: str, fraction: float) -> None:
         now = time.monotonic()
@@ -38,10 +46,11 @@ class Watcher:
             self._finish(task)
         elif sys.stderr.isatty():
             if waited > _PATIENCE:
-                self._draw(task, fraction)
+                with suppress(OSError):
+                    self._draw(task, fraction)
         elif waited > _LOG_INTERVAL:
             self._since[task] = now
-            print(f"{task}: {fraction:.0%}", file=sys.stderr, flush=True)
+            say(f"{task}: {fraction:.0%}")
 
     def _draw(self, task: str, fraction: float) -> None:
         from rich import progress
@@ -59,7 +68,7 @@ class Watcher:
             )
             self._display.start()
         if task not in self._bars:
-            self._bars[task] = self._display.add_task(task, total=1)
+            self._bars[task] = self._display.add_task(printable(task), total=1)
         self._display.update(self._bars[task], completed=fraction)
 
     def _finish(self, task: str) -> None:
@@ -71,5 +80,6 @@ class Watcher:
 
     def _close(self) -> None:
         if self._display is not None:
-            self._display.stop()
+            with suppress(OSError):
+                self._display.stop()
             self._display = None

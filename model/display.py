@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
+from .errors import printable
+
 _TOP = ("title", "source", "time_unit", "parameters", "format_version")
 _NAMED = {"populations": "Population", "environment": "Environment", "tables": "Table"}
 _LONGEST_LIST = 8
@@ -27,7 +29,7 @@ def model_html(content: Mapping[str, Any], title: str, initial: Mapping[str, flo
         if part
     )
     # The class keeps MathJax from reading dollar signs in the user's text.
-    return (
+    return printable(
         f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{escape(title)}</strong><br>'
         f"{escape(remarks)}</p><table>{body}</table></div>"
     )

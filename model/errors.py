@@ -1,14 +1,28 @@
-"""The two ways in which structpop refuses."""
+"""The two ways in which structpop refuses, and the wording of messages."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+# Control characters but tab and line feed, and what neither UTF-8 nor XML can hold.
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
-class InputError(ValueError):
+
+def printable(text: str) -> str:
+    """A user's text may not steer the terminal, nor spoil a figure or a page."""
+    return _UNPRINTABLE.sub("?", text)
+
+
+class _Refusal(Exception):
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class InputError(_Refusal, ValueError):
     """A fault in a model, a file or an argument. The message says where, what, and what to do."""
 
 
-class NumericalError(RuntimeError):
+class NumericalError(_Refusal, RuntimeError):
     """A computation that could not reach its tolerance. The message says why, and what to try."""
 
 

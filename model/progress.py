@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Protocol
 
+from .errors import printable
+
 
 class Observer(Protocol):
     def note(self, message: str) -> None: ...
@@ -26,7 +28,7 @@ def observed_by(observer: Observer | None) -> Iterator[None]:
 
 def announce(message: str) -> None:
     if (observer := _OBSERVER.get()) is not None:
-        observer.note(message)
+        observer.note(printable(message))
 
 
 def report(task: str, fraction: float) -> None:

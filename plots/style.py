@@ -2,13 +2,16 @@
 
 import io
 import textwrap
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
+from ..model.errors import printable
+from ..model.exclusive import EXCLUSIVE
 from ..simulate.stamp import units_of
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -38,12 +41,15 @@ class NotebookFigure(Figure):
     """Shows itself in a notebook, though pyplot does not know of it and so keeps nothing alive."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png", dpi=100)
+        with EXCLUSIVE:
+            self.savefig(image := io.BytesIO(), format="png", dpi=100)
         return image.getvalue()
 
 
-def styled() -> AbstractContextManager[None]:
-    return matplotlib.rc_context(_SETTINGS)
+@contextmanager
+def styled() -> Iterator[None]:
+    with EXCLUSIVE, matplotlib.rc_context(_SETTINGS):
+        yield
 
 
 def new_figure(title: str, width: float = 10, height: float = 6) -> Figure:
@@ -55,7 +61,8 @@ def new_figure(title: str, width: float = 10, height: float = 6) -> Figure:
 
 def text(words: object, width: int = 60) -> str:
     """A user's words as Matplotlib will show them unchanged: wrapped, and with no $ read as mathematics."""
-    return "\n".join(textwrap.wrap(str(words), width, max_lines=3, placeholder=" …")).replace("$", r"\$")
+    lines = textwrap.wrap(str(words), width, max_lines=3, placeholder=" …")
+    return printable("\n".join(lines)).replace("$", r"\$")
 
 
 def label(variable: xr.DataArray, width: int = 36) -> str:

@@ -42,6 +42,13 @@ def test_a_resumed_run_keeps_its_parameters(command):
     assert (result.food[0], result.daphnia[0]) == pytest.approx((0.05, 0.001))
 
 
+def test_a_users_escapes_do_not_reach_the_terminal(command, tmp_path):
+    (tmp_path / "\x1b[2J.toml").write_text(fish({"title": "\x1b[2J", "time_unit": "\x9b2J"}).to_toml())
+    for options in ("--until 1 -o \x1b[2J.nc", "--set \x1b[2J=1", "--set \x1b[2J"):
+        _, out, err = command(f"run \x1b[2J.toml {options}")
+        assert "?[2J" in err and (out + err).replace("\n", "").isprintable()
+
+
 def test_what_is_not_finite_is_null(command):
     assert json.loads(command("run rotifer --until 0.5 --json")[1])["values"]["sex_ratio"] is None
 

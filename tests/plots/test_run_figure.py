@@ -1,3 +1,5 @@
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -40,6 +42,14 @@ def test_a_users_text_is_not_read_as_mathematics(tmp_path):
     figure = plot(run(model, until=1), tmp_path / "run.svg")
     assert figure.get_suptitle().replace(r"\$", "$") == title
     assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == ["all", "_a", "b"]
+
+
+def test_control_characters_leave_a_valid_svg(tmp_path):
+    odd = "a\x01\x1b[31m\uffffz"
+    model = fish({"title": odd, "time_unit": odd}, about=odd, units=odd)
+    plot(run(model, until=1, bins=0), tmp_path / "run.svg")
+    assert ElementTree.parse(tmp_path / "run.svg").getroot().tag.endswith("svg")
+    assert "a??[31m?z" in (tmp_path / "run.svg").read_text(encoding="utf-8")
 
 
 def test_what_cannot_be_drawn_is_refused(tmp_path):
