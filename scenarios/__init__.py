@@ -2,6 +2,7 @@
 
 from functools import cache
 from os import PathLike
+from os.path import exists
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,7 +25,7 @@ def load(source: str | PathLike[str]) -> "Model":
     if isinstance(source, str) and source in names():
         return _scenario(source)
     path = Path(source)
-    if not path.exists() and not path.suffix and len(path.parts) <= 1:
+    if not exists(path) and not path.suffix and len(path.parts) <= 1:
         raise InputError(f"{source}: there is no such scenario or file. {suggest(str(source), names())}")
     return read_model(path)
 

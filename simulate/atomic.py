@@ -32,6 +32,8 @@ def check_writable(path: PathLike) -> None:
 
 @contextmanager
 def _draft(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    if "\0" in os.fspath(path):
+        raise InputError(f"{path}: a file's name cannot hold a null character. Save under another name.")
     target = Path(os.path.realpath(os.path.expanduser(path)))
     draft = target.parent / f".{secrets.token_hex(6)}.part"
     try:

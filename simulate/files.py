@@ -7,13 +7,14 @@ import os
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
 
 from ..model.errors import InputError
 from .atomic import PathLike, atomic, check_writable
+from .netcdf import read_netcdf, write_netcdf
 from .stamp import FORMAT_VERSION
 
 _NOT_RESULTS = (".toml", ".png", ".pdf", ".svg", ".jpg", ".xlsx", ".json", ".py")
@@ -54,17 +55,21 @@ def save(result: xr.Dataset | Result, path: PathLike) -> None:
     dataset = as_dataset(result)
     check_result_path(path)
     with atomic(path) as draft:
-        (_write_csv if is_csv(path) else _write_netcdf)(dataset, draft)
+        (_write_csv if is_csv(path) else write_netcdf)(dataset, draft)
 
 
 def open_result(path: PathLike) -> xr.Dataset:
     """Read a netCDF file that structpop saved. It is read whole, and does not stay open."""
-    file = Path(path).expanduser()
-    if not file.is_file():
+    file = os.path.expanduser(path)
+    if not os.path.isfile(file):
         raise InputError(f"{path}: there is no such file. Check the path.")
     try:
-        dataset = xr.load_dataset(file, engine="netcdf4", decode_times=False, decode_timedelta=False)
-    except (OSError, ValueError, RuntimeError, AttributeError):
+        content = Path(file).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
+    try:
+        dataset = read_netcdf(content)
+    except (OSError, ValueError, RuntimeError, AttributeError, TypeError):
         raise InputError(
             f"{path}: this is not a netCDF file, or it is damaged. Give a file saved with -o NAME.nc."
         ) from None
@@ -73,26 +78,8 @@ def open_result(path: PathLike) -> xr.Dataset:
         raise InputError(f"{path}: structpop did not write this file. Give one saved with -o NAME.nc.")
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: the file is from a later version of structpop. Upgrade structpop.")
+    dataset.encoding["source"] = os.path.abspath(file)
     return dataset
-
-
-def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
-    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
-    encoding: dict[Hashable, dict[str, Any]] = {}
-    for name, variable in dataset.variables.items():
-        encoding[name] = {"_FillValue": None} if name in dataset.coords or name in bounds else {}
-        if variable.dtype.kind == "f" and variable.size > 1000:
-            encoding[name] |= {"zlib": True, "complevel": 1}
-    stored = dataset.drop_encoding()
-    stored.attrs = {
-        key: int(value) if isinstance(value, bool | np.bool_) else value
-        for key, value in dataset.attrs.items()
-        if value is not None
-    }
-    try:
-        stored.to_netcdf(path, engine="netcdf4", encoding=encoding)
-    except RuntimeError as error:  # how netCDF4 reports a full disk
-        raise OSError(f"{error}; the disk may be full") from None
 
 
 def _write_csv(dataset: xr.Dataset, path: Path) -> None:
@@ -107,7 +94,7 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
         aligned = column.transpose(*dimensions, missing_dims="ignore").values
         lengths = [column.sizes.get(dimension, 1) for dimension in dimensions]
         columns[name] = np.broadcast_to(aligned.reshape(lengths), shape).ravel()
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(_cell, columns))
         writer.writerows(zip(*(map(_cell, column.tolist()) for column in columns.values()), strict=True))

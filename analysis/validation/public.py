@@ -62,7 +62,7 @@ def _diagram(subject: xr.Dataset | str | PathLike[str]) -> xr.Dataset:
 
 
 def _of_diagram(model: Model, diagram: xr.Dataset) -> xr.Dataset:
-    if "region" not in diagram and not ("stable" in diagram and diagram["stable"].notnull().any()):
+    if "region" not in diagram and not ("stable" in diagram and diagram["stable"].notnull().values.any()):
         raise InputError(
             f"{origin_of(diagram)}: no stability is predicted. Compute the branches with stability."
         )

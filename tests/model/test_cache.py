@@ -1,13 +1,22 @@
 """Whatever is wrong with the cache of compiled code, results are right."""
 
+import gc
+import os
+import shutil
+import stat
+import weakref
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
-from structpop.model import cache, kernel
+import structpop
+from structpop.model import cache, jit, kernel, sources
 from structpop.model.graph import symbol
-from structpop.model.jit import entry
+from structpop.model.jit import entry, inner
+from structpop.model.model import Bound
 
 
 def triple(x):
@@ -67,3 +76,47 @@ def test_writers_that_share_the_cache_never_leave_half_a_file(folder):
     with ThreadPoolExecutor(4) as pool:
         assert all(found in versions for found in pool.map(store_and_fetch, versions * 10))
     assert len(list(folder.iterdir())) == 1
+
+
+def test_a_chosen_folder_is_as_open_as_the_umask(folder):
+    usual = os.umask(0o022)
+    try:
+        cache.store("key", b"code")
+    finally:
+        os.umask(usual)
+    assert [stat.S_IMODE(path.stat().st_mode) for path in (folder, *folder.iterdir())] == [0o755, 0o644]
+
+
+@pytest.mark.parametrize("versioned", [(jit, "version", lambda: "99"), (jit.llvmlite, "__version__", "99")])
+def test_another_version_compiles_again(folder, monkeypatch, versioned):
+    compile_both()
+    monkeypatch.setattr(*versioned)
+    assert not compile_both()
+
+
+def test_a_constant_from_a_plain_module_is_part_of_the_key(tmp_path):
+    copy = shutil.copytree(Path(structpop.__file__).with_name("simulate"), tmp_path / "simulate")
+    stepper, fingerprint = copy / "characteristics" / "march.py", sources.fingerprint.__wrapped__
+    before = fingerprint(stepper)
+    (copy / "driver.py").write_text("")
+    assert fingerprint(stepper) == before
+    (copy / "state.py").write_text("NODE_COUNT = 3")
+    assert fingerprint(stepper) != before
+
+
+def test_numbas_switch_for_debugging_leaves_the_core_compiled(folder, monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    helper = inner(triple)
+    compiled = entry(lambda x: helper(x) + 1)
+    assert compiled(2.0) == 7 and compiled.signatures and numba.config.DISABLE_JIT == 1
+
+
+def test_a_models_code_is_freed_with_it():
+    model = structpop.Model(populations={"p": {"mortality": 0.123456}})
+    bound = Bound(model)
+    engine = weakref.ref(bound.system.kernel([symbol("time") * 0.123456])._engine)
+    kernel._load.cache_clear()  # as later models would
+    assert engine() is not None
+    del model, bound
+    gc.collect()
+    assert engine() is None

@@ -92,6 +92,38 @@ def test_users_names_survive(tmp_path):
     assert structpop.plot(result).axes
 
 
+def test_names_that_netcdf_would_alter_or_refuse_survive(tmp_path):
+    ohm, omega, long = "\u2126", "\u03a9", "é" * 250  # netCDF makes the first into the second
+    newborns = {"influx": 1, "state": {"\u212b": 0}}
+    model = structpop.Model(
+        title="null \0 and \udcff",
+        environment={name: {"change": k, "initial": 0} for k, name in enumerate([ohm, omega, long + "s"])},
+        populations={long: {"growth": {"\u212b": 1}, "mortality": 1, "births": [newborns]}},
+    )
+    first = run(model, until=1, output=tmp_path / "run.nc")
+    reopened = open_result(tmp_path / "run.nc")
+    assert reopened.identical(first.assign_attrs(title="null \ufffd and \ufffd", model=reopened.model))
+    resumed = run(resume=tmp_path / "run.nc", until=2)
+    assert [last(resumed, name) for name in (ohm, omega, long + "s")] == pytest.approx([0, 2, 4])
+
+
+@pytest.mark.parametrize("name", ["k\\m", "\udcff", "e\u0301 #mode=zarr", "[a]?%20", "x" * 250])
+def test_any_path_saves_and_opens_and_touches_no_other(tmp_path, daphnia, name):
+    (tmp_path / "k" / "m").mkdir(parents=True)
+    (folder := tmp_path / name).mkdir()
+    (file := folder / f"{name}.nc").write_text("earlier")
+    save(daphnia.assign_attrs(model_name=name), file)
+    assert open_result(file).equals(daphnia)
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == [file]
+
+
+@pytest.mark.parametrize("name", ["x" * 300, "a\0b"], ids=["long", "null"])
+def test_an_impossible_path_is_refused(tmp_path, daphnia, name):
+    for action in (lambda path: save(daphnia, path), open_result, structpop.load):
+        with pytest.raises(InputError):
+            action(tmp_path / name)
+
+
 @pytest.mark.parametrize(
     "model", [structpop.load("daphnia"), structpop.load("rotifer"), awkward_model("beta")]
 )
