@@ -1,6 +1,5 @@
 """`run`: simulate a model, and keep what has been computed whatever happens."""
 
-import signal
 import time
 import warnings
 from typing import Any
@@ -15,7 +14,7 @@ from .accuracy import global_errors
 from .atomic import PathLike
 from .bins import Bins, padded
 from .dataset import continued, run_dataset
-from .endings import VANISHED, deferred_signals, ends_with_its_populations, extinction_time
+from .endings import VANISHED, deferred_signals, ends_with_its_populations, exit_if_asked, extinction_time
 from .files import Result, as_dataset, check_result_path, save
 from .plan import Plan, Request, plan_resumption, plan_run
 from .recorder import new_recorder
@@ -113,8 +112,7 @@ class _Run:
             samples, states = self.simulation.recorded(self.recorder), [first, self.simulation.state()]
             for message in never_entered(self.simulation.bound, samples.t, samples.inputs, states):
                 warnings.warn(message, stacklevel=3)
-        if signal.SIGTERM in signals:
-            raise SystemExit(128 + signal.SIGTERM)
+        exit_if_asked(signals)
         return dataset
 
     def keep(self, dataset: xr.Dataset) -> None:

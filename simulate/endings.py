@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -15,16 +15,19 @@ from ..model.model import Bound
 EXTINCT = 1e-12
 # Below this total, near the smallest number that a computer holds, stepping on tells nothing.
 VANISHED = 1e-250
+# A terminal that closes can send this signal twice. Windows has none.
+_HANG_UP = [signal.SIGHUP] if hasattr(signal, "SIGHUP") else []
 
 
 @contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """Collect Ctrl-C and a request to terminate, so that a run can stop between steps. A second acts at once.
+    """Collect Ctrl-C, a request to terminate and a hang-up, so that a run can stop between steps and be saved.
 
-    A signal that the program handles or ignores by itself is left alone.
+    After one of them, the first two act at once. A signal that the program handles or ignores is left alone.
     """
     received: list[int] = []
     usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    usual |= dict.fromkeys(_HANG_UP, signal.SIG_DFL)
     in_main = threading.current_thread() is threading.main_thread()
     taken = {
         number: handler
@@ -32,20 +35,27 @@ def deferred_signals() -> Iterator[list[int]]:
         if in_main and signal.getsignal(number) == handler
     }
 
-    def restore() -> None:
-        for number, handler in taken.items():
-            signal.signal(number, handler)
+    def restore(numbers: Iterable[signal.Signals]) -> None:
+        for number in numbers:
+            signal.signal(number, taken[number])
 
     def collect(number: int, _: object) -> None:
         received.append(number)
-        restore()
+        restore(taken.keys() - _HANG_UP)
 
     for number in taken:
         signal.signal(number, collect)
     try:
         yield received
     finally:
-        restore()
+        restore(taken)
+
+
+def exit_if_asked(received: list[int]) -> None:
+    """After Ctrl-C the program goes on. The other signals end it, with the code that a shell would report."""
+    for number in received:
+        if number != signal.SIGINT:
+            raise SystemExit(128 + number)
 
 
 def extinction_time(t: Array, total: Array) -> float | None:

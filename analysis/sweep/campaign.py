@@ -1,13 +1,12 @@
 """`sweep`: hand out the points of a grid, and keep what comes back whatever happens."""
 
 import math
-import signal
+import os
 import time
 import warnings
 from collections.abc import Generator, Mapping
 from contextlib import closing, suppress
 from numbers import Integral, Real
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...model.errors import InputError, NumericalError
@@ -15,7 +14,7 @@ from ...model.model import Bound, Model
 from ...model.progress import announce, report
 from ...model.version import version
 from ...simulate.atomic import PathLike
-from ...simulate.endings import deferred_signals
+from ...simulate.endings import deferred_signals, exit_if_asked
 from .cluster import on_cluster
 from .point import PENDING, Delivery, Job
 from .processes import available_cores, on_processes
@@ -57,7 +56,7 @@ def sweep(
     grid = Grid(model, read_axes(model, vary), until)
     if output is not None:
         check_result_path(output)
-        if Path(output).expanduser().exists() and not is_csv(output):
+        if os.path.exists(os.path.expanduser(output)) and not is_csv(output):
             grid.take_up(open_result(output))
     tasks = grid.tasks()
     if len(tasks) < grid.attractor.size:
@@ -110,8 +109,7 @@ class _Collector:
             except InputError as error:
                 vars(error)["sweep"] = self.grid.to_dataset()
                 raise
-        if signal.SIGTERM in signals:
-            raise SystemExit(128 + signal.SIGTERM)
+        exit_if_asked(signals)
 
     def _receive(self, delivery: Delivery) -> None:
         if delivery is not None:

@@ -1,6 +1,6 @@
-"""Workers of a Dask cluster. The model travels as text and each outcome comes back, so no disk is shared."""
+"""Workers of a Dask cluster. The model travels once, as text, and each outcome comes back, so no disk is shared."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from itertools import islice
@@ -8,7 +8,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from ...model.errors import InputError, NumericalError
-from ...model.progress import announce
+from ...model.progress import announce, observed_by
 from .point import PATIENCE, Delivery, Job, Outcome, Task, classify, failure
 
 _IN_FLIGHT = 5000
@@ -21,10 +21,12 @@ def on_cluster(job: Job, tasks: Sequence[Task], scheduler: Any) -> Generator[Del
         _advise(client)
         unsent, finished = iter(tasks), SimpleQueue[Any]()
         running: dict[Any, int] = {}
+        # A task, unlike scattered data, needs no worker yet and outlives the loss of one.
+        shared = client.submit(_hold, job, pure=False)
         try:
             while True:
                 for task in islice(unsent, _IN_FLIGHT - len(running)):
-                    future = client.submit(classify, job, task.values, pure=False)
+                    future = client.submit(_classify, shared, task.values, pure=False)
                     running[future] = task.place
                     future.add_done_callback(finished.put)
                 if not running:
@@ -37,7 +39,33 @@ def on_cluster(job: Job, tasks: Sequence[Task], scheduler: Any) -> Generator[Del
                     yield running.pop(future), _outcome(future)
         finally:
             if running and client.status == "running":
-                client.cancel(list(running))
+                client.cancel([shared, *running])
+
+
+def _hold(job: Job) -> Job:
+    return job
+
+
+def _classify(job: Job, values: Mapping[str, float]) -> Outcome:
+    with observed_by(_Cancellation()):
+        return classify(job, values)
+
+
+class _Cancellation:
+    """Gives up a point that the sweep has cancelled. Dask itself lets a running task finish."""
+
+    def __init__(self) -> None:
+        from distributed import get_worker
+
+        worker: Any = get_worker()
+        self._task = worker.state.tasks.get(worker.get_current_task())
+
+    def note(self, message: str) -> None:
+        """Nobody watches a worker."""
+
+    def progress(self, task: str, fraction: float) -> None:
+        if getattr(self._task, "state", None) == "cancelled":
+            raise CancelledError
 
 
 @contextmanager
@@ -70,7 +98,9 @@ def _advise(client: Any) -> None:
     if not threads:
         announce("The cluster has no workers yet. Waiting for some.")
     elif max(threads) > 1:
-        announce("A worker computes one point at a time. Start workers with --nthreads 1 to use every core.")
+        announce(
+            "The threads of a worker share one core for much of the time. Start workers with --nthreads 1."
+        )
 
 
 def _outcome(future: Any) -> Outcome:

@@ -1,8 +1,6 @@
 """One point of a sweep, as any worker computes it."""
 
 import math
-import threading
-import warnings
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
@@ -14,8 +12,6 @@ from ...model.version import version
 FAILED, PENDING = "failed", "pending"
 PATIENCE = 0.2  # the seconds for which a sweep waits for an outcome before it looks for Ctrl-C
 
-# The threads of one worker would share a model, whose formulas and kernels are built on first use.
-_ONE_AT_A_TIME = threading.Lock()
 _parsed = lru_cache(maxsize=4)(parse_model)
 
 
@@ -52,13 +48,12 @@ def failure(reason: str) -> Outcome:
 
 def classify(job: Job, values: Mapping[str, float]) -> Outcome:
     """Whatever goes wrong becomes the outcome."""
-    from ..attractor import settle
-
     if job.version != version():
         return failure(f"the worker has structpop {version()}. Install {job.version} on it.")
     try:
-        with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
-            found = settle(_parsed(job.model, job.name).start(job.initial).set(values), until=job.until)
+        from ..attractor import settle
+
+        found = settle(_parsed(job.model, job.name).start(job.initial).set(values), until=job.until)
     except (InputError, NumericalError) as error:
         return failure(str(error))
     except Exception as error:

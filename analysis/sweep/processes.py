@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Generator, Sequence
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -98,7 +99,7 @@ class _Worker(threading.Thread):
     def _ask(self, task: Task, log: IO[bytes]) -> Outcome:
         process = self._process or self._start_process(log)
         assert process.stdin is not None and process.stdout is not None
-        _send(process.stdin, (self._job, task.values))
+        _send(process.stdin, task.values)
         while not isinstance(reply := pickle.load(process.stdout), Outcome):
             self._news.put(str(reply))
         return reply
@@ -117,6 +118,7 @@ class _Worker(threading.Thread):
             )
         assert process.stdin is not None
         _send(process.stdin, sys.path)
+        _send(process.stdin, self._job)
         return process
 
     def _end_process(self) -> int | None:
@@ -152,9 +154,22 @@ class _Relay:
 
 
 def serve() -> None:
-    """A worker's life. It ends when the sweep closes the pipe, as it does even if it is killed."""
+    """A worker's life: the job comes first, and then the values of each point."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not mix with the replies
-    with observed_by(_Relay(replies)), suppress(EOFError, BrokenPipeError):
+    warnings.simplefilter("ignore")
+    requests: SimpleQueue[Any] = SimpleQueue()
+    threading.Thread(target=_listen, args=[requests], daemon=True).start()
+    job = requests.get()
+    with observed_by(_Relay(replies)), suppress(BrokenPipeError):
         while True:
-            _send(replies, classify(*pickle.load(sys.stdin.buffer)))
+            _send(replies, classify(job, requests.get()))
+
+
+def _listen(requests: SimpleQueue[Any]) -> None:
+    """End the worker, even amid a point, when the pipe closes. It does so however the sweep ends."""
+    try:
+        while True:
+            requests.put(pickle.load(sys.stdin.buffer))
+    finally:
+        os._exit(0)

@@ -1,10 +1,14 @@
 """Sweeps on this machine and on a Dask cluster that the tests start."""
 
+import pickle
 import signal
 import socket
 import subprocess
 import sys
 import textwrap
+import threading
+from contextlib import closing
+from queue import SimpleQueue
 
 import numpy as np
 import pytest
@@ -13,7 +17,9 @@ from run_helpers import cf_complaints
 
 from structpop import Model, NumericalError, load, open_result, plot, save, sweep
 from structpop.analysis.sweep import cluster, processes
+from structpop.analysis.sweep.point import Job, Task
 from structpop.model.progress import observed_by
+from structpop.model.version import version
 
 # It rests at b - mu if that is positive. A negative mu is a fault.
 LOGISTIC = Model(
@@ -122,7 +128,7 @@ def test_an_interrupted_sweep_resumes_and_survives_the_loss_of_a_worker(tmp_path
     assert all(process.poll() is not None for process in started)
 
     def send_and_kill_once(pipe, message, send=processes._send):
-        if len(started) == 2 and message[-1] == {"b": 5}:
+        if len(started) == 2 and message == {"b": 5}:
             started[-1].kill()
         send(pipe, message)
 
@@ -132,6 +138,24 @@ def test_an_interrupted_sweep_resumes_and_survives_the_loss_of_a_worker(tmp_path
     assert is_whole(whole) and is_whole(open_result(file))
     assert len(meddler.fractions) == 13 and len(started) == 3
     assert sweep(LOGISTIC, rates, output=file).equals(whole) and len(started) == 3
+
+
+def test_a_hang_up_saves_the_sweep_even_if_it_comes_twice(tmp_path):
+    usual = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # nohup ignores it
+    hang_up = Meddler(1, lambda: [signal.raise_signal(signal.SIGHUP) for _ in range(2)])
+    try:
+        with observed_by(hang_up), pytest.raises(SystemExit, match="129"):
+            sweep(LOGISTIC, RATES, workers=1, output=tmp_path / "grid.nc")
+    finally:
+        signal.signal(signal.SIGHUP, usual)
+    assert open_result(tmp_path / "grid.nc").attrs["done"] == 1
+
+
+def test_a_worker_ends_amid_a_point_when_its_sweep_is_gone():
+    job = Job(version(), load("daphnia").to_toml(), "daphnia", {}, until=1e7)
+    requests = b"".join(map(pickle.dumps, [sys.path, job, {"K": 0.4}]))
+    worker = subprocess.run([sys.executable, "-P", "-c", processes._PROGRAM], input=requests, timeout=100)
+    assert worker.returncode == 0
 
 
 def test_a_point_that_kills_its_workers_fails_with_their_last_words(monkeypatch):
@@ -200,6 +224,29 @@ def test_a_lost_dask_worker_loses_no_result(scheduler):
         result = sweep(LOGISTIC, {"b": (2, 9, 15)}, scheduler=local.scheduler_address)
     assert workers[0].wait() != 0 and workers[1].poll() is None
     assert is_whole(result)
+
+
+def test_dask_gets_the_model_once_and_drops_a_cancelled_point(monkeypatch):
+    from distributed import Client
+
+    sent, running, ended, classify = [], threading.Event(), SimpleQueue(), cluster.classify
+
+    def watched(job, values):
+        running.set()
+        ended.put(outcome := classify(job, values))
+        return outcome
+
+    monkeypatch.setattr(cluster, "classify", watched)
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with Client(processes=False, threads_per_worker=1, protocol="tcp", host="127.0.0.1", **quiet) as client:
+        submit = client.submit
+        monkeypatch.setattr(client, "submit", lambda *a, **k: sent.extend(a) or submit(*a, **k))
+        job = Job(version(), load("daphnia").to_toml(), "daphnia", {}, until=1e6)
+        with closing(cluster.on_cluster(job, [Task(k, {"K": 0.4}) for k in range(3)], client)) as deliveries:
+            while not running.is_set():
+                next(deliveries)
+        assert "CancelledError" in ended.get(timeout=100).reason
+    assert sum(argument is job for argument in sent) == 1
 
 
 def test_a_lost_scheduler_ends_the_sweep_with_a_message(scheduler):
