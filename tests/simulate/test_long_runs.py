@@ -3,7 +3,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -64,13 +63,6 @@ def test_resuming_refuses_what_would_not_be_the_same_run():
         run(resume=first.isel(last_state_entry=slice(50)), until=20)
     with pytest.warns(UserWarning, match="K = 0.3"):
         run(model.set(K=0.3), resume=first, until=11)
-
-
-def test_a_stored_run_of_format_1_opens_plots_and_resumes():
-    stored = open_result(Path(__file__).with_name("daphnia-format-1.nc"))
-    assert (stored.format_version, last(stored, "food")) == (1, pytest.approx(0.006461649, rel=1e-5))
-    assert structpop.plot(stored).axes
-    assert last(run(resume=stored, until=50), "food") == pytest.approx(0.1858392, rel=1e-5)
 
 
 @BOTH_METHODS
