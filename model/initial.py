@@ -15,8 +15,9 @@ _SAMPLE_KEYS = ("columns", "class", "age", "state", "total", *SOURCE_KEYS)
 
 
 def read_initial(
-    section: Section, scope: Scope, states: Sequence[str], classes: Sequence[str], births: Sequence[Birth]
+    section: Section, scope: Scope, states: Mapping[str, str], classes: Sequence[str], births: Sequence[Birth]
 ) -> Initial:
+    """`states` gives the units of each."""
     section.allow([*_KINDS, "over", "class", "age", "state"])
     if not section.names():
         return Initial()
@@ -41,8 +42,11 @@ def read_initial(
 
 
 class _Reader:
-    def __init__(self, scope: Scope, states: Sequence[str], classes: Sequence[str], births: Sequence[Birth]):
-        self.scope, self.states, self.classes, self.births = scope, states, classes, births
+    def __init__(
+        self, scope: Scope, states: Mapping[str, str], classes: Sequence[str], births: Sequence[Birth]
+    ):
+        self.scope, self.states, self.classes, self.births = scope, list(states), classes, births
+        self.measures = {"age": "age"} | {name: f"{name} {units}" for name, units in states.items()}
 
     def cohort(self, section: Section) -> Cohort:
         section.allow(["number", "age", "class", *self.states])
@@ -69,7 +73,7 @@ class _Reader:
     def individuals(self, section: Section) -> tuple[Cohort, ...]:
         """A cohort of constants for each distinct row, so that nothing is compiled for it."""
         section.allow(_SAMPLE_KEYS)
-        sample = read_sample(section, ["age", *self.states], self.classes)
+        sample = read_sample(section, self.measures, self.classes)
         measured = [name for name in ("age", *self.states) if name in sample.columns]
         variables = [self.scope.own[name] for name in measured]
         members, templates = self._templates(section, sample, measured)
@@ -89,7 +93,7 @@ class _Reader:
         section.allow([*_SAMPLE_KEYS, "over", "edges", "width"])
         variables = ["age", *self.states]
         name = variables[section.choice("over", variables, "state")]
-        sample = read_sample(section, BIN_COLUMNS[::-1], self.classes)
+        sample = read_sample(section, dict.fromkeys(BIN_COLUMNS[::-1], self.measures[name]), self.classes)
         if "number" not in sample.columns:
             raise section.error("columns", "the key 'number' is missing. Name the column of the counts.")
         lows, highs = bin_edges(section, sample)

@@ -91,7 +91,7 @@ class PopulationReader:
                 for name in section.table("integrals").names()
             },
             feels=tuple(self._read_felt(name, readers) for name in section.table("feels").names()),
-            initial=read_initial(section.table("initial"), self.scope, self.states, self.classes, births),
+            initial=read_initial(section.table("initial"), self.scope, self._units(), self.classes, births),
             first_input=self.first_input,
         )
 
@@ -146,6 +146,9 @@ class PopulationReader:
     def _read_labelled(self, table: str, name: str, label: str) -> Node:
         holder, key, self.labels[label] = self.section.table(table).labelled(name, "formula")
         return self.scope.read(holder, key)
+
+    def _units(self) -> dict[str, str]:
+        return {state: self.labels[f"{self.name}.{state}"].units for state in self.states}
 
     def _read_growth(self, state: str) -> Node:
         growth = self._read_labelled("growth", state, f"{self.name}.{state}")

@@ -34,7 +34,12 @@ def read_claims(model: Model, source: Any, columns: Mapping[str, str | int] | No
             )
     if not len(table):
         raise InputError(f"{table.origin}: the table has no rows. Give one row for each equilibrium.")
-    numbers = {name: table.numbers(place).tolist() for name, place in places.items() if name != _STABLE}
+    units = {name: label.units for name, label in Bound(model).definition.labels.items()}
+    numbers = {
+        name: table.numbers(place, into=f"{name} {units.get(name, '')}").tolist()
+        for name, place in places.items()
+        if name != _STABLE
+    }
     flags = _stabilities(table, places[_STABLE]) if _STABLE in places else [None] * len(table)
     return [
         Claim(

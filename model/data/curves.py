@@ -10,7 +10,7 @@ from ..graph import Node, apply
 from ..section import Section
 from .columns import SOURCE_KEYS, embed, open_table, skips_missing
 from .dates import MONTHS, by_format, look_like_dates, moment, read_dates, seconds_since
-from .headers import DAYS_IN, scale_of
+from .headers import DAYS_IN
 from .lookup import Piecewise, Store, within_range
 from .table import Table
 
@@ -114,7 +114,9 @@ def _points(section: Section, interpolation: str, outside: str, time_unit: str) 
     y = np.full((len(x), len(across)), np.nan)
     for index, column in enumerate(across):
         present = ~(skip & np.array(table.missing(column), dtype=bool))
-        y[present, index] = _values(section, table.keep(present), column)
+        y[present, index] = table.keep(present).numbers(
+            column, _MISSING, into=f"{section.key} {section.text('units')}"
+        )
     if len(across) > 1 and len(x):
         x, values = _unfold(x, y, interpolation, closed=outside != "repeat")
     else:
@@ -122,13 +124,6 @@ def _points(section: Section, interpolation: str, outside: str, time_unit: str) 
     if len(x) < 2:
         raise section.error("", "a table needs at least two points. Add more, or use a parameter.")
     return x, values
-
-
-def _values(section: Section, table: Table, column: str | int) -> Array:
-    """With `units` that have a scale themselves, such as "%", the numbers stay as they are written."""
-    if scale_of(section.text("units")):
-        return table.parse(table.cells(column), column, _MISSING)
-    return table.numbers(column, _MISSING)
 
 
 def _across(table: Table, y: Any) -> list[str | int]:

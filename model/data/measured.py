@@ -1,6 +1,6 @@
 """Read a sample of individuals, or a histogram of them, for a population's `initial`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +25,15 @@ class Sample(NamedTuple):
     classes: list[int] | None
 
 
-def read_sample(section: Section, keys: Sequence[str], classes: Sequence[str]) -> Sample:
-    """The columns named under `columns`, which may be any of `keys`, a number and a class."""
-    section.require("columns", f'{{ {keys[-1]} = "the header of its column" }}')
+def read_sample(section: Section, keys: Mapping[str, str], classes: Sequence[str]) -> Sample:
+    """The columns named under `columns`, which may be any of `keys`, a number and a class.
+
+    Each key has the name and the units of what it measures.
+    """
+    section.require("columns", f'{{ {[*keys][-1]} = "the header of its column" }}')
     listed = section.table("columns").allow([*keys, "number", *["class"] * bool(classes)])
     if not listed.names():
-        raise listed.error("", f"no column is named. Name one for {keys[-1]}.")
+        raise listed.error("", f"no column is named. Name one for {[*keys][-1]}.")
     table, columns = open_table(section, listed.content)
     for key in (key for key, column in columns.items() if isinstance(column, list)):
         raise listed.error(key, "this must name one column. Give its header.")
@@ -39,7 +42,7 @@ def read_sample(section: Section, keys: Sequence[str], classes: Sequence[str]) -
         if not len(table):
             raise section.error("missing", "every row has a missing value. Name fewer 'columns'.")
     values = {
-        key: table.numbers(column, _MISSING, "count" if key == "number" else "")
+        key: table.numbers(column, _MISSING, "count" if key == "number" else "", keys.get(key, ""))
         for key, column in columns.items()
         if key != "class"
     }

@@ -125,9 +125,18 @@ class Table:
         return [is_missing(cell) for cell in self.cells(column)]
 
     def numbers(
-        self, column: str | int, remedy: str = "Fill it in, or remove the row.", quantity: Quantity = ""
+        self,
+        column: str | int,
+        remedy: str = "Fill it in, or remove the row.",
+        quantity: Quantity = "",
+        into: str = "",
     ) -> Array:
-        """The column as finite numbers, in its header's scale. `remedy` ends the message about a gap."""
+        """The column as finite numbers, with its header's scale applied. `remedy` ends the message about a gap.
+
+        `into` is the name and the units of what they are for. If that has the same scale, they stay as written.
+        """
+        if (own := scale_of(into)) and (found := scale_of(self.heading(column))) and own[1:] == found[1:]:
+            return self.parse(self.cells(column), column, remedy)
         if note := self.scale_note(column, quantity):
             announce(f"{self.origin}: {note}")
         return self.scaled(self.parse(self.cells(column), column, remedy), column, quantity)

@@ -141,3 +141,12 @@ def test_a_run_that_never_enters_a_held_table_says_so(formula):
 def test_a_run_that_crosses_a_held_table_between_saved_times_is_quiet(recwarn):
     structpop.run(dying("risk(t - 1) + risk(age - 1)", outside="hold"), until=6, save_every=6)
     assert not recwarn
+
+
+@pytest.mark.parametrize(
+    ("state", "units", "expected"), [("fat", "", 0.2), ("fat", "%", 20), ("fat_percent", "", 20)]
+)
+def test_a_measured_percentage_takes_the_scale_of_its_state(state, units, expected):
+    sample = {"data": {"fat (%)": [20]}, "columns": {state: "fat"}}
+    keys = {"growth": {state: {"formula": 0, "units": units}}, "integrals": {}}
+    assert population(start({"individuals": sample}, **keys)).initial.cohorts[0].state[0].value == expected
