@@ -61,7 +61,13 @@ def isolated(case: Case, checks: list[str], seconds: int, show: bool) -> Iterato
                 yield Outcome(OUT_OF_TIME, f"in {last}"), seconds
             else:
                 yield Outcome(FAILED, f"the process died with code {worker.exitcode} in {last}"), math.nan
-            yield from isolated(case, checks[done + 1 :], seconds, show)
+            rest = checks[done + 1 :]
+            if checks[done] == "steppers" and worker.exitcode == -signal.SIGXCPU:
+                yield from [(Outcome(OUT_OF_TIME, "not tried, since a plain run is too slow"), 0.0)] * len(
+                    rest
+                )
+            else:
+                yield from isolated(case, rest, seconds, show)
             return
         (verdict, detail), spent = message
         yield Outcome(verdict, f"{detail}\n    after {last}" if verdict == FAILED else detail), spent
@@ -102,7 +108,7 @@ def main() -> int:
     parser.add_argument("--check", action="append", choices=CHECKS, help="only this; repeatable")
     parser.add_argument("--draw", type=int, help="how many checks besides the steppers'; by default all")
     parser.add_argument(
-        "--seconds", type=int, default=12, help="of CPU time, after which a check is given up"
+        "--seconds", type=int, default=10, help="of CPU time, after which a check is given up"
     )
     parser.add_argument("--show", action="store_true", help="print each model file and each call")
     options = parser.parse_args()

@@ -64,7 +64,9 @@ class Path:
             )
             node = segment.at(share)
         except (InputError, NumericalError, ValueError):  # at a kink or a crossing, where steps are tiny
-            share = low[0] + (high[0] - low[0]) * float(np.nan_to_num(low[1] / (low[1] - high[1])))
+            # An end that is 0 but for rounding may have the wrong sign. The zero must stay in the segment.
+            part = np.clip(np.nan_to_num(np.divide(low[1], low[1] - high[1])), 0, 1)
+            share = low[0] + (high[0] - low[0]) * float(part)
             node = segment.first._replace(y=segment.guess(share))
         return Zero(index + share, node, high[1] > low[1])
 

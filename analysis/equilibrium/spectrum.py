@@ -260,7 +260,7 @@ def _polished(zeros: Zeros, rates: Complex) -> Complex:
             rates[same] = around
     for _ in range(6):
         slopes = zeros.delta.logarithm(rates[simple])[1]
-        steps = np.divide(1, slopes, out=np.zeros_like(slopes), where=np.isfinite(slopes))
+        steps = np.divide(1, slopes, out=np.zeros_like(slopes), where=np.isfinite(slopes) & (slopes != 0))
         rates[simple] -= np.where(rates[simple].imag, steps, steps.real)
         if (np.abs(steps) < 1e-8 * scale[simple]).all():
             break
