@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..model.errors import InputError, NumericalError
+from ..model.errors import InputError, NumericalError, printable
 from ..model.model import Model
 from ..model.progress import report
 from .accuracy import global_errors
@@ -111,7 +111,7 @@ class _Run:
         elif self.definition.held and self.plan.earlier is None:
             samples, states = self.simulation.recorded(self.recorder), [first, self.simulation.state()]
             for message in never_entered(self.simulation.bound, samples.t, samples.inputs, states):
-                warnings.warn(message, stacklevel=3)
+                warnings.warn(printable(message), stacklevel=3)
         exit_if_asked(signals)
         return dataset
 

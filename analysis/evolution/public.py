@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...model.definition import Array
-from ...model.errors import InputError, suggest
+from ...model.errors import InputError, printable, suggest
 from ...model.model import Bound, Model
 from .canonical import Journey
 from .fitness import Fitness
@@ -68,7 +68,7 @@ def evolve(
         invader = np.array([float(mutant.get(name, x)) for name, x in zip(traits, start.traits, strict=True)])
     result = Evolution(model, fitness, course, matrix, start, invade(fitness, start, invader))
     for warning in result.warnings:
-        warnings.warn(warning, RuntimeWarning, stacklevel=2)
+        warnings.warn(printable(warning), RuntimeWarning, stacklevel=2)
     return result
 
 

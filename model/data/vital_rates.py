@@ -64,7 +64,7 @@ def _tell(section: Section, reader: LifeReader, life: LifeTable, time_unit: str)
     if time_unit in DAYS_IN and reader.age_unit not in ("", time_unit):
         doubts.append(f"Its ages are in {reader.age_unit}s, but the model counts them as {time_unit}s.")
     if doubts:
-        warnings.warn(f"{life.origin}: {' '.join(doubts)}", stacklevel=2)
+        warnings.warn(printable(f"{life.origin}: {' '.join(doubts)}"), stacklevel=2)
 
 
 def _stored(reader: LifeReader) -> dict[str, Any]:
