@@ -136,7 +136,7 @@ class Model:
         return known.index(name)
 
     def _number(self, name: str, value: object) -> float:
-        if not isinstance(value, Real) or not math.isfinite(value):
+        if not isinstance(value, Real) or isinstance(value, np.timedelta64) or not math.isfinite(value):
             raise InputError(f"{self.name}: {name} cannot be {value!r}. Give it a finite number.")
         return float(value)
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from datetime import date, timedelta
 from functools import partial, reduce
 from numbers import Real
 from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
+from .data.arrays import values_of
 from .formula import AND, ATOM, CHOICE, COMPARISON, MAX_LENGTH, NOT, OR, POWER, PRODUCT, SIGN, SUM
 
 
@@ -26,12 +28,13 @@ class Trace(Protocol):
 
 ACTIVE: ContextVar[Trace] = ContextVar("trace")
 
+_TIMES = (np.datetime64, np.timedelta64, date, timedelta)
 _LEVELS = {"or": OR, "and": AND, "+": SUM, "-": SUM, "*": PRODUCT, "/": PRODUCT, "^": POWER}
 
 
 def lift(value: object) -> Tracer:
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
-        value = value.item()
+        value = values_of(value)
     if isinstance(value, Tracer):
         return value
     if not isinstance(value, Real):
@@ -193,6 +196,11 @@ def _select(condlist: Sequence[object], choicelist: Sequence[object], default: o
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Tracer:
     if any(isinstance(value, Tracer) for value in (*xp, *fp)):
         raise Untraceable("np.interp needs plain numbers as its points. Apply parameters outside it.")
+    if any(isinstance(value, _TIMES) for value in (*np.asarray(xp), *np.asarray(fp))):
+        raise Untraceable(
+            "np.interp would read dates and durations as nanoseconds. Give them to an entry of 'tables', "
+            "with an 'origin' for dates."
+        )
     xs, ys = (np.asarray(values, dtype=np.float64).tolist() for values in (xp, fp))
     rule = {"outside": "hold"} if period is None else {"outside": "repeat", "period": float(period)}
     value = call(ACTIVE.get().add_table({"x": xs, "y": ys, **rule}), x)

@@ -116,7 +116,11 @@ def check_request(request: Request) -> None:
         value: Any = getattr(request, name)
         if value is None or (name == "until" and value == 0):
             continue
-        if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        if (
+            not isinstance(value, Real)
+            or isinstance(value, np.timedelta64)
+            or not 0 < float(value) < math.inf
+        ):
             raise InputError(f"{name} cannot be {value!r:.40}. Give a finite number greater than 0.")
     if request.rtol is not None and not _TOLERANCES[0] <= request.rtol <= _TOLERANCES[1]:
         raise InputError(

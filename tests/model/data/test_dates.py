@@ -72,3 +72,14 @@ def test_a_duration_is_no_number_without_a_unit():
     assert "is a duration" in refusal(structpop.demography, {"age": ages, "qx": [0.5, 1]})
     tables = {"f": {"x": ages, "y": [1, 2]}}
     assert "'time_unit'" in refusal(structpop.Model, tables=tables, populations=NOBODY)
+
+
+def test_nanoseconds_pass_for_numbers_nowhere_else():
+    def build(mortality):
+        return structpop.Model(parameters={"a": 1}, populations={"p": {"mortality": mortality}})
+
+    day = np.timedelta64(1, "D").astype("m8[ns]")
+    assert "'origin'" in refusal(build, lambda t: np.interp(t, DATES.values, [1, 2, 3]))
+    assert "where one number is needed" in refusal(build, lambda: day)
+    assert "a cannot be" in refusal(build(1).set, a=day)
+    assert "until" in refusal(structpop.run, build(1), until=day)
