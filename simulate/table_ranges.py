@@ -62,9 +62,11 @@ def _at_times(bound: Bound, argument: Node, t: Array, inputs: Array) -> Array:
 
 
 def _of_individuals(bound: Bound, argument: Node, population: int, state: State) -> Array:
+    """NaN if those who entered the table may be gone: nobody is left, or events replace them."""
     rows = bound.system.rows[population]
     table = np.ascontiguousarray(state.members[population].as_points(rows)[: rows.states.stop])
-    if not table.size:
-        return np.zeros(0)
+    effects = (effect for event in bound.definition.events for effect in event.effects)
+    if not table.size or any(effect.population == population for effect in effects):
+        return np.full(1 if state.t else 0, np.nan)  # an empty start hides nobody
     kernel = bound.system.kernel([argument], [AGE, *rows.symbols[1 : rows.states.stop]])
     return np.asarray(kernel(bound.context(state.t, state.inputs), table)[0])

@@ -140,6 +140,9 @@ def test_a_run_that_never_enters_a_held_table_says_so(formula):
 
 def test_a_run_that_crosses_a_held_table_between_saved_times_is_quiet(recwarn):
     structpop.run(dying("risk(t - 1) + risk(age - 1)", outside="hold"), until=6, save_every=6)
+    content = tomllib.loads(dying("risk(age - 1)", outside="hold").to_toml())
+    content["populations"]["p"]["max_age"] = 3
+    structpop.run(structpop.Model(content), until=6)
     assert not recwarn
 
 
