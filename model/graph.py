@@ -79,8 +79,9 @@ class Node:
 
 Operand: TypeAlias = Node | float
 
-# How each operation acts on numbers. Three more have no value until a model gives them one:
+# How each operation acts on numbers. Four more have no value until a model gives them one:
 #   once(c)                  c has held at some time for this individual
+#   cap(a, b)                min(a, b), where the bend is no threshold for a stepper to locate
 #   load(i)                  entry i of the model's table data
 #   cell(x, start, count)    how many of the `count` ascending entries of the table data from `start` are <= x
 OPERATIONS: dict[str, Callable[..., Any]] = {

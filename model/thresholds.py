@@ -167,6 +167,8 @@ class Switchboard:
     def _replace(self, node: Node) -> Node:
         if node.op == "once":
             return self._add("latch", node.args[0], node, node)
+        if node.op == "cap":
+            return apply("min", *node.args)
         if not node.args or not node.kinds & (INDIVIDUAL | _SHARED):
             return node
         board = self if self._shared is None or node.kinds & INDIVIDUAL else self._shared

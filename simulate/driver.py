@@ -14,6 +14,7 @@ from .accuracy import global_errors
 from .atomic import PathLike
 from .bins import Bins, padded
 from .dataset import continued, run_dataset
+from .depletion import depletion_note
 from .endings import VANISHED, deferred_signals, ends_with_its_populations, exit_if_asked, extinction_time
 from .files import Result, as_dataset, check_result_path, save
 from .plan import Plan, Request, plan_resumption, plan_run
@@ -201,6 +202,11 @@ class _Run:
             dataset.attrs["reason"] = f"{', '.join(gone)}; the run reached t = {self.until:g}."
             if all(times[name] is not None or not total.any() for name, total in totals.items()):
                 dataset.attrs["status"] = "extinct"
+        samples = self.simulation.recorded(self.recorder)
+        if note := depletion_note(
+            self.simulation.limited, self.simulation.bound.model, samples.t, samples.inputs
+        ):
+            dataset.attrs["reason"] += f" {note}"
         return dataset
 
     def _dataset(self, status: str, reason: str) -> xr.Dataset:

@@ -51,7 +51,7 @@ def sample_lives(bound: Bound, start: State, times: Sequence[float]) -> list[New
     for index in range(len(start.members)):
         own = [newborn for context in contexts for newborn in _newborns(bound, index, context, start)]
         crowded = _crowded(bound, own[0], start.inputs) if own else None
-        if crowded is not None and crowded.life is not None:
+        if crowded is not None and crowded.life is not None and not _is_scarce(bound, crowded, own[0]):
             # Far longer lives are had only until the population has filled up.
             longest = 20 * crowded.life.sums[0]
             own = [one if one.life and one.life.sums[0] < longest else one._replace(life=None) for one in own]
@@ -98,6 +98,14 @@ def _crowded(bound: Bound, newborn: Newborn, inputs: Array) -> Newborn | None:
         else:
             high, dwindling = middle, trial._replace(life=life)
     return thriving or dwindling if low > -_DECADES and high < _DECADES else None
+
+
+def _is_scarce(bound: Bound, crowded: Newborn, first: Newborn) -> bool:
+    """Whether a life is short from too few and not too many, as under a fixed catch. That is no typical one."""
+    total = bound.system.inputs[bound.definition.populations[first.population].first_input]
+    if crowded.life is None or first.life is None:
+        return False
+    return bool(crowded.context[total] < first.context[total] and crowded.life.sums[0] < first.life.sums[0])
 
 
 def contributions(system: System, newborn: Newborn, life: Life) -> Array:

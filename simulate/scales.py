@@ -49,7 +49,7 @@ def round_up(value: float) -> float:
 
 def _find_scales(bound: Bound) -> Scales:
     start, schedule = initial_state(bound, RTOL), Schedule(bound)
-    forced = bound.dynamics if bound.system.once(_mentions_time) else []
+    forced = bound.dynamics if bound.system.once(mentions_time) else []
     periods = list(waves(forced).values())
     times = [0.0, *(max(periods) * quarter / 4 for quarter in range(1, 4) if periods)]
     newborns, paces, lifetimes = sample_lives(bound, start, times), [], []
@@ -142,7 +142,7 @@ def _end_of_tables(bound: Bound, formulas: Sequence[Node]) -> float:
     return min(ends)
 
 
-def _mentions_time(system: System) -> bool:
+def mentions_time(system: System) -> bool:
     equations = system.equations
     formulas = [*equations.change, *equations.read_flags]
     for rates in equations.populations:

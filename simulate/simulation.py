@@ -14,7 +14,9 @@ from ..model.definition import Array
 from ..model.errors import InputError, NumericalError, suggest
 from ..model.model import Bound, Model
 from ..model.progress import announce
+from .depletion import limited
 from .events import apply_event
+from .forcing import stops_of
 from .initial import initial_state, with_totals
 from .recorder import Recorder, new_recorder
 from .scales import RTOL, scales
@@ -74,7 +76,8 @@ class Simulation:
         self.settings = Settings(
             float(rtol), default_step(model, self.method) if step is None else float(step)
         )
-        self._schedule = Schedule(self.bound)
+        self.limited = limited(self.bound, self.settings.rtol)
+        self._schedule, self._stops = Schedule(self.bound), stops_of(self.bound, self.settings.step)
         self._no_record = new_recorder(self.bound.definition, np.zeros(0))
         self._restart(initial_state(self.bound, rtol) if start is None else start)
         fresh = fresh or start is None
@@ -144,7 +147,9 @@ class Simulation:
                 self._happen()
                 continue
             stop = min(event, until)
-            recorder.cursor[1] = np.searchsorted(recorder.times, stop, "left" if event <= until else "right")
+            if (early := self._stops.after(self.t)) < stop - SAME_TIME * abs(stop):
+                stop = early
+            recorder.cursor[1] = np.searchsorted(recorder.times, stop, "left" if stop == event else "right")
             self._advance(stop, recorder)
             if self.t >= until and event > until:
                 return
@@ -164,7 +169,7 @@ class Simulation:
         self._next_event = self._schedule.after(time)
 
     def _restart(self, state: State) -> None:
-        self._stepper = stepper_class(self.method)(self.bound, state, self.settings)
+        self._stepper = stepper_class(self.method)(self.limited.bound, state, self.settings)
         self._first_inputs = state.inputs
 
     def _advance(self, until: float, recorder: Recorder) -> None:

@@ -1,5 +1,6 @@
 """`structpop run`"""
 
+import re
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -155,6 +156,6 @@ def _report(result: "xr.Dataset") -> "list[RenderableType]":
         "",
         table(["Variable", end, "Lowest", "Highest", "Units", "Relative error"], rows),
         "",
-        *([f"Note: {attrs['reason']}"] if "went extinct" in attrs["reason"] else []),
+        *([f"Note: {attrs['reason']}"] if re.search("went extinct|ran out", attrs["reason"]) else []),
         f"Method {attrs['method']} ({setting}), {attrs['seconds']:.2g} s.",
     ]
