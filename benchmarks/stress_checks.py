@@ -145,7 +145,8 @@ def equilibrium(trial: Trial) -> None:
     trial.deliver(found)
     growth = max([0, *found.eigenvalues.real])
     until = min(scales(trial.model).lifetime, 1 / (growth + 1e-300))
-    run = trial.run(start=found, until=until, save_every=until / 7, bins=0)
+    # Starved individuals may level off within 1e-8 of the size at which they mature, and the run must see that.
+    run = trial.run(start=found, until=until, save_every=until / 7, bins=0, rtol=1e-9)
     gap, name = largest_gap(run, found.values)
     require(
         gap < (1e-2 if run.attrs["method"] == "ebt" else 1e-4), f"{name} leaves its equilibrium by {gap:.2g}"
