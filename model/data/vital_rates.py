@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..definition import AGE, Array
+from ..errors import printable
 from ..graph import ZERO, Node, apply
 from ..progress import announce
 from ..section import Section
