@@ -170,7 +170,9 @@ def _consistent(bound: Bound, inputs: Array, groups: list[Members], rates: dict[
     name = populations[next(iter(rates))].name
     where = f"{bound.definition.origin}, populations.{name}.initial.birth_rate"
     if any(populations[index].feels for index in rates):
-        warnings.warn(f"{printable(where)}: the starting population is laid out with all 'feels' at 0.", stacklevel=2)
+        warnings.warn(
+            f"{printable(where)}: the starting population is laid out with all 'feels' at 0.", stacklevel=2
+        )
     failure = "no integrals are consistent with this birth rate"
     for guess in (0.0, 1.0, 1e-6):  # with nobody present, nobody may die, or a rate may be 0 / 0
         inputs[read] = guess

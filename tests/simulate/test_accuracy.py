@@ -1,8 +1,11 @@
 """Both steppers against reference transients, and against each other."""
 
+import math
+
 import numpy as np
 import pytest
-from references import BENCHMARKS, DYNAMICS, case_id, model_of
+from references import BENCHMARKS, DYNAMICS, FOLDER, case_id, model_of
+from scipy.integrate import solve_ivp
 
 import structpop
 from structpop.model.model import Bound
@@ -131,3 +134,25 @@ def test_a_crash_leaves_no_negative_population_to_grow(rtol):
     food = Simulation(structpop.Model(content), rtol=rtol).sample(np.linspace(0, 600, 61)).values["R"]
     assert food.min() > 0
     assert food.max() < 3 * (1 + 10 * rtol)
+
+
+def test_a_pulse_of_newborns_does_not_stall_the_run():
+    """Spawning puts adults on a threshold, and their young make the resource stiff (Persson et al. 1998)."""
+    roach = structpop.load(FOLDER.parent / "models" / "roach.toml")
+    result = structpop.run(roach, until=2000, rtol=1e-9, bins=0)
+    assert [float(result[name][-1]) for name in ("roach", "R")] == pytest.approx(
+        [7155.81145, 1.88056517e-5], rel=1e-5
+    )
+
+
+def test_a_rare_class_that_turns_over_fast_is_held_to_rtol():
+    """A weakly damped mode amplifies errors here. The reference is the SIR model as three equations."""
+
+    def change(t, numbers):
+        healthy, sick = numbers
+        infected = 500 * (1 + 0.043 * math.cos(2 * math.pi * t)) * healthy * sick
+        return 0.02 * (1 - healthy) - infected, infected - 28.02 * sick
+
+    exact = solve_ivp(change, (0, 10), [0.056, 0.0007], "DOP853", np.arange(11), rtol=1e-12, atol=0).y[1]
+    model = structpop.load(FOLDER.parent / "models" / "seasonal-epidemic.toml").set(swing=0.043)
+    assert structpop.run(model, until=10, save_every=1, bins=0).sick.values == pytest.approx(exact, rel=5e-6)
