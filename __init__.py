@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .analysis.equilibrium import equilibrium as equilibrium
     from .analysis.evolution import evolve as evolve
     from .analysis.periodic import periodic_orbit as periodic_orbit
+    from .analysis.reports import report as report
     from .analysis.sweep import sweep as sweep
     from .analysis.validation import validate as validate
     from .model.errors import InputError as InputError
@@ -37,6 +38,7 @@ _PUBLIC = {
     "open_result": "simulate.files",
     "periodic_orbit": "analysis.periodic",
     "plot": "plots",
+    "report": "analysis.reports",
     "run": "simulate.driver",
     "save": "simulate.files",
     "sweep": "analysis.sweep",

@@ -214,7 +214,7 @@ class Analysis(Result):
             "method": attractor.method,
         }
 
-    def to_dataset(self) -> "xr.Dataset":
+    def _contents(self) -> "xr.Dataset":
         from .attractor.dataset import history_variables, rhythm_variables, value_variables
         from .equilibrium.dataset import spectrum_variables
 

@@ -56,7 +56,7 @@ class DelaySpectrum(Result):
             f"No other eigenvalue{within} lies to the right of these.",
         ]
 
-    def to_dataset(self) -> "xr.Dataset":
+    def _contents(self) -> "xr.Dataset":
         import xarray as xr
 
         from ..simulate.stamp import attributes, stamp

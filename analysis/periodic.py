@@ -218,7 +218,7 @@ class Cycle(Result):
         """Among the species present. None if the first multiplier is within its error of the unit circle."""
         return None if self._orbit is None else self._orbit.stable
 
-    def to_dataset(self) -> "xr.Dataset":
+    def _contents(self) -> "xr.Dataset":
         dataset = self._periods(1)
         dataset.attrs["verdict"] = self._heading()
         return stamp(dataset, "cycle", self.model)

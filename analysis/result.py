@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from html import escape
 from numbers import Number
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from ..model.errors import printable
 
@@ -16,6 +16,31 @@ if TYPE_CHECKING:
 class Table(NamedTuple):
     headers: Sequence[str]
     rows: Sequence[Sequence[object]]
+    ruled: bool = False  # as text: a line under the headers, and no indent
+
+
+class Report(str):
+    """Text that shows itself without quotes at a prompt, and with its tables in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def of(cls, parts: Sequence[str | Table]) -> Self:
+        """From paragraphs and tables, the first being a heading."""
+        report = cls(printable("\n\n".join(x if isinstance(x, str) else _text_table(x) for x in parts)))
+        report._html = "".join(
+            _html_table(part) if isinstance(part, Table) else _tag("p" if index else "h4", part)
+            for index, part in enumerate(parts)
+        )
+        return report
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        # The classes keep a notebook from reading a user's dollar signs as mathematics.
+        html = getattr(self, "_html", None) or _tag("pre", self)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
 class Result(ABC):
@@ -28,27 +53,32 @@ class Result(ABC):
         """Paragraphs and tables, the first being a heading."""
 
     @abstractmethod
+    def _contents(self) -> "xr.Dataset":
+        """The Dataset without the report, which may take further work."""
+
     def to_dataset(self) -> "xr.Dataset":
-        """The result as it is saved and plotted."""
+        """The result as it is saved, with its report as the attribute `report`."""
+        return self._contents().assign_attrs(report=str(self))
 
     def summary(self) -> dict[str, Any]:
         """What the command prints with --json."""
         return {key: plain(value) for key, value in self._summary().items()}
 
-    def __str__(self) -> str:
-        parts = [part if isinstance(part, str) else _text_table(part) for part in self._report()]
-        return printable("\n\n".join(parts))
-
     def __repr__(self) -> str:
-        return str(self)
+        return str(Report.of(self._report()))
 
     def _repr_html_(self) -> str:
-        parts = [
-            _html_table(part) if isinstance(part, Table) else _tag("p" if index else "h4", part)
-            for index, part in enumerate(self._report())
-        ]
-        # The classes keep a notebook from reading a user's dollar signs as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return Report.of(self._report())._repr_html_()
+
+
+class DatasetResult(Result):
+    """A result that users hold as a Dataset, from which its report and its JSON are read."""
+
+    def __init__(self, dataset: "xr.Dataset") -> None:
+        self._dataset = dataset
+
+    def _contents(self) -> "xr.Dataset":
+        return self._dataset
 
 
 def plain(value: Any) -> Any:
@@ -84,7 +114,10 @@ def _text_table(table: Table) -> str:
         align = str.rjust if any(isinstance(value, Number) for value in values) else str.ljust
         if not values or any(cells[1:]):
             columns.append([align(cell, max(map(len, cells))) for cell in cells])
-    return "\n".join(("  " + "   ".join(line)).rstrip() for line in zip(*columns, strict=True))
+    lines = ["   ".join(line) for line in zip(*columns, strict=True)]
+    if table.ruled:
+        return "\n".join([lines[0], "─" * len(lines[0]), *lines[1:]])
+    return "\n".join(f"  {line}".rstrip() for line in lines)
 
 
 def _html_table(table: Table) -> str:

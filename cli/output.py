@@ -28,20 +28,16 @@ def check_writable(output: Path | None = None, plot: Path | None = None) -> None
 
 
 def deliver(
-    result: Any,
-    summary: Mapping[str, Any],
-    report: "Iterable[RenderableType] | str",
-    *,
-    output: Path | None = None,
-    plot: Path | None = None,
-    as_json: bool = False,
+    result: Any, *, output: Path | None = None, plot: Path | None = None, as_json: bool = False
 ) -> None:
     """Print the report or the summary, then save and draw. The answer is shown even if a file then fails."""
+    from ..analysis.reports import as_result, report
+
     try:
         if as_json:
-            print_json(summary)
+            print_json(as_result(result).summary())
         else:
-            show(*([report] if isinstance(report, str) else report))
+            show(report(result))
     finally:  # a closed pipe must not cost the result
         if output is not None:
             from ..simulate.files import save
@@ -68,6 +64,7 @@ def show(*parts: "RenderableType") -> None:
         console.width = 200
     for part in parts:
         if isinstance(part, str):
+            part = part.replace("─", "-") if console.options.ascii_only else part
             console.print(printable(part), soft_wrap=not console.is_terminal)
         else:
             console.print(part)

@@ -3,6 +3,5 @@
 import structpop
 
 diagram = structpop.continuation(structpop.load("trophic"), {"rho": (0, 4e-5)}, cycles=False)
-for kind, (rho,) in zip(diagram["point_kind"].values, diagram["point_parameters"].values, strict=True):
-    print(f"{kind} at rho = {rho:.6g}")
+print(structpop.report(diagram))
 structpop.plot(diagram, "trophic.png")

@@ -25,7 +25,7 @@ class Result(Protocol):
 
 
 def as_dataset(source: xr.Dataset | Result | PathLike) -> xr.Dataset:
-    """A Dataset, a result or a result's file, as a Dataset."""
+    """A Dataset, a result or a result's file, as a Dataset. A result is spared the work of its report."""
     if isinstance(source, xr.Dataset):
         return source
     if isinstance(source, str | os.PathLike):
@@ -34,7 +34,7 @@ def as_dataset(source: xr.Dataset | Result | PathLike) -> xr.Dataset:
         raise InputError(
             f"expected a result but got a {type(source).__name__}. Give what run or an analysis returned."
         )
-    return source.to_dataset()
+    return getattr(source, "_contents", source.to_dataset)()
 
 
 def check_result_path(path: PathLike) -> None:
@@ -52,8 +52,8 @@ def save(result: xr.Dataset | Result, path: PathLike) -> None:
 
     An earlier file of that name is replaced only once the new one is complete.
     """
-    dataset = as_dataset(result)
     check_result_path(path)
+    dataset = result.to_dataset() if hasattr(result, "_contents") else as_dataset(result)
     with atomic(path) as draft:
         (_write_csv if is_csv(path) else write_netcdf)(dataset, draft)
 
@@ -90,7 +90,7 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
     )
     shape = [dataset.sizes[dimension] for dimension in dimensions]
     columns = {}
-    for name, column in _columns(dataset, dimensions):
+    for name, column in columns_along(dataset, dimensions):
         aligned = column.transpose(*dimensions, missing_dims="ignore").values
         lengths = [column.sizes.get(dimension, 1) for dimension in dimensions]
         columns[name] = np.broadcast_to(aligned.reshape(lengths), shape).ravel()
@@ -100,7 +100,7 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
         writer.writerows(zip(*(map(_cell, column.tolist()) for column in columns.values()), strict=True))
 
 
-def _columns(dataset: xr.Dataset, dimensions: tuple[Hashable, ...]) -> Iterator[tuple[str, xr.Variable]]:
+def columns_along(dataset: xr.Dataset, dimensions: tuple[Hashable, ...]) -> Iterator[tuple[str, xr.Variable]]:
     """Each variable that fits the rows. One with further dimensions of names gives a column for each name."""
     for name in [*dataset.coords, *dataset.data_vars]:
         variable = dataset.variables[name]

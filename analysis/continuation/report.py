@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ...model.definition import Array
-from ..result import Result, Table, number
+from ..result import DatasetResult, Table, number
 from .dataset import column
 
 _WORDS = {1.0: "stable", 0.0: "unstable"}
@@ -42,12 +42,10 @@ def stretches(values: Sequence[float], stable: Sequence[float]) -> Iterator[tupl
         yield values[first], values[last], bool(flag)
 
 
-class Findings(Result):
-    def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset, self._names = dataset, dataset["parameter"].values.tolist()
-
-    def to_dataset(self) -> xr.Dataset:
-        return self._dataset
+class Findings(DatasetResult):
+    @property
+    def _names(self) -> list[str]:
+        return list(self._dataset["parameter"].values.tolist())
 
     def _summary(self) -> dict[str, Any]:
         summary = {"points": list(map(_point, records(self._dataset, "point"))), "branches": self._branches()}

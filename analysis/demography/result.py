@@ -38,7 +38,7 @@ class Demography(Result):
         populations = {name: asdict(vitals) for name, vitals in self.populations.items()}
         return {"populations": populations, "environment": self.environment, "period": self.period}
 
-    def to_dataset(self) -> "xr.Dataset":
+    def _contents(self) -> "xr.Dataset":
         from .dataset import demography_dataset
 
         attrs = {"title": self._title, "environment": self._setting()}

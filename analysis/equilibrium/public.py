@@ -97,7 +97,7 @@ class Equilibrium(Result):
         """The values of the other equilibria that a search finds. Each can be passed as a guess."""
         return [point.named() for point in survey(self._point.steady, [self._point])[1:]]
 
-    def to_dataset(self) -> "xr.Dataset":
+    def _contents(self) -> "xr.Dataset":
         from .dataset import equilibrium_dataset
 
         return equilibrium_dataset(self._point, self._spectrum, " ".join(self._findings()))

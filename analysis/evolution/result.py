@@ -118,7 +118,7 @@ class Evolution(Result):
             notes,
         )
 
-    def to_dataset(self) -> "xr.Dataset":
+    def _contents(self) -> "xr.Dataset":
         return self._dataset.copy(deep=True)
 
     def _summary(self) -> Mapping[str, Any]:

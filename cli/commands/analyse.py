@@ -51,6 +51,4 @@ def command(
     from ...analysis.analyse import analyse
 
     result = analyse(model, until=until, start=earlier, budget=budget, method=method, rtol=rtol, step=step)
-    deliver(
-        result, result.summary() if as_json else {}, str(result), output=output, plot=plot, as_json=as_json
-    )
+    deliver(result, output=output, plot=plot, as_json=as_json)

@@ -55,7 +55,6 @@ def command(
     check_writable(output, plot)
     from ...analysis import validation
     from ...analysis.continuation import continuation
-    from ...analysis.continuation.report import Findings
 
     if against is not None:  # a fault in the table is reported now, and not after the diagram
         validation.read_claims(model, against, columns)
@@ -65,8 +64,7 @@ def command(
         result = validation.validate(
             result if varied else model, against, columns=columns, tolerance=tolerance
         )
-    findings = Findings(result)
-    deliver(result, findings.summary(), str(findings), output=output, plot=plot, as_json=as_json)
+    deliver(result, output=output, plot=plot, as_json=as_json)
 
 
 def _columns(texts: list[str] | None) -> dict[str, str]:

@@ -83,7 +83,7 @@ def command(
         result = of_life_table(name, reading | {"where": _choices(where or ())}, _flag)
     else:
         result = _of_model(name, at or [], guess, parameters, initial, list(reading))
-    deliver(result, result.summary(), str(result), output=output, plot=plot, as_json=as_json)
+    deliver(result, output=output, plot=plot, as_json=as_json)
 
 
 def _flag(key: str) -> str:

@@ -35,4 +35,4 @@ def command(
     from ...analysis.equilibrium import equilibrium
 
     result = equilibrium(model, guess=values, count=count, right_of=right_of)
-    deliver(result, result.summary(), str(result), output=output, plot=plot, as_json=as_json)
+    deliver(result, output=output, plot=plot, as_json=as_json)

@@ -59,4 +59,4 @@ def command(
             cycles=cycles,
             points=points,
         )
-    deliver(result, result.summary(), str(result), output=output, plot=plot, as_json=as_json)
+    deliver(result, output=output, plot=plot, as_json=as_json)

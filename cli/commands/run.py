@@ -1,9 +1,8 @@
 """`structpop run`"""
 
-import re
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
@@ -12,11 +11,10 @@ from ...model.progress import announce
 from ...scenarios import load
 from ..app import INTERRUPTED
 from ..options import Initial, Json, Output, Plot, Set, adjust, open_model
-from ..output import check_writable, deliver, table
+from ..output import check_writable, deliver
 
 if TYPE_CHECKING:
     import xarray as xr
-    from rich.console import RenderableType
 
     from ...model.model import Model
 
@@ -93,7 +91,7 @@ def command(
             output=output,
             checkpoint_every=checkpoint_every,
         )
-    deliver(result, _summary(result), _report(result), plot=plot, as_json=as_json)
+    deliver(result, plot=plot, as_json=as_json)
     if output is not None:
         announce(f"Saved {output}")
     if result.attrs["status"] == "unbounded":
@@ -123,39 +121,3 @@ def _resumed(earlier: "xr.Dataset", name: str | None, parameters: Set, initial: 
     if kept := [f"{key} = {x:g}" for key, x in model.parameters.items() if x != named.parameters[key]]:
         announce(f"Resuming with {', '.join(kept)}.")
     return model
-
-
-def _series(result: "xr.Dataset") -> "dict[str, xr.DataArray]":
-    return {str(name): variable for name, variable in result.data_vars.items() if variable.dims == ("t",)}
-
-
-def _summary(result: "xr.Dataset") -> dict[str, Any]:
-    keys = ("method", "rtol", "step", "seconds", "status", "reason", "error")
-    return {
-        "t": result["t"].values[-1],
-        "values": {name: variable.values[-1] for name, variable in _series(result).items()},
-        **{key: result.attrs.get(key) for key in keys},
-    }
-
-
-def _report(result: "xr.Dataset") -> "list[RenderableType]":
-    import numpy as np
-
-    from ...simulate.stamp import units_of
-
-    attrs, rows = result.attrs, []
-    for name, variable in _series(result).items():
-        finite = variable.values[np.isfinite(variable.values)]
-        extremes = (finite.min(), finite.max()) if finite.size else (None, None)
-        error = float(f"{variable.attrs['error']:.1g}") if "error" in variable.attrs else ""
-        rows.append([name, variable.values[-1], *extremes, units_of(variable.attrs), error])
-    end = f"At t = {result['t'].values[-1]:g} {units_of(result['t'].attrs)}".strip()
-    setting = f"rtol {attrs['rtol']:g}" + (f", step {attrs['step']:.3g}" if attrs["method"] == "ebt" else "")
-    return [
-        attrs["title"],
-        "",
-        table(["Variable", end, "Lowest", "Highest", "Units", "Relative error"], rows),
-        "",
-        *([f"Note: {attrs['reason']}"] if re.search("went extinct|ran out", attrs["reason"]) else []),
-        f"Method {attrs['method']} ({setting}), {attrs['seconds']:.2g} s.",
-    ]

@@ -1,21 +1,14 @@
 """`structpop sweep`"""
 
 import warnings
-from collections import Counter
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from typer import Exit, Option
 
 from ...model.progress import announce
 from ..app import INTERRUPTED
 from ..options import Initial, Json, ModelName, Output, Plot, Set, open_model, ranges
-from ..output import check_writable, deliver, table
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from rich.console import RenderableType
-
-_MOST_ROWS = 30
+from ..output import check_writable, deliver
 
 
 def command(
@@ -47,13 +40,7 @@ def command(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the sweep was interrupted", RuntimeWarning)  # said below
         result = sweep(model, grid, until=until, workers=workers, scheduler=scheduler, output=output)
-    points = _points(result)
-    summary = {
-        **{key: result.attrs[key] for key in ("done", "failed", "pending")},
-        "attractors": Counter(point["attractor"] for point in points),
-        "points": points,
-    }
-    deliver(result, summary, _report(result, points), plot=plot, as_json=as_json)
+    deliver(result, plot=plot, as_json=as_json)
     if output is not None and output.exists():
         announce(f"Saved {output}")
     if result.attrs["pending"]:
@@ -61,35 +48,3 @@ def command(
         remedy = "Run the same command to go on." if resumable else "With -o FILE.nc a sweep can go on later."
         announce(f"Interrupted. {remedy}")
         raise Exit(INTERRUPTED)
-
-
-def _points(result: "xr.Dataset") -> list[dict[str, Any]]:
-    from itertools import product
-
-    from ...analysis.sweep.grid import by_role
-
-    columns = {role: by_role(result, role) for role in ("attractor", "period", "reason")}
-    names = columns["attractor"].dims
-    places = product(*(result[name].values.tolist() for name in names))
-    rows = zip(places, *(column.values.ravel().tolist() for column in columns.values()), strict=True)
-    return [
-        {"parameters": dict(zip(names, place, strict=True)), **dict(zip(columns, found, strict=True))}
-        for place, *found in rows
-    ]
-
-
-def _report(result: "xr.Dataset", points: list[dict[str, Any]]) -> "list[RenderableType]":
-    parts: list[RenderableType] = [result.attrs["title"], ""]
-    if len(points) <= _MOST_ROWS:
-        rows = [
-            [*p["parameters"].values(), p["attractor"], p["period"] if p["period"] > 0 else ""]
-            for p in points
-        ]
-        parts += [table([*points[0]["parameters"], "Attractor", "Period"], rows), ""]
-    else:
-        parts += [table(["Attractor", "Points"], Counter(p["attractor"] for p in points).most_common()), ""]
-    troubled = [point for point in points if point["attractor"] in ("failed", "undecided")]
-    for point in sorted(troubled, key=lambda point: point["attractor"])[:5]:
-        place = ", ".join(f"{name} = {value:g}" for name, value in point["parameters"].items())
-        parts.append(f"At {place}, {point['attractor']}: {point['reason']}")
-    return [*parts, f"{result.attrs['done']} of {len(points)} points done, {result.attrs['failed']} failed."]

@@ -15,7 +15,7 @@ class Example(Result):
             Table(["Name", "Value", "Units"], [["<i>", 0.123456789, ""], ["b", None, ""]]),
         ]
 
-    def to_dataset(self):
+    def _contents(self):
         raise AssertionError("showing a result needs no Dataset")
 
 

@@ -1,5 +1,6 @@
 """The files in `format-1/` were written by structpop 0.1.0, and are never written again."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 from run_helpers import last
 from scipy.integrate import quad
 
-from structpop import load, open_result, plot, run, save, sweep, validate
+from structpop import load, open_result, plot, report, run, save, sweep, validate
 from structpop.simulate.stamp import model_of
 
 FOLDER = Path(__file__).with_name("format-1")
@@ -36,8 +37,24 @@ def test_a_result_opens_whole_and_is_drawn_and_saved_again(file, tmp_path):
             assert set(stored.ncattrs()) - set(result[name].attrs) <= {"_FillValue", "coordinates"}
             np.testing.assert_array_equal(result[name].values, stored[...])
     assert plot(result).axes
+    assert report(file).startswith(result.attrs["title"])
     save(result, tmp_path / "again.nc")
     assert open_result(tmp_path / "again.nc").identical(result)
+
+
+@pytest.mark.parametrize(
+    ("name", "finding"),
+    [
+        ("analysis", "a cycle with a period of 1"),
+        ("cycle", r"p_min +0\.36788"),  # 1 / e
+        ("delay", r"-1\.08884 +7\.46149"),
+        ("demography", r"R0 +2\n"),
+        ("equilibrium", r"p_births +2\n"),
+        ("evolution", r"0\.345492 +stable"),
+    ],
+)
+def test_a_file_without_a_report_gives_its_findings_and_says_so(name, finding):
+    assert re.search(f"(?s){finding}.*saved without its report", report(FOLDER / f"{name}.nc"))
 
 
 def test_the_model_file_runs():
