@@ -52,11 +52,36 @@ def analyse(
 ) -> "Analysis":
     """Find what a model settles on, and check the simulation and the spectrum against each other.
 
-    source  a model, or a run or its file, which is carried on from its end
-    until   the time at which to judge; by default the simulation goes on until it has settled
-    start   with a model: a run or an equilibrium, or its file, from whose end to go on
-    budget  the CPU seconds after which a simulation with no `until` is given up as undecided
-    method, rtol and step are those of `run`.
+    Parameters
+    ----------
+    source
+        A model; or a run or its file, which is carried on from its end.
+    until
+        The time at which to judge. By default the simulation goes on until it has settled.
+    start
+        With a model: a run or an equilibrium, or its file, from whose end to go on.
+    budget
+        The nominal seconds, at a fixed rate of work, after which a simulation with no `until` is undecided.
+    method, rtol, step
+        As for `run`.
+
+    Returns
+    -------
+    Analysis
+        With the `attractor`, which may be "undecided", its `equilibrium` or `cycle`, and `agrees`.
+
+    Raises
+    ------
+    InputError
+        If the model or an argument is at fault.
+    NumericalError
+        If the simulation fails.
+
+    Examples
+    --------
+    >>> found = structpop.analyse(structpop.load("forest"))
+    >>> found.attractor, found.agrees
+    ('equilibrium', True)
     """
     check_request(Request(until, None, method, rtol, step, None))
     model, earlier = _model_and_start(source, start)

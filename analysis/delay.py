@@ -89,13 +89,39 @@ def delay_eigenvalues(
     renewal: int = 0,
     count: int = 6,
 ) -> DelaySpectrum:
-    """The `count` rightmost eigenvalues of the system whose right-hand side is
+    """The rightmost eigenvalues of the linear delay system whose right-hand side is
 
         sum of A x(t - delay)  +  sum of the integrals of B(s) x(t - s) ds from low to high.
 
-    discrete      {delay: A}, each a number or a square matrix; the delay 0 gives the terms without delay
-    distributed   {(low, high): B}, each a number, a matrix, or a function of the delay s that returns one
-    renewal       so many equations, the first ones, have x(t) on the left; the others have x'(t)
+    Parameters
+    ----------
+    discrete
+        {delay: A}, each a number or a square matrix. The delay 0 gives the terms without delay.
+    distributed
+        {(low, high): B}, each a number, a matrix, or a function of the delay s that returns one.
+    renewal
+        So many equations, the first ones, have x(t) on the left. The others have x'(t).
+    count
+        How many eigenvalues to find.
+
+    Returns
+    -------
+    DelaySpectrum
+        With `eigenvalues`, their `errors` and `multiplicities`, and `stable`.
+
+    Raises
+    ------
+    InputError
+        If a delay, a matrix or another argument is at fault.
+    NumericalError
+        If the rightmost eigenvalue does not converge.
+
+    Examples
+    --------
+    x'(t) = -x(t - 1), whose eigenvalues are the values of Lambert's W at -1:
+
+    >>> print(f"{structpop.delay_eigenvalues({1: -1}).eigenvalues[0]:.5f}")
+    -0.31813+1.33724j
     """
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"count cannot be {count!r}. Ask for 1 or more eigenvalues.")

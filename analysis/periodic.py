@@ -41,11 +41,39 @@ def periodic_orbit(
 ) -> "Cycle":
     """Converge a periodic orbit by Newton's method, and find its Floquet multipliers.
 
-    guess   a cycle at nearby parameter values, a run that ends near the orbit, the equilibrium that it
-            surrounds, or the file of one. The orbit may then be unstable. By default it is the cycle that a run
-            from the initial state settles on.
-    period  a guess at the period. For a forced model it is the period wanted: a multiple of the forcing's.
-    rtol    the relative accuracy wanted of the period, the extremes and the means
+    Parameters
+    ----------
+    model
+        It may be forced periodically.
+    guess
+        A cycle at nearby parameter values, a run that ends near the orbit, the equilibrium that it surrounds,
+        or the file of one. The orbit may then be unstable. By default it is the cycle that a run from the
+        initial state settles on.
+    period
+        A guess at the period. For a forced model it is the period wanted: a multiple of the forcing's.
+    rtol
+        The relative accuracy wanted of the period, the extremes and the means.
+
+    Returns
+    -------
+    Cycle
+        With `period`, `min`, `max`, `mean`, `multipliers` and `stable`.
+
+    Raises
+    ------
+    InputError
+        If an argument is at fault, the forcing never repeats, or the model has `feels`.
+    NumericalError
+        If no orbit is found.
+
+    Examples
+    --------
+    A seasonal influx of mean 2 under a mortality of 4 keeps 0.5 individuals on average:
+
+    >>> fish = {"mortality": 4, "births": [{"influx": "2 + sin(2 * pi * t)"}]}
+    >>> cycle = structpop.periodic_orbit(structpop.Model(populations={"fish": fish}))
+    >>> print(f"{cycle.period:g} {cycle.mean['fish']:.4f} {cycle.stable}")
+    1 0.5000 True
     """
     bound = Bound(model)
     if not (isinstance(rtol, Real) and _ACCURACIES[0] <= rtol <= _ACCURACIES[1]):

@@ -19,11 +19,25 @@ class _Refusal(Exception):
 
 
 class InputError(_Refusal, ValueError):
-    """A fault in a model, a file or an argument. The message says where, what, and what to do."""
+    """A fault in a model, a file or an argument. The message says where, what, and what to do.
+
+    Examples
+    --------
+    >>> structpop.load("forest").set(V_0=1)
+    Traceback (most recent call last):
+    structpop.model.errors.InputError: forest: unknown parameter 'V_0'. Did you mean 'V0'?
+    """
 
 
 class NumericalError(_Refusal, RuntimeError):
-    """A computation that could not reach its tolerance. The message says why, and what to try."""
+    """A computation that could not reach its tolerance. The message says why, and what to try.
+
+    Examples
+    --------
+    >>> structpop.periodic_orbit(structpop.load("forest"))
+    Traceback (most recent call last):
+    structpop.model.errors.NumericalError: ...
+    """
 
 
 def suggest(name: str, known: Iterable[str], nearest: bool = True) -> str:

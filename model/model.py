@@ -30,19 +30,24 @@ MAX_TEXT = 100_000_000
 class Model:
     """A structured population model. It never changes: `set` and `start` return a new one.
 
-    It takes the keys of a model file, as keywords or in the dictionary `content`. Any formula may be a
-    function whose arguments name what it needs, and any list an array. `name` stands for it in messages.
+    Parameters
+    ----------
+    content, **keys
+        The keys of a model file, as one dictionary or as keywords. Any formula may be a function whose
+        arguments name what it needs, and any list an array.
+    name
+        What stands for the model in messages.
 
-        Model(
-            parameters={"mu": 0.2, "beta": 1.5},
-            populations={
-                "voles": {
-                    "mortality": lambda mu, voles: mu * (1 + voles),
-                    "births": [{"fecundity": lambda beta, age: np.where(age >= 1, beta, 0)}],
-                    "initial": {"birth_rate": 0.1},
-                }
-            },
-        )
+    Raises
+    ------
+    InputError
+        If a key or a formula is at fault.
+
+    Examples
+    --------
+    >>> voles = {"mortality": lambda mu, voles: mu * (1 + voles), "births": [{"fecundity": 1.5}]}
+    >>> structpop.Model(parameters={"mu": 0.2}, populations={"voles": voles})
+    <structpop.Model 'model' of voles, mu=0.2>
     """
 
     def __init__(self, content: Mapping[str, Any] | None = None, name: str = "model", **keys: Any) -> None:
@@ -61,14 +66,17 @@ class Model:
 
     @property
     def name(self) -> str:
+        """The scenario's name, the file's path, or the name given."""
         return self._system.definition.origin
 
     @property
     def title(self) -> str:
+        """The model's `title`, or else its name."""
         return self._system.definition.title or self.name
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The value of each parameter, as a copy."""
         return dict(zip(self._system.definition.parameters, self._values.tolist(), strict=True))
 
     @property
@@ -77,7 +85,28 @@ class Model:
         return dict(self._initial)
 
     def set(self, values: Mapping[str, float] | None = None, /, **named: float) -> "Model":
-        """The same model with other parameter values. Nothing is compiled again."""
+        """The same model with other parameter values. Nothing is compiled again.
+
+        Parameters
+        ----------
+        values, **named
+            The new values, as a dictionary or as keywords.
+
+        Returns
+        -------
+        Model
+            A new one.
+
+        Raises
+        ------
+        InputError
+            If a name is no parameter, or a value no finite number.
+
+        Examples
+        --------
+        >>> structpop.load("forest").set(mu=0.1).parameters["mu"]
+        0.1
+        """
         changed = copy.copy(self)
         changed._values = self._values.copy()
         known = self._system.definition.parameters
@@ -86,7 +115,28 @@ class Model:
         return changed
 
     def start(self, values: Mapping[str, float] | None = None, /, **named: float) -> "Model":
-        """The same model, started from other values of environment variables or other population totals."""
+        """The same model, started from other values of environment variables or other population totals.
+
+        Parameters
+        ----------
+        values, **named
+            The starting values, as a dictionary or as keywords.
+
+        Returns
+        -------
+        Model
+            A new one.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, a value is no finite number, or a total is negative.
+
+        Examples
+        --------
+        >>> structpop.load("forest").start(trees=2).initial
+        {'trees': 2.0}
+        """
         changed = copy.copy(self)
         changed._initial = dict(self._initial)
         definition = self._system.definition
@@ -102,7 +152,18 @@ class Model:
         return changed
 
     def to_toml(self) -> str:
-        """The text of a model file, with the present parameter values and the numbers of all tables."""
+        """The text of a model file.
+
+        Returns
+        -------
+        str
+            With the present parameter values and the numbers of all tables.
+
+        Examples
+        --------
+        >>> structpop.load("forest").to_toml().splitlines()[0]
+        'title = "Trees competing for light"'
+        """
         return tomli_w.dumps(self._present_content())
 
     def _present_content(self) -> dict[str, Any]:

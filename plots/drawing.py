@@ -17,7 +17,29 @@ _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 
 
 def plot(result: xr.Dataset | Result | PathLike, file: PathLike | None = None) -> Figure:
-    """Draw a run or an analysis, given as it was returned or as its netCDF file, and save it to `file`."""
+    """Draw a result.
+
+    Parameters
+    ----------
+    result
+        What `run` or an analysis returned, or the path of its netCDF file.
+    file
+        Where to save the figure: a name that ends in .png, .pdf or .svg.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows itself in a notebook.
+
+    Raises
+    ------
+    InputError
+        If this is no result, or the file cannot be written.
+
+    Examples
+    --------
+    >>> figure = structpop.plot(structpop.delay_eigenvalues({1: -1}), "spectrum.svg")
+    """
     dataset = as_dataset(result)
     if file is not None:
         check_figure_path(file)

@@ -19,7 +19,28 @@ def names() -> list[str]:
 
 
 def load(source: str | PathLike[str]) -> "Model":
-    """The scenario of that name, or the model in that file."""
+    """Open a ready model or a model file.
+
+    Parameters
+    ----------
+    source
+        A scenario's name, as `structpop list` shows it, or a file's path.
+
+    Returns
+    -------
+    Model
+        Checked, and ready for any analysis.
+
+    Raises
+    ------
+    InputError
+        If there is no such model, or the file is at fault.
+
+    Examples
+    --------
+    >>> structpop.load("forest").parameters["mu"]
+    0.2
+    """
     from ..model.model import read_model
 
     if isinstance(source, str) and source in names():

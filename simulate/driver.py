@@ -41,22 +41,53 @@ def run(
     output: PathLike | None = None,
     checkpoint_every: float = 60.0,
 ) -> xr.Dataset:
-    """Simulate a model, and return every variable and density over the dimension `t`.
+    """Simulate a model through time.
 
-    until             the last time; by default some tens of lifetimes
-    save_every        the interval between saved times, of which `until` is always one
-    method            "characteristics" (the default) or "ebt"
-    rtol              the relative tolerance of a step, by default 1e-6
-    step              the EBT's interval between cohorts, or the longest step along characteristics
-    bins              the most bins for a density (100; 0 for none), or edges by state: {"length": [0, 1, 5]}
-    start             an equilibrium or another run, or its file, from whose end to begin at t = 0
-    resume            a run, or its file, to carry on in absolute time; it brings its model and settings
-    estimate_error    run again more finely, and give the difference as the attribute `error`
-    output            a file to save the run to: at the end, on any stop, and as it goes
-    checkpoint_every  the seconds of wall time between those saves
+    Parameters
+    ----------
+    model
+        It may be left out with `resume`.
+    until
+        The last time. By default some tens of lifetimes.
+    save_every
+        The interval between saved times, of which `until` is always one.
+    method
+        "characteristics" (the default) or "ebt".
+    rtol
+        The relative tolerance of a step, by default 1e-6.
+    step
+        The EBT's interval between cohorts, or the longest step along characteristics.
+    bins
+        The most bins for a density (100; 0 for none), or edges by state: {"length": [0, 1, 5]}.
+    start
+        An equilibrium or another run, or its file, from whose end to begin at t = 0.
+    resume
+        A run, or its file, to carry on in absolute time. It brings its model and settings.
+    estimate_error
+        Run again more finely, and give the difference as the attribute `error`.
+    output
+        A file to save the run to: at the end, on any stop, and as it goes.
+    checkpoint_every
+        The seconds of wall time between those saves.
 
-    The attributes `status` and `reason` say how it ended. After Ctrl-C or unbounded growth the run so far is
-    returned with a warning. After a failure it is the attribute `run` of the exception.
+    Returns
+    -------
+    xarray.Dataset
+        Every variable and density over `t`. The attributes `status` and `reason` say how it ended. After
+        Ctrl-C or unbounded growth it is the run so far, with a warning.
+
+    Raises
+    ------
+    InputError
+        If the model or an argument is at fault.
+    NumericalError
+        If a step cannot meet the tolerance. Either error holds the run so far as `run`.
+
+    Examples
+    --------
+    >>> trees = structpop.run(structpop.load("forest"), until=2, save_every=1)
+    >>> trees["t"].values.tolist(), trees.attrs["status"]
+    ([0.0, 1.0, 2.0], 'complete')
     """
     if start is not None and resume is not None:
         raise InputError("start begins a new run and resume carries on an old one. Give one of them.")

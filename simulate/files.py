@@ -48,9 +48,23 @@ def is_csv(path: PathLike) -> bool:
 
 
 def save(result: xr.Dataset | Result, path: PathLike) -> None:
-    """Save a run or an analysis as netCDF or, if the name ends in .csv, its main table as CSV.
+    """Save a result. An earlier file of that name is replaced only once the new one is complete.
 
-    An earlier file of that name is replaced only once the new one is complete.
+    Parameters
+    ----------
+    result
+        What `run` or an analysis returned.
+    path
+        A name that ends in .csv gets the main table as CSV, and any other gets everything as netCDF.
+
+    Raises
+    ------
+    InputError
+        If this is no result, or the file cannot be written.
+
+    Examples
+    --------
+    >>> structpop.save(structpop.delay_eigenvalues({1: -1}), "spectrum.csv")
     """
     check_result_path(path)
     dataset = result.to_dataset() if hasattr(result, "_contents") else as_dataset(result)
@@ -59,7 +73,29 @@ def save(result: xr.Dataset | Result, path: PathLike) -> None:
 
 
 def open_result(path: PathLike) -> xr.Dataset:
-    """Read a netCDF file that structpop saved. It is read whole, and does not stay open."""
+    """Read a netCDF file that structpop saved.
+
+    Parameters
+    ----------
+    path
+        The file. It is read whole, and does not stay open.
+
+    Returns
+    -------
+    xarray.Dataset
+        Its attribute `kind` says what was computed.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, not structpop's, or from a later version.
+
+    Examples
+    --------
+    >>> structpop.save(structpop.delay_eigenvalues({1: -1}), "spectrum.nc")
+    >>> structpop.open_result("spectrum.nc").attrs["stability"]
+    'stable'
+    """
     file = os.path.expanduser(path)
     if not os.path.isfile(file):
         raise InputError(f"{path}: there is no such file. Check the path.")

@@ -35,11 +35,37 @@ def continuation(
 ) -> xr.Dataset:
     """The bifurcation diagram in one parameter, or the stability chart in two. It needs no starting point.
 
-    vary: the range of each parameter, as in {"K": (0.1, 1)}.
-    stability: whether to compute eigenvalues. Without them there are no Hopf points, cycles or regions.
-    cycles: whether to converge the cycles born at Hopf points, which also gives those their direction.
-    budget: the CPU seconds that all branches of cycles may take. One that is cut short says so.
-        With 0, only the directions and the small cycles are found.
+    Parameters
+    ----------
+    model
+        Its rates must not depend on time.
+    vary
+        The range of each parameter, as in {"K": (0.1, 1)}.
+    stability
+        Whether to compute eigenvalues. Without them there are no Hopf points, cycles or regions.
+    cycles
+        Whether to converge the cycles born at Hopf points, which also gives those their direction.
+    budget
+        The nominal seconds, at a fixed rate of work, that all branches of cycles may take. One that is cut
+        short says so. With 0, only the directions and the small cycles are found.
+
+    Returns
+    -------
+    xarray.Dataset
+        The branches and their bifurcation points, which `report` puts in words.
+
+    Raises
+    ------
+    InputError
+        If the model or an argument is at fault.
+    NumericalError
+        If no equilibrium is found in the range.
+
+    Examples
+    --------
+    >>> diagram = structpop.continuation(structpop.load("forest"), {"mu": (0.2, 0.5)}, stability=False)
+    >>> diagram["point_kind"].values.tolist()
+    ['transcritical']
     """
     window = Window(model, _ranges(model, vary))
     if not (isinstance(budget, Real) and budget >= 0):

@@ -35,10 +35,33 @@ def demography(
 ) -> Demography:
     """R0, the growth rate and all that goes with them, for each population of a model or for a life table.
 
-    subject   a model; or a life table as a file, a dictionary of arrays or a data frame
-    at        the environment: "empty" for the one with no structured population, "equilibrium", "attractor"
-              for whatever a run settles on, a result of `equilibrium`, or values to hold: {"food": 0.3}
-    table     how to read a life table, with the keys of a model file's `life_table`: where={"Year": 1922}
+    Parameters
+    ----------
+    subject
+        A model; or a life table as a file, a dictionary of arrays or a data frame.
+    at
+        The environment: "empty" for the one with no structured population, "equilibrium", "attractor" for
+        whatever a run settles on, a result of `equilibrium`, or values to hold: {"food": 0.3}.
+    **table
+        How to read a life table, with the keys of a model file's `life_table`: where={"Year": 1922}.
+
+    Returns
+    -------
+    Demography
+        Each of its `populations` has `R0`, `growth_rate`, `generation_times` and `sensitivities`.
+
+    Raises
+    ------
+    InputError
+        If the model, the table or an argument is at fault.
+    NumericalError
+        If the environment asked for is not found.
+
+    Examples
+    --------
+    >>> steady = structpop.demography(structpop.load("forest"), at="equilibrium")
+    >>> print(f"{steady.populations['trees'].R0:.4f}")
+    1.0000
     """
     if not isinstance(subject, Model):
         if not isinstance(at, str) or at != "empty":

@@ -34,12 +34,36 @@ def equilibrium(
     count: int = COUNT,
     right_of: float | None = None,
 ) -> "Equilibrium":
-    """Find an equilibrium of the model, and its eigenvalues.
+    """Find an equilibrium, and tell from its eigenvalues whether it is stable.
 
-    guess: values for any of a run's variables. The nearest equilibrium is returned, and 0 keeps a species
+    Parameters
+    ----------
+    model
+        Its rates must not depend on time.
+    guess
+        Values for any of a run's variables. The nearest equilibrium is returned, and 0 keeps a species
         absent. With no guess, it is the one that a run from the initial state reaches or circles.
-    count: about how many eigenvalues to look for. There are fewer if the others lie far to the left.
-    right_of: list instead every eigenvalue whose real part is larger than this.
+    count
+        About how many eigenvalues to look for. There are fewer if the others lie far to the left.
+    right_of
+        List instead every eigenvalue whose real part is larger than this negative number.
+
+    Returns
+    -------
+    Equilibrium
+        With `values`, `eigenvalues`, their `errors`, and `stable`.
+
+    Raises
+    ------
+    InputError
+        If the model or an argument is at fault.
+    NumericalError
+        If no equilibrium is found.
+
+    Examples
+    --------
+    >>> structpop.equilibrium(structpop.load("forest")).stable
+    True
     """
     if not isinstance(count, Integral) or not 1 <= count <= _MOST_EIGENVALUES:
         raise InputError(f"count cannot be {count!r}. Give a whole number from 1 to {_MOST_EIGENVALUES}.")

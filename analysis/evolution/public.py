@@ -33,15 +33,43 @@ def evolve(
 ) -> Evolution:
     """Where selection takes one or several parameters, taken as traits of one population.
 
-    traits       each parameter with its lowest and highest value: {"x_A": (1, 4)}
-    population   whose traits they are, if several populations' rates use them
-    mutant       the one to put into a simulation; by default one a little way up the gradient
-    covariance   of mutations, as a matrix or as variances; by default each range squared
-    cycles       False: mutants meet the resident's equilibrium even where it is unstable
-    points       how many residents are examined across the range of a single trait
-
     With one trait all singular strategies in the range are sought. With several, the canonical equation is
     followed from the model's own values to its end.
+
+    Parameters
+    ----------
+    model
+        That of the resident.
+    traits
+        Each parameter with its lowest and highest value: {"x_A": (1, 4)}.
+    population
+        Whose traits they are, if several populations' rates use them.
+    mutant
+        The one to put into a simulation. By default one a little way up the gradient.
+    covariance
+        That of mutations, as a matrix or as variances. By default each range squared.
+    cycles
+        If False, mutants meet the resident's equilibrium even where it is unstable.
+    points
+        How many residents are examined across the range of a single trait.
+
+    Returns
+    -------
+    Evolution
+        With `strategies`, the cross-check `invasion`, and the methods `fitness` and `gradient`.
+
+    Raises
+    ------
+    InputError
+        If the model or an argument is at fault, or no resident persists in the range.
+    NumericalError
+        If the resident's equilibrium or attractor cannot be computed.
+
+    Examples
+    --------
+    >>> found = structpop.evolve(structpop.load("forest"), {"K": (0.3, 0.4)}, points=3)
+    >>> [strategy.kind for strategy in found.strategies]
+    ['stable']
     """
     Bound(model)
     low, high = _limits(traits)

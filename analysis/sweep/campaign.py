@@ -36,16 +36,40 @@ def sweep(
     scheduler: Any = None,
     output: PathLike | None = None,
 ) -> "xr.Dataset":
-    """Find the attractor at each point of a grid, and return one Dataset with the parameters as dimensions.
+    """Find the attractor at each point of a grid.
 
-    vary        for each parameter a tuple (low, high, count), or a list of its values
-    until       the length of each run; by default it lasts until it has settled
-    workers     the number of processes on this machine; by default one for each core
-    scheduler   the address of a Dask scheduler, or a `distributed.Client`, to use instead
-    output      a file that is saved as the sweep goes; if it exists, the sweep goes on from it
+    Parameters
+    ----------
+    model
+        Each run starts from its initial state.
+    vary
+        For each parameter a tuple (low, high, count), or a list of its values.
+    until
+        The length of each run. By default it lasts until it has settled.
+    workers
+        The number of processes on this machine. By default one for each core.
+    scheduler
+        The address of a Dask scheduler, or a `distributed.Client`, to use instead.
+    output
+        A file that is saved as the sweep goes. If it exists, the sweep goes on from it.
 
-    A point that fails has the attractor "failed" and a `reason`. After Ctrl-C the points so far are returned
-    with a warning, and the others are "pending".
+    Returns
+    -------
+    xarray.Dataset
+        With the parameters as dimensions. A point that fails has the attractor "failed" and a `reason`. After
+        Ctrl-C the points not yet done are "pending", with a warning.
+
+    Raises
+    ------
+    InputError
+        If the grid or an argument is at fault, or `output` holds another result.
+    NumericalError
+        If the workers cannot start, or the scheduler is lost.
+
+    Examples
+    --------
+    >>> structpop.sweep(structpop.load("forest"), {"mu": [0.2, 2]}, workers=1)["attractor"].values.tolist()
+    ['equilibrium', 'extinction']
     """
     # Workers import this module, and start sooner without xarray.
     from ...simulate.files import check_result_path, is_csv, open_result

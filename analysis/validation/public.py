@@ -30,11 +30,33 @@ def validate(
 ) -> xr.Dataset:
     """Check a diagram or a chart against simulation, or check a table of equilibria computed elsewhere.
 
-    subject: what `continuation` returned or saved. With a table, a model will do.
-    table: the path of a CSV or of PSPManalysis's .out file, a data frame, or a dictionary of arrays.
-    columns: the column, by header or number from 1, of each parameter and variable, and of "stable". Columns
-        whose headers are those names need no entry.
-    tolerance: the relative distance from an equilibrium that a row may have.
+    Parameters
+    ----------
+    subject
+        What `continuation` returned or saved. With a table, a model will do.
+    table
+        The path of a CSV or of PSPManalysis's .out file, a data frame, or a dictionary of arrays.
+    columns
+        The column, by header or number from 1, of each parameter and variable, and of "stable". Columns whose
+        headers are those names need no entry.
+    tolerance
+        The relative distance from an equilibrium that a row may have.
+
+    Returns
+    -------
+    xarray.Dataset
+        The diagram with its checks, counted in the attributes `checked` and `disagreements`.
+
+    Raises
+    ------
+    InputError
+        If the subject predicts no stability, or the table or an argument is at fault.
+
+    Examples
+    --------
+    >>> checked = structpop.validate(structpop.load("forest"), {"mu": [0.2], "trees": [5.0]})
+    >>> checked.attrs["disagreements"]
+    1
     """
     if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
         raise InputError(f"tolerance cannot be {tolerance!r:.40}. Give a number between 0 and 1.")
