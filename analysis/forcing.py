@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from ..model.definition import TIME, Array
 from ..model.graph import Node, substitute, walk
 from ..model.model import Bound
 from ..simulate.scales import waves
+from ..simulate.schedule import SAME_TIME, Schedule
 
 _SCAN = np.concatenate([[0], np.geomspace(1e-6, 1e12, 8000)])
 _MOST_TURNS = 400  # of the fastest period, within one common period
+Times = TypeVar("Times", float, Array)
 
 
 class Forcing(NamedTuple):
@@ -28,7 +30,7 @@ def forcing(bound: Bound) -> Forcing:
         return Forcing((), None, 0.0, math.inf)
     formulas = [node for node in bound.dynamics + _event_formulas(bound) if "time" in node.kinds]
     periodic = waves(formulas)
-    intervals, last_event = _event_times(bound)
+    intervals, last_event = _calendar(bound)
     # Any fixed phase will do: what is left of the time is then the trend.
     held = {wave: 0.37 * wave.args[1] if wave.op == "mod" else 0.37 for wave in periodic}
     calm, ends = _end_of_trend(bound, substitute(formulas, held))
@@ -38,6 +40,19 @@ def forcing(bound: Bound) -> Forcing:
         common = _least_period(bound, formulas, common, begins)
         return Forcing(tuple(periods), _common_period([common, *intervals]), begins, ends)
     return Forcing(tuple(periods), _common_period(periods), begins, ends)
+
+
+def event_times(bound: Bound, start: float, end: float) -> Array:
+    """The times of the events after `start`, up to and at `end`."""
+    schedule, times = Schedule(bound), [start]
+    while (time := schedule.after(times[-1])[0]) <= end + SAME_TIME * abs(end):
+        times.append(time)
+    return np.minimum(np.array(times[1:], dtype=np.float64), end)
+
+
+def just_before(times: Times) -> Times:
+    """The latest times that a simulation tells from the given ones. At an event it has the values after it."""
+    return times - 4 * SAME_TIME * abs(times)
 
 
 def _event_formulas(bound: Bound) -> list[Node]:
@@ -50,7 +65,7 @@ def _event_formulas(bound: Bound) -> list[Node]:
     return bound.fold(formulas)
 
 
-def _event_times(bound: Bound) -> tuple[list[float], float]:
+def _calendar(bound: Bound) -> tuple[list[float], float]:
     """The intervals of the events that repeat for ever, and the time by which the others are over."""
     intervals, latest = [], 0.0
     for event in bound.definition.events:

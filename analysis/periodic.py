@@ -96,7 +96,8 @@ def _checked_period(bound: Bound, period: float | None) -> float | None:
     driven, name = forcing(bound), bound.model.name
     if not can_converge(bound):
         raise InputError(
-            f"{name}: orbits of models with 'feels' are not converged. Use analyse, which reads the cycle from a run."
+            f"{name}: orbits of models with 'feels' and continuous births are not converged. "
+            "Use analyse, which reads the cycle from a run."
         )
     if math.isinf(driven.begins) or (driven.periods and driven.period is None):
         raise InputError(f"{name}: its forcing never repeats, so it has no periodic orbit. Use analyse.")
@@ -302,7 +303,9 @@ class Cycle(Result):
     def _stability(self) -> str:
         if self._orbit is None:
             served = can_converge(Bound(self.model))
-            cause = "did not converge on the cycle" if served else "does not serve models with 'feels'"
+            cause = (
+                "did not converge on the cycle" if served else "does not serve 'feels' with continuous births"
+            )
             return (
                 f"Newton's method {cause}, so it has no multipliers, and its figures are read from the run."
             )
@@ -314,10 +317,18 @@ class Cycle(Result):
                 f", and the trivial one, a measure of accuracy, is 1 to within {abs(self.trivial - 1):.0e}"
             )
         if self.stable is None:
-            return f"The cycle is neutral as far as can be told, as in a family of cycles. {figure}."
+            return (
+                f"The cycle's stability is unknown. {figure}. Its size is within twice its error, {error:.1g}, "
+                "of 1. That happens in a family of cycles, at a bifurcation, or at too coarse an rtol."
+            )
         change = (
             "stable: each period shrinks a small disturbance to"
             if self.stable
             else "unstable: each period enlarges a small disturbance to"
         )
-        return f"The cycle is {change} {abs(lead):.{max(2, min(digits, 3))}g} times its size. {figure}."
+        words = f"The cycle is {change} {abs(lead):.{max(2, min(digits, 3))}g} times its size. {figure}."
+        if not self.stable and self._orbit.floquet.vacant:
+            words += (
+                " That is for a few individuals in a year class that is empty. A run without any stays here."
+            )
+        return words

@@ -1,10 +1,8 @@
 """The verdict on a run."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
-
-import numpy as np
 
 from ...model.model import Model
 from ...simulate.simulation import Simulation
@@ -12,6 +10,7 @@ from ...simulate.state import State
 from ...simulate.stepper import Settings
 from ..equilibrium.point import Point
 from ..orbit import Orbit
+from .extremes import Trail, extremes, over_period
 from .laps import Laps
 from .lyapunov import Exponent
 from .series import Series
@@ -28,6 +27,8 @@ class Attractor:
     state: State  # the last
     method: str
     settings: Settings
+    model: Model
+    trail: Trail
     extinct: tuple[str, ...] = ()  # populations and environment variables that died out or never were there
     period: float | None = None
     laps: Laps | None = None
@@ -45,12 +46,18 @@ class Attractor:
             return self.orbit.min, self.orbit.max, self.orbit.mean
         if self.point is not None:
             return (self.point.named(),) * 3
-        values = self.tail.values
-        if self.kind in ("equilibrium", "extinction"):
-            values = self.tail.last(0.2).values
+        tail = self.tail.last(0.2) if self.kind in ("equilibrium", "extinction") else self.tail
+        figures = (tail.table.min(axis=1), tail.table.max(axis=1), tail.table.mean(axis=1))
+        if self.period is not None:
+            figures = over_period(self.simulation(self.model, self.state), self.period)
+        elif self.kind != "unbounded":
+            figures = (*extremes(partial(self.simulation, self.model), tail, self.trail), figures[2])
         return tuple(
-            {name: 0.0 if name in self.extinct else float(reduce(own)) for name, own in values.items()}
-            for reduce in (np.min, np.max, np.mean)
+            {
+                name: 0.0 if name in self.extinct else x
+                for name, x in zip(tail.values, own.tolist(), strict=True)
+            }
+            for own in figures
         )
 
     @property

@@ -12,6 +12,7 @@ from ..equilibrium.choice import choose
 from ..equilibrium.point import Point
 from ..equilibrium.spectrum import Spectrum, spectrum
 from ..equilibrium.steady import obstacle
+from ..orbit.cohorts import is_ragged
 from ..wording import listed
 from .approach import invaders
 from .attractor import Attractor
@@ -104,7 +105,7 @@ def confirm(model: Model, attractor: Attractor, budget: float) -> tuple[Attracto
     first = attractor
     for _ in range(2):
         rtol, step = attractor.settings
-        is_ebt = attractor.method == "ebt"
+        is_ebt = is_ragged(Bound(model), attractor.method)
         rtol, step = (rtol, 0.7 * step) if is_ebt else (rtol / 10, step)
         setting = f"an EBT step of {step:.3g}" if is_ebt else f"rtol = {rtol:g}"
         if attractor.orbit is not None and not is_ebt and attractor is first:

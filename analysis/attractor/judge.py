@@ -12,6 +12,8 @@ from ...model.definition import Array
 from ...model.errors import NumericalError
 from ..nudge import nudged, parts, without
 from ..orbit import Orbit, can_converge, converge
+from ..orbit.cohorts import has_pulsed_births, is_ragged
+from ..orbit.year_classes import year_class_count
 from ..wording import duration
 from .approach import Rest, Rests, approaches, distances
 from .attractor import Attractor, Kind
@@ -27,6 +29,7 @@ _TORUS_LAPS = 100
 _SEPARATION = 10  # the logarithm of the growth of a difference, beyond any that shear alone brings about
 _KICK = 1e-3
 _RIPPLE = 1e-3
+_REPEATING = "The run repeats itself."
 _NEAR = 0.03  # to an equilibrium, for a run at rest
 
 
@@ -49,7 +52,8 @@ class Judge:
         gone = self._gone if point is None else [name for name, x in point.named().items() if not x]
         extinct, simulation = tuple(name for name in parts(watch.bound) if name in gone), watch.simulation
         state, exponent = simulation.last_good_state(), None if watch.twin is None else watch.twin.exponent
-        found = Attractor(kind, reason, watch.series, tail, state, simulation.method, simulation.settings)
+        means = (simulation.method, simulation.settings, watch.bound.model)
+        found = Attractor(kind, reason, watch.series, tail, state, *means, watch.trail)
         measured = exponent if kind in ("chaos", "quasiperiodic", "undecided") else None
         return replace(found, extinct=extinct, laps=self._laps, lyapunov=measured, **more)
 
@@ -75,7 +79,8 @@ class Judge:
         if watch.aliased:
             return self.attractor("undecided", "The run swings faster than it was sampled.", window)
         return (
-            self._at_rest(window, living, last)
+            self._renewed_unchanged(window, living, last)
+            or self._at_rest(window, living, last)
             or self._rippling(window, living)
             or self._coming_to_rest(window, living)
             or self._unbounded(window, living, last)
@@ -86,6 +91,15 @@ class Judge:
 
     def _all_gone(self) -> bool:
         return all(population.name in self._gone for population in self._watch.bound.definition.populations)
+
+    def _renewed_unchanged(self, window: Series, living: Series, last: bool) -> Attractor | None:
+        """Births in events may leave every total as it was. The cohorts still go round a cycle."""
+        watch, period = self._watch, self._watch.forcing.period
+        if period is None or self._all_gone() or not has_pulsed_births(watch.bound):
+            return None
+        if not is_flat(living.last(0.5), watch.noise) or (orbit := self._converge(period, 1)) is None:
+            return None
+        return self._on_orbit(orbit, window.last(0.5), True, last)
 
     def _at_rest(self, window: Series, living: Series, last: bool) -> Attractor | None:
         watch, late = self._watch, window.last(0.5)
@@ -190,16 +204,27 @@ class Judge:
         spiral, unseen = self._spirals(window, living)
         hopeless = spiral or (self._failures > 1 and not settled) or not can_converge(watch.bound)
         orbit = None if hopeless else self._converge(period, length)
-        repeats = "The run repeats itself."
         if orbit is not None and _is_near(orbit, window, laps.name):
-            if orbit.stable or (settled and orbit.stable is None and not unseen):
-                return self.attractor("cycle", repeats, tail, period=orbit.period, orbit=orbit)
-            if settled and orbit.stable is False:
-                return self._kick("The run follows a cycle that is unstable.", tail, last)
+            follows = bool(settled) and not (unseen and orbit.stable is None)
+            if (found := self._on_orbit(orbit, tail, follows, last)) is not None:
+                return found
         self._failures += not spiral
         if settled and not spiral and not unseen:
-            return self.attractor("cycle", repeats, tail, period=period)
+            return self.attractor("cycle", _REPEATING, tail, period=period)
         return None
+
+    def _on_orbit(self, orbit: Orbit, tail: Series, follows: bool, last: bool) -> Attractor | None:
+        """The verdict on a run that is near an orbit, or even `follows` it."""
+        if orbit.stable or (follows and (orbit.stable is None or self._lacks_invaders(orbit))):
+            return self.attractor("cycle", _REPEATING, tail, period=orbit.period, orbit=orbit)
+        return self._kick("The run follows a cycle that is unstable.", tail, last) if follows else None
+
+    def _lacks_invaders(self, orbit: Orbit) -> bool:
+        """Whether only year classes that are empty in the run could upset an orbit. No nudge fills those."""
+        if not orbit.floquet.vacant or (np.abs(orbit.multipliers[orbit.floquet.vacant :]) > 1).any():
+            return False
+        bound, state = self._watch.bound, self._watch.simulation.state()
+        return year_class_count(bound, state, 0) <= year_class_count(bound, orbit.state, orbit.error)
 
     def _spirals(self, window: Series, living: Series) -> tuple[bool, bool]:
         """Whether the swings die away as a stable equilibrium inside says, and whether they might, unseen."""
@@ -216,7 +241,7 @@ class Judge:
         simulation, state = watch.simulation, without(watch.bound, watch.simulation.state(), self._gone)
         rtol, step = simulation.settings
         # The EBT's error lies in its step, and it is given less time since its ragged map seldom converges late.
-        rtol, attempts = (rtol, 1) if simulation.method == "ebt" else (rtol / 10, 3)
+        rtol, attempts = (rtol, 1) if is_ragged(watch.bound, simulation.method) else (rtol / 10, 3)
         near = partial(
             converge,
             watch.bound.model,

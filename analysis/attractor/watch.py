@@ -10,8 +10,10 @@ from ...simulate.recorder import new_recorder
 from ...simulate.scales import scales
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
-from ..forcing import forcing
+from ..forcing import event_times, forcing, just_before
 from ..nudge import tallies
+from ..orbit.cohorts import is_ragged
+from .extremes import Trail
 from .laps import Laps, is_resolved, laps, varying
 from .lyapunov import Twin
 from .series import Series
@@ -19,6 +21,7 @@ from .series import Series
 # No model's period is likely to be a multiple of this share of its pace, so no cycle will look constant.
 _ODD_SHARE = (math.sqrt(5) - 1) / 8
 _PROBES = 15
+_STATES = 64  # kept in a window, from which the run can be repeated around its extremes
 _FINEST = 300  # refinement of the sampling
 _LAPS_PER_INTERVAL = 3  # between two resets of the twin
 
@@ -34,6 +37,7 @@ class Watch:
         self.twin: Twin | None = None
         self.aliased = False  # whether the last window's samples were too far apart
         self._favourite = ""
+        self.trail = Trail([], Series(first.t, first.values))  # of the last window
         self._parts = [history or Series(first.t, first.values)]
         self.peaks = {name: float(np.abs(self._parts[0].values[name]).max()) for name in self.names}
         self._interval, self._lap, self._refinement = _ODD_SHARE * self.scales.pace / 2, self._beat, 1
@@ -49,7 +53,7 @@ class Watch:
     @property
     def noise(self) -> float:
         """The relative ripple that the stepper may leave on a value at rest."""
-        floor = 3e-4 if self.simulation.method == "ebt" else 1e-9
+        floor = 3e-4 if is_ragged(self.bound, self.simulation.method) else 1e-9
         return min(max(20 * self.simulation.settings.rtol, floor), 3e-3)
 
     @property
@@ -73,7 +77,10 @@ class Watch:
         times = np.union1d(
             even, even[slots] + (even[1] - even[0]) * np.random.default_rng(0).uniform(0.1, 0.9, _PROBES)
         )
+        events = event_times(self.bound, max(self.t, even[0]), even[-1])
+        times, between = np.union1d(times, [just_before(events), events]), np.setdiff1d(times, even)
         start, task, left = self.t, f"Simulating to t = {end:.6g}", times
+        self.trail = Trail([], self.trail.samples)
         try:
             while len(left):
                 size = len(left) if self.twin is None else math.ceil(self.twin.interval / (even[1] - even[0]))
@@ -82,7 +89,8 @@ class Watch:
                 if self.twin is not None:
                     self.twin.follow(self.simulation.state())
             seen = Series.join(self._parts[first:])
-            window, probes = seen.at(np.isin(times, even)), seen.at(~np.isin(times, even))
+            window, probes = seen.at(np.isin(times, even)), seen.at(np.isin(times, between))
+            self.trail = self.trail._replace(samples=seen)
             self._parts[first:] = [window]
             self.aliased = self._misses(window, probes)
             if self.t < end:
@@ -133,8 +141,12 @@ class Watch:
 
     def _record(self, times: Array, task: str, start: float, end: float) -> None:
         recorder = new_recorder(self.bound.definition, times)
+        states = self.trail.states
         try:
+            states.append(self.simulation.state())
             for _ in self.simulation.march(float(times[-1]), recorder):
+                if self.t - states[-1].t > (end - start) / _STATES:
+                    states.append(self.simulation.last_good_state())
                 report(task, min((self.t - start) / (end - start), 0.999))
         finally:
             self._parts.append(Series(*self.simulation.recorded(recorder)[:2]))

@@ -1,7 +1,8 @@
 """Coordinates for the states near a given one, in which a unit is a change of about the whole.
 
 Numbers enter cumulated over age. A jump in the density that moves a little then moves them a little, where in
-the density itself it would be a spike.
+the density itself it would be a spike. A population that is a finite list, of cohorts or of classes, has
+coordinates of its own.
 """
 
 import math
@@ -18,6 +19,8 @@ from ...simulate.initial import sum_kernels
 from ...simulate.life_stationary import with_felt
 from ...simulate.state import NODE_COUNT, NODE_WEIGHTS, Members, State
 from ..nudge import at_time, tallies
+from .ageless import ClassTotals, is_counted_by_class
+from .cohorts import Cohorts, is_cohort_list
 from .transfer import car_difference, point_difference
 
 # Individuals with a smaller share in every sum get no coordinates. They are carried along unchanged.
@@ -43,16 +46,21 @@ class Chart:
         self.bound, self.base = bound, base
         variables, idle = bound.definition.environment, tallies(bound)
         typical = np.abs(base.inputs if sizes is None else sizes)[: len(variables)]
-        self._populations = [_weigh(bound, base, index) for index in range(len(base.members))]
+        indices = range(len(base.members))
+        self.lists: dict[int, Cohorts | ClassTotals] = {
+            **{i: ClassTotals(bound, base, i) for i in indices if is_counted_by_class(bound, i)},
+            **{i: Cohorts(bound, base, i) for i in indices if is_cohort_list(bound, base, i)},
+        }
+        self._populations = {i: _weigh(bound, base, i) for i in indices if i not in self.lists}
         parts = [_reciprocal(typical) * [variable.name not in idle for variable in variables]]
-        parts += [table.ravel() for own in self._populations for table in own[:2]]
+        parts += [table.ravel() for own in self._populations.values() for table in own[:2]]
         weights = np.concatenate(parts)
         self._ends = np.cumsum([len(part) for part in parts])
         self._kept = np.flatnonzero(weights)
         self._weights = weights[self._kept]
         self._chains = [
             (np.searchsorted(self._kept, chain[counted]), own.breadths[counted])
-            for own, start in zip(self._populations, self._ends[:-1:2], strict=True)
+            for own, start in zip(self._populations.values(), self._ends[:-1:2], strict=True)
             for chain in own.chains + start
             for counted in [weights[chain] > 0]
         ]
@@ -62,38 +70,53 @@ class Chart:
         count = self._ends[0]
         parts = [state.inputs[:count] - self.base.inputs[:count]]
         members = at_time(state, self.base.t).members
-        for rows, ours, theirs, own in zip(
-            self.bound.system.rows, self.base.members, members, self._populations, strict=True
-        ):
+        for index, own in self._populations.items():
+            rows, ours, theirs = self.bound.system.rows[index], self.base.members[index], members[index]
             parts.append(point_difference(ours.points, theirs.points, rows, own.lasting).ravel())
             parts.append(car_difference(ours, theirs, rows, own.lasting).ravel())
         coordinates: Array = np.concatenate(parts)[self._kept] * self._weights
         for chain, breadths in self._chains:
             coordinates[chain] = np.cumsum(coordinates[chain]) * breadths
-        return coordinates
+        return np.concatenate([coordinates, *(own.read(members[i]) for i, own in self.lists.items())])
 
     def write(self, coordinates: Array) -> State:
-        change, coordinates = np.zeros(self._ends[-1]), coordinates.copy()
+        sizes = [len(self._kept), *(own.size for own in self.lists.values())]
+        coordinates, *listed = np.split(coordinates.copy(), np.cumsum(sizes)[:-1])
+        change = np.zeros(self._ends[-1])
         for chain, breadths in self._chains:
             coordinates[chain] = np.diff(coordinates[chain] / breadths, prepend=0)
         change[self._kept] = coordinates / self._weights
         environment, *tables = np.split(change, self._ends[:-1])
         inputs = self.base.inputs.copy()
         inputs[: len(environment)] += environment
-        members = []
-        for rows, own, weights, points, cars in zip(
-            self.bound.system.rows,
-            self.base.members,
-            self._populations,
-            tables[::2],
-            tables[1::2],
-            strict=True,
+        members = list(self.base.members)
+        for (index, cohorts), part in zip(self.lists.items(), listed, strict=True):
+            members[index] = cohorts.write(part)
+        for (index, weights), points, cars in zip(
+            self._populations.items(), tables[::2], tables[1::2], strict=True
         ):
+            rows, own = self.bound.system.rows[index], members[index]
             moved = own.points + _tempered(points.reshape(own.points.shape), own.points, weights.points, rows)
             moved[rows.numbers] = np.maximum(moved[rows.numbers], 0)
             shifted = own.cars + _tempered(cars.reshape(own.cars.shape), own.cars, weights.cars, rows)
-            members.append(own._replace(points=moved, cars=shifted))
+            members[index] = own._replace(points=moved, cars=shifted)
         return replace(self.base, inputs=inputs, members=tuple(members))
+
+    @property
+    def weights(self) -> Array:
+        """For each coordinate, about the value at which it doubles what it stands for."""
+        return np.concatenate([np.ones(len(self._kept)), *(own.weights for own in self.lists.values())])
+
+    @property
+    def shares(self) -> Array:
+        """For each coordinate, the share that its cohort has in the population, or else 1."""
+        return np.concatenate([np.ones(len(self._kept)), *(own.shares for own in self.lists.values())])
+
+    @property
+    def fringe(self) -> NDArray[np.bool_]:
+        """The coordinates of the last cohorts in the lists that were cut short."""
+        others = np.zeros(len(self._kept), dtype=bool)
+        return np.concatenate([others, *(own.fringe for own in self.lists.values())])
 
     def carry(self, vector: Array, other: "Chart") -> Array:
         """A small change of state, given in another chart, in the coordinates of this one."""

@@ -8,11 +8,14 @@ from numpy.typing import NDArray
 from ...model.definition import Array
 from ...model.progress import report
 from ..nudge import nudged
+from .cohorts import has_pulsed_births
 from .monodromy import Monodromy
+from .year_classes import TRACE
 
 Complex = NDArray[np.complex128]
 _TASK = "Finding Floquet multipliers"
 _WANTED = 4  # multipliers, a conjugate pair counting once
+_RAGGED = 0.01  # the error that the merging of its cohorts leaves in the EBT's multipliers
 _FINE = 1e-9  # below this rtol every multiplier is polished, and not just the first
 
 
@@ -20,17 +23,22 @@ class Multipliers(NamedTuple):
     values: Complex  # largest first, one of each conjugate pair, without the trivial one
     errors: Array
     trivial: float | None  # by how much a shift along the orbit comes back enlarged; None if forced
+    vacant: int = 0  # how many of the first are those of a few individuals in year classes that are empty
 
 
 class _Ritz(NamedTuple):
     values: Complex
     vectors: Complex  # [value, basis vector]
     lacking: Complex  # [value, coordinate]: the part of each vector's image that lies outside the basis
+    left: Complex  # [value, basis vector]: the left eigenvectors, whose product with the right ones is 1
 
 
 def multipliers(monodromy: Monodromy, smallest: float = 0.0) -> Multipliers:
     """No effort goes into those of a size below `smallest`, of which only the largest is roughly known."""
     try:
+        chart = monodromy.chart
+        if not monodromy.shooter.autonomous and (chart.lists or has_pulsed_births(chart.bound)):
+            return _measured(monodromy, smallest)
         return _multipliers(monodromy, smallest)
     finally:
         report(_TASK, 1)
@@ -49,16 +57,56 @@ def _multipliers(monodromy: Monodromy, smallest: float) -> Multipliers:
         ritz, unsettled = _arnoldi(monodromy, shooter.nudge / (100 if fine else 1), smallest)
     values = ritz.values
     trivial = float(monodromy.images[0] @ monodromy.basis[0]) if shooter.autonomous else None
-    roughness = 0.01 if shooter.method == "ebt" else shooter.rtol / shooter.nudge / 5
+    roughness = _RAGGED if shooter.is_ragged else shooter.rtol / shooter.nudge / 5
     noise = max(roughness, abs((trivial or 1) - 1)) * np.maximum(np.abs(values), 0.3)
     errors = unsettled + noise + 20 * shooter.nudge * abs(values[0]) * (np.arange(len(values)) >= polished)
-    # Once one is in doubt, so is the rank of all that follow.
-    count = max(1, int(np.cumprod(errors < 0.03 * np.abs(values))[:_WANTED].sum()))
+    count = _certain(values, errors)
     return Multipliers(values[:count], errors[:count], trivial)
 
 
-def _arnoldi(monodromy: Monodromy, tolerance: float, smallest: float) -> tuple[_Ritz, Array]:
-    """Extend the basis until the leading values stand still. Gives how far each may be from its limit."""
+def _measured(monodromy: Monodromy, smallest: float) -> Multipliers:
+    """Each multiplier is found at two resolutions, and its error from their difference."""
+    shooter, chart = monodromy.shooter, monodromy.chart
+    start = chart.read(nudged(chart.bound, chart.base, 1e-3))
+    if listed := sum(own.size for own in chart.lists.values()):  # their states must be disturbed too
+        start[-listed:] = 1e-3 * np.random.default_rng(0).normal(size=listed)
+    monodromy.extend(start)
+    tolerance = _RAGGED / 10 if shooter.is_ragged else 30 * shooter.rtol
+    ritz, _ = _arnoldi(monodromy, shooter.nudge, smallest, strict=True)
+    sizes = np.abs(ritz.values[:_WANTED])
+    count = max(1, int((sizes >= max(smallest, 0.1 * sizes[0])).sum()))
+    monodromy.polish(_span(ritz.vectors[:count]))
+    coarse, _ = _arnoldi(monodromy, tolerance, smallest, strict=True)
+    vectors, images = coarse.vectors[:count], monodromy.images.copy()
+    monodromy.refine(_span(vectors))
+    # To first order a value moves by y (dM) x. The terms are added by size, so that none cancel by chance.
+    moves = np.abs(coarse.left[:count] @ monodromy.basis * (vectors @ (monodromy.images - images))).sum(
+        axis=1
+    )
+    ritz, unsettled = _arnoldi(monodromy, tolerance, smallest, strict=True)
+    values = ritz.values[:count]
+    gaps = np.abs(values[:, None] - coarse.values[:count])
+    # Twice the difference still covers an error that the finer resolution has cut by only a third.
+    errors = 2 * np.maximum(gaps.min(axis=1), moves[gaps.argmin(axis=1)]) + unsettled[:count]
+    errors += (_RAGGED if shooter.is_ragged else shooter.rtol) * np.maximum(np.abs(values), 1)
+    count = _certain(values, errors)
+    power = np.abs(ritz.vectors[:count] @ monodromy.basis) ** 2
+    vacant = int(np.cumprod(power @ (chart.shares < 100 * TRACE) > 0.9).sum())
+    return Multipliers(values[:count], errors[:count], None, vacant)
+
+
+def _certain(values: Complex, errors: Array) -> int:
+    """Once one is in doubt, so is the rank of all that follow. The first is given in any case."""
+    return max(1, int(np.cumprod(errors < 0.03 * np.abs(values))[:_WANTED].sum()))
+
+
+def _arnoldi(
+    monodromy: Monodromy, tolerance: float, smallest: float, strict: bool = False
+) -> tuple[_Ritz, Array]:
+    """Extend the basis until the leading values stand still. Gives how far each may be from its limit.
+
+    If `strict`, that is the residual times the value's condition number, its bound to first order.
+    """
     earlier = np.zeros(0, dtype=np.complex128)
     while True:
         ritz = _ritz(monodromy)
@@ -67,13 +115,17 @@ def _arnoldi(monodromy: Monodromy, tolerance: float, smallest: float) -> tuple[_
         residuals = np.linalg.norm(ritz.lacking, axis=1)
         drift = np.abs(ritz.values[:, None] - earlier).min(axis=1, initial=1.0)
         # A value can pause for a step by chance, while its residual is still large.
-        unsettled = np.maximum(drift, 0.03 * residuals)
+        bounds = residuals * np.linalg.norm(ritz.left, axis=1)
+        unsettled = bounds if strict else np.maximum(drift, 0.03 * residuals)
         allowed = np.where(rank == 0, tolerance, max(tolerance, min(40 * tolerance, 5e-3)))
         wanted = (
             ((sizes > max(0.1 * sizes[0], smallest)) | (rank == 0)) & (rank < _WANTED) & (unsettled > allowed)
         )
-        if not wanted.any() or not any(map(monodromy.extend, _span(ritz.lacking[wanted])[:2])):
+        if not wanted.any():
             return ritz, unsettled
+        if not any(map(monodromy.extend, _span(ritz.lacking[wanted])[:2])):
+            # No further step can show a drift, which leaves the bound.
+            return ritz, np.minimum(unsettled, bounds) if monodromy.is_full else bounds
         earlier = ritz.values
 
 
@@ -85,7 +137,9 @@ def _ritz(monodromy: Monodromy) -> _Ritz:
     order = [i for i in np.argsort(-np.abs(values), kind="stable") if values[i].imag >= 0]
     chosen = vectors[:, order].T.astype(np.complex128)
     lacking = chosen @ (monodromy.images[skipped:] - projected @ basis)
-    return _Ritz(values[order].astype(np.complex128), np.pad(chosen, ((0, 0), (skipped, 0))), lacking)
+    left = np.linalg.pinv(vectors, rcond=1e-300)[order].astype(np.complex128)
+    padding = ((0, 0), (skipped, 0))
+    return _Ritz(values[order].astype(np.complex128), np.pad(chosen, padding), lacking, np.pad(left, padding))
 
 
 def _span(vectors: Complex) -> Array:

@@ -12,11 +12,13 @@ from ...simulate.simulation import Samples, Simulation
 from ...simulate.state import State
 from ..nudge import at_time
 from .chart import Chart
+from .cohorts import is_ragged
 
 Condition = Callable[[Samples, float, float], float]
 
 _CONDITION_SAMPLES = 16
 _MOST_VECTORS = 40
+_MOST_FOR_COHORTS = 160  # a change passes down a list by one cohort a year, and needs a vector for each
 
 
 class Shot(NamedTuple):
@@ -37,9 +39,13 @@ class Shooter(NamedTuple):
     deadline: float = math.inf  # of the thread's CPU time
 
     @property
+    def is_ragged(self) -> bool:
+        return is_ragged(Bound(self.model), self.method)
+
+    @property
     def nudge(self) -> float:
         """The size of a difference, which balances curvature against the stepper's error."""
-        return 1e-3 if self.method == "ebt" else min(max(math.sqrt(self.rtol) / 3, 1e-5), 3e-4)
+        return 1e-3 if self.is_ragged else min(max(math.sqrt(self.rtol) / 3, 1e-5), 3e-4)
 
     def at(self, value: float) -> "Shooter":
         return self if self.free is None else self._replace(model=self.model.set({self.free: value}))
@@ -107,12 +113,16 @@ class Monodromy:
             seen.append(self.chart.read(simulation.state()))
         return np.asarray((-2.5 * seen[0] + 4 * seen[1] - 1.5 * seen[2]) / gap)
 
+    @property
+    def is_full(self) -> bool:
+        return len(self.basis) >= (_MOST_FOR_COHORTS if self.chart.lists else _MOST_VECTORS)
+
     def extend(self, vector: Array) -> bool:
         """Add what is new in a vector to the basis, at the cost of a simulated period."""
         size = np.linalg.norm(vector)
         for _ in range(2):
             vector = vector - self.basis @ vector @ self.basis
-        if not np.linalg.norm(vector) > 1e-9 * size or len(self.basis) >= _MOST_VECTORS:
+        if not np.linalg.norm(vector) > 1e-9 * size or self.is_full:
             return False
         vector, nudge = vector / np.linalg.norm(vector), self.shooter.nudge
         shot = self.shooter.shoot(self.chart.write(nudge * vector), self.period)
@@ -125,13 +135,32 @@ class Monodromy:
 
     def polish(self, combinations: Array) -> None:
         """Make the images of some orthonormal combinations of the basis exact to second order."""
-        nudge = 8 * self.shooter.nudge
+        self._polish(combinations, self.shooter, 8 * self.shooter.nudge, np.zeros(len(self.end)), 1.0)
+
+    def refine(self, combinations: Array) -> None:
+        """The same with every source of error changed, so that what the images move by measures their error.
+
+        The stepper is finer, the differences are shorter and are taken about the finer stepper's orbit, and a
+        list of cohorts that was cut short is cut shorter.
+        """
+        shooter = self.shooter._replace(rtol=self.shooter.rtol / 10, step=self.shooter.step / 2)
+        miss = self.chart.read(shooter.shoot(self.chart.base, self.period).end)
+        # Along a family of cycles there is nothing to correct, and the system is singular.
+        left, strengths, right = np.linalg.svd(self.basis - self.images, full_matrices=False)
+        regular = strengths > 10 * self.shooter.nudge
+        weights = left[:, regular] @ (right[regular] @ miss / strengths[regular])
+        # Newton's step would empty the year classes that hold just a trace.
+        centre = (miss + weights @ self.images).clip(-0.7 * self.chart.weights, self.chart.weights)
+        self._polish(combinations, shooter, 3 * self.shooter.nudge, centre, 1.0 * ~self.chart.fringe)
+
+    def _polish(
+        self, combinations: Array, shooter: Shooter, nudge: float, centre: Array, kept: Array | float
+    ) -> None:
         for weights in combinations:
+            change = nudge * kept * (weights @ self.basis)
             ahead, behind = (
-                self.chart.read(
-                    self.shooter.shoot(self.chart.write(size * weights @ self.basis), self.period).end
-                )
-                for size in (nudge, -nudge)
+                self.chart.read(shooter.shoot(self.chart.write(place), self.period).end)
+                for place in (centre + change, centre - change)
             )
             self.images += np.outer(weights, (ahead - behind) / (2 * nudge) - weights @ self.images)
 

@@ -20,6 +20,7 @@ from ...simulate.state import State
 from ..forcing import forcing
 from ..nudge import at_time
 from .chart import Chart
+from .cohorts import has_only_pulsed_births
 from .monodromy import Condition, Monodromy, Shooter, Shot
 from .orbit import Orbit
 
@@ -43,8 +44,10 @@ class _Step(NamedTuple):
 
 
 def can_converge(bound: Bound) -> bool:
-    """With `feels` a period costs too much, and the EBT's order of sizes leaves its map too ragged."""
-    return not any(population.feels for population in bound.definition.populations)
+    """With `feels` and continuous births a period costs too much, and the order of sizes leaves it ragged."""
+    return has_only_pulsed_births(bound) or not any(
+        population.feels for population in bound.definition.populations
+    )
 
 
 def converge(
@@ -77,7 +80,7 @@ def converge(
     state = first.state()
     if shooter.autonomous and not driven.begins:
         state = at_time(state, 0.0)
-    if first.method == "ebt" and not math.isclose(share * period, first.settings.step, rel_tol=1e-6):
+    if shooter.is_ragged and not math.isclose(share * period, first.settings.step, rel_tol=1e-6):
         for _ in range(math.ceil(3 * scales(model).lifetime / period)):  # until the old cohorts are gone
             state = shooter.shoot(state, period).end
     try:
@@ -130,8 +133,7 @@ def _refuse_rest(guess: _Guess, chart: Chart, least: float) -> None:
 
 
 def _tolerance(shooter: Shooter) -> float:
-    # Cohorts that are merged differently from one period to the next leave the EBT a ragged map.
-    return 10 * shooter.rtol if shooter.method == "characteristics" else max(10 * shooter.rtol, 1e-4)
+    return max(10 * shooter.rtol, 1e-4) if shooter.is_ragged else 10 * shooter.rtol
 
 
 def _linearise(guess: _Guess) -> tuple["_Linearisation", Shot]:

@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from ...model.definition import Array
 from ...model.model import Bound, Model
-from ...simulate.scales import scales
 from ...simulate.simulation import Samples
 from ...simulate.state import State
 from ...simulate.values import value_names
 from .floquet import Complex, Multipliers, multipliers
 from .monodromy import Monodromy, Shooter
 from .profile import Profile, profile
+from .year_classes import with_every_year_class
 
 
 class Orbit:
@@ -38,7 +38,8 @@ class Orbit:
     @cached_property
     def floquet(self) -> Multipliers:
         # Not from Newton's Krylov space: its last residuals are noise, too rough to have acted linearly.
-        return multipliers(Monodromy(self.shooter, self.state, self.period), self._smallest)
+        state = with_every_year_class(self.shooter, self.state, self.period)
+        return multipliers(Monodromy(self.shooter, state, self.period), self._smallest)
 
     @property
     def multipliers(self) -> Complex:
@@ -56,9 +57,8 @@ class Orbit:
 
     @cached_property
     def _profile(self) -> Profile:
-        panels = int(np.clip(self.period / scales(self.model).pace, 12, 200))
-        tolerance = 30 * self.shooter.rtol if self.shooter.method == "characteristics" else 1e-3
-        return profile(lambda t: np.array([*self.sample(t).values.values()]), self.period, panels, tolerance)
+        tolerance = 1e-3 if self.shooter.is_ragged else 30 * self.shooter.rtol
+        return profile(self.shooter.simulation(self.state, self.period), self.period, tolerance)
 
     def _named(self, values: Array) -> dict[str, float]:
         return dict(zip(value_names(Bound(self.model).definition), (values + 0.0).tolist(), strict=True))

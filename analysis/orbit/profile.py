@@ -1,12 +1,16 @@
-"""Extremes and means over a period, from panels of time that are cut until they resolve every value."""
+"""Extremes and means over a stretch of time, from panels that end at events and are cut until they resolve
+every value.
+"""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...model.definition import Array
+from ...simulate.scales import scales
+from ...simulate.simulation import Simulation
+from ..forcing import event_times, just_before
 
 # Each panel has its ends among its points, so that no jump can hide between two panels.
 _POINTS = 9
@@ -23,14 +27,20 @@ class Profile(NamedTuple):
     mean: Array
 
 
-def profile(sample: Callable[[Array], Array], period: float, panels: int, tolerance: float) -> Profile:
-    """`sample` simulates a period anew, and gives the values [name, time] at ascending times since its start."""
-    edges = np.linspace(0, period, panels + 1)
-    pending, spans = np.column_stack([edges[:-1], edges[1:]]), np.zeros((0, 2))
+def profile(simulation: Simulation, period: float, tolerance: float, fewest: int = 12) -> Profile:
+    """Of each of a run's values over the next `period`, cut into the `fewest` panels or more.
+
+    The simulation is left where it is.
+    """
+    state = simulation.state()
+    panels = int(np.clip(period / scales(simulation.bound.model).pace, fewest, 200))
+    pending, spans = _first_panels(simulation, period, panels), np.zeros((0, 2))
     values = None
-    for _ in range(2 + int(np.log(1 / (panels * tolerance)) / np.log(_PARTS))):
+    for _ in range(2 + max(0, int(np.log(1 / (panels * tolerance)) / np.log(_PARTS)))):
         times, places = np.unique(pending[:, :1] + np.diff(pending) * _PLACES, return_inverse=True)
-        new = sample(times)[:, places.reshape(-1, _POINTS)]
+        # Every pass goes to the same end, and so takes the same steps.
+        samples = simulation.restarted(state).sample(np.append(times, max(times[-1], state.t + period)))
+        new = np.array([*samples.values.values()])[:, places.reshape(-1, _POINTS)]
         values = new if values is None else np.concatenate([values, new], axis=1)
         spans = np.vstack([spans, pending])
         faults = _faults(values, np.diff(spans)[:, 0] / period) / tolerance
@@ -42,6 +52,18 @@ def profile(sample: Callable[[Array], Array], period: float, panels: int, tolera
         pending = np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
         spans, values = np.delete(spans, worst, axis=0), np.delete(values, worst, axis=1)
     return result
+
+
+def _first_panels(simulation: Simulation, period: float, count: int) -> Array:
+    """About so many spans of time, [panel, 2]. One ends just before each event, and the next begins at it."""
+    start, end = simulation.t, simulation.t + period
+    events = event_times(simulation.bound, start, end)
+    panels = []
+    for low, high in zip([start, *events], [*just_before(events), end], strict=True):
+        if just_before(high) > low:
+            edges = np.linspace(low, high, 1 + max(1, round(count * (high - low) / period)))
+            panels.append(np.column_stack([edges[:-1], edges[1:]]))
+    return np.vstack(panels)
 
 
 def _errors(values: Array) -> Array:

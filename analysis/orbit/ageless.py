@@ -1,0 +1,54 @@
+"""Populations in which age tells nobody apart, as in a compartment model. Only their numbers by class count."""
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.model import Bound
+from ...model.system import System
+from ...simulate.state import Members, State
+
+
+def have_ageless_stages(system: System) -> list[bool]:
+    """For each population: whether it has no states, and age acts only through fixed thresholds."""
+    found, is_felt = [], any(population.feels for population in system.definition.populations)
+    for rates in system.equations.populations:
+        lists = [rates.number_change(), *rates.weights]
+        lists += [own for pulse in rates.pulses.values() for own in (pulse.survival, *pulse.fecundity)]
+        fixed = all(
+            switch.kind == "side" and switch.reading.kinds <= {"age", "parameter"}
+            for switch in rates.stages.switches
+        )
+        smooth = not any("age" in formula.kinds for own in lists for formula in own)
+        found.append(fixed and smooth and not rates.population.states and not is_felt)
+    return found
+
+
+def is_counted_by_class(bound: Bound, index: int) -> bool:
+    """In a forced model, where the slow ageing of a long life would hide the multipliers that matter."""
+    system = bound.system
+    return not (bound.is_autonomous or system.rows[index].modes) and system.once(have_ageless_stages)[index]
+
+
+class ClassTotals:
+    """Coordinates near a base: the relative change in the number of each class that is present."""
+
+    def __init__(self, bound: Bound, state: State, index: int) -> None:
+        self._rows, self._base = bound.system.rows[index], state.members[index]
+        self._totals = self._count(self._base)
+        self._present = self._totals > 1e-290
+        self.size = int(self._present.sum())
+        self.weights = self.shares = np.ones(self.size)
+        self.fringe = np.zeros(self.size, dtype=bool)
+
+    def read(self, members: Members) -> Array:
+        return np.asarray(self._count(members)[self._present] / self._totals[self._present] - 1)
+
+    def write(self, coordinates: Array) -> Members:
+        points, cars = self._base.points.copy(), self._base.cars.copy()
+        for row, change in zip(np.array(self._rows.numbers)[self._present], coordinates, strict=True):
+            points[row] *= max(1 + change, 0)
+            cars[row] *= max(1 + change, 0)
+        return self._base._replace(points=points, cars=cars)
+
+    def _count(self, members: Members) -> Array:
+        return np.asarray(members.as_points(self._rows)[self._rows.numbers].sum(axis=1))

@@ -1,0 +1,117 @@
+"""Year classes that are empty on a cycle, as most are in periodical cicadas.
+
+A cycle is stable only if it also keeps those out (Bulmer 1977). A trace in each puts them on the list of
+cohorts, and changes the multipliers by about its own share.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.model import Bound
+from ...simulate.admission import admit, individuals
+from ...simulate.schedule import Schedule
+from ...simulate.simulation import Simulation
+from ...simulate.state import Members, State
+from ..forcing import event_times, just_before
+from .cohorts import is_cohort_list, same_age
+from .monodromy import Shooter
+
+TRACE = 1e-7  # of the number that the cycle itself has at that age
+
+
+def with_every_year_class(shooter: Shooter, state: State, period: float) -> State:
+    """A cycle's state with a trace in each empty year class, grown as it would have on the cycle."""
+    bound = Bound(shooter.model)
+    present = [
+        i for i, own in enumerate(state.members) if own.points.size and is_cohort_list(bound, state, i)
+    ]
+    if all(_is_filled(bound, state, i, period) for i in present):
+        return state
+    filled, seen = state, list[State]()
+    oldest = max(state.members[i].points[0].max() for i in present)
+    for _ in range(1 + int(oldest / period)):
+        states = _seeded_period(shooter.simulation(filled, period), period, present)
+        seen, members = seen or states, list(state.members)
+        for i in present:
+            members[i] = _with_traces(bound, i, state, states[-1], seen)
+        filled = replace(state, members=tuple(members))
+    return filled
+
+
+def year_class_count(bound: Bound, state: State, least: float) -> int:
+    """How many cohorts have more than the `least` share of their population, leaving out its fading tail."""
+    count = 0
+    for index, members in enumerate(state.members):
+        if members.points.size and is_cohort_list(bound, state, index):
+            ages, numbers = members.points[0], _numbers(bound, index, members.points)
+            young = ages <= ages[numbers > TRACE * numbers.max()].max(initial=0)
+            count += int((young & (numbers > least * numbers.sum())).sum())
+    return count
+
+
+def _numbers(bound: Bound, index: int, points: Array) -> Array:
+    rows = bound.system.rows[index]
+    return np.asarray(points[rows.numbers].sum(axis=0) * np.exp(points[rows.log_survival]))
+
+
+def _is_filled(bound: Bound, state: State, index: int, period: float) -> bool:
+    """Whether every event of the last period that can bear young has left more than a trace of them."""
+    points = state.members[index].points
+    numbers = _numbers(bound, index, points)
+    schedule, ages = Schedule(bound), []
+    for time in event_times(bound, state.t, state.t + period):
+        events = (bound.definition.events[k] for k in schedule.after(time, including=True)[1])
+        births = (b for event in events for e in event.effects if e.population == index for b in e.births)
+        ages += [state.t + period - time + bound.evaluate([birth.age])[0] for birth in births]
+    held = points[0, numbers > 100 * TRACE * numbers.max()]
+    return bool(same_age(np.array(ages), held, state.t + period).any(axis=1).all())
+
+
+def _seeded_period(simulation: Simulation, period: float, populations: list[int]) -> list[State]:
+    """The states after each event and at the end, if an event that bears no young bears a trace."""
+    bound, end, states = simulation.bound, simulation.t + period, []
+    start, schedule = simulation.state(), Schedule(bound)
+    for time in event_times(bound, simulation.t, end):
+        context = bound.context(time, simulation.sample([just_before(time), time]).inputs[0])
+        state = simulation.state()
+        members = list(state.members)
+        for event in schedule.after(time, including=True)[1]:
+            for effect in (e for e in bound.definition.events[event].effects if e.population in populations):
+                index, rows = effect.population, bound.system.rows[effect.population]
+                points = state.members[index].points
+                for birth in (birth for birth in effect.births if not birth.inherits):
+                    age, *states_at_birth = bound.system.kernel([birth.age, *birth.state])(context)
+                    if same_age(points[0], np.array([age]), time).any():
+                        continue
+                    numbers = np.zeros((len(rows.numbers), 1))
+                    numbers[birth.newborn_class] = TRACE * start.inputs[_total(bound, index)]
+                    young = individuals(rows, age, np.array(states_at_birth)[:, None], numbers)
+                    young = admit(
+                        bound.system, index, context, Members.empty(rows)._replace(points=young)
+                    ).points
+                    members[index] = members[index]._replace(points=np.hstack([members[index].points, young]))
+        states.append(replace(state, members=tuple(members)))
+        simulation = simulation.restarted(states[-1])
+    simulation.advance(end)
+    return [*states, simulation.state()]
+
+
+def _total(bound: Bound, index: int) -> int:
+    return bound.definition.populations[index].first_input
+
+
+def _with_traces(bound: Bound, index: int, cycle: State, end: State, seen: list[State]) -> Members:
+    """The cycle's members, and a trace of those at the `end` whom it lacks. `seen` are states along it."""
+    own, later = cycle.members[index], end.members[index].points
+    lacking = later[:, ~same_age(later[0], own.points[0], end.t).any(axis=1)]
+    points = np.hstack([own.points, lacking])
+    along = np.hstack([state.members[index].points for state in (cycle, *seen)])
+    as_old = (along[0] > points[0, :, None]) | same_age(points[0], along[0], end.t)
+    traces = TRACE * (as_old * _numbers(bound, index, along)).max(axis=1)
+    numbers = _numbers(bound, index, points)
+    wanted = np.where(np.arange(len(numbers)) < own.points.shape[1], np.maximum(numbers, traces), traces)
+    kept = numbers > 1e-280
+    points[np.ix_(bound.system.rows[index].numbers, kept)] *= wanted[kept] / numbers[kept]
+    return own._replace(points=points[:, kept])
