@@ -138,6 +138,8 @@ class Lifecycle:
         where = f"{self.system.definition.origin}, populations.{self.rates.population.name}"
         log_alive = last[rows.log_survival] + math.log(max(last[rows.numbers].sum(), 1e-300))
         overflowed = np.abs(last).max() > 1e50 or log_alive - discount * last[0] > 600
+        # So few are followed only for a sum that keeps growing, and then it is their weight that overflows.
+        overflowed |= log_alive < math.log(1e-20)
         if ending == compiled.FAULT and not overflowed:
             probe = np.repeat(last[:, None], 2, axis=1)
             reached = np.isfinite(table[: rows.states.stop, END])

@@ -7,32 +7,42 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.graph import symbol
+from ...simulate.life import EndlessLife
+from ...simulate.scales import scales
 from ..equilibrium.block import Block
+from ..wording import listed
 from .curves import cohorts_of, life_curves, with_stable_population
+from .lifetime import Lifetime, lifetime, without_integrals
 from .parentage import Parentage
-from .renewal import Renewal
+from .renewal import NoRoot, Renewal
 from .surroundings import Constant
 from .vitals import Curves, Vitals, generation_times, is_stationary
+
+_GENERATIONS = 4  # for which the curves of a life without end are drawn
 
 
 def in_constant(reading: Parentage, index: int, environment: Constant) -> tuple[Vitals, Curves | None]:
     bound = reading.bound
     if not bound.definition.populations[index].births:
         return Vitals(notes=["It has no 'births' entry, so there is no newborn to follow."]), None
-    context = bound.context(environment.t, environment.inputs)
-    renewal = Renewal(Block(bound.system, index, range(len(bound.values))), context)
+    # An infinite integral must not take the rest with it.
+    bare = without_integrals(bound, index)
+    context = bare.context(environment.t, environment.inputs)
+    renewal = Renewal(Block(bare.system, index, range(len(bound.values))), context)
     renewal.check()
     has_parents = index not in reading.obstacles
-    grows = has_parents and renewal.is_fertile
-    mix = renewal.balanced.leading.mix if grows else _actual_mix(renewal)
-    vitals = Vitals(notes=_notes(reading, index, renewal))
+    breeds = has_parents and renewal.is_fertile
+    grows = breeds and _has_root(renewal)
+    vitals = Vitals(notes=_notes(reading, index, renewal, grows))
+    mix = (renewal.balanced if grows else renewal.first).leading.mix if breeds else _actual_mix(renewal)
+    life = lifetime(renewal, mix, bound, bound.context(environment.t, environment.inputs))
+    vitals = _with_lifetime(vitals, life, renewal, has_parents)
     if grows:
-        vitals = _with_growth(vitals, renewal, environment, bound.model.parameters)
-    if renewal.endless:
-        return vitals, None
-    vitals = _with_lifetime(vitals, renewal, mix, has_parents)
+        vitals = _with_growth(vitals, life, renewal, environment, bound.model.parameters)
     cohorts = cohorts_of(renewal.first.response, mix)
-    curves = life_curves(renewal, cohorts, has_parents)
+    generations = [life.cohort_age, renewal.balanced.mean_age() if grows else scales(bound.model).lifetime]
+    shown = _GENERATIONS * max(filter(math.isfinite, generations)) if renewal.endless else math.inf
+    curves = life_curves(renewal, cohorts, has_parents, shown)
     if grows and (full := with_stable_population(curves, renewal, cohorts)) is not None:
         return vitals, full
     if grows:
@@ -40,18 +50,27 @@ def in_constant(reading: Parentage, index: int, environment: Constant) -> tuple[
     return vitals, curves
 
 
-def _notes(reading: Parentage, index: int, renewal: Renewal) -> list[str]:
+def _has_root(renewal: Renewal) -> bool:
+    try:
+        return math.isfinite(renewal.growth_rate)
+    except (NoRoot, EndlessLife):
+        return False
+
+
+def _notes(reading: Parentage, index: int, renewal: Renewal, grows: bool) -> list[str]:
     notes = []
     if index in reading.obstacles:
         notes.append(f"It has no R0 and no growth rate of its own: {reading.obstacles[index]}.")
     elif not renewal.is_fertile:
         notes.append("Nobody breeds in this environment, so there is no growth rate.")
+    elif not grows:
+        notes.append(
+            "Too few breed ever later in life for Lotka's equation to have a root, so there is no growth rate."
+        )
     elif np.isnan(renewal.balanced.leading.worth).any():
         notes.append("Several kinds of newborn grow apart at one rate, which therefore has no derivatives.")
     if index in reading.immigrants and index not in reading.obstacles:
         notes.append("Immigrants are left out.")
-    if renewal.endless:
-        notes.append("A life has no end here, or a sum over it is infinite, so only a growth rate is given.")
     if renewal.block.inherited:
         notes.append("Its curves stand on a few typical newborns, so those over a state are somewhat rough.")
     if renewal.block.population.feels:
@@ -69,7 +88,7 @@ def _actual_mix(renewal: Renewal) -> Array:
 
 
 def _with_growth(
-    vitals: Vitals, renewal: Renewal, environment: Constant, parameters: dict[str, float]
+    vitals: Vitals, life: Lifetime, renewal: Renewal, environment: Constant, parameters: dict[str, float]
 ) -> Vitals:
     rate, age = renewal.growth_rate, renewal.balanced.mean_age()
     by_inputs, direct = np.split(renewal.balanced.slopes() / age, [len(environment.inputs)])
@@ -78,11 +97,11 @@ def _with_growth(
         zip(parameters, (direct + by_inputs[moved] @ environment.shift[moved] + 0.0).tolist(), strict=True)
     )
     stationary = is_stationary(rate, age)
-    cohort_age = math.nan if renewal.endless else renewal.first.mean_age()
+    R0, cohort_age = (x if math.isfinite(x) else math.nan for x in (life.R0, life.cohort_age))
     return replace(
         vitals,
         growth_rate=rate,
-        generation_times=generation_times(renewal.R0, rate, cohort_age, age),
+        generation_times=generation_times(R0, rate, cohort_age, age),
         sensitivities=sensitivities,
         elasticities=None
         if stationary
@@ -90,18 +109,23 @@ def _with_growth(
     )
 
 
-def _with_lifetime(vitals: Vitals, renewal: Renewal, mix: Array, has_parents: bool) -> Vitals:
-    response, population = renewal.first.response, renewal.block.population
-    belongs = np.equal.outer(np.arange(len(population.births)), response.entries).astype(float)
-    # An entry with an inherited state stands for its nodes in the mix that keeps R0 the dominant eigenvalue.
-    weights = belongs * (renewal.first.leading.mix if renewal.is_fertile else 1)
-    weights = np.where(weights.sum(axis=1, keepdims=True) > 1e-12, weights, belongs)
-    spread = (weights / weights.sum(axis=1, keepdims=True)).T
-    names = (population.name, *population.integrals)
+def _with_lifetime(vitals: Vitals, life: Lifetime, renewal: Renewal, has_parents: bool) -> Vitals:
+    population = renewal.block.population
+    feedback = dict(zip((population.name, *population.integrals), life.feedback, strict=True))
+    sums = {
+        "R0": life.R0 if has_parents else 0,
+        "the life expectancy": life.expectancy,
+        "the mean age of parents in a cohort": life.cohort_age if has_parents and life.R0 else 0,
+        **{f"a newborn's part in {name}": feedback[name].sum() for name in population.integrals},
+    }
+    if infinite := [name for name, value in sums.items() if math.isinf(value)]:
+        vitals.notes.append(f"Infinite here: {listed(infinite)}.")
+    if unknown := [name for name, value in sums.items() if math.isnan(value)]:
+        vitals.notes.append(f"No limit was found with age for {listed(unknown)}.")
     return replace(
         vitals,
-        R0=renewal.R0 if has_parents else None,
-        life_expectancy=float(response.feedback[0] @ mix),
-        next_generation=belongs @ response.next_generation @ spread if has_parents else None,
-        feedback=dict(zip(names, response.feedback @ spread, strict=False)),
+        R0=life.R0 if has_parents and math.isfinite(life.R0) else None,
+        life_expectancy=life.expectancy if math.isfinite(life.expectancy) else None,
+        next_generation=life.next_generation if has_parents else None,
+        feedback=feedback,
     )

@@ -50,12 +50,18 @@ def cohorts_of(response: Response, mix: Array) -> list[Cohort]:
 class Biography:
     """The cohorts' lives under the discount of one response."""
 
-    def __init__(self, response: Response, cohorts: Sequence[Cohort], discount: float) -> None:
+    def __init__(
+        self, response: Response, cohorts: Sequence[Cohort], discount: float, until: float = np.inf
+    ) -> None:
         block, self.response, self.cohorts, self.discount = response.block, response, cohorts, discount
         self.rows, births = block.lifecycle.rows, block.population.births
         self.lives = [
             block.lifecycle.live(
-                response.linear.context, births[c.entry].newborn_class, c.state, discount=discount
+                response.linear.context,
+                births[c.entry].newborn_class,
+                c.state,
+                discount=discount,
+                until=until,
             )
             for c in cohorts
         ]
@@ -86,8 +92,8 @@ class Biography:
         return oldest or 1.0
 
 
-def life_curves(renewal: Renewal, cohorts: Sequence[Cohort], has_parents: bool) -> Curves:
-    plain = Biography(renewal.first.response, cohorts, 0.0)
+def life_curves(renewal: Renewal, cohorts: Sequence[Cohort], has_parents: bool, until: float) -> Curves:
+    plain = Biography(renewal.plain(until).response, cohorts, 0.0, until)
     ages = np.linspace(0, plain.horizon(), AGES)
     survivors = [plain.survivors(life, ages) for life in plain.lives]
     survival = plain.by_entry(survivors)

@@ -5,6 +5,7 @@ eigenvalue of K(0), and the growth rate is the r at which that of K(r) is 1.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,11 +14,16 @@ import numpy as np
 from ...model.definition import Array
 from ...model.errors import NumericalError
 from ...model.faults import find_fault
+from ...model.system import System
 from ...simulate.life import EndlessLife, Life
 from ...simulate.life_stationary import with_felt
 from ..equilibrium.block import Block, Response
 
 _LARGEST_EXPONENT = 200.0
+
+
+class NoRoot(NumericalError):
+    """The births that a cohort has late in life outweigh any rate of decline."""
 
 
 class Dominant(NamedTuple):
@@ -49,6 +55,12 @@ def births_along(response: Response, life: Life) -> Array:
     ]
     outputs = (by_number * life.nodes[kernels.rows.numbers]).sum(axis=1)
     return np.tensordot(response.to_births, outputs, axes=1)
+
+
+def check_lives(system: System, context: Array, index: int, lives: Sequence[Life]) -> None:
+    """Refuse rates that cannot be right, such as a negative fecundity."""
+    nodes = np.concatenate([life.nodes[:, life.lengths > 1e-9 * life.ends[0]] for life in lives], axis=1)
+    find_fault(system, context, index, with_felt(nodes, len(system.rows[index].felt)))
 
 
 class Schedule:
@@ -123,18 +135,19 @@ class Renewal:
         raise self.endless or AssertionError
 
     def check(self) -> None:
-        """Refuse rates that cannot be right, such as a negative fecundity."""
-        lives, block = self.first.response.lives, self.block
-        nodes = np.concatenate([life.nodes[:, life.lengths > 1e-9 * life.ends[0]] for life in lives], axis=1)
-        find_fault(block.system, self.context, block.index, with_felt(nodes, len(block.population.feels)))
+        check_lives(self.block.system, self.context, self.block.index, self.first.response.lives)
+
+    def plain(self, until: float) -> Schedule:
+        """The births up to an age, undiscounted."""
+        if math.isfinite(until):
+            return Schedule(self.block.respond_at(self.first.response.grids, self.context, until=until), 0.0)
+        if self.endless:
+            raise self.endless
+        return self.first
 
     @property
     def is_fertile(self) -> bool:
         return self.first.leading.value > 0
-
-    @property
-    def R0(self) -> float:
-        return math.nan if self.endless else max(self.first.leading.value, 0.0)
 
     @property
     def growth_rate(self) -> float:
@@ -156,7 +169,7 @@ class Renewal:
             # In a decline the survivors may add up to infinity while their births do not.
             until = 2 * schedule.reach(root - schedule.discount) if root < self.first.discount else math.inf
             schedule = Schedule(self.block.respond_at(grids, self.context, discount=root, until=until), root)
-        raise NumericalError(
+        raise NoRoot(
             f"{self.block.system.definition.origin}, populations.{self.block.population.name}: Lotka's "
             "equation has no root, since too few breed ever later in life. Set a max_age."
         )

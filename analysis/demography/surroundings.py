@@ -17,6 +17,7 @@ from ...simulate.initial import initial_environment
 from ...simulate.state import Members, State
 from ...simulate.values import value_names
 from ..forcing import forcing
+from ..nudge import tallies
 from .parentage import derived
 
 _MOST_EVALUATIONS = 40_000
@@ -56,7 +57,7 @@ def without_populations(bound: Bound, given: Mapping[str, float]) -> Constant | 
     if "t" in given or not driven.periods:
         t = float(given.get("t", driven.begins * (1 + 1e-9)))
         free = [i for i in range(len(definition.environment)) if i not in held]
-        if (rest := _Settling(bound, t, inputs, free).rest()) is not None:
+        if (rest := _rest(bound, t, inputs, free)) is not None:
             when = f", at t = {t:g}" if t or "t" in given else ""
             return Constant(t, *rest, about + when + (", leaving events aside" if definition.events else ""))
         if "t" in given:
@@ -68,6 +69,21 @@ def without_populations(bound: Bound, given: Mapping[str, float]) -> Constant | 
     fixed = {symbol("input", i): constant(value) for i, value in held.items()}
     empty = tuple(Members.empty(rows) for rows in bound.system.rows)
     return Varying(_barren(bound, fixed), State(driven.begins, inputs, empty), fixed, period, about)
+
+
+def _rest(bound: Bound, t: float, inputs: Array, free: list[int]) -> tuple[Array, Array] | None:
+    """As `_Settling.rest`, but a running total on which nothing depends may go to infinity."""
+    idle = [i for i in free if bound.definition.inputs[i] in tallies(bound)]
+    try:
+        return _Settling(bound, t, inputs, free).rest()
+    except NumericalError:
+        if not idle:
+            raise
+    if (rest := _Settling(bound, t, inputs, [i for i in free if i not in idle]).rest()) is not None:
+        changes = bound.system.kernel([bound.definition.environment[i].change for i in idle])
+        rates = changes(bound.context(t, rest[0]))
+        rest[0][idle] = np.where(rates, np.copysign(math.inf, rates), math.nan)
+    return rest
 
 
 def _held(bound: Bound, given: Mapping[str, float]) -> dict[int, float]:

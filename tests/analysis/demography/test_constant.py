@@ -172,6 +172,63 @@ def test_those_who_never_die_still_have_a_growth_rate():
     assert vitals.R0 is None and vitals.life_expectancy is None
 
 
+@pytest.mark.parametrize("b", [1.0, 0.5])
+def test_a_last_stage_that_neither_breeds_nor_dies_leaves_R0_finite(b):
+    model = single(mortality="0.3 if age < 4 else 0", births=[{"fecundity": f"{b} if 1 <= age < 4 else 0"}])
+    result = demography(model)
+    vitals, dataset = result.populations["p"], result.to_dataset()
+    R0 = b * (math.exp(-0.3) - math.exp(-1.2)) / 0.3
+    r = brentq(lambda r: quad(lambda a: b * math.exp(-(0.3 + r) * a), 1, 4)[0] - 1, -1, 1, xtol=1e-14)
+    age = quad(lambda a: a * b * math.exp(-0.3 * a), 1, 4)[0] / R0
+    assert [vitals.R0, vitals.growth_rate, *vitals.next_generation[0]] == pytest.approx([R0, r, R0], rel=1e-9)
+    assert vitals.generation_times["cohort_mean_age"] == pytest.approx(age, rel=1e-9)
+    assert vitals.generation_times["time_to_grow_by_R0"] == pytest.approx(math.log(R0) / r, rel=1e-8)
+    assert vitals.life_expectancy is None and "Infinite here: the life expectancy." in vitals.notes
+    assert dataset["survival"].values[0, -1] == pytest.approx(math.exp(-1.2), rel=1e-6)
+    assert ("stable_by_age" in dataset) == (r > 0)
+
+
+@pytest.mark.parametrize("b", [2.0, 0.1])
+def test_an_infinite_integral_leaves_all_else(b):
+    integrals = {"wood": "exp(3 * age)", "years": "age"}
+    result = demography(single(mortality=0.4, births=[{"fecundity": b}], integrals=integrals))
+    vitals = result.populations["p"]
+    assert [vitals.R0, vitals.growth_rate, vitals.life_expectancy] == pytest.approx([b / 0.4, b - 0.4, 2.5])
+    assert [vitals.feedback[name][0] for name in integrals] == pytest.approx([math.inf, 1 / 0.4**2])
+    assert "stable_by_age" in result.to_dataset()
+
+
+def test_an_infinite_R0_leaves_the_life_expectancy():
+    vitals = only(single(mortality=0.4, births=[{"fecundity": "exp(0.5 * age)"}]))
+    assert vitals.R0 is None
+    assert [vitals.growth_rate, vitals.life_expectancy] == pytest.approx([1.1, 2.5])
+
+
+def test_survival_that_falls_as_a_power_of_age():
+    # Survival is 1 / (1 + age), and births fall as (1 + age)^-3.
+    vitals = only(single(mortality="1 / (1 + age)", births=[{"fecundity": "6 / (1 + age)^2"}]))
+    assert (vitals.R0, vitals.life_expectancy) == (pytest.approx(3, rel=1e-8), None)
+    # With fewer than one offspring each, no exponential decline balances so long a tail.
+    vitals = only(single(mortality="3 / (1 + age)", births=[{"fecundity": 1}]))
+    assert [vitals.R0, vitals.life_expectancy] == pytest.approx([0.5, 0.5], rel=1e-8)
+    assert vitals.growth_rate is None or abs(vitals.growth_rate) < 1e-5
+
+
+def test_immortal_workers_leave_the_queens_their_R0():
+    births = [{"class": "queen", "fecundity": "3 * queen"}, {"class": "worker", "fecundity": "5 * queen"}]
+    vitals = only(single(classes=["queen", "worker"], mortality="2 * queen", births=births))
+    assert [vitals.R0, vitals.growth_rate, *vitals.feedback["p"]] == pytest.approx([1.5, 1, 0.5, math.inf])
+
+
+def test_a_running_total_may_go_to_infinity():
+    model = Model(
+        environment={"food": {"change": "2 - food", "initial": 1}, "grown": {"change": "food", "initial": 0}},
+        populations={"p": {"mortality": 1, "births": [{"fecundity": "food"}]}},
+    )
+    result = demography(model)
+    assert [result.populations["p"].R0, result.environment["grown"]] == pytest.approx([2, math.inf])
+
+
 def test_births_may_decline_faster_than_the_old_die():
     result = demography(single(mortality=0.1, births=[{"fecundity": "0.2 if 1 <= age < 2 else 0"}]))
     r = brentq(lambda r: quad(lambda a: 0.2 * math.exp(-(0.1 + r) * a), 1, 2)[0] - 1, -5, 0, xtol=1e-14)

@@ -1,0 +1,105 @@
+"""Sums over a whole life, of which some may be infinite. Each is judged by itself."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.definition import Array
+from ...model.errors import NumericalError
+from ...model.graph import ZERO
+from ...model.model import Bound
+from ...simulate.life import EndlessLife, lifecycle
+from ...simulate.scales import scales
+from .parentage import derived
+from .renewal import Renewal, check_lives
+
+# Of the age, from a typical lifetime on. Beyond, rounding in the age would blur what happens early in life.
+_DOUBLINGS = 17
+_SETTLED = 1e-9  # the relative size of what a finite sum may still lack
+
+
+class Lifetime(NamedTuple):
+    """A sum that grows without bound is infinite, and one whose limit was not found is not a number."""
+
+    R0: float
+    cohort_age: float  # the mean age of parents over a cohort's births
+    expectancy: float
+    next_generation: Array  # [entry, entry]
+    feedback: Array  # [total or integral, entry]
+
+
+def without_integrals(bound: Bound, index: int) -> Bound:
+    """The model in which a population adds nothing to its integrals. In a given environment it lives the same."""
+    populations = list(bound.definition.populations)
+    if not (integrals := populations[index].integrals):
+        return bound
+    populations[index] = replace(populations[index], integrals=dict.fromkeys(integrals, ZERO))
+    return derived(bound, replace(bound.definition, populations=tuple(populations)))
+
+
+def lifetime(renewal: Renewal, mix: Array, bound: Bound, context: Array) -> Lifetime:
+    """For newborns in the given `mix`. The renewal lacks the integrals, which are those of `bound`."""
+    block, first = renewal.block, renewal.first.response
+    population = bound.definition.populations[block.index]
+    count = len(population.births)
+    belongs = np.equal.outer(np.arange(count), first.entries).astype(float)
+    schedule = cache(renewal.plain)
+
+    def spread(until: float) -> Array:
+        # An entry with an inherited state stands for its nodes in the mix that keeps R0 the dominant eigenvalue.
+        weights = belongs * (schedule(until).leading.mix if schedule(until).leading.value > 0 else 1)
+        weights = np.where(weights.sum(axis=1, keepdims=True) > 1e-12, weights, belongs)
+        return np.asarray(weights / weights.sum(axis=1, keepdims=True)).T
+
+    def vital_sums(until: float) -> Array:
+        own = schedule(until)
+        R0, lived = max(own.leading.value, 0.0), own.response.feedback[0]
+        matrix = belongs @ own.response.next_generation @ spread(until)
+        return np.r_[
+            R0, own.mean_age() if R0 else math.nan, lived @ mix, matrix.ravel(), lived @ spread(until)
+        ]
+
+    def integrals(until: float) -> Array:
+        cycle = lifecycle(bound.system, block.index)
+        lives = [
+            cycle.live(
+                context, population.births[k].newborn_class, life.starts[cycle.rows.states, 0], until=until
+            )
+            for k, life in zip(first.entries, first.lives, strict=True)
+        ]
+        check_lives(bound.system, context, block.index, lives)
+        return np.array([life.sums[1 : 1 + len(population.integrals)] for life in lives]).T @ spread(until)
+
+    (R0, age, expectancy), matrix, lived = np.split(_limits(vital_sums, bound), [3, 3 + count**2])
+    feedback = np.vstack([lived, *(_limits(integrals, bound) if population.integrals else ())])
+    return Lifetime(float(R0), float(age), float(expectancy), matrix.reshape(count, count), feedback)
+
+
+def _limits(sums: Callable[[float], Array], bound: Bound) -> Array:
+    """The limits of sums up to an age, from ages that double until something overflows."""
+    with suppress(EndlessLife):
+        return sums(math.inf)
+    age, found = scales(bound.model).lifetime / 16, []
+    with suppress(NumericalError):
+        for _ in range(_DOUBLINGS + 4):
+            found.append(sums(age))
+            age *= 2
+    if len(found) < 4:
+        return np.full_like(sums(1e-9 * age), math.nan)
+    values = np.array(found[-4:])
+    gains, last = np.diff(values, axis=0), values[-1]
+    with np.errstate(all="ignore"):
+        # Aitken's extrapolation, which is exact for a tail that falls as a power of the age.
+        ratios = gains[1:] / gains[:-1]
+        earlier, limit = values[2:] + gains[1:] * ratios / (1 - ratios)
+        slack = _SETTLED * np.abs(last)
+        converges = (np.abs(ratios[-1]) < 0.99) & (
+            np.abs(limit - np.array([last, earlier])).min(axis=0) <= slack
+        )
+        endless = np.where(ratios[-1] > 0.999, np.copysign(math.inf, last), math.nan)
+    return np.where(np.abs(gains[-1]) <= slack, last, np.where(converges, limit, endless))
