@@ -60,9 +60,10 @@ def lifetime(renewal: Renewal, mix: Array, bound: Bound, context: Array) -> Life
         own = schedule(until)
         R0, lived = max(own.leading.value, 0.0), own.response.feedback[0]
         matrix = belongs @ own.response.next_generation @ spread(until)
-        return np.r_[
+        sums: Array = np.r_[
             R0, own.mean_age() if R0 else math.nan, lived @ mix, matrix.ravel(), lived @ spread(until)
         ]
+        return sums
 
     def integrals(until: float) -> Array:
         cycle = lifecycle(bound.system, block.index)

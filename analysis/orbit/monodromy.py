@@ -151,7 +151,9 @@ class Monodromy:
         weights = left[:, regular] @ (right[regular] @ miss / strengths[regular])
         # Newton's step would empty the year classes that hold just a trace.
         centre = (miss + weights @ self.images).clip(-0.7 * self.chart.weights, self.chart.weights)
-        self._polish(combinations, shooter, 3 * self.shooter.nudge, centre, 1.0 * ~self.chart.fringe)
+        self._polish(
+            combinations, shooter, 3 * self.shooter.nudge, centre, np.where(self.chart.fringe, 0.0, 1.0)
+        )
 
     def _polish(
         self, combinations: Array, shooter: Shooter, nudge: float, centre: Array, kept: Array | float

@@ -74,7 +74,9 @@ def _seeded_period(simulation: Simulation, period: float, populations: list[int]
     bound, end, states = simulation.bound, simulation.t + period, []
     start, schedule = simulation.state(), Schedule(bound)
     for time in event_times(bound, simulation.t, end):
-        context = bound.context(time, simulation.sample([just_before(time), time]).inputs[0])
+        context = bound.context(
+            time, simulation.sample([max(just_before(time), simulation.t), time]).inputs[0]
+        )
         state = simulation.state()
         members = list(state.members)
         for event in schedule.after(time, including=True)[1]:
@@ -113,5 +115,5 @@ def _with_traces(bound: Bound, index: int, cycle: State, end: State, seen: list[
     numbers = _numbers(bound, index, points)
     wanted = np.where(np.arange(len(numbers)) < own.points.shape[1], np.maximum(numbers, traces), traces)
     kept = numbers > 1e-280
-    points[np.ix_(bound.system.rows[index].numbers, kept)] *= wanted[kept] / numbers[kept]
+    points[bound.system.rows[index].numbers.start :, kept] *= wanted[kept] / numbers[kept]
     return own._replace(points=points[:, kept])
