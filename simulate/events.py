@@ -9,9 +9,9 @@ import numpy as np
 from ..model.definition import Array, Effect
 from ..model.errors import InputError
 from ..model.faults import tame
-from ..model.graph import ZERO, Node, rewrite, symbol
+from ..model.graph import ZERO, Node, rewrite, substitute, symbol
 from ..model.model import Bound
-from ..model.thresholds import HYSTERESIS, is_tied, magnitude, up_to_rounding
+from ..model.thresholds import HYSTERESIS, Switchboard, is_tied, magnitude, up_to_rounding
 from .admission import admit, individuals, joined
 from .recombine import recombine
 from .refinement import refined
@@ -44,6 +44,15 @@ def apply_event(bound: Bound, state: State, number: int) -> State:
 @lru_cache(maxsize=256)
 def _as_written(formula: Node) -> list[Node]:
     return rewrite([formula], up_to_rounding)
+
+
+def _with_bends_read(formulas: Sequence[Node], board: Switchboard) -> list[Node]:
+    """The formulas with the sides of `min`, `max` and `abs` read from the state, and not from the modes."""
+    readings: dict[Node, Node] = {}
+    for switch in board.switches:
+        if switch.kind == "side" and switch.variable not in board.jumps:
+            readings[switch.variable] = substitute([switch.reading], readings)[0]
+    return substitute(formulas, readings)
 
 
 class _Moment:
@@ -141,6 +150,10 @@ class _Moment:
             tied = evaluate(stages.beyond([ZERO, *map(is_tied, stages.switches)])).any(axis=0)
             values = np.where(tied, evaluate(tame(formulas)), values)
         if (values < 0).any():
+            # A car is cut at a bend only to the stepper's tolerance, and `max(x, 0)` must still not pass 0.
+            board = self.bound.system.equations.populations[index].stages.board
+            read = evaluate(_with_bends_read(formulas, board))
+            values = np.where((values < 0) & (read >= 0), read, values)
             values[np.abs(values) < 10 * HYSTERESIS * evaluate([magnitude(f) for f in formulas])] = 0
         return values
 

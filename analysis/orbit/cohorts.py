@@ -81,9 +81,11 @@ class Cohorts:
         self._listed = (shares > _LOST) & (tail > _TAIL)
 
         self._sizes = np.abs(self._values)
-        states = self._sizes[: len(rows.states)]
-        # A state may pass through 0. A class that is empty stays so, as an absent species does.
-        states += 0.1 * np.sqrt(states**2 @ shares / (shares.sum() or 1))[:, None]
+        # What is 0 stays so, be it a class or a spent reserve. Only a state with both signs may pass through 0.
+        for values, sizes in zip(self._values, self._sizes[: len(rows.states)], strict=False):
+            typical = np.sqrt(values**2 @ shares / (shares.sum() or 1))
+            sizes[sizes < _LOST * typical] = 0
+            sizes += 0.1 * typical * (values.min(initial=0) < -_LOST * typical < 0 < values.max(initial=0))
         self._kept = (self._sizes > 1e-290) & self._listed
         weights = np.maximum(np.sqrt(shares), _LEAST_WEIGHT)
         self._scales = (self._sizes / weights)[self._kept]
