@@ -28,13 +28,14 @@ def in_varying(reading: Parentage, index: int, environment: Varying) -> tuple[Vi
     estimates = tracker.estimates(interval)
     rate, error = float(next(estimates)[-1]), math.inf
     for _ in range(_DOUBLINGS):
-        if rate == -math.inf:
-            return Vitals(
-                notes=["Nobody leaves offspring in this environment, so there is no growth rate."]
-            ), None
-        before, rate = rate, float(next(estimates)[-1])
-        if (error := abs(rate - before)) * interval < _TOLERANCE:
+        if rate == -math.inf or error * interval < _TOLERANCE:
             break
+        before, rate = rate, float(next(estimates)[-1])
+        error = abs(rate - before)
+    if rate == -math.inf:
+        return Vitals(
+            notes=["Nobody leaves offspring in this environment, so there is no growth rate."]
+        ), None
     if not error * interval < 1e-2:
         raise NumericalError(
             f"{bound.definition.origin}: the growth rate of {host.definition.populations[index].name} does "
@@ -65,4 +66,11 @@ def _founders(bound: Bound, index: int, t: float, interval: float) -> Members:
         (-1 - k, 1.0, cycle.live(n.context, n.member_class, n.state, tolerance=CAR_TOLERANCE, until=oldest))
         for k, n in enumerate(newborns)
     ]
-    return as_members(bound.system, index, bound.context(t, newborns[0].context[bound.system.inputs]), lives)
+    members = as_members(
+        bound.system, index, bound.context(t, newborns[0].context[bound.system.inputs]), lives
+    )
+    if bound.definition.populations[index].births:
+        return members
+    # Their young will be cohorts, which cost far less than a continuum that every threshold cuts.
+    rows = bound.system.rows[index]
+    return Members.empty(rows)._replace(points=members.as_points(rows))
