@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from numbers import Number
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -16,31 +16,31 @@ if TYPE_CHECKING:
 class Table(NamedTuple):
     headers: Sequence[str]
     rows: Sequence[Sequence[object]]
-    ruled: bool = False  # as text: a line under the headers, and no indent
+    ruled: bool = False  # with a line under the headers and no indent; the commands fold it to fit
 
 
 class Report(str):
     """Text that shows itself without quotes at a prompt, and with its tables in a notebook."""
 
-    _html: str
+    parts: Sequence[str | Table] = ()  # none if it was stored as text
 
     @classmethod
     def of(cls, parts: Sequence[str | Table]) -> Self:
         """From paragraphs and tables, the first being a heading."""
         report = cls(printable("\n\n".join(x if isinstance(x, str) else _text_table(x) for x in parts)))
-        report._html = "".join(
-            _html_table(part) if isinstance(part, Table) else _tag("p" if index else "h4", part)
-            for index, part in enumerate(parts)
-        )
+        report.parts = parts
         return report
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
+        html = "".join(
+            _html_table(part) if isinstance(part, Table) else _tag("p" if index else "h4", part)
+            for index, part in enumerate(self.parts)
+        )
         # The classes keep a notebook from reading a user's dollar signs as mathematics.
-        html = getattr(self, "_html", None) or _tag("pre", self)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{html or _tag("pre", self)}</div>'
 
 
 class Result(ABC):
@@ -106,15 +106,21 @@ def number(value: object, digits: int = 6) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
-def _text_table(table: Table) -> str:
-    columns = []
+def columns(table: Table) -> Iterator[tuple[str, bool, list[str]]]:
+    """Of each column that is not empty: its header, whether it holds numbers, and its cells as text."""
     for index, header in enumerate(table.headers):
         values = [row[index] for row in table.rows]
-        cells = [header, *map(number, values)]
-        align = str.rjust if any(isinstance(value, Number) for value in values) else str.ljust
-        if not values or any(cells[1:]):
-            columns.append([align(cell, max(map(len, cells))) for cell in cells])
-    lines = ["   ".join(line) for line in zip(*columns, strict=True)]
+        cells = [printable(number(value)) for value in values]
+        if not values or any(cells):
+            yield printable(header), any(isinstance(value, Number) for value in values), cells
+
+
+def _text_table(table: Table) -> str:
+    aligned = []
+    for header, numeric, cells in columns(table):
+        align, width = str.rjust if numeric else str.ljust, max(map(len, [header, *cells]))
+        aligned.append([align(cell, width) for cell in (header, *cells)])
+    lines = ["   ".join(line) for line in zip(*aligned, strict=True)]
     if table.ruled:
         return "\n".join([lines[0], "─" * len(lines[0]), *lines[1:]])
     return "\n".join(f"  {line}".rstrip() for line in lines)

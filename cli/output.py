@@ -1,18 +1,15 @@
 """What a command hands back: a report or JSON on standard output, and files."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.result import number, plain
-from ..model.errors import printable
+from ..analysis.result import Report, Table, columns, plain
 from ..model.progress import announce
 
 if TYPE_CHECKING:
-    from rich.console import RenderableType
-    from rich.table import Table
+    import rich.table
 
 
 def check_writable(output: Path | None = None, plot: Path | None = None) -> None:
@@ -55,35 +52,31 @@ def print_json(summary: Mapping[str, Any]) -> None:
     print(json.dumps(plain(summary), allow_nan=False))
 
 
-def show(*parts: "RenderableType") -> None:
-    """Print text and tables. Text is never read as markup."""
+def show(text: str) -> None:
+    """Print text, which is never read as markup."""
     from rich.console import Console
 
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:  # a file or a pipe has no edge at which to fold a table
-        console.width = 200
-    for part in parts:
-        if isinstance(part, str):
-            part = part.replace("─", "-") if console.options.ascii_only else part
-            console.print(printable(part), soft_wrap=not console.is_terminal)
+        console.width = 100_000
+    for index, part in enumerate(text.parts if isinstance(text, Report) and text.parts else [text]):
+        if index:
+            console.print()
+        if isinstance(part, Table) and part.ruled and (console.is_terminal or console.options.ascii_only):
+            console.print(_folding(part))
         else:
-            console.print(part)
+            console.print(str(Report.of([part])), soft_wrap=not console.is_terminal)
 
 
-def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> "Table":
-    """A table whose columns of numbers are set to the right. Empty columns are left out."""
-    from rich import box
-    from rich.table import Table
-    from rich.text import Text
+def _folding(table: Table) -> "rich.table.Table":
+    """The table as its text has it, but fitted to the terminal's width and character set."""
+    import rich.box
+    import rich.table
 
-    cells = [list(row) for row in rows]
-    kept = [i for i in range(len(headers)) if not cells or any(row[i] != "" for row in cells)]
-    result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for i in kept:
-        numeric = any(isinstance(row[i], Real) for row in cells)
-        result.add_column(
-            Text(printable(headers[i])), justify="right" if numeric else "left", overflow="fold"
-        )
-    for row in cells:
-        result.add_row(*(Text(printable(number(row[i]))) for i in kept))
-    return result
+    headers, right, cells = zip(*columns(table), strict=True)
+    fitted = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for header, numeric in zip(headers, right, strict=True):
+        fitted.add_column(header, justify="right" if numeric else "left", overflow="fold")
+    for row in zip(*cells, strict=True):
+        fitted.add_row(*row)
+    return fitted

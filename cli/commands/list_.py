@@ -7,9 +7,10 @@ from typing import Annotated
 
 from typer import Option
 
+from ...analysis.result import Report, Table
 from ...scenarios import FOLDER, names
 from ..options import Json
-from ..output import print_json, show, table
+from ..output import print_json, show
 
 
 def command(
@@ -32,4 +33,5 @@ def command(
     if as_json:
         print_json(summary)
     else:
-        show(table(["Scenario", "Model"], titles.items()), "", f"Their files are in {FOLDER}")
+        table = Table(["Scenario", "Model"], list(titles.items()), ruled=True)
+        show(Report.of([table, f"Their files are in {FOLDER}"]))

@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import pytest
 import xarray as xr
@@ -24,6 +25,21 @@ FOREST = structpop.load("forest")
 def test_a_file_gives_what_its_command_printed(line, tmp_path, capsys):
     assert main([*line.split(), "-o", str(tmp_path / "result.nc")]) == 0
     assert capsys.readouterr().out == report(tmp_path / "result.nc") + "\n"
+
+
+def test_a_table_is_folded_to_fit_a_terminal_and_its_text_stays_text(tmp_path, monkeypatch, capsys):
+    units = "[/b] :smile: " + "grams of carbon " * 5
+    model = structpop.Model(
+        environment={"x": {"change": "-x", "initial": 1, "units": units}}, populations={"p": {"mortality": 1}}
+    )
+    (file := tmp_path / "wide.toml").write_text(model.to_toml(), encoding="utf-8")
+    for name, value in {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "70"}.items():
+        monkeypatch.setenv(name, value)
+    assert main(["run", str(file), "--until", "1"]) == 0
+    printed = re.sub(r"\x1b\[\d*m", "", capsys.readouterr().out)
+    assert "[/b] :smile:" in printed
+    assert printed.count("carbon") == 5
+    assert "─" * 70 in printed.splitlines()
 
 
 def test_a_result_its_dataset_and_its_file_have_one_report(tmp_path):
