@@ -37,7 +37,7 @@ def test_a_command_has_the_flags_listed(command, capsys):
 def test_a_public_name_has_the_arguments_listed(name):
     public = getattr(structpop, name)
     if name.endswith("Error"):
-        assert public.__base__.__name__ in row(name)
+        assert public.__bases__[-1].__name__ in row(name)
         return
     listed, namespace = re.search(r"`(.*?)`", row(rf"{name}\("))[1], {}
     exec(f"def {listed}: ...", namespace)
