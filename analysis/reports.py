@@ -97,7 +97,11 @@ class _Run(DatasetResult):
         note = f"Note: {attrs['reason']}\n" if re.search("went extinct|ran out", attrs["reason"]) else ""
         return [
             attrs["title"],
-            Table(["Variable", end, "Lowest", "Highest", "Units", "Relative error"], rows, ruled=True),
+            Table(
+                ["Variable", end, "Lowest saved", "Highest saved", "Units", "Relative error"],
+                rows,
+                ruled=True,
+            ),
             f"{note}Method {attrs['method']} (rtol {attrs['rtol']:g}{step}), {attrs['seconds']:.2g} s.",
         ]
 

@@ -249,7 +249,8 @@ class Judge:
             method=simulation.method,
             step=step,
             attempts=attempts,
-            seconds=self._budget / 3,
+            # A list of cohorts converges in a few steps, but its cycle may last many years.
+            seconds=self._budget / (1 if has_pulsed_births(watch.bound) else 3),
         )
         with suppress(NumericalError):
             orbit = near(state, period)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from model_helpers import refusal
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 from structpop import Model, demography, load
 
@@ -51,6 +52,31 @@ def test_yearly_recruitment_is_a_leslie_matrix(a):
     )
     multiplier = math.exp(-0.3) * max(np.roots([1, -a, -2 * a]))
     assert demography(model).populations["p"].growth_rate == pytest.approx(math.log(multiplier), rel=1e-5)
+
+
+def test_spawning_a_surplus_that_juveniles_have_exactly_none_of():
+    """Reserves keep pace with size until maturity, so the young stand on the bend of `max` for years."""
+    spawning = {
+        "births": [{"fecundity": "4 * max(y - 0.7 * x, 0)", "state": {"x": 1, "y": 0.7}}],
+        "state": {"y": "min(y, 0.7 * x)"},
+    }
+    population = {
+        "growth": {
+            "x": "0.5 * (4 - x)",
+            "y": "0.35 * (4 - x) * y / (0.7 * x) if x < 2.5 else 0.35 * (4 - x) + 1",
+        },
+        "mortality": 1,
+    }
+    model = Model(
+        populations={"p": population}, events=[{"at": 1, "every": 1, "populations": {"p": spawning}}]
+    )
+    first = 2 - 2 * math.log(2)  # the time for which those aged 2 have been mature
+
+    def lotka(r):
+        z = math.exp(-1 - r)
+        return 4 * (first * z**2 + z**3 / (1 - z)) - 1
+
+    assert demography(model).populations["p"].growth_rate == pytest.approx(brentq(lotka, -0.9, 2), abs=1e-6)
 
 
 def test_an_absent_species_invades_a_cycle_at_its_mean_rate():
