@@ -164,7 +164,7 @@ class Model:
         >>> structpop.load("forest").to_toml().splitlines()[0]
         'title = "Trees competing for light"'
         """
-        return tomli_w.dumps(self._present_content())
+        return tomli_w.dumps(_keeping_order(self._present_content()))
 
     def _present_content(self) -> dict[str, Any]:
         parameters = {
@@ -311,3 +311,27 @@ def _toml_remedy(text: str, error: str) -> str:
         return "Give each key once."
     found = (remedy for pattern, remedy in causes.items() if re.search(pattern, line[:1000]))
     return next(found, "Formulas and other text need quotes, and { ... } must stay on one line.")
+
+
+def plain_entries_first(model: Model) -> Model:
+    """The model with its plain entries before its labelled ones, which is the order that TOML gives them."""
+    return parse_model(tomli_w.dumps(model._present_content()), model.name)
+
+
+def _keeping_order(content: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML has a table's plain values before its subtables, so one that follows a subtable becomes one too."""
+
+    def wrapped(holder: Mapping[str, Any], **inner: str) -> dict[str, Any]:
+        copy = dict(holder)
+        for key in inner.keys() & holder.keys():
+            copy[key], follows = {}, False
+            for name, entry in holder[key].items():
+                copy[key][name] = {inner[key]: entry} if follows and not isinstance(entry, dict) else entry
+                follows |= isinstance(entry, dict)
+        return copy
+
+    populations = {
+        name: wrapped(own, growth="formula", integrals="formula")
+        for name, own in content["populations"].items()
+    }
+    return wrapped(content, parameters="value", outputs="formula") | {"populations": populations}

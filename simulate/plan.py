@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..model.definition import Array
 from ..model.errors import InputError
-from ..model.model import Bound, Model
+from ..model.model import Bound, Model, plain_entries_first
 from .admission import admit
 from .bins import BINS, Bins, Edges, choose_edges, multiples
 from .dataset import edges_of
@@ -165,6 +165,11 @@ def _resumed_model(model: Model | None, earlier: xr.Dataset) -> Model:
 
 def same_formulas(one: Model, other: Model) -> bool:
     """Whether two models differ only in parameter values and in text for people."""
+    # Files of version 0.1 list the entries that have units or a description after those that have none.
+    return _alike(one, other) or _alike(plain_entries_first(one), plain_entries_first(other))
+
+
+def _alike(one: Model, other: Model) -> bool:
     a, b = Bound(one).definition, Bound(other).definition
     parts = ("parameters", "environment", "populations", "outputs", "events")
     return all(getattr(a, part) == getattr(b, part) for part in parts) and np.array_equal(

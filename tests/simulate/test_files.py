@@ -2,9 +2,11 @@ import csv
 import os
 import resource
 import stat
+import tomllib
 
 import numpy as np
 import pytest
+import tomli_w
 import xarray as xr
 from run_helpers import cf_complaints, fish, last
 
@@ -224,3 +226,24 @@ def test_files_that_are_no_results_are_refused(tmp_path, daphnia):
     for name, words in reasons.items():
         with pytest.raises(InputError, match=f"{name}.nc: .*{words}"):
             open_result(tmp_path / f"{name}.nc")
+
+
+def test_a_stored_model_keeps_the_order_of_plain_and_labelled_entries_and_resumes():
+    fish = {
+        "growth": {"length": {"formula": 1, "units": "cm"}, "fat": 2},
+        "mortality": "mu",
+        "integrals": {"total_length": {"formula": "length", "units": "cm"}, "total_fat": "k * fat"},
+        "initial": {"cohorts": [{"number": 1, "length": 0, "fat": 0}]},
+    }
+    parameters = {"mu": {"value": 1, "about": "hazard"}, "k": 3}
+    model = structpop.Model(parameters=parameters, populations={"fish": fish})
+    half = structpop.run(model, until=1, bins=0)
+    stored = tomllib.loads(half.attrs["model"])
+    assert list(stored["parameters"]) == ["mu", "k"]
+    assert list(stored["populations"]["fish"]["growth"]) == ["length", "fat"]
+    # The first release stored the plain entries first.
+    older = half.assign_attrs(model=tomli_w.dumps({"parameters": parameters, "populations": {"fish": fish}}))
+    for earlier in (half, older):
+        end = structpop.run(model, until=2, resume=earlier).isel(t=-1)
+        found = [end["total_length"].item(), end["total_fat"].item()]
+        assert found == pytest.approx(np.array([2, 12]) * np.exp(-2), rel=1e-6)
