@@ -13,7 +13,7 @@ from .series import Series
 
 _TOLERANCE = 1e-4  # one stretch of a run that has not been converged stands for its attractor no better
 _RIVALS = 3  # peaks of each value that are looked into
-_FLAT = 1e-6  # a value with a smaller relative range has nothing between its samples
+_FLAT = 1e-3  # of a value with a smaller relative range, the samples miss less than the tolerance
 
 
 class Trail(NamedTuple):

@@ -21,7 +21,7 @@ from .series import Series
 # No model's period is likely to be a multiple of this share of its pace, so no cycle will look constant.
 _ODD_SHARE = (math.sqrt(5) - 1) / 8
 _PROBES = 15
-_STATES = 64  # kept in a window, from which the run can be repeated around its extremes
+_STATES = 256  # at most are kept in a window, from which the run can be repeated around its extremes
 _FINEST = 300  # refinement of the sampling
 _LAPS_PER_INTERVAL = 3  # between two resets of the twin
 
@@ -143,7 +143,8 @@ class Watch:
         recorder = new_recorder(self.bound.definition, times)
         states = self.trail.states
         try:
-            states.append(self.simulation.state())
+            if not states or self.t - states[-1].t > (end - start) / _STATES:
+                states.append(self.simulation.state())
             for _ in self.simulation.march(float(times[-1]), recorder):
                 if self.t - states[-1].t > (end - start) / _STATES:
                     states.append(self.simulation.last_good_state())

@@ -8,17 +8,16 @@ import numpy as np
 from ...model.definition import Array
 from ...model.graph import symbol
 from ...simulate.life import EndlessLife
-from ...simulate.scales import scales
 from ..equilibrium.block import Block
 from ..wording import listed
 from .curves import cohorts_of, life_curves, with_stable_population
-from .lifetime import Lifetime, lifetime, without_integrals
+from .lifetime import Lifetime, lifetime, typical_age, without_integrals
 from .parentage import Parentage
 from .renewal import NoRoot, Renewal
 from .surroundings import Constant
 from .vitals import Curves, Vitals, generation_times, is_stationary
 
-_GENERATIONS = 4  # for which the curves of a life without end are drawn
+_LIVES = 4  # times a typical age, up to which the curves of a life without end are drawn
 
 
 def in_constant(reading: Parentage, index: int, environment: Constant) -> tuple[Vitals, Curves | None]:
@@ -40,8 +39,7 @@ def in_constant(reading: Parentage, index: int, environment: Constant) -> tuple[
     if grows:
         vitals = _with_growth(vitals, life, renewal, environment, bound.model.parameters)
     cohorts = cohorts_of(renewal.first.response, mix)
-    generations = [life.cohort_age, renewal.balanced.mean_age() if grows else scales(bound.model).lifetime]
-    shown = _GENERATIONS * max(filter(math.isfinite, generations)) if renewal.endless else math.inf
+    shown = _LIVES * typical_age(renewal) if renewal.endless else math.inf
     curves = life_curves(renewal, cohorts, has_parents, shown)
     if grows and (full := with_stable_population(curves, renewal, cohorts)) is not None:
         return vitals, full

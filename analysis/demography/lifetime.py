@@ -14,11 +14,10 @@ from ...model.errors import NumericalError
 from ...model.graph import ZERO
 from ...model.model import Bound
 from ...simulate.life import EndlessLife, lifecycle
-from ...simulate.scales import scales
 from .parentage import derived
 from .renewal import Renewal, check_lives
 
-# Of the age, from a typical lifetime on. Beyond, rounding in the age would blur what happens early in life.
+# Of the age, from a typical one on. Beyond, rounding in the age would blur what happens early in life.
 _DOUBLINGS = 17
 _SETTLED = 1e-9  # the relative size of what a finite sum may still lack
 
@@ -76,16 +75,27 @@ def lifetime(renewal: Renewal, mix: Array, bound: Bound, context: Array) -> Life
         check_lives(bound.system, context, block.index, lives)
         return np.array([life.sums[1 : 1 + len(population.integrals)] for life in lives]).T @ spread(until)
 
-    (R0, age, expectancy), matrix, lived = np.split(_limits(vital_sums, bound), [3, 3 + count**2])
-    feedback = np.vstack([lived, *(_limits(integrals, bound) if population.integrals else ())])
+    (R0, age, expectancy), matrix, lived = np.split(_limits(vital_sums, renewal), [3, 3 + count**2])
+    feedback = np.vstack([lived, *(_limits(integrals, renewal) if population.integrals else ())])
     return Lifetime(float(R0), float(age), float(expectancy), matrix.reshape(count, count), feedback)
 
 
-def _limits(sums: Callable[[float], Array], bound: Bound) -> Array:
+def typical_age(renewal: Renewal) -> float:
+    """The latest of the stable age of parents, the last threshold and the age by which half have died."""
+    ages, rows = [0.0], renewal.block.lifecycle.rows
+    with suppress(NumericalError):
+        ages += [renewal.balanced.mean_age()] if renewal.is_fertile else []
+    for life in renewal.first.response.lives:
+        alive = life.ends[rows.numbers].sum(axis=0) * np.exp(life.ends[rows.log_survival])
+        ages += [*life.ends[0, life.fired >= 0][-1:], *life.ends[0, alive < 0.5][:1]]
+    return float(max(ages)) or 1.0
+
+
+def _limits(sums: Callable[[float], Array], renewal: Renewal) -> Array:
     """The limits of sums up to an age, from ages that double until something overflows."""
     with suppress(EndlessLife):
         return sums(math.inf)
-    age, found = scales(bound.model).lifetime / 16, []
+    age, found = typical_age(renewal) / 16, []
     with suppress(NumericalError):
         for _ in range(_DOUBLINGS + 4):
             found.append(sums(age))

@@ -16,6 +16,7 @@ Complex = NDArray[np.complex128]
 _TASK = "Finding Floquet multipliers"
 _WANTED = 4  # multipliers, a conjugate pair counting once
 _RAGGED = 0.01  # the error that the merging of its cohorts leaves in the EBT's multipliers
+_POLISHES = 3
 _FINE = 1e-9  # below this rtol every multiplier is polished, and not just the first
 
 
@@ -51,10 +52,15 @@ def _multipliers(monodromy: Monodromy, smallest: float) -> Multipliers:
     ritz, unsettled = _arnoldi(monodromy, min(50 * shooter.nudge, 0.01), smallest)
     # One-sided differences are off by the curvature. Central ones along an eigenvector rid its value of that.
     sizes = np.abs(ritz.values[:_WANTED])
-    if polished := int((sizes >= max(smallest, (0.1 if fine else 0.9) * sizes[0])).sum()):
+    polished = int((sizes >= max(smallest, (0.1 if fine else 0.9) * sizes[0])).sum())
+    for _ in range(_POLISHES if polished else 0):
+        before = ritz.values[0]
         along = np.eye(1, len(monodromy.basis))[: int(shooter.autonomous)]
         monodromy.polish(_span(np.vstack([along, ritz.vectors[:polished]])))
         ritz, unsettled = _arnoldi(monodromy, shooter.nudge / (100 if fine else 1), smallest)
+        # What is left is about the square of the correction, as the eigenvector was off too.
+        if shooter.is_ragged or abs(ritz.values[0] - before) ** 2 < shooter.nudge * abs(before) ** 2:
+            break
     values = ritz.values
     trivial = float(monodromy.images[0] @ monodromy.basis[0]) if shooter.autonomous else None
     roughness = _RAGGED if shooter.is_ragged else shooter.rtol / shooter.nudge / 5

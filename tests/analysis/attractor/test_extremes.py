@@ -14,14 +14,14 @@ def pulsed_food():
             "food": {"change": "-500 * food", "initial": 0},
             "taken": {"change": "500 * (food - taken)", "initial": 0},
         },
-        populations={"p": {"mortality": 1, "births": [{"influx": "2 + sin(2 * pi * t) + taken"}]}},
+        populations={"p": {"mortality": 4, "births": [{"influx": "2 + taken"}]}},
         events=[{"at": 0.3, "every": 1, "environment": {"food": "food + 1"}}],
     )
 
 
 @pytest.mark.parametrize("method", ["characteristics", "ebt"])
 def test_a_brief_peak_after_an_event_on_a_cycle(method):
-    cycle = structpop.analyse(pulsed_food(), method=method).cycle
+    cycle = structpop.analyse(pulsed_food(), method=method, until=16).cycle
     assert (cycle.max["food"], cycle.max["taken"]) == pytest.approx((1, 1 / math.e), rel=1e-4)
     assert cycle.mean["taken"] == pytest.approx(1 / 500, rel=1e-3)
 

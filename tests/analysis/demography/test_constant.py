@@ -174,7 +174,11 @@ def test_those_who_never_die_still_have_a_growth_rate():
 
 @pytest.mark.parametrize("b", [1.0, 0.5])
 def test_a_last_stage_that_neither_breeds_nor_dies_leaves_R0_finite(b):
-    model = single(mortality="0.3 if age < 4 else 0", births=[{"fecundity": f"{b} if 1 <= age < 4 else 0"}])
+    model = single(
+        mortality="0.3 if age < 4 else 0",
+        births=[{"fecundity": f"{b} if 1 <= age < 4 else 0"}],
+        initial={"birth_rate": 1},
+    )
     result = demography(model)
     vitals, dataset = result.populations["p"], result.to_dataset()
     R0 = b * (math.exp(-0.3) - math.exp(-1.2)) / 0.3
