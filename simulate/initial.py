@@ -203,11 +203,13 @@ def _fault_kernels(system: System) -> list[Kernel]:
     ]
 
 
-def _fixed_point(update: Callable[[Array], Array], x: Array, free: list[int]) -> Array | None:
-    """Solve x = update(x) in the entries `free`, by Newton's method or, where that fails, iteration."""
+def _fixed_point(update: Callable[[Array], Array], x: Array, entries: list[int]) -> Array | None:
+    """Solve x = update(x) in some entries, by Newton's method or, where that fails, iteration."""
     image = update(x)
     for _ in range(100):
-        scale = np.maximum(np.abs(x), np.abs(image))[free] + 1e-300
+        # A sum that stays 0, such as an absent infection, has no scale, and rounding must not start it.
+        free = [entry for entry in entries if max(abs(x[entry]), abs(image[entry])) > 1e-290]
+        scale = np.maximum(np.abs(x), np.abs(image))[free]
         residual = (image - x)[free] / scale
         if np.abs(residual).max(initial=0) < 1e-11:
             return image
@@ -216,7 +218,7 @@ def _fixed_point(update: Callable[[Array], Array], x: Array, free: list[int]) ->
             nudged = x.copy()
             nudged[entry] += 1e-7 * (nudge := abs(x[entry]) or scale[column])
             matrix[:, column] -= (update(nudged) - image)[free] / scale * (scale[column] / (1e-7 * nudge))
-        newton = np.linalg.lstsq(matrix, residual)[0]
+        newton = np.linalg.lstsq(matrix, residual)[0] if np.isfinite(matrix).all() else residual
         for move in (newton, newton / 4, newton / 16, residual / 2):
             trial = x.copy()
             trial[free] += move * scale

@@ -28,7 +28,7 @@ def test_every_draw_is_a_valid_model_and_every_check_is_drawn():
         (120, "steppers"),
         (120, "resume"),
         (124, "demography"),
-        (128, "steppers"),
+        (1131, "steppers"),  # a start from a birth rate, with an infection that is absent
     ],
 )
 def test_two_routes_agree(seed, check):
