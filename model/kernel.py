@@ -11,6 +11,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite.binding.newpassmanagers import NewPassManager
 
+from ..numerics.work import CALL, spend
 from . import cache as disk
 from .codegen import write_kernel
 from .definition import Array
@@ -53,6 +54,7 @@ class Kernel:
         count = columns[0].size if columns.ndim > 1 and len(columns) else 1
         out = np.empty((self.size, *columns.shape[1:]))
         self._function(context.ctypes.data, columns.ctypes.data, out.ctypes.data, count, count)
+        spend(CALL + count)
         return out
 
 

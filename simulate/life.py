@@ -16,6 +16,7 @@ from ..model.errors import NumericalError
 from ..model.faults import find_fault, tame
 from ..model.graph import ZERO, Node, is_infinite, select, symbol, total
 from ..model.system import Rows, System
+from ..numerics.work import CALL, spend
 from . import life_segments as compiled
 from .life_collocation import COUNT, END, START, TO_LEGENDRE, WEIGHTS, WIDTH
 
@@ -124,6 +125,7 @@ class Lifecycle:
             count, ending = compiled.walk_life(
                 self._layout, context, newborn, settings, work, matrix, tally, segments, fired, moves
             )
+            spend(CALL + 100 * count * WIDTH)  # each node is solved for by Newton's method
             if ending != compiled.FULL:
                 break
         if ending > compiled.CUT:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model.definition import Array, Indices
+from ...numerics.work import CALL, spend
 from .block import Block, Response
 from .point import Point
 from .transfer import Complex
@@ -94,6 +95,7 @@ class Characteristic:
 
     def at(self, rates: Complex) -> Complex:
         """[λ, 0 or 1, row, column]: Δ and its derivative for several λ."""
+        spend(CALL + 130 * len(rates) * self.segments)  # a complex collocation on each segment
         both = np.empty((len(rates), 2, self.size, self.size), dtype=np.complex128)
         both[:, 0], both[:, 1] = rates[:, None, None] * self.mass - self.instant, self.mass
         for response, births, lives, rows, drivers, is_slope, is_felt in self.parts:

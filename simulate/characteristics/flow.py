@@ -64,6 +64,7 @@ def flow(
     floors = bench.floors[int(piece[TAGS, POPULATION])]
     growth_error = _grow(bench, clock, shape, duration, floors) if shape.states else 0.0
     call(shape.rates, bench.context, bench.grid, bench.rates, GRID_SIZE, GRID_SIZE)
+    clock.evaluations += GRID_SIZE
     for point in range(1, POINTS):
         put(
             get(body, shape.log_survival, 0) - duration * integral_to(point, bench.rates[0]),
@@ -116,6 +117,7 @@ def _move_numbers(
     numbers = bench.grid[clock.body_row + shape.first_number :]
     matrix = bench.matrix
     for _ in range(shape.passes):
+        clock.evaluations += GRID_SIZE * shape.classes // 4  # a class's solve takes a quarter as long
         change = size = spread(0.0)
         for member in range(shape.classes):
             _set_inflow(

@@ -9,6 +9,7 @@ from ...model.definition import Array
 from ...model.errors import NumericalError
 from ...model.faults import find_fault
 from ...model.model import Bound
+from ...numerics.work import CALL, spend
 from ..recorder import Recorder, new_recorder
 from ..state import NODE_COUNT, Members, State
 from ..stepper import Settings, Unserved
@@ -70,10 +71,12 @@ class Characteristics:
 
     def advance(self, until: float, recorder: Recorder) -> None:
         self._clock["status"] = RUNNING
+        self._clock["evaluations"] = 0
         march(self._work, recorder, self._flags, float(until), _EFFORT)
         while self._clock["status"] == FULL:
             self._make_room()
             march(self._work, recorder, self._flags, float(until), _EFFORT)
+        spend(CALL + self._clock["evaluations"])
         if self._clock["status"] != RUNNING:
             self._explain()
 

@@ -33,6 +33,7 @@ CLOCK = np.dtype(
         # Found by the last sweep: when a point mass first crossed, and the span whose inputs are in the grid.
         *((name, np.float64) for name in ("first_jump", "whole_span")),
         *((name, np.int64) for name in ("count", "moved_count", "status", "forced", "steps", "sweeps")),
+        ("evaluations", np.int64),
         *((name, np.int64) for name in ("variables", "body_row", "first_flag", "uses_slopes")),
         *(
             (name, np.int64)

@@ -9,6 +9,7 @@ from ...model.definition import Array
 from ...model.errors import NumericalError
 from ...model.faults import find_fault, tame
 from ...model.model import Bound
+from ...numerics.work import CALL, spend
 from ..life_stationary import with_felt
 from ..recorder import Recorder, new_recorder
 from ..state import Members, State
@@ -95,6 +96,7 @@ class Ebt:
                 self._fail(status)
             if work > MAX_WORK:
                 until = self.t
+        spend(CALL + (work + self._train.clock[WORK]) / 3)  # it counts growth, sums and guards apart
 
     def state(self) -> State:
         if not self._started:
