@@ -63,7 +63,8 @@ def _enclose(node: Node, args: Sequence[Interval], data: Array) -> Interval:
             )
         case "eq":
             possible = (a[0] <= b[1]) & (b[0] <= a[1])
-            return 1.0 * (possible & (a[0] == a[1]) & (b[0] == b[1])), 1.0 * possible
+            certain = possible & (a[0] == a[1]) & (b[0] == b[1])
+            return certain.astype(np.float64), possible.astype(np.float64)
         case "select":
             never, always = (a[0] == 0) & (a[1] == 0), (a[0] > 0) | (a[1] < 0)
             then = np.where(never, b, args[1])
