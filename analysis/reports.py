@@ -94,7 +94,11 @@ class _Run(DatasetResult):
             rows.append([name, variable.values[-1], *extremes, units_of(variable.attrs), error])
         end = f"At t = {t.values[-1]:g} {units_of(t.attrs)}".strip()
         step = f", step {attrs['step']:.3g}" if attrs["method"] == "ebt" else ""
-        note = f"Note: {attrs['reason']}\n" if re.search("went extinct|ran out", attrs["reason"]) else ""
+        note = (
+            f"Note: {attrs['reason']}\n"
+            if re.search("went extinct|ran out|went on with", attrs["reason"])
+            else ""
+        )
         return [
             attrs["title"],
             Table(

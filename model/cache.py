@@ -19,7 +19,7 @@ def fetch(key: str) -> bytes | None:
     """What was stored under the key, if it is there and whole."""
     try:
         stored = _path(key).read_bytes()
-    except OSError:
+    except OSError:  # it is then compiled again, to the same code
         return None
     checksum, content = stored[:32], stored[32:]
     return content if checksum == _checksum(key, content) else None
@@ -27,7 +27,7 @@ def fetch(key: str) -> bytes | None:
 
 def store(key: str, content: bytes) -> None:
     path = _path(key)
-    with suppress(OSError):
+    with suppress(OSError):  # which only costs the next process time
         # A folder that the user chose may be meant for sharing, so there the umask alone sets who can read.
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o777 if os.environ.get(_VARIABLE) else 0o700)
         draft = path.with_name(f".{secrets.token_hex(6)}.part")

@@ -12,12 +12,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..numerics.arrays import Array as Array
+from ..numerics.arrays import Indices as Indices
 from .graph import Node, symbol
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
 
 TIME, AGE = symbol("time"), symbol("age")
 INDIVIDUAL = frozenset({"age", "state", "class", "felt", "once", "mode"})

@@ -22,8 +22,8 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
+from ..numerics.arrays import Array
 from . import cache as disk
-from .definition import Array
 from .exclusive import EXCLUSIVE
 from .progress import announce
 from .sources import fingerprint

@@ -8,6 +8,7 @@ from pathlib import Path
 
 _SETUP = Path(__file__).with_name("jit.py")
 _TYPES = Path(__file__).with_name("definition.py")  # compiled modules only annotate with its types
+_TABLES = _SETUP.parents[1] / "numerics" / "polynomials.py"  # from which plain modules make constants
 _COMPILED = re.compile(r"^@(inner|entry)", re.MULTILINE)
 _IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -31,7 +32,7 @@ def sources(file: Path) -> dict[Path, str]:
         text = texts[path] = path.read_text("utf-8")
         compiled = _COMPILED.search(text)
         for home, name in _imports(path, text):
-            if name.isupper() or (compiled and home != _TYPES):
+            if name.isupper() or (home != _TYPES if compiled else home == _TABLES):
                 pending.append(home)
     return texts
 

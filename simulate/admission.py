@@ -9,20 +9,10 @@ from ..model.graph import substitute, symbols
 from ..model.kernel import Kernel
 from ..model.system import Rows, System
 from ..model.thresholds import is_tied, read_all
-from .state import NODE_COUNT, NODES, Members
-
-_legendre = np.polynomial.legendre
-# From a car's values at its nodes to its Legendre coefficients.
-TO_LEGENDRE: Array = np.asarray(np.linalg.inv(_legendre.legvander(2 * NODES - 1, NODE_COUNT - 1)), np.float64)
-
-
-def interpolation(u: Array) -> Array:
-    """The matrix [u, node] that reads a car's polynomial at the places u."""
-    return np.asarray(_legendre.legvander(2 * u - 1, NODE_COUNT - 1) @ TO_LEGENDRE)
-
+from .state import GAUSS, NODE_COUNT, Members
 
 # Just inside the ends, so that a car that was cut at a threshold lies on one side of it.
-_ENDS = interpolation(np.array([1e-9, 1 - 1e-9])).T
+_ENDS = GAUSS.at(np.array([1e-9, 1 - 1e-9])).T
 
 
 def individuals(rows: Rows, age: Array | float, states: Array, numbers: Array) -> Array:

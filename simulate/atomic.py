@@ -51,5 +51,5 @@ def _draft(path: PathLike) -> Iterator[tuple[Path, Path]]:
             "unchanged. Free some space, or save elsewhere."
         ) from None
     finally:
-        with suppress(OSError):
+        with suppress(OSError):  # after a good save the draft has its final name
             draft.unlink()

@@ -10,8 +10,8 @@ from ..model.errors import InputError
 from ..model.graph import ONE, walk
 from ..model.model import Bound
 from ..model.thresholds import Switchboard, read_all
-from .admission import TO_LEGENDRE, individuals, interpolation
-from .state import NODE_COUNT, NODE_WEIGHTS, NODES, Members
+from .admission import individuals
+from .state import GAUSS, NODE_COUNT, NODE_WEIGHTS, NODES, Members
 
 MAX_PANELS = 100_000
 MAX_POINTS = 1_000_000
@@ -169,7 +169,7 @@ def refine(function: Function, edges: Array, tolerance: float) -> Array | None:
         width = np.diff(pending)
         values = function(pending[:, :1] + width * NODES)
         density = values[:, 0]
-        tails = np.abs(values @ TO_LEGENDRE[-2:].T).sum(axis=-1)
+        tails = np.abs(values @ GAUSS.to_series[-2:].T).sum(axis=-1)
         # The terms left out are smaller again than the last two kept.
         error = np.maximum(tails[:, 0] / 30, _misfit(pending, density, scan, scanned)).sum(axis=0)
         rough = (tails[:, 1:] / 30 > tolerance * np.abs(values[:, 1:]).max(axis=-1)).any(axis=(0, 1))
@@ -199,7 +199,7 @@ def _misfit(spans: Array, density: Array, scan: Array, scanned: Array) -> Array:
     inside = (span >= 0) & (scan < spans[span, 1])
     span = span[inside]
     u = (scan[inside] - spans[span, 0]) / (spans[span, 1] - spans[span, 0])
-    errors = np.abs((density[:, span] * interpolation(u)).sum(axis=-1) - scanned[:, inside])
+    errors = np.abs((density[:, span] * GAUSS.at(u)).sum(axis=-1) - scanned[:, inside])
     counts = np.maximum(1, np.bincount(span, minlength=len(spans)))
     return np.array([np.bincount(span, line, len(spans)) / counts for line in errors])
 

@@ -233,11 +233,11 @@ class _Run:
             dataset.attrs["reason"] = f"{', '.join(gone)}; the run reached t = {self.until:g}."
             if all(times[name] is not None or not total.any() for name, total in totals.items()):
                 dataset.attrs["status"] = "extinct"
-        samples = self.simulation.recorded(self.recorder)
-        if note := depletion_note(
-            self.simulation.limited, self.simulation.bound.model, samples.t, samples.inputs
-        ):
-            dataset.attrs["reason"] += f" {note}"
+        simulation, samples = self.simulation, self.simulation.recorded(self.recorder)
+        ran_out = depletion_note(simulation.limited, simulation.bound.model, samples.t, samples.inputs)
+        dataset.attrs["reason"] = " ".join(
+            filter(None, [dataset.attrs["reason"], *simulation.notes, ran_out])
+        )
         return dataset
 
     def _dataset(self, status: str, reason: str) -> xr.Dataset:

@@ -16,14 +16,16 @@ from .admission import admit, individuals, joined
 from .recombine import recombine
 from .refinement import refined
 from .state import Members, State
+from .stepper import Stepper
 
 _ROUNDING = 1e-9
 
 
-def apply_event(bound: Bound, state: State, number: int) -> State:
-    """The state just after an event. Its sums are still those from before."""
+def apply_event(bound: Bound, stepper: Stepper, number: int) -> State:
+    """The state just after an event at the stepper's time. Its sums are still those from before."""
     event, system = bound.definition.events[number], bound.system
-    moment = _Moment(bound, state, number)
+    state = stepper.state()
+    moment = _Moment(bound, state, number, stepper)
     inputs = state.inputs.copy()
     for variable, formula in event.environment.items():
         name = bound.definition.environment[variable].name
@@ -58,8 +60,8 @@ def _with_bends_read(formulas: Sequence[Node], board: Switchboard) -> list[Node]
 class _Moment:
     """The moment before an event, which all its formulas read."""
 
-    def __init__(self, bound: Bound, state: State, number: int) -> None:
-        self.bound, self.state, self.number = bound, state, number
+    def __init__(self, bound: Bound, state: State, number: int, stepper: Stepper) -> None:
+        self.bound, self.state, self.number, self.stepper = bound, state, number, stepper
         self.context = bound.context(state.t, state.inputs)
         members = list(state.members)
         for effect in bound.definition.events[number].effects:
@@ -133,12 +135,7 @@ class _Moment:
 
     def _each(self, index: int, formulas: Sequence[Node], table: Array) -> Array:
         rows = self.bound.system.rows[index]
-        felt = np.zeros((len(rows.felt), *table.shape[1:]))
-        if felt.size:
-            from .ebt import felt_sums  # the one method that serves `feels`
-
-            felt = felt_sums(self.bound, self.state, index, table)
-        table = np.concatenate([table, felt])
+        table = np.concatenate([table, self.stepper.felt(index, table)]) if rows.felt else table
 
         def evaluate(formulas: Sequence[Node]) -> Array:
             return self.bound.system.kernel(formulas, rows.symbols)(self.context, table)

@@ -182,7 +182,7 @@ def _consistent(bound: Bound, inputs: Array, groups: list[Members], rates: dict[
                 return solution
         except EndlessLife:
             failure = "in the environment of t = 0, a constant birth rate builds an infinite population"
-        except (InputError, NumericalError):
+        except (InputError, NumericalError):  # the next guess may do
             if guess == 1e-6:
                 raise
     raise InputError(f"{where}: {failure}. Change the rate, or start from 'cohorts' or a 'density'.")

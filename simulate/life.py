@@ -6,7 +6,6 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ..model.calculus import jacobian
 from ..model.crossing import FIRED
@@ -18,7 +17,8 @@ from ..model.graph import ZERO, Node, is_infinite, select, symbol, total
 from ..model.system import Rows, System
 from ..numerics.work import CALL, spend
 from . import life_segments as compiled
-from .life_collocation import COUNT, END, START, TO_LEGENDRE, WEIGHTS, WIDTH
+from .life_collocation import COUNT, END, START, WEIGHTS, WIDTH
+from .state import GAUSS
 
 # A life ends this share of its age before a pole of the hazard, where rounding would take over.
 _POLE_MARGIN = 1e-8
@@ -58,7 +58,7 @@ class Life(NamedTuple):
         segment = np.minimum(np.searchsorted(self.ends[0], ages, side="right"), len(self.fired) - 1)
         start = self.starts[:, segment]
         place = np.clip((ages - start[0]) / np.maximum(self.lengths[segment], 1e-300), 0, 1)
-        basis = legendre.legvander(2 * place - 1, COUNT - 1) @ TO_LEGENDRE
+        basis = GAUSS.at(place)
         table: Array = start + np.einsum("ran,an->ra", self.nodes[:, segment] - start[:, :, None], basis)
         return table
 

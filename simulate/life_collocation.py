@@ -1,20 +1,14 @@
 """Gauss collocation on one segment of age, at the nodes of a car. It has order 16 and is A-stable."""
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ..model.definition import Array
 from ..model.jit import inner
+from ..numerics.elimination import eliminate
+from .state import GAUSS, NODE_COUNT
 
-COUNT = 8  # as state.NODE_COUNT; a compiled module keeps its own constants
-_points, _weights = legendre.leggauss(COUNT)
-NODES: Array = (_points + 1) / 2
-WEIGHTS: Array = _weights / 2
-# From values at the nodes: Legendre coefficients, and integrals from 0 to each node.
-TO_LEGENDRE: Array = np.ascontiguousarray(np.linalg.inv(legendre.legvander(_points, COUNT - 1)))
-INTEGRATE: Array = np.ascontiguousarray(
-    legendre.legvander(_points, COUNT) @ legendre.legint(TO_LEGENDRE, lbnd=-1, scl=0.5)
-)
+COUNT, NODES, WEIGHTS = NODE_COUNT, GAUSS.nodes, GAUSS.weights
+TO_LEGENDRE, INTEGRATE = GAUSS.to_series, GAUSS.integrate
 # The change over the segment, from those up to each node. It needs no rate, so stiffness cannot spoil it.
 TO_END: Array = np.linalg.solve(INTEGRATE.T, WEIGHTS).astype(np.float64)
 
@@ -23,37 +17,6 @@ END, START, WIDTH = COUNT, COUNT + 1, COUNT + 2
 PLACES: Array = np.concatenate([NODES, [1.0, 0.0]])
 BY_AGE = np.argsort(PLACES)
 _BARYCENTRIC = 1 / np.prod(PLACES[:, None] - PLACES + np.eye(WIDTH), axis=1)
-
-
-@inner
-def eliminate(matrix: Array, size: int, width: int) -> None:
-    """Solve in place for the columns from `size` to `width`. It skips zeros, as most systems are sparse."""
-    for k in range(size):
-        pivot = k
-        if (
-            abs(matrix[k, k]) < 0.25
-        ):  # the diagonal is near 1, and entries in other units say nothing against it
-            for i in range(k + 1, size):
-                if abs(matrix[i, k]) > abs(matrix[pivot, k]):
-                    pivot = i
-        inverse = 1 / matrix[pivot, k]
-        for j in range(k, width):
-            value = matrix[pivot, j]
-            matrix[pivot, j] = matrix[k, j]
-            matrix[k, j] = value * inverse
-        for i in range(k + 1, size):
-            _subtract_row(matrix, i, k, k + 1, width)
-    for k in range(size - 1, 0, -1):
-        for i in range(k):
-            _subtract_row(matrix, i, k, size, width)
-
-
-@inner
-def _subtract_row(matrix: Array, row: int, pivot: int, first: int, width: int) -> None:
-    factor = matrix[row, pivot]
-    if factor != 0:
-        for j in range(np.uint64(first), np.uint64(width)):
-            matrix[row, j] -= factor * matrix[pivot, j]
 
 
 @inner

@@ -65,7 +65,7 @@ def _newborns(bound: Bound, index: int, context: Array, start: State) -> Iterato
     system, population, rows = bound.system, bound.definition.populations[index], bound.system.rows[index]
     pulsed = pulsed_births(bound.definition, index)
     kinds: list[tuple[int, Array]] = []
-    with suppress(InputError, NumericalError):
+    with suppress(InputError, NumericalError):  # as in `Newborn.live`; these lives only set defaults
         classes = [birth.newborn_class for birth in population.births]
         kinds += zip(classes, typical_birth_states(system, index, context), strict=True)
     kinds += [(b.newborn_class, system.kernel(b.state)(context)) for b in pulsed if not b.inherits]

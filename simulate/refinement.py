@@ -6,8 +6,7 @@ import numpy as np
 
 from ..model.definition import Array, Indices
 from ..model.system import Rows
-from .admission import TO_LEGENDRE, interpolation
-from .state import NODE_WEIGHTS, NODES, Members
+from .state import GAUSS, NODE_WEIGHTS, NODES, Members
 
 _TOLERANCE = 1e-9  # of a car's last coefficients, relative to the sum over all cars
 _MOST_HALVINGS = 6
@@ -17,7 +16,7 @@ def refined(members: Members, rows: Rows, terms_of: Callable[[Array], Array]) ->
     """`terms_of` gives the terms [sum, car, node] of some sums over a table of cars."""
     for _ in range(_MOST_HALVINGS if members.cars.size else 0):
         terms = np.nan_to_num(terms_of(members.cars), posinf=0, neginf=0)
-        tails = np.abs(terms @ TO_LEGENDRE[-2:].T).sum(axis=2)
+        tails = np.abs(terms @ GAUSS.to_series[-2:].T).sum(axis=2)
         sizes = (np.abs(terms) @ NODE_WEIGHTS).sum(axis=1, keepdims=True)
         if not (rough := (tails > _TOLERANCE * sizes).any(axis=0)).any():
             break
@@ -31,7 +30,7 @@ def divided(members: Members, rows: Rows, parts: Indices) -> Members:
     place = np.arange(len(car)) - np.repeat(np.cumsum(parts) - parts, parts)
     # Rows that are constant in a car stay exactly so: its members may sit on a threshold.
     first = members.cars[:, car, :1]
-    bases = interpolation((place[:, None] + NODES) / parts[car, None])
+    bases = GAUSS.at((place[:, None] + NODES) / parts[car, None])
     cars = first + np.einsum("rck,cnk->rcn", members.cars[:, car] - first, bases)
     cars[rows.numbers] /= parts[car, None]
     shares = (place[:, None] + [0, 1]) / parts[car, None]

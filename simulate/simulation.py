@@ -76,6 +76,7 @@ class Simulation:
         self.settings = Settings(
             float(rtol), default_step(model, self.method) if step is None else float(step)
         )
+        self.notes: list[str] = []  # for the result, where the method has changed on the way
         self.limited = limited(self.bound, self.settings.rtol)
         self._schedule, self._stops = Schedule(self.bound), stops_of(self.bound, self.settings.step)
         self._no_record = new_recorder(self.bound.definition, np.zeros(0))
@@ -110,7 +111,7 @@ class Simulation:
 
     def record_present(self, recorder: Recorder) -> None:
         """Fill a recorder of the one time `t`, unless a failure there stands in the way."""
-        with suppress(InputError, NumericalError):
+        with suppress(InputError, NumericalError):  # the run reports that failure
             self._stepper.advance(self.t, recorder)
 
     def values(self) -> dict[str, float]:
@@ -160,11 +161,9 @@ class Simulation:
     def _happen(self) -> None:
         time, events = self._next_event
         for number in events:
-            state = self.state()
-            if (tied := with_ties_as_written(self.bound, state)) is not None:
+            if (tied := with_ties_as_written(self.bound, self.state())) is not None:
                 self._restart(tied)  # which finds the sums again
-                state = self.state()
-            state = apply_event(self.bound, state, number)
+            state = apply_event(self.bound, self._stepper, number)
             self._restart(without_the_oldest(self.bound, state) if number == events[-1] else state)
         self._next_event = self._schedule.after(time)
 
@@ -179,6 +178,7 @@ class Simulation:
             if not self._may_switch:
                 raise
             announce(f"Going on with the EBT. {error}")
+            self.notes.append(f"It went on with the EBT from t = {self.t:.6g}. {error}")
             step = min(self.settings.step, default_step(self.bound.model, "ebt"))
             self.method, self.settings = "ebt", self.settings._replace(step=step)
             self._restart(self._stepper.state())
@@ -191,7 +191,7 @@ class Simulation:
         """Whether a failure came of an overflow, or of values that become infinite in finite time."""
         try:
             now = np.abs(self._stepper.state().inputs)
-        except (InputError, NumericalError):
+        except (InputError, NumericalError):  # the caller raises the first failure
             return None
         earlier = np.abs(np.vstack([self._first_inputs, recorder.inputs[: max(0, recorder.cursor[0] - 1)]]))
         surged = (now > _SURGE * earlier.max(axis=0)) & earlier.any(axis=0) & stalled

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..model.definition import Array, Indices
 from ..model.system import Rows
+from ..numerics.polynomials import gauss
 
 # A car is a continuum of individuals, 0 <= u <= 1, known at these Gauss points.
 NODE_COUNT = 8
-_points, _weights = np.polynomial.legendre.leggauss(NODE_COUNT)
-NODES: Array = (_points + 1) / 2
-NODE_WEIGHTS: Array = _weights / 2
+GAUSS = gauss(NODE_COUNT)
+NODES, NODE_WEIGHTS = GAUSS.nodes, GAUSS.weights
 
 
 class Members(NamedTuple):

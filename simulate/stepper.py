@@ -2,6 +2,7 @@
 
 from typing import ClassVar, NamedTuple, Protocol
 
+from ..model.definition import Array
 from ..model.errors import NumericalError
 from ..model.model import Bound
 from .recorder import Recorder
@@ -42,3 +43,6 @@ class Stepper(Protocol):
 
     def state(self) -> State:
         """A copy of the present state, with the sums that belong to it."""
+
+    def felt(self, p: int, individuals: Array) -> Array:
+        """The sums, [felt, ...], that individuals of population p, [stored row, ...], would feel now."""

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from ...model.definition import Array, Indices
 from ...model.jit import entry, inner
-from ...simulate.life_collocation import COUNT, INTEGRATE, NODES, TO_END, WEIGHTS, eliminate
+from ...numerics.elimination import eliminate
+from ...simulate.life_collocation import COUNT, INTEGRATE, NODES, TO_END, WEIGHTS
 
 Complex = NDArray[np.complex128]
 

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...model.model import Bound
-from ...simulate.admission import interpolation
 from ...simulate.scales import RTOL
 from ...simulate.simulation import Simulation
-from ...simulate.state import NODES, State
+from ...simulate.state import GAUSS, NODES, State
 from ..nudge import nudged
 from .chart import Chart
 from .monodromy import Monodromy, Shooter
@@ -56,7 +55,7 @@ def _finely_cut(bound: Bound, state: State, width: float) -> State:
         parts = np.ceil(np.diff(own.spans)[:, 0] / (2 * width)).clip(1, 16).astype(np.int64)
         car = np.repeat(np.arange(len(parts)), parts)
         rank = np.arange(len(car)) - np.repeat(np.cumsum(parts) - parts, parts)
-        cars = values_at(own.cars[:, car], interpolation((rank[:, None] + NODES) / parts[car, None]))
+        cars = values_at(own.cars[:, car], GAUSS.at((rank[:, None] + NODES) / parts[car, None]))
         cars[rows.numbers] /= parts[car, None]
         spans = own.spans[car, :1] + np.diff(own.spans[car]) * (rank[:, None] + [0, 1]) / parts[car, None]
         members.append(own._replace(cars=cars, lineage=own.lineage[car], spans=spans))

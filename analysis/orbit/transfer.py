@@ -12,8 +12,7 @@ from scipy.spatial import KDTree
 
 from ...model.definition import Array, Indices
 from ...model.system import Rows
-from ...simulate.admission import interpolation
-from ...simulate.state import NODE_WEIGHTS, NODES, Members
+from ...simulate.state import GAUSS, NODE_WEIGHTS, NODES, Members
 
 
 class Pieces(NamedTuple):
@@ -36,8 +35,8 @@ def car_difference(base: Members, source: Members, rows: Rows, lasting: list[int
     pieces = _overlay(base, source, lasting)
     times = pieces.spans[:, :1] + np.diff(pieces.spans) * NODES
     in_source, in_base = _place(source.spans[pieces.source], times), _place(base.spans[pieces.base], times)
-    at_base = interpolation(in_base.clip(0, 1))
-    theirs = values_at(source.cars[:, pieces.source], interpolation(in_source))
+    at_base = GAUSS.at(in_base.clip(0, 1))
+    theirs = values_at(source.cars[:, pieces.source], GAUSS.at(in_source))
     ours = values_at(base.cars[:, pieces.base], at_base)
     lengths = np.diff(pieces.spans)
     values = np.zeros_like(theirs)

@@ -6,10 +6,10 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.jit import call, inner
+from ...numerics.elimination import factor, solve
 from ..recorder import Recorder, deposit
 from ..state import NODE_COUNT
 from .lanes import Lanes, exp, get, highest, larger, lowest, put, total
-from .linear import factor, solve
 from .polynomials import EVEN, WEIGHTS, U, interpolate, set_lagrange
 from .work import BODY, FAULTY, POPULATION, TAGS, Cutter, Record, Work
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.jit import call, inner
+from ...numerics.elimination import factor, solve
 from ..state import NODE_COUNT
 from .flow import TINY
 from .lanes import get, total
-from .linear import factor, solve
 from .polynomials import FROM_MOMENTS, INTEGRATE, POINTS, STAGES, TO_LEGENDRE
 from .work import INPUT_ROWS, Solver, Work
 

@@ -1,32 +1,23 @@
 """Polynomials in time, through the Radau points of a step, and along a car, through its Gauss nodes."""
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ...model.definition import Array
 from ...model.jit import inner
-from ..state import NODE_COUNT, NODE_WEIGHTS, NODES
+from ...numerics.polynomials import radau, through
+from ..state import GAUSS, NODE_COUNT, NODE_WEIGHTS, NODES
 from .lanes import Lanes, get, put, spread, total
 
 STAGES = 6
 POINTS = STAGES + 1  # the start of the interval, and then the stages
 
-
-def _radau_tables() -> tuple[Array, Array]:
-    roots = legendre.legroots([0] * (STAGES - 1) + [-1, 1])
-    x = np.concatenate([[-1], roots[:-1], [1]])
-    lagrange = np.linalg.inv(legendre.legvander(x[1:], STAGES - 1))
-    integrate = np.zeros((POINTS, POINTS))
-    integrate[1:, 1:] = legendre.legval(x[1:], legendre.legint(lagrange, lbnd=-1)).T / 2
-    return x, integrate
-
-
-# x = 2 tau - 1 at the points, and the Radau IIA matrix, whose last row holds the quadrature weights.
-CENTRED, INTEGRATE = _radau_tables()
-TIMES = (CENTRED + 1) / 2
+TIMES = np.append(0, radau(STAGES).nodes)
+CENTRED = 2 * TIMES - 1  # x
+# The Radau IIA matrix, whose last row holds the quadrature weights.
+INTEGRATE = np.pad(radau(STAGES).integrate, (1, 0))
 # From values at the points to coefficients of powers of x, and of Legendre polynomials.
 TO_POWERS = np.linalg.inv(np.vander(CENTRED, increasing=True))
-TO_LEGENDRE = np.linalg.inv(legendre.legvander(CENTRED, STAGES))
+TO_LEGENDRE = through(CENTRED).to_series
 # From the moments of x^k, k < STAGES, to the values of the polynomial of lowest degree that has them.
 _GRAM = np.array([[(1 - (i + j) % 2) / (i + j + 1) for j in range(STAGES)] for i in range(STAGES)])
 FROM_MOMENTS = np.vander(CENTRED, STAGES, increasing=True) @ np.linalg.inv(_GRAM)
@@ -34,8 +25,8 @@ FROM_MOMENTS = np.vander(CENTRED, STAGES, increasing=True) @ np.linalg.inv(_GRAM
 U, WEIGHTS = NODES.copy(), NODE_WEIGHTS.copy()
 EVEN = np.linspace(0, 1, NODE_COUNT)
 # LEGENDRE[k] is the k-th polynomial at the nodes, and PROJECT[k] gives its coefficient.
-LEGENDRE = np.ascontiguousarray(legendre.legvander(2 * U - 1, NODE_COUNT - 1).T, dtype=np.float64)
-PROJECT = LEGENDRE * WEIGHTS * (2 * np.arange(NODE_COUNT)[:, None] + 1)
+PROJECT = GAUSS.to_series
+LEGENDRE = PROJECT / WEIGHTS / (2 * np.arange(NODE_COUNT)[:, None] + 1)
 NODES_TO_POWERS = np.ascontiguousarray(np.linalg.inv(np.vander(2 * U - 1, increasing=True)))
 _BARYCENTRIC = 1 / (U[:, None] - U + np.eye(NODE_COUNT)).prod(axis=1)
 

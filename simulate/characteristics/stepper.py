@@ -97,6 +97,9 @@ class Characteristics:
         memory = {"characteristics_step": np.array([self._clock["wanted_step"]])}
         return State(self.t, self._work.inputs.copy(), tuple(members), memory)
 
+    def felt(self, p: int, individuals: Array) -> Array:
+        return np.zeros((0, *individuals.shape[1:]))  # `obstacle` refuses a model that has any
+
     def _make_room(self) -> None:
         work = self._work
         if len(work.cars) >= MAX_CARS:

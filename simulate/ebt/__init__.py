@@ -1,5 +1,5 @@
 """The Escalator Boxcar Train (de Roos 1988), with cohorts that know their own extent."""
 
-from .stepper import Ebt, felt_sums
+from .stepper import Ebt
 
-__all__ = ["Ebt", "felt_sums"]
+__all__ = ["Ebt"]

@@ -166,7 +166,6 @@ class Ebt:
         return table
 
     def felt(self, p: int, individuals: Array) -> Array:
-        """The sums that individuals of a population, [stored row, ...], would feel now: [felt, ...]."""
         self.state()
         layout, train = self._plan.layout, self._train
         visitors = self._import(p, individuals.reshape(len(individuals), -1))
@@ -278,9 +277,3 @@ class Ebt:
             table = table[:, np.isfinite(table[: layout.extent]).all(axis=0)]
             find_fault(system, context, p, self._export(p, table))
         find_fault(system, context)
-
-
-def felt_sums(bound: Bound, state: State, p: int, individuals: Array) -> Array:
-    """What individuals of population p, [stored row, ...], feel in a state that this method has left."""
-    step = float(state.memory["ebt_clock"][-1])
-    return Ebt(bound, state, Settings(1e-6, step)).felt(p, individuals)

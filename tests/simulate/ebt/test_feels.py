@@ -3,7 +3,6 @@ import pytest
 from ebt_models import fish, fitted_order, start, values
 
 from structpop import Model
-from structpop.simulate.ebt import felt_sums
 
 
 # Those who cross a threshold feel the two in different ways, which agree to second order.
@@ -56,7 +55,7 @@ def test_sums_over_the_larger_match_a_count_of_all_pairs():
     state = simulation.state()
     pines = state.members[0].points
     expected = np.heaviside(sizes[1] - pines[1, :, None], 0.5) @ (numbers[1] * sizes[1])
-    assert felt_sums(simulation.bound, state, 0, pines)[0] == pytest.approx(expected, abs=1e-10)
+    assert simulation._stepper.felt(0, pines)[0] == pytest.approx(expected, abs=1e-10)
 
 
 def test_a_sharp_window_is_of_second_order():
