@@ -20,7 +20,7 @@ from .ageless import have_ageless_stages, is_counted_by_class
 
 # The oldest, who together have less than this share in every sum, get no coordinates. Their effect on a
 # multiplier is measured by leaving out the `_FRINGE` too.
-_TAIL, _FRINGE = 1e-10, 1e-8
+TAIL, _FRINGE = 1e-10, 1e-8
 _LOST = 1e-14  # a cohort with a smaller share may be dropped by the EBT at any step
 # A unit of a coordinate changes no cohort more than a hundredfold, so that a difference leaves it positive.
 _LEAST_WEIGHT = 1e-2
@@ -72,13 +72,13 @@ class Cohorts:
         self._table = table = self._base.as_points(rows)[:, : self._base.points.shape[1]]
         self._varied = [*rows.states, *rows.numbers]
         # The coordinates of a plus group stand with its youngest cohort.
-        self._group = _plus_group(bound, state, index)
+        self._group = plus_group(bound, state, index)
         self._head = np.arange(table.shape[1])
         if self._group.any():
             self._head[self._group] = np.argmin(np.where(self._group, table[0], np.inf))
         self._values = self._gathered(table, self._head)
         shares, tail = _shares(bound, state, index, table, self._head)
-        self._listed = (shares > _LOST) & (tail > _TAIL)
+        self._listed = (shares > _LOST) & (tail > TAIL)
 
         self._sizes = np.abs(self._values)
         # What is 0 stays so, be it a class or a spent reserve. Only a state with both signs may pass through 0.
@@ -100,7 +100,7 @@ class Cohorts:
         self.weights = by_coordinate(weights)
         self.shares = by_coordinate(self._values[len(rows.states) :].sum(axis=0) / self._total)
         self.fringe = (
-            by_coordinate(tail if (tail[shares > 0] <= _TAIL).any() else np.ones_like(tail)) < _FRINGE
+            by_coordinate(tail if (tail[shares > 0] <= TAIL).any() else np.ones_like(tail)) < _FRINGE
         )
 
     def read(self, members: Members) -> Array:
@@ -163,7 +163,7 @@ def _term_kernels(system: System) -> list[Kernel]:
     return kernels
 
 
-def _plus_group(bound: Bound, state: State, index: int) -> NDArray[np.bool_]:
+def plus_group(bound: Bound, state: State, index: int) -> NDArray[np.bool_]:
     """The cohorts beyond the last threshold in age, if nothing tells them apart. They count as one."""
     members, rows = state.members[index], bound.system.rows[index]
     none = np.zeros(members.points.shape[1], dtype=bool)

@@ -17,6 +17,8 @@ _TASK = "Finding Floquet multipliers"
 _WANTED = 4  # multipliers, a conjugate pair counting once
 _RAGGED = 0.01  # the error that the merging of its cohorts leaves in the EBT's multipliers
 _POLISHES = 3
+_VAGUE = 0.01  # an error that is worth four periods for each coordinate to be rid of
+_LARGEST = 400  # coordinates, for which that is still done
 _FINE = 1e-9  # below this rtol every multiplier is polished, and not just the first
 
 
@@ -39,7 +41,11 @@ def multipliers(monodromy: Monodromy, smallest: float = 0.0) -> Multipliers:
     try:
         chart = monodromy.chart
         if not monodromy.shooter.autonomous and (chart.lists or has_pulsed_births(chart.bound)):
-            return _measured(monodromy, smallest)
+            found, size = _measured(monodromy, smallest, whole=False), len(monodromy.end)
+            if found.errors[0] > _VAGUE and size == sum(own.size for own in chart.lists.values()) <= _LARGEST:
+                anew = Monodromy(monodromy.shooter, chart.base, monodromy.period)
+                return _measured(anew, smallest, whole=True)
+            return found
         return _multipliers(monodromy, smallest)
     finally:
         report(_TASK, 1)
@@ -70,21 +76,25 @@ def _multipliers(monodromy: Monodromy, smallest: float) -> Multipliers:
     return Multipliers(values[:count], errors[:count], trivial)
 
 
-def _measured(monodromy: Monodromy, smallest: float) -> Multipliers:
-    """Each multiplier is found at two resolutions, and its error from their difference."""
+def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers:
+    """Each multiplier is found at two resolutions, and its error from their difference.
+
+    The `whole` Jacobian costs more than a Krylov space, but keeps the stepper's error in the many young out of
+    the columns of the few old. In a list of n cohorts, the n-th root of that error passes for a multiplier.
+    """
     shooter, chart = monodromy.shooter, monodromy.chart
     start = chart.read(nudged(chart.bound, chart.base, 1e-3))
     if listed := sum(own.size for own in chart.lists.values()):  # their states must be disturbed too
         start[-listed:] = 1e-3 * np.random.default_rng(0).normal(size=listed)
-    monodromy.extend(start)
+    monodromy.central = True
+    for vector in np.eye(len(start)) if whole else [start]:
+        monodromy.extend(vector)
     tolerance = _RAGGED / 10 if shooter.is_ragged else 30 * shooter.rtol
-    ritz, _ = _arnoldi(monodromy, shooter.nudge, smallest, strict=True)
-    sizes = np.abs(ritz.values[:_WANTED])
-    count = max(1, int((sizes >= max(smallest, 0.1 * sizes[0])).sum()))
-    monodromy.polish(_span(ritz.vectors[:count]))
     coarse, _ = _arnoldi(monodromy, tolerance, smallest, strict=True)
+    sizes = np.abs(coarse.values[:_WANTED])
+    count = max(1, int((sizes >= max(smallest, 0.1 * sizes[0])).sum()))
     vectors, images = coarse.vectors[:count], monodromy.images.copy()
-    monodromy.refine(_span(vectors))
+    monodromy.refine(np.eye(len(monodromy.basis)) if whole else _span(vectors))
     # To first order a value moves by y (dM) x. The terms are added by size, so that none cancel by chance.
     moves = np.abs(coarse.left[:count] @ monodromy.basis * (vectors @ (monodromy.images - images))).sum(
         axis=1

@@ -18,7 +18,7 @@ Condition = Callable[[Samples, float, float], float]
 
 _CONDITION_SAMPLES = 16
 _MOST_VECTORS = 40
-_MOST_FOR_COHORTS = 160  # a change passes down a list by one cohort a year, and needs a vector for each
+_MOST_FOR_COHORTS = 400  # a change passes down a list by one cohort a year, and needs a vector for each
 
 
 class Shot(NamedTuple):
@@ -99,6 +99,7 @@ class Monodromy:
         self.end = self.chart.read(self.shot.end)
         self.basis = self.images = np.zeros((0, len(self.end)))
         self.condition_slopes = np.zeros(0)
+        self.central = False  # whether new vectors get central differences, and no slope of the condition
         if shooter.autonomous:
             self.motion = self._motion(state)
             self.extend(self.motion)
@@ -125,6 +126,10 @@ class Monodromy:
         if not np.linalg.norm(vector) > 1e-9 * size or self.is_full:
             return False
         vector, nudge = vector / np.linalg.norm(vector), self.shooter.nudge
+        if self.central:
+            self.images = np.vstack([self.images, self._central(vector, self.shooter, 2 * nudge, 0 * vector)])
+            self.basis = np.vstack([self.basis, vector])
+            return True
         shot = self.shooter.shoot(self.chart.write(nudge * vector), self.period)
         self.basis = np.vstack([self.basis, vector])
         self.images = np.vstack([self.images, (self.chart.read(shot.end) - self.end) / nudge])
@@ -151,20 +156,21 @@ class Monodromy:
         weights = left[:, regular] @ (right[regular] @ miss / strengths[regular])
         # Newton's step would empty the year classes that hold just a trace.
         centre = (miss + weights @ self.images).clip(-0.7 * self.chart.weights, self.chart.weights)
-        self._polish(
-            combinations, shooter, 3 * self.shooter.nudge, centre, np.where(self.chart.fringe, 0.0, 1.0)
-        )
+        self._polish(combinations, shooter, self.shooter.nudge, centre, np.where(self.chart.fringe, 0.0, 1.0))
 
     def _polish(
         self, combinations: Array, shooter: Shooter, nudge: float, centre: Array, kept: Array | float
     ) -> None:
         for weights in combinations:
-            change = nudge * kept * (weights @ self.basis)
-            ahead, behind = (
-                self.chart.read(shooter.shoot(self.chart.write(place), self.period).end)
-                for place in (centre + change, centre - change)
-            )
-            self.images += np.outer(weights, (ahead - behind) / (2 * nudge) - weights @ self.images)
+            image = self._central(kept * (weights @ self.basis), shooter, nudge, centre)
+            self.images += np.outer(weights, image - weights @ self.images)
+
+    def _central(self, vector: Array, shooter: Shooter, nudge: float, centre: Array) -> Array:
+        ahead, behind = (
+            self.chart.read(shooter.shoot(self.chart.write(centre + size * vector), self.period).end)
+            for size in (nudge, -nudge)
+        )
+        return (ahead - behind) / (2 * nudge)
 
     def slopes(self, shooter: Shooter, period: float, change: float) -> tuple[Array, float]:
         """The derivatives of the end and of the condition, given a shooter or a period changed by `change`."""

@@ -15,10 +15,11 @@ from ...simulate.schedule import Schedule
 from ...simulate.simulation import Simulation
 from ...simulate.state import Members, State
 from ..forcing import event_times, just_before
-from .cohorts import is_cohort_list, same_age
+from .cohorts import TAIL, is_cohort_list, plus_group, same_age
 from .monodromy import Shooter
 
 TRACE = 1e-7  # of the number that the cycle itself has at that age
+_MOST_PERIODS = 160  # by which a list is lengthened, as no more cohorts can be resolved
 
 
 def with_every_year_class(shooter: Shooter, state: State, period: float) -> State:
@@ -27,6 +28,7 @@ def with_every_year_class(shooter: Shooter, state: State, period: float) -> Stat
     present = [
         i for i, own in enumerate(state.members) if own.points.size and is_cohort_list(bound, state, i)
     ]
+    state = _with_the_oldest(shooter, state, period, present)
     if all(_is_filled(bound, state, i, period) for i in present):
         return state
     filled, seen = state, list[State]()
@@ -38,6 +40,31 @@ def with_every_year_class(shooter: Shooter, state: State, period: float) -> Stat
             members[i] = _with_traces(bound, i, state, states[-1], seen)
         filled = replace(state, members=tuple(members))
     return filled
+
+
+def _with_the_oldest(shooter: Shooter, state: State, period: float, populations: list[int]) -> State:
+    """A cycle converges before its run is long enough to hold the very old, whom a multiplier feels more."""
+    bound = Bound(shooter.model)
+
+    def ends_early(index: int) -> bool:
+        if plus_group(bound, state, index).any():  # which holds them already
+            return False
+        points = state.members[index].points
+        numbers = _numbers(bound, index, points)
+        return bool(numbers[np.argmax(points[0])] > TAIL / 100 * numbers.sum())
+
+    for _ in range(_MOST_PERIODS):
+        if not (populations := list(filter(ends_early, populations))):
+            break
+        end, members = shooter.shoot(state, period).end, list(state.members)
+        for index in list(populations):
+            own, later = members[index].points, end.members[index].points
+            older = (later[0] > own[0].max()) & ~same_age(later[0], own[0], state.t).any(axis=1)
+            members[index] = members[index]._replace(points=np.hstack([own, later[:, older]]))
+            if not older.any():
+                populations.remove(index)
+        state = replace(state, members=tuple(members))
+    return state
 
 
 def year_class_count(bound: Bound, state: State, least: float) -> int:

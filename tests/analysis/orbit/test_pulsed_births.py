@@ -133,18 +133,19 @@ def test_adults_of_any_age_count_as_one_group():
     check(cycle, multipliers_of(step, [1.3, 0.5, 1.5])[:1], 1e-5)
 
 
-def test_a_list_of_cohorts_without_end_is_cut_within_the_stated_error():
-    population = {"growth": {"w": "1 - w"}, "mortality": 0.9, "integrals": {"mass": "w"}}
-    effect = {"births": [{"influx": "mass / (0.25 + mass)", "state": {"w": 0.1}}]}
+@pytest.mark.parametrize(("hazard", "half", "within"), [(0.9, 0.25, 1e-3), (0.6, 0.2, 0.1)])
+def test_a_list_of_cohorts_without_end_is_cut_within_the_stated_error(hazard, half, within):
+    population = {"growth": {"w": "1 - w"}, "mortality": hazard, "integrals": {"mass": "w"}}
+    effect = {"births": [{"influx": f"mass / ({half} + mass)", "state": {"w": 0.1}}]}
     cycle = structpop.analyse(yearly(population, effect, [{"number": 1, "w": 1}])).cycle
-    s, k = math.exp(-0.9), math.exp(-1)
+    s, k = math.exp(-hazard), math.exp(-1)
 
     def step(x):
         number, mass = s * x[0], s * (k * x[1] + (1 - k) * x[0])
-        young = mass / (0.25 + mass)
+        young = mass / (half + mass)
         return np.array([number + young, mass + 0.1 * young])
 
-    check(cycle, multipliers_of(step, [0.3, 0.2])[:1], 1e-3)
+    check(cycle, multipliers_of(step, [1, 1])[:1], within)
 
 
 def test_a_state_that_mothers_pass_on():
