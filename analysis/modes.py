@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..model.definition import Array
+from ..numerics.arrays import Array
 
 _MOST_MODES = 30
 

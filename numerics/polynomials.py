@@ -62,7 +62,9 @@ def through(points: ArrayLike, is_chebyshev: bool = False) -> Interpolation:
     )
     to_series = np.ascontiguousarray(np.linalg.inv(basis(points, len(points) - 1)), dtype=np.float64)
     areas, slopes = integral(to_series, lbnd=-1, scl=0.5), derivative(to_series, scl=2)
-    integrate, differentiate = (np.ascontiguousarray(basis(points, len(x) - 1) @ x) for x in (areas, slopes))
+    integrate, differentiate = (
+        np.asarray(basis(points, len(x) - 1) @ x, np.float64) for x in (areas, slopes)
+    )
     return Interpolation(
         (points + 1) / 2, areas.sum(axis=0), to_series, integrate, differentiate, is_chebyshev
     )

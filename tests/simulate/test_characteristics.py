@@ -39,11 +39,11 @@ def test_order_through_a_threshold_at_which_every_rate_jumps():
         "outputs": {"error": "abs(adults - exact)"},
     }
     steps, errors = [], []
-    for rtol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9):
+    for rtol in np.logspace(-4, -9, 11):
         run = simulation(population, rtol=rtol, step=5, **rest)
         errors.append(run.sample(np.linspace(0, 30, 61)).values["error"].max())
         steps.append(30 / run._stepper._clock["steps"])
-    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] >= 4
+    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(7, abs=0.75)
     assert errors[-1] < 1e-8
 
 
