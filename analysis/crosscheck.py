@@ -5,7 +5,6 @@ no part in the fit.
 """
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from ..model.definition import Array
 from ..model.errors import InputError, NumericalError
 from ..model.progress import report
+from ..numerics.work import nominal_time
 from ..simulate.scales import scales
 from ..simulate.simulation import OutOfTime, Simulation, choose_method, default_step
 from ..simulate.state import State
@@ -44,7 +44,7 @@ _PLANS = {
 _STRETCHES = 12  # after each, a response that has decayed is enlarged again
 _LINEAR = 20  # times its planned size, up to which a response is followed
 _FARTHEST = 3e-3  # the distance between the two runs, to which it may be enlarged
-_SECONDS = 30  # of CPU time
+_SECONDS = 30  # nominal
 _TASK = "Nudging the equilibrium"
 
 
@@ -166,7 +166,7 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
 
     alone = Simulation(bound.model, point.state(), method=plan.method, rtol=plan.rtol, step=step)
     alone.state()  # any compilation happens here, off the clock
-    alone.deadline = time.thread_time() + _SECONDS
+    alone.deadline = nominal_time() + _SECONDS
     other = alone.restarted(nudged(bound, _seeded(point, seeds, size), size))
     enlarges = rate.real < 0 and plan.decay > plan.growth
     parts: list[Array] = []

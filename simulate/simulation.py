@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib import import_module
-from time import thread_time
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..model.definition import Array
 from ..model.errors import InputError, NumericalError, suggest
 from ..model.model import Bound, Model
 from ..model.progress import announce
+from ..numerics.work import nominal_time
 from .depletion import limited
 from .events import apply_event
 from .forcing import stops_of
@@ -57,7 +57,7 @@ class Simulation:
     """Starts from the model's initial state or, in absolute time, from `start`.
 
     At the time of an event, states and samples are those after it. So is `start` taken to be, unless `fresh`.
-    After a failure it still holds the last good state. `deadline` is a value of the thread's CPU time.
+    After a failure it still holds the last good state. `deadline` is a value of `nominal_time`.
     """
 
     def __init__(
@@ -141,7 +141,7 @@ class Simulation:
     def march(self, until: float, recorder: Recorder) -> Iterator[None]:
         """Go on to `until`, and yield every fraction of a second on the way."""
         while True:
-            if thread_time() > self.deadline:
+            if nominal_time() > self.deadline:
                 raise OutOfTime(f"{self.bound.model.name}: the time for this simulation is spent.")
             event = _snapped(self._next_event[0], until, recorder.times)
             if event <= self.t:

@@ -1,13 +1,13 @@
 """Simulate in ever longer windows until the last one can be judged."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
 
 from ...model.errors import InputError
 from ...model.model import Model
+from ...numerics.work import nominal_time
 from ...simulate.scales import RTOL
 from ...simulate.simulation import BlowUp, OutOfTime, Simulation
 from ...simulate.state import State
@@ -16,7 +16,7 @@ from .judge import Judge
 from .series import Series
 from .watch import Watch
 
-BUDGET = 60.0  # seconds of CPU time
+BUDGET = 60.0  # nominal seconds
 _MOST_DURATIONS = 1024  # of a run with no given end, which is some tens of lifetimes
 
 
@@ -34,7 +34,7 @@ def settle(
 ) -> Attractor:
     """What a run from the model's initial state, or from `start`, settles on.
 
-    Without `until` it goes on until it has settled or has had its `budget` of CPU seconds. `precision` is then
+    Without `until` it goes on until it has settled or has had its `budget` of nominal seconds. `precision` is then
     the relative error to which the Lyapunov exponent of chaos is measured. `history` is the run up to `start`.
     """
     for name, value in (("until", until), ("budget", budget)):
@@ -79,17 +79,17 @@ def _ends_before(watch: Watch, until: float) -> Iterator[float]:
 def _until_settled(watch: Watch, judge: Judge, budget: float) -> Attractor:
     if watch.t < watch.forcing.begins < math.inf:
         watch.look(watch.forcing.begins)
-    origin, span, began = watch.t, _first_span(watch), time.thread_time()
+    origin, span, began = watch.t, _first_span(watch), nominal_time()
     # Windows are planned to fit the budget. This catches one that turns out far slower than the last.
     watch.simulation.deadline = began + 1.5 * budget
     longest = _MOST_DURATIONS * span if math.isfinite(watch.forcing.begins) else 8 * span
     judge.glance(watch.look(origin + span / 2))
     span /= 2
     while True:
-        before = time.thread_time()
+        before = nominal_time()
         window = watch.look(watch.t + span)
-        pace, elapsed = (time.thread_time() - before) / span + 1e-300, watch.t - origin
-        affordable = (budget - (time.thread_time() - began)) / pace / (2 if judge.wants_twin else 1)
+        pace, elapsed = (nominal_time() - before) / span + 1e-300, watch.t - origin
+        affordable = (budget - (nominal_time() - began)) / pace / (2 if judge.wants_twin else 1)
         # A window much shorter than the run before it would take a slow drift for rest.
         last = elapsed >= longest or affordable < elapsed / 3
         attractor = judge.verdict(window, last)

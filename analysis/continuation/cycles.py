@@ -1,7 +1,6 @@
 """The branch of cycles born at a Hopf point, by pseudo-arclength steps in parameter, amplitude and period."""
 
 import math
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
 from ...model.model import Model
+from ...numerics.work import nominal_time
 from ...simulate.simulation import Samples, Simulation
 from ..equilibrium.transfer import Complex
 from ..orbit import converge, extrapolated
@@ -25,7 +25,7 @@ _SMALL = 0.06  # the amplitude at which shrinking cycles have reached a Hopf poi
 _LONGEST_PERIOD = 20  # times the first
 _MOST_ORBITS = 200
 _RELAXED = 6  # periods
-_BRIEF = 0.7  # CPU seconds for Newton's method, where a run would serve as well
+_BRIEF = 0.7  # nominal seconds for Newton's method, where a run would serve as well
 _PATIENCE = 4  # times the cost of the last orbit, after which a shorter step is the better bet
 _ATTRACTS = 0.7  # the multiplier below which a run soon settles
 
@@ -64,12 +64,12 @@ class CycleBranch:
         self.points: list[Special] = []
         self.ending = ""
         self._by_running = False  # Newton's method has had trouble, so a run is tried first
-        self._deadline, self._usual_cost = math.inf, 1.0  # in CPU seconds
+        self._deadline, self._usual_cost = math.inf, 1.0  # in nominal seconds
         self.joins: Special | None = None  # the Hopf point at which it ends
 
     def follow(self, first: Sequence[Lap], hopfs: Sequence[Special], seconds: float) -> None:
-        """Go on from two small orbits, for at most so many seconds of CPU time."""
-        self._deadline, length = time.thread_time() + seconds, _FIRST
+        """Go on from two small orbits, for at most so many nominal seconds."""
+        self._deadline, length = nominal_time() + seconds, _FIRST
         (before, last), judged = first, None
         try:
             if not self.range.low <= last.value <= self.range.high:
@@ -79,18 +79,18 @@ class CycleBranch:
                 last = self._at_edge(before, last, factor, edge)
             judged = self._record(last, None)
             while not (ending := self._ending(before, last, hopfs)):
-                began = time.thread_time()
+                began = nominal_time()
                 try:
                     new = self._step(before, last, length)
                 except (InputError, NumericalError):
                     retry = not self._by_running and last.largest < _ATTRACTS
                     self._by_running |= retry
-                    if time.thread_time() > self._deadline:
+                    if nominal_time() > self._deadline:
                         continue
                     if not retry and (length := length / 2.5) < _SHORTEST:
                         raise
                     continue
-                self._usual_cost = max(0.5, time.thread_time() - began)
+                self._usual_cost = max(0.5, nominal_time() - began)
                 judged = self._record(new, judged)
                 bend = np.linalg.norm(self._heading(last, new) - self._heading(before, last))
                 before, last, length = (
@@ -116,7 +116,7 @@ class CycleBranch:
             )
         if len(self.cycles) > _MOST_ORBITS:
             return f"stops at {self._where(last)}: it has not ended after {_MOST_ORBITS} orbits"
-        if time.thread_time() > self._deadline:
+        if nominal_time() > self._deadline:
             return f"stops at {self._where(last)}: its share of the time budget is spent"
         return ""
 

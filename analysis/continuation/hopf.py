@@ -20,7 +20,7 @@ from .records import SmallCycle, Special
 RTOL = 1e-6
 # The relative size of the first orbit and the stepper's rtol: each is tried if the last was not good enough.
 _TRIES = ((0.04, RTOL / 10), (0.015, RTOL / 1000))
-_SECONDS = 6.0  # of CPU time for one small orbit
+_SECONDS = 6.0  # nominal, for one small orbit
 _RATIO = 1.7  # of the second orbit's amplitude to the first's
 PHASES = np.arange(16) / 16
 

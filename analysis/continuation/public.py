@@ -1,7 +1,6 @@
 """`continuation`"""
 
 import math
-import time
 from collections.abc import Mapping, Sequence
 from numbers import Real
 
@@ -11,6 +10,7 @@ import xarray as xr
 from ...model.errors import InputError, suggest
 from ...model.model import Bound, Model
 from ...model.progress import report
+from ...numerics.work import nominal_time
 from .chart import Chart
 from .cycles import CycleBranch
 from .dataset import chart_dataset, diagram_dataset
@@ -125,14 +125,14 @@ def _cycles(diagram: Diagram, budget: float) -> list[CycleBranch]:
         if patience < 0 and not hopf.changes_stability:
             hopf.note = "no time was left for its direction: raise the budget"
             continue
-        began = time.thread_time()
+        began = nominal_time()
         laps = classify(hopf, diagram.range.name)
-        patience -= time.thread_time() - began
+        patience -= nominal_time() - began
         if wanted and laps and not any(branch.joins is hopf for branch in found):
-            began = time.thread_time()
+            began = nominal_time()
             branch = CycleBranch(len(diagram.branches) + len(found) + 1, hopf, diagram.range)
             branch.follow(laps, hopfs, budget * weights[index] / sum(weights[index:]))
             found.append(branch)
-            budget -= time.thread_time() - began
+            budget -= nominal_time() - began
     report("Converging cycles", 1)
     return found

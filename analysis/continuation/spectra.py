@@ -3,13 +3,13 @@
 An absent population's other eigenvalues lie left of its real one, and there can be thousands of them.
 """
 
-import time
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ...model.errors import InputError, NumericalError
+from ...numerics.work import nominal_time
 from ..equilibrium.characteristic import Characteristic
 from ..equilibrium.horizon import Horizon
 from ..equilibrium.point import Point
@@ -19,7 +19,7 @@ from ..equilibrium.spectrum import Spectrum, spectrum
 from ..equilibrium.steady import Balance
 from ..equilibrium.transfer import Complex
 
-_COSTLY = 0.5  # CPU seconds after which we make do with a bound on the rightmost eigenvalue
+_COSTLY = 0.5  # nominal seconds after which we make do with a bound on the rightmost eigenvalue
 _NEUTRAL = 1e-9  # an invasion margin within this of 0 has no sign
 
 
@@ -47,9 +47,9 @@ def resident_spectrum(point: Point) -> Spectrum:
     try:
         if not point.present:
             return spectrum(residents, count=len(point.inputs))
-        horizon, began = Horizon(residents), time.thread_time()
+        horizon, began = Horizon(residents), nominal_time()
         near = spectrum(residents, count=1, right_of=max(-horizon.pace, horizon.abscissa / 2))
-        if near.complete and (len(near.eigenvalues) or time.thread_time() - began > _COSTLY):
+        if near.complete and (len(near.eigenvalues) or nominal_time() - began > _COSTLY):
             return near
         wider = spectrum(residents, count=1)
         return wider if wider.complete and (wider.line < near.line or not near.complete) else near

@@ -21,7 +21,7 @@ from ..nudge import nudged
 from .mutation import Mutation, is_shown
 
 _CLEARLY = 0.02  # the share of the range past a fold at which a run does not linger where the resident was
-_BUDGET = 15.0  # CPU seconds for one resident to settle
+_BUDGET = 15.0  # nominal seconds for one resident to settle
 
 
 class Resident(NamedTuple):

@@ -36,7 +36,7 @@ class Shooter(NamedTuple):
     autonomous: bool
     free: str | None = None
     condition: Condition | None = None
-    deadline: float = math.inf  # of the thread's CPU time
+    deadline: float = math.inf  # a value of `nominal_time`
 
     @property
     def is_ragged(self) -> bool:

@@ -5,7 +5,6 @@ therefore the stepper's own, and owes nothing to the coordinates in which the co
 """
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from ...model.definition import Array
 from ...model.errors import InputError, NumericalError
 from ...model.model import Bound, Model
 from ...model.progress import report
+from ...numerics.work import nominal_time
 from ...simulate.scales import RTOL, scales
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
@@ -67,7 +67,7 @@ def converge(
     """The periodic orbit near a state, stable or not. A forced model's period is kept as given.
 
     With a `free` parameter, `condition(samples, value, period)` is made 0 as well. The search is given up
-    after so many `attempts`, each with a new linearisation, or `seconds` of CPU time. Multipliers of a
+    after so many `attempts`, each with a new linearisation, or nominal `seconds`. Multipliers of a
     size below `smallest` will not be worked out.
     """
     first = Simulation(model, state, method=method, rtol=rtol, step=step)
@@ -75,7 +75,7 @@ def converge(
     # The EBT's cohorts must fit the period a whole number of times.
     share = 1 / math.ceil(period / first.settings.step - 1e-6)
     shooter = Shooter(
-        model, first.method, rtol, share, not driven.periods, free, condition, time.thread_time() + seconds
+        model, first.method, rtol, share, not driven.periods, free, condition, nominal_time() + seconds
     )
     state = first.state()
     if shooter.autonomous and not driven.begins:

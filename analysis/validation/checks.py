@@ -1,7 +1,6 @@
 """One prediction beside one observation, and the experiments that make such pairs at an equilibrium."""
 
 import math
-import time
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from ...model.errors import InputError, NumericalError
 from ...model.model import Model
+from ...numerics.work import nominal_time
 from ...simulate.scales import scales
 from ...simulate.simulation import BlowUp, Simulation
 from ...simulate.state import State
@@ -24,7 +24,7 @@ Values = Mapping[str, float]
 
 _NUDGE = 3e-3
 _FAR = 0.3
-_SECONDS = 4.0  # of CPU time for one simulation
+_SECONDS = 4.0  # nominal, for one simulation
 _NOTHING: Values = {}
 _NAN = complex(math.nan, math.nan)
 
@@ -118,7 +118,7 @@ def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State
     """Whether a nudge, with a trace of each absent species, dies out. And the last state."""
     added = traces(point, point.arrivals)
     start = Point(point.steady, point.unknowns + size * added, point.values).state()
-    model, deadline = point.bound.model, time.thread_time() + _SECONDS
+    model, deadline = point.bound.model, nominal_time() + _SECONDS
     run = Simulation(model, nudged(point.bound, start, size), rtol=size * 1e-4)
     levels = np.abs(point.inputs) + np.abs(added[: len(point.inputs)]) * (point.inputs == 0)
     lifetime = scales(model).lifetime
@@ -126,7 +126,7 @@ def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State
     # Quick modes die out first, and could pass for a return while a slow one is still small.
     patience = 10 / rate.real if rate.real > 0 else 0.0
     distances: list[float] = []
-    while len(distances) < 3 or time.thread_time() < deadline:
+    while len(distances) < 3 or nominal_time() < deadline:
         inputs = run.sample(run.t + window * np.linspace(0.02, 1, 50)).inputs
         distances.append(float((np.abs(inputs - point.inputs) / np.where(levels, levels, np.inf)).max()))
         # A run may come back from far away, as when an invader starves after its outbreak.

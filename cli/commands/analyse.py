@@ -17,7 +17,8 @@ def command(
         float | None, Option(metavar="T", help="Judge the run at this time. Default: once it has settled.")
     ] = None,
     budget: Annotated[
-        float, Option(metavar="SECONDS", help="The CPU time after which an unsettled run is undecided.")
+        float,
+        Option(metavar="SECONDS", help="The nominal seconds after which an unsettled run is undecided."),
     ] = 60.0,
     method: Annotated[
         str | None, Option(metavar="NAME", help="characteristics (the default) or ebt.")

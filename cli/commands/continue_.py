@@ -22,7 +22,8 @@ def command(
     ] = True,
     cycles: Annotated[bool, Option(help="Find the direction of Hopf points, and their cycles.")] = True,
     budget: Annotated[
-        float, Option(metavar="SECONDS", help="The CPU time for branches of cycles. 0: only their start.")
+        float,
+        Option(metavar="SECONDS", help="The nominal seconds for branches of cycles. 0: only their start."),
     ] = 30.0,
     against: Annotated[
         Path | None,
