@@ -18,9 +18,9 @@ from stress_routes import Disagreement, Undecided, compare_diagrams, compare_inv
 import structpop
 from structpop.analysis.continuation.report import Findings
 from structpop.analysis.equilibrium.steady import obstacle
-from structpop.analysis.result import Result, plain
+from structpop.analysis.shared.result import Result, plain
 from structpop.model.model import Bound
-from structpop.simulate.scales import scales
+from structpop.simulate.defaults.scales import scales
 
 CLEAN, UNDECIDED, FAILED = "clean", "undecided", "FAILED"
 

@@ -11,8 +11,8 @@ from typing import Annotated
 
 import typer
 
-from ..model.errors import InputError, NumericalError
-from ..model.progress import observed_by
+from ..base.errors import InputError, NumericalError
+from ..base.progress import observed_by
 from . import commands
 from .watcher import Watcher, say
 
@@ -76,7 +76,7 @@ def _application(arguments: Sequence[str]) -> typer.Typer:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from ..model.version import version
+        from ..base.version import version
 
         print(f"structpop {version()}")
         raise typer.Exit

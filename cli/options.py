@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..model.errors import InputError
+from ..base.errors import InputError
 from ..scenarios import load
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.result import Report, Table, columns, plain
-from ..model.progress import announce
+from ..analysis.shared.result import Report, Table, columns, plain
+from ..base.progress import announce
 
 if TYPE_CHECKING:
     import rich.table
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def check_writable(output: Path | None = None, plot: Path | None = None) -> None:
     """Refuse now, and not after long work, a result file or a figure that could not be written."""
     if output is not None:
-        from ..simulate.files import check_result_path
+        from ..simulate.io.files import check_result_path
 
         check_result_path(output)
     if plot is not None:
@@ -28,7 +28,7 @@ def deliver(
     result: Any, *, output: Path | None = None, plot: Path | None = None, as_json: bool = False
 ) -> None:
     """Print the report or the summary, then save and draw. The answer is shown even if a file then fails."""
-    from ..analysis.reports import as_result, report
+    from ..analysis.report.public import as_result, report
 
     try:
         if as_json:
@@ -37,7 +37,7 @@ def deliver(
             show(report(result))
     finally:  # a closed pipe must not cost the result
         if output is not None:
-            from ..simulate.files import save
+            from ..simulate.io.files import save
 
             save(result, output)
             announce(f"Saved {output}")

@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
-from ..model.errors import printable
+from ..base.errors import printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress, TaskID

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Array as Array
-from ..numerics.arrays import Indices as Indices
+from ..base.arrays import Array as Array
+from ..base.arrays import Indices as Indices
 from .graph import Node, symbol
 
 TIME, AGE = symbol("time"), symbol("age")

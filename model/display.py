@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from .errors import printable
+from ..base.errors import printable
 
 _TOP = ("title", "source", "time_unit", "parameters", "format_version")
 _NAMED = {"populations": "Population", "environment": "Environment", "tables": "Table"}

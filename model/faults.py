@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.errors import InputError
 from .data.lookup import reads_outside
 from .definition import AGE, Array
 from .equations import for_class, for_each_class
-from .errors import InputError
 from .graph import ZERO, Node, apply, is_infinite, is_nan, rewrite, select, substitute, symbol
 from .kernel import Kernel
 from .system import System

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import NamedTuple
 
-from .errors import InputError, suggest
+from ..base.errors import InputError, suggest
 from .graph import Node, apply, constant, select, truth
 
 MAX_LENGTH = 100_000

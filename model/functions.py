@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from datetime import date, timedelta
 from typing import Any
 
+from ..base.errors import InputError
 from .data.arrays import columns_of, in_time_unit, is_array, values_of
-from .errors import InputError
 from .tracer import ACTIVE, Tracer, Untraceable, choose, lift
 
 MAX_PATHS = 256

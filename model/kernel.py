@@ -11,8 +11,8 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite.binding.newpassmanagers import NewPassManager
 
+from ..base import cache as disk
 from ..numerics.work import CALL, spend
-from . import cache as disk
 from .codegen import write_kernel
 from .definition import Array
 from .graph import Node

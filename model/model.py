@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from ..base.errors import InputError, suggest
 from .data.text import read_text, without_fence
 from .definition import Array, Definition
 from .display import model_html
-from .errors import InputError, suggest
 from .functions import as_file_content
 from .graph import Node, substitute, symbol
 from .reader import read_definition

@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
+from ..base.errors import InputError, suggest
 from .data.lookup import Store, reads_outside
 from .definition import AGE, INDIVIDUAL, TIME
-from .errors import InputError, suggest
 from .formula import FUNCTIONS, KEYWORDS, NAME, Formula
 from .graph import Node, constant, select, substitute, symbol, walk
 from .section import Section

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from ..base.errors import InputError, suggest
 from .definition import Label
-from .errors import InputError, suggest
 from .formula import Formula
 
 

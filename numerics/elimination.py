@@ -6,8 +6,8 @@ its units alone. Rows are therefore exchanged only where the diagonal is small a
 
 import numpy as np
 
-from ..model.jit import inner
-from .arrays import Array, Indices
+from ..base.arrays import Array, Indices
+from ..base.jit import inner
 
 
 @inner

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike
 
-from .arrays import Array
+from ..base.arrays import Array
 
 
 class Interpolation(NamedTuple):

@@ -16,7 +16,7 @@ from ..analysis.continuation.report import records
 from ..analysis.continuation.sheet import Range
 from ..model.definition import Array
 from ..model.model import Bound
-from ..simulate.stamp import describe, model_of
+from ..simulate.io.stamp import describe, model_of
 from .style import COLOURS, GREY, label, new_figure, text
 
 MARKERS = {

@@ -8,7 +8,7 @@ from matplotlib.patches import Circle
 
 from ..model.definition import Array
 from ..model.model import Bound
-from ..simulate.stamp import model_of
+from ..simulate.io.stamp import model_of
 from .run import density_over_time, time_series
 from .style import COLOURS, GREY, label, new_figure
 

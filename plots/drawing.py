@@ -7,10 +7,10 @@ from pathlib import Path
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..model.errors import InputError
-from ..simulate.atomic import PathLike, atomic, check_writable
-from ..simulate.files import Result, as_dataset
-from ..simulate.stamp import origin_of
+from ..base.errors import InputError
+from ..simulate.io.atomic import PathLike, atomic, check_writable
+from ..simulate.io.files import Result, as_dataset
+from ..simulate.io.stamp import origin_of
 from .style import styled
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")

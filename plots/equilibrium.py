@@ -5,11 +5,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis.result import number
+from ..analysis.shared.result import number
 from ..model.definition import Array
 from ..model.model import Bound
-from ..simulate.dataset import edges_of
-from ..simulate.stamp import model_of
+from ..simulate.io.dataset import edges_of
+from ..simulate.io.stamp import model_of
 from .style import COLOURS, GREY, label, new_figure, text
 
 _MOST_ROWS = 6

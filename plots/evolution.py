@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 
 from ..model.definition import Array
 from ..model.model import Bound
-from ..simulate.stamp import describe, model_of
+from ..simulate.io.stamp import describe, model_of
 from .style import COLOURS, GREY, label, new_figure, text
 
 _INVADES, _NO_RESIDENT, _UNSTABLE = "#9CCBE8", "#DDDDDD", "#FBE3B8"

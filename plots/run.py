@@ -9,11 +9,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from ..base.errors import InputError
 from ..model.definition import Array
-from ..model.errors import InputError
 from ..model.model import Bound
-from ..simulate.dataset import edges_of
-from ..simulate.stamp import model_of
+from ..simulate.io.dataset import edges_of
+from ..simulate.io.stamp import model_of
 from .style import COLOURS, DENSITY_COLOURS, GREY, label, new_figure, text
 
 MAX_PANELS = 24

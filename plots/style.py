@@ -10,9 +10,9 @@ import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..model.errors import printable
-from ..model.exclusive import EXCLUSIVE
-from ..simulate.stamp import units_of
+from ..base.errors import printable
+from ..base.exclusive import EXCLUSIVE
+from ..simulate.io.stamp import units_of
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

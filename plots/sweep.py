@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from ..analysis.sweep.grid import by_role
 from ..model.model import Bound
-from ..simulate.stamp import model_of
+from ..simulate.io.stamp import model_of
 from .style import COLOURS, DENSITY_COLOURS, label, new_figure, text
 
 _KINDS = {

@@ -6,7 +6,7 @@ from os.path import exists
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..model.errors import InputError, suggest
+from ..base.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from ..model.model import Model

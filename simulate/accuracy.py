@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..base.progress import report
 from ..model.definition import Array
-from ..model.progress import report
 from .recorder import new_recorder
 from .simulation import Samples, Simulation
 from .state import State

@@ -16,8 +16,8 @@ from ..model.graph import ONE, ZERO, Node, apply, substitute, symbol, symbols, t
 from ..model.model import Bound, Model
 from ..model.system import System
 from ..model.thresholds import poles
-from .life_stationary import with_felt
-from .scales import scales
+from .defaults.scales import scales
+from .life.stationary import with_felt
 
 _LEAST = 1e-100  # stands in for a divisor that is 0, or a little below it within a step
 _GUARD = 1e-6  # the most that is added to a divisor just to keep it from 0, as in h / (N + 1e-9)

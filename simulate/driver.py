@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..model.errors import InputError, NumericalError, printable
+from ..base.errors import InputError, NumericalError, printable
+from ..base.progress import report
 from ..model.model import Model
-from ..model.progress import report
 from .accuracy import global_errors
-from .atomic import PathLike
-from .bins import Bins, padded
-from .dataset import continued, run_dataset
+from .defaults.bins import Bins, padded
 from .depletion import depletion_note
 from .endings import VANISHED, deferred_signals, ends_with_its_populations, exit_if_asked, extinction_time
-from .files import Result, as_dataset, check_result_path, save
-from .plan import Plan, Request, plan_resumption, plan_run
+from .io.atomic import PathLike
+from .io.dataset import continued, run_dataset
+from .io.files import Result, as_dataset, check_result_path, save
 from .recorder import new_recorder
+from .request import Plan, Request, plan_resumption, plan_run
 from .simulation import BlowUp, Samples
 from .state import Members, State
 from .table_ranges import never_entered

@@ -12,12 +12,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from ..base.progress import announce
 from ..model.definition import AGE, Array
 from ..model.graph import ONE, Node, apply, substitute, symbol, walk
 from ..model.intervals import Interval, enclose
 from ..model.model import Bound, Model
-from ..model.progress import announce
-from .scales import mentions_time, scales
+from .defaults.scales import mentions_time, scales
 
 _STEPS = 256  # that are examined at a time
 _PARTS = 16

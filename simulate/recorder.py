@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.jit import inner
 from ..model.definition import Array, Definition, Indices
-from ..model.jit import inner
 
 
 class Recorder(NamedTuple):

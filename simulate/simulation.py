@@ -9,21 +9,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..base.errors import InputError, NumericalError, suggest
+from ..base.progress import announce
 from ..model.definition import Array
-from ..model.errors import InputError, NumericalError, suggest
 from ..model.model import Bound, Model
-from ..model.progress import announce
 from ..numerics.work import nominal_time
+from .defaults.scales import RTOL, scales
 from .depletion import limited
-from .events import apply_event
+from .events.effects import apply_event
+from .events.schedule import SAME_TIME, Schedule
+from .events.ties import with_ties_as_written, without_the_oldest
 from .forcing import stops_of
-from .initial import initial_state, with_totals
+from .initial.build import initial_state, with_totals
 from .recorder import Recorder, new_recorder
-from .scales import RTOL, scales
-from .schedule import SAME_TIME, Schedule
 from .state import State
 from .stepper import Settings, Stepper, Unserved
-from .ties import with_ties_as_written, without_the_oldest
 from .values import named_values
 
 # Each method's class, and how many of its default steps make up the pace of a life.

@@ -2,8 +2,8 @@
 
 from typing import ClassVar, NamedTuple, Protocol
 
+from ..base.errors import NumericalError
 from ..model.definition import Array
-from ..model.errors import NumericalError
 from ..model.model import Bound
 from .recorder import Recorder
 from .state import State

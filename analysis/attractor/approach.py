@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from ...model.model import Bound
 from ..equilibrium.point import Point
 from ..equilibrium.search import from_values

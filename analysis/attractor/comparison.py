@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
 from ...model.model import Bound, Model
-from ..crosscheck import CrossCheck, cross_check
+from ..crosscheck.growth import CrossCheck, cross_check
 from ..equilibrium.choice import choose
 from ..equilibrium.point import Point
 from ..equilibrium.spectrum import Spectrum, spectrum
 from ..equilibrium.steady import obstacle
 from ..orbit.cohorts import is_ragged
-from ..wording import listed
+from ..shared.wording import listed
 from .approach import invaders
 from .attractor import Attractor
 from .search import settle

@@ -8,18 +8,18 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 from scipy.signal import welch
 
+from ...base.errors import NumericalError
 from ...model.definition import Definition
-from ...model.errors import NumericalError
 from ...model.model import Bound
-from ...simulate.bins import BINS, choose_edges, padded
-from ...simulate.dataset import run_dataset
+from ...simulate.defaults.bins import BINS, choose_edges, padded
+from ...simulate.io.dataset import run_dataset
+from ...simulate.io.stamp import attributes, describe, label_of
+from ...simulate.io.units import per
 from ...simulate.recorder import new_recorder
 from ...simulate.simulation import Simulation
-from ...simulate.stamp import attributes, describe, label_of
 from ...simulate.state import State
-from ...simulate.units import per
-from ..forcing import forcing
 from ..orbit.floquet import Multipliers
+from ..shared.forcing import forcing
 from .laps import Laps
 from .series import Series
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import NumericalError
 from ...model.definition import Array
-from ...model.errors import NumericalError
-from ..nudge import nudged, parts, without
 from ..orbit import Orbit, can_converge, converge
 from ..orbit.cohorts import has_pulsed_births, is_ragged
 from ..orbit.year_classes import year_class_count
-from ..wording import duration
+from ..shared.perturbation import nudged, parts, without
+from ..shared.wording import duration
 from .approach import Rest, Rests, approaches, distances
 from .attractor import Attractor, Kind
 from .laps import Laps

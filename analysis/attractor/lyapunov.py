@@ -8,8 +8,8 @@ import numpy as np
 from ...model.definition import Array
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
-from ..nudge import nudged
 from ..orbit.chart import Chart
+from ..shared.perturbation import nudged
 
 _ALIGNING = 3  # intervals in which the difference turns towards the direction that grows fastest
 _BATCHES = 16

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
 
-from ...model.errors import InputError
+from ...base.errors import InputError
 from ...model.model import Model
 from ...numerics.work import nominal_time
-from ...simulate.scales import RTOL
+from ...simulate.defaults.scales import RTOL
 from ...simulate.simulation import BlowUp, OutOfTime, Simulation
 from ...simulate.state import State
 from .attractor import Attractor

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from ...model.model import Bound
 from ...simulate.endings import VANISHED
 from ...simulate.simulation import BlowUp, Simulation
-from ..nudge import multiplied, parts
+from ..shared.perturbation import multiplied, parts
 from .series import Series, bump
 
 _RUNG = 1e3

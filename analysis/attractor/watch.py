@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
+from ...base.progress import report
 from ...model.definition import Array
-from ...model.progress import report
+from ...simulate.defaults.scales import scales
 from ...simulate.recorder import new_recorder
-from ...simulate.scales import scales
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
-from ..forcing import event_times, forcing, just_before
-from ..nudge import tallies
 from ..orbit.cohorts import is_ragged
+from ..shared.forcing import event_times, forcing, just_before
+from ..shared.perturbation import tallies
 from .extremes import Trail
 from .laps import Laps, is_resolved, laps, varying
 from .lyapunov import Twin

@@ -10,9 +10,9 @@ from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
+from ...base.progress import report
 from ...model.definition import Array, Indices
-from ...model.errors import InputError, NumericalError
-from ...model.progress import report
 from ..equilibrium.newton import is_near
 from ..equilibrium.point import Point
 from .diagram import Diagram, cut_at_faults

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from ...model.model import Model
 from ...numerics.work import nominal_time
 from ...simulate.simulation import Samples, Simulation

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ...model.definition import Definition
-from ...simulate.stamp import attributes, describe, label_of, stamp
-from ...simulate.units import per
+from ...simulate.io.stamp import attributes, describe, label_of, stamp
+from ...simulate.io.units import per
 from ...simulate.values import value_names
 from .cycles import CycleBranch
 from .records import Branch, Special

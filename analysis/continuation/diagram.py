@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
 from ..equilibrium.newton import family_directions
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from ...simulate.simulation import OutOfTime, Samples, Simulation
 from ..equilibrium.point import Point
 from ..orbit import Orbit, converge, near_hopf

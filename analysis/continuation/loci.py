@@ -4,8 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
+from ...base.errors import NumericalError
 from ...model.definition import Array
-from ...model.errors import NumericalError
 from ..equilibrium.species import Species
 from .sheet import Sheet
 from .spectra import polished

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from .tracker import LONGEST, Curve, End, Node, Segment, follow
 
 Test = Callable[[Node], float]

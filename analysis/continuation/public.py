@@ -7,9 +7,9 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from ...model.errors import InputError, suggest
+from ...base.errors import InputError, suggest
+from ...base.progress import report
 from ...model.model import Bound, Model
-from ...model.progress import report
 from ...numerics.work import nominal_time
 from .chart import Chart
 from .cycles import CycleBranch

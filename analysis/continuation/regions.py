@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ...base.progress import report
 from ...model.definition import Array, Indices
-from ...model.progress import report
 from ..equilibrium.newton import is_near, solve
 from ..equilibrium.point import Point
 from ..equilibrium.search import sound

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ...model.definition import Array
-from ..result import DatasetResult, Table, number
+from ..shared.result import DatasetResult, Table, number
 from .dataset import column
 
 _WORDS = {1.0: "stable", 0.0: "unstable"}

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
 from ...model.model import Bound, Model
-from ...simulate.scales import scales
+from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
-from ..nudge import at_time, nudged
 from ..orbit import Orbit
+from ..shared.perturbation import at_time, nudged
 from .hopf import RTOL, Gauge
 
 _MOST_LAPS = 30

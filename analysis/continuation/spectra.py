@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
 from ...numerics.work import nominal_time
 from ..equilibrium.characteristic import Characteristic
 from ..equilibrium.horizon import Horizon

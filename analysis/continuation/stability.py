@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from ..equilibrium.spectrum import Spectrum
 from ..equilibrium.transfer import Complex
 from .diagram import Diagram, losses

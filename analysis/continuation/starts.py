@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from ...model.model import Bound
-from ...simulate.scales import scales
+from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
 from ..equilibrium.newton import is_near, solve
 from ..equilibrium.point import Point

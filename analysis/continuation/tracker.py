@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array, Indices
-from ...model.errors import InputError, NumericalError
 
 Values = NDArray[Any]
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.graph import symbol
-from ...simulate.life import EndlessLife
+from ...simulate.life.lifecycle import EndlessLife
 from ..equilibrium.block import Block
-from ..wording import listed
+from ..shared.wording import listed
 from .curves import cohorts_of, life_curves, with_stable_population
 from .lifetime import Lifetime, lifetime, typical_age, without_integrals
 from .parentage import Parentage

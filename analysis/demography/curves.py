@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ...model.definition import Array
-from ...simulate.life import EndlessLife, Life
-from ...simulate.life_collocation import COUNT, TO_LEGENDRE
+from ...simulate.life.collocation import COUNT, TO_LEGENDRE
+from ...simulate.life.lifecycle import EndlessLife, Life
 from ..equilibrium.block import Response
 from .renewal import Renewal, births_along
 from .vitals import Curves, Histogram

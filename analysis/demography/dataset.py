@@ -11,8 +11,8 @@ import xarray as xr
 
 from ...model.definition import Definition, Population
 from ...model.model import Bound, Model
-from ...simulate.stamp import attributes, describe, label_of, stamp
-from ...simulate.units import per
+from ...simulate.io.stamp import attributes, describe, label_of, stamp
+from ...simulate.io.units import per
 from .vitals import GENERATION_TIMES, Course, Curves, Vitals
 
 

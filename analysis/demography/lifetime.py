@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import NumericalError
 from ...model.definition import Array
-from ...model.errors import NumericalError
 from ...model.graph import ZERO
 from ...model.model import Bound
-from ...simulate.life import EndlessLife, lifecycle
+from ...simulate.life.lifecycle import EndlessLife, lifecycle
 from .parentage import derived
 from .renewal import Renewal, check_lives
 

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from ...model.definition import Array, Birth, Definition, Effect, Initial, Population
 from ...model.graph import ZERO, Node, substitute
 from ...model.model import Bound
-from ...simulate.scales import scales
+from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
 from ...simulate.state import Members, State
-from ..nudge import multiplied
+from ..shared.perturbation import multiplied
 
 Changes = Mapping[Node, Node]
 _FIRST_SAMPLES = 8

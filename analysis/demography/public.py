@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError, suggest
 from ...model.data.life_columns import ROLES
 from ...model.data.life_reader import SETTINGS, read_life_table
 from ...model.data.table import read_table, table_of
-from ...model.errors import InputError, NumericalError, suggest
 from ...model.model import Bound, Model
 from ...simulate.values import named_values
 from ..equilibrium import Equilibrium, equilibrium
-from ..result import Result
+from ..shared.result import Result
 from .constant import in_constant
 from .parentage import parentage
 from .result import Demography

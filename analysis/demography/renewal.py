@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import NumericalError
 from ...model.definition import Array
-from ...model.errors import NumericalError
 from ...model.faults import find_fault
 from ...model.system import System
-from ...simulate.life import EndlessLife, Life
-from ...simulate.life_stationary import with_felt
+from ...simulate.life.lifecycle import EndlessLife, Life
+from ...simulate.life.stationary import with_felt
 from ..equilibrium.block import Block, Response
 
 _LARGEST_EXPONENT = 200.0

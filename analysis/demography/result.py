@@ -5,8 +5,8 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from ...model.model import Bound, Model
-from ...simulate.stamp import label_of
-from ..result import Result, Table, number
+from ...simulate.io.stamp import label_of
+from ..shared.result import Result, Table, number
 from .vitals import GENERATION_TIMES, Course, Curves, Vitals
 
 if TYPE_CHECKING:

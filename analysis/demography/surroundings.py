@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError, suggest
 from ...model.calculus import jacobian
 from ...model.definition import Array, Birth
-from ...model.errors import InputError, NumericalError, suggest
 from ...model.graph import ZERO, Node, constant, substitute, symbol
 from ...model.model import Bound
-from ...simulate.initial import initial_environment
+from ...simulate.initial.build import initial_environment
 from ...simulate.state import Members, State
 from ...simulate.values import value_names
-from ..forcing import forcing
-from ..nudge import tallies
+from ..shared.forcing import forcing
+from ..shared.perturbation import tallies
 from .parentage import derived
 
 _MOST_EVALUATIONS = 40_000

@@ -2,11 +2,11 @@
 
 import math
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
 from ...model.model import Bound
-from ...simulate.life import lifecycle
-from ...simulate.life_stationary import CAR_TOLERANCE, as_members
-from ...simulate.scales import scales
+from ...simulate.defaults.scales import scales
+from ...simulate.life.lifecycle import lifecycle
+from ...simulate.life.stationary import CAR_TOLERANCE, as_members
 from ...simulate.state import Members
 from .lineage import Tracker, counting_interval, with_lineage
 from .parentage import Parentage, derived

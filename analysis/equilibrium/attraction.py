@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ...base.errors import NumericalError
 from ...model.definition import Array
-from ...model.errors import NumericalError
-from ...simulate.scales import scales
+from ...simulate.defaults.scales import scales
 from ...simulate.simulation import BlowUp, Samples, Simulation
 from .newton import family_directions, is_near, is_singular, solve
 from .point import Point

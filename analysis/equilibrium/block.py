@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import NumericalError
 from ...model.definition import Array, Indices
-from ...model.errors import NumericalError
 from ...model.graph import symbols
 from ...model.system import System
 from ...model.thresholds import HYSTERESIS
-from ...simulate.life import Life
-from ...simulate.life_stationary import offspring, typical_birth_states
+from ...simulate.life.lifecycle import Life
+from ...simulate.life.stationary import offspring, typical_birth_states
 from .heredity import ORDERS, Grid, inherited_states
 from .linear import LinearLives, linearisation, watchful_lifecycles
 

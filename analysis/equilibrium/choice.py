@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from numbers import Real
 
-from ...model.errors import InputError, NumericalError, suggest
+from ...base.errors import InputError, NumericalError, suggest
 from ...model.model import Bound, Model
 from ...simulate.values import value_names
 from .attraction import attractor

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from ...model.definition import Definition
-from ...simulate.snapshot import NAME, state_variable
-from ...simulate.stamp import attributes, describe, label_of, stamp
-from ...simulate.units import per
+from ...simulate.io.snapshot import NAME, state_variable
+from ...simulate.io.stamp import attributes, describe, label_of, stamp
+from ...simulate.io.units import per
 from .distributions import Distribution, distributions
 from .point import Point
 from .spectrum import Spectrum

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model.definition import Array
-from ...simulate.life import Life
+from ...simulate.life.lifecycle import Life
 from .characteristic import Characteristic, Part
 from .horizon import Horizon
 from .point import Point

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.definition import Array
-from ...simulate.life import Life, weighted
-from ...simulate.life_stationary import with_felt
+from ...simulate.life.lifecycle import Life, weighted
+from ...simulate.life.stationary import with_felt
 from .point import Point
 
 

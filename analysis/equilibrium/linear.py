@@ -17,8 +17,8 @@ from ...model.crossing import FIRED
 from ...model.definition import AGE, Array
 from ...model.graph import ZERO, Node, apply, select, substitute, symbol, symbols
 from ...model.system import LOG_SURVIVAL, System
-from ...simulate.life import Life, Lifecycle, class_change, weighted
-from ...simulate.life_collocation import COUNT, WEIGHTS
+from ...simulate.life.collocation import COUNT, WEIGHTS
+from ...simulate.life.lifecycle import Life, Lifecycle, class_change, weighted
 from .heredity import inherited_states, moment_weights
 from .transfer import Complex, condense, transfer
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...model.definition import Array
-from ...simulate.life import Life
+from ...simulate.life.lifecycle import Life
 from .characteristic import Characteristic, Part
 from .transfer import Complex
 

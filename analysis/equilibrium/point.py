@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from ...model.faults import find_fault, first_fault, individual_checks, shared_checks
 from ...model.kernel import Kernel
 from ...model.model import Bound
 from ...model.system import System
-from ...simulate.life import Life, lifecycle
-from ...simulate.life_stationary import CAR_TOLERANCE, as_members
+from ...simulate.life.lifecycle import Life, lifecycle
+from ...simulate.life.stationary import CAR_TOLERANCE, as_members
 from ...simulate.state import State
 from ...simulate.values import named_values
 from .species import Species, outermost

@@ -6,12 +6,12 @@ from functools import cached_property
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
+from ...base.errors import InputError
 from ...model.definition import Array
-from ...model.errors import InputError
 from ...model.model import Model
-from ...simulate.stamp import label_of
-from ..result import Result, Table
-from ..wording import duration
+from ...simulate.io.stamp import label_of
+from ..shared.result import Result, Table
+from ..shared.wording import duration
 from .choice import choose
 from .horizon import Horizon
 from .newton import family_directions, is_singular

@@ -7,8 +7,8 @@ invasion point.
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from .point import Point
 from .species import Species
 from .steady import Balance, Steady

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from .newton import family_directions, solve
 from .point import Point
 from .reduced import seed

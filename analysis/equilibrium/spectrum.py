@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import NumericalError
 from ...model.definition import Array
-from ...model.errors import NumericalError
-from ...simulate.life import EndlessLife
+from ...simulate.life.lifecycle import EndlessLife
 from .characteristic import Characteristic
 from .horizon import Horizon, corner
 from .mesh import mesh_eigenvalues

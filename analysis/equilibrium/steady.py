@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import InputError
 from ...model.calculus import jacobian
 from ...model.definition import Array
-from ...model.errors import InputError
 from ...model.graph import symbol
 from ...model.model import Bound
-from ...simulate.initial import initial_environment
+from ...simulate.initial.build import initial_environment
 from .block import Block, Response
 from .species import absences, birth_places
 

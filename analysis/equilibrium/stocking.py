@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from .point import Point
 from .reduced import Reduced, seed
 from .species import Species

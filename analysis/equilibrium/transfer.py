@@ -10,10 +10,10 @@ import cmath
 import numpy as np
 from numpy.typing import NDArray
 
+from ...base.jit import entry, inner
 from ...model.definition import Array, Indices
-from ...model.jit import entry, inner
 from ...numerics.elimination import eliminate
-from ...simulate.life_collocation import COUNT, INTEGRATE, NODES, TO_END, WEIGHTS
+from ...simulate.life.collocation import COUNT, INTEGRATE, NODES, TO_END, WEIGHTS
 
 Complex = NDArray[np.complex128]
 

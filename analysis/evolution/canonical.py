@@ -10,8 +10,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.linalg import expm
 
+from ...base.progress import report
 from ...model.definition import Array
-from ...model.progress import report
 from .fitness import Fitness
 from .landscape import Landscape, Loss
 from .residents import Edge, Resident

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import PchipInterpolator
 
+from ...base.progress import report
 from ...model.definition import Array
 from ...model.model import Bound, Model
-from ...model.progress import report
-from ...simulate.stamp import attributes, describe, label_of, stamp, units_of
-from ...simulate.units import per
+from ...simulate.io.stamp import attributes, describe, label_of, stamp, units_of
+from ...simulate.io.units import per
 from .canonical import Path
 from .fitness import Fitness
 from .invasion import Invasion

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from ...simulate.simulation import choose_method, default_step
 from ..demography.lineage import Tracker, counting_interval
 from ..demography.renewal import Renewal, Schedule

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import NumericalError
 from ...model.definition import Array
-from ...model.errors import NumericalError
 from ...simulate.simulation import choose_method, default_step
 from .fitness import Fitness
 from .residents import Resident

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import NumericalError
+from ...base.progress import report
 from ...model.definition import Array
-from ...model.errors import NumericalError
-from ...model.progress import report
 from .fitness import Fitness
 from .residents import Edge, Resident
 

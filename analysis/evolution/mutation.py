@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import InputError, suggest
 from ...model.definition import Array, Birth, Definition, Population
-from ...model.errors import InputError, suggest
 from ...model.graph import ZERO, Node, select, substitute, symbol, symbols
 from ...model.model import Bound, Model
 from ..demography.lineage import Changes, with_lineage

@@ -9,8 +9,8 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...base.errors import InputError, printable, suggest
 from ...model.definition import Array
-from ...model.errors import InputError, printable, suggest
 from ...model.model import Bound, Model
 from .canonical import Journey
 from .fitness import Fitness

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array, Indices
-from ...model.errors import InputError, NumericalError
 from ...model.model import Bound
-from ...simulate.scales import scales
+from ...simulate.defaults.scales import scales
 from ...simulate.state import State
 from ..attractor import Attractor, settle
 from ..equilibrium.newton import is_near, solve
@@ -17,7 +17,7 @@ from ..equilibrium.reduced import seed
 from ..equilibrium.search import from_values, sound, survey, without
 from ..equilibrium.spectrum import spectrum
 from ..equilibrium.steady import Steady, obstacle
-from ..nudge import nudged
+from ..shared.perturbation import nudged
 from .mutation import Mutation, is_shown
 
 _CLEARLY = 0.02  # the share of the range past a fold at which a run does not linger where the resident was

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...base.errors import InputError, suggest
 from ...model.definition import Array
-from ...model.errors import InputError, suggest
 from ...model.model import Model
-from ..result import Result, Table, number
+from ..shared.result import Result, Table, number
 from . import wording
 from .canonical import Journey, Path, paths_of_one_trait
 from .fitness import Fitness

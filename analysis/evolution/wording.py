@@ -5,7 +5,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from ..result import Table, number
+from ..shared.result import Table, number
 from .canonical import Journey
 from .invasion import Invasion
 from .landscape import Landscape, Loss

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from ...model.definition import Array, Indices
 from ...model.model import Bound
 from ...model.system import Rows
-from ...simulate.initial import sum_kernels
-from ...simulate.life_stationary import with_felt
+from ...simulate.initial.build import sum_kernels
+from ...simulate.life.stationary import with_felt
 from ...simulate.state import NODE_COUNT, NODE_WEIGHTS, Members, State
-from ..nudge import at_time, tallies
+from ..shared.perturbation import at_time, tallies
 from .ageless import ClassTotals, is_counted_by_class
 from .cohorts import Cohorts, is_cohort_list
 from .transfer import car_difference, point_difference

@@ -12,9 +12,9 @@ from ...model.kernel import Kernel
 from ...model.model import Bound
 from ...model.system import System
 from ...simulate.admission import admit
-from ...simulate.initial import pulsed_births
-from ...simulate.life import weighted
-from ...simulate.life_stationary import with_felt
+from ...simulate.initial.build import pulsed_births
+from ...simulate.life.lifecycle import weighted
+from ...simulate.life.stationary import with_felt
 from ...simulate.state import Members, State
 from .ageless import have_ageless_stages, is_counted_by_class
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...base.progress import report
 from ...model.definition import Array
-from ...model.progress import report
-from ..nudge import nudged
+from ..shared.perturbation import nudged
 from .cohorts import has_pulsed_births
 from .monodromy import Monodromy
 from .year_classes import TRACE

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...model.model import Bound
-from ...simulate.scales import RTOL
+from ...simulate.defaults.scales import RTOL
 from ...simulate.simulation import Simulation
 from ...simulate.state import GAUSS, NODES, State
-from ..nudge import nudged
+from ..shared.perturbation import nudged
 from .chart import Chart
 from .monodromy import Monodromy, Shooter
 from .orbit import Orbit

@@ -10,7 +10,7 @@ from ...model.definition import Array
 from ...model.model import Bound, Model
 from ...simulate.simulation import Samples, Simulation
 from ...simulate.state import State
-from ..nudge import at_time
+from ..shared.perturbation import at_time
 from .chart import Chart
 from .cohorts import is_ragged
 

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
+from ...base.progress import report
 from ...model.definition import Array
-from ...model.errors import InputError, NumericalError
 from ...model.model import Bound, Model
-from ...model.progress import report
 from ...numerics.work import nominal_time
-from ...simulate.scales import RTOL, scales
+from ...simulate.defaults.scales import RTOL, scales
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
-from ..forcing import forcing
-from ..nudge import at_time
+from ..shared.forcing import forcing
+from ..shared.perturbation import at_time
 from .chart import Chart
 from .cohorts import has_only_pulsed_births
 from .monodromy import Condition, Monodromy, Shooter, Shot

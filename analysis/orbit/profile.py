@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...model.definition import Array
-from ...simulate.scales import scales
+from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
-from ..forcing import event_times, just_before
+from ..shared.forcing import event_times, just_before
 
 # Each panel has its ends among its points, so that no jump can hide between two panels.
 _POINTS = 9

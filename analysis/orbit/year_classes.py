@@ -11,10 +11,10 @@ import numpy as np
 from ...model.definition import Array
 from ...model.model import Bound
 from ...simulate.admission import admit, individuals
-from ...simulate.schedule import Schedule
+from ...simulate.events.schedule import Schedule
 from ...simulate.simulation import Simulation
 from ...simulate.state import Members, State
-from ..forcing import event_times, just_before
+from ..shared.forcing import event_times, just_before
 from .cohorts import TAIL, is_cohort_list, plus_group, same_age
 from .monodromy import Shooter
 

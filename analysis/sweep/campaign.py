@@ -9,12 +9,12 @@ from contextlib import closing, suppress
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
+from ...base.progress import announce, report
+from ...base.version import version
 from ...model.model import Bound, Model
-from ...model.progress import announce, report
-from ...model.version import version
-from ...simulate.atomic import PathLike
 from ...simulate.endings import deferred_signals, exit_if_asked
+from ...simulate.io.atomic import PathLike
 from .cluster import on_cluster
 from .point import PENDING, Delivery, Job
 from .processes import available_cores, on_processes
@@ -72,7 +72,7 @@ def sweep(
     ['equilibrium', 'extinction']
     """
     # Workers import this module, and start sooner without xarray.
-    from ...simulate.files import check_result_path, is_csv, open_result
+    from ...simulate.io.files import check_result_path, is_csv, open_result
     from .grid import Grid, read_axes
 
     Bound(model)
@@ -148,7 +148,7 @@ class _Collector:
             self._next_save = began + max(1.0, 50 * (time.monotonic() - began))
 
     def _save(self) -> None:
-        from ...simulate.files import save
+        from ...simulate.io.files import save
 
         if self.output is not None and self._unsaved:
             save(self.grid.to_dataset(), self.output)

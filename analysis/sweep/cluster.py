@@ -7,8 +7,8 @@ from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from ...model.errors import InputError, NumericalError
-from ...model.progress import announce, observed_by
+from ...base.errors import InputError, NumericalError
+from ...base.progress import announce, observed_by
 from .point import PATIENCE, Delivery, Job, Outcome, Task, classify, failure
 
 _IN_FLIGHT = 5000

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...base.errors import InputError
 from ...model.definition import Array
-from ...model.errors import InputError
 from ...model.model import Bound, Model
-from ...simulate.stamp import attributes, damaged, describe, label_of, model_of, origin_of, stamp, units_of
+from ...simulate.io.stamp import attributes, damaged, describe, label_of, model_of, origin_of, stamp, units_of
 from ...simulate.values import value_names
 from .point import FAILED, PENDING, Outcome, Task
 
@@ -127,7 +127,7 @@ class Grid:
             array[:] = earlier[name].transpose(*self.axes).values.ravel()
 
     def _difference(self, earlier: xr.Dataset) -> str | None:
-        from ...simulate.plan import same_formulas
+        from ...simulate.request import same_formulas
 
         if earlier.attrs["kind"] != "sweep":
             return f"a result of the kind {earlier.attrs['kind']!r}"

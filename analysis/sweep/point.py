@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
+from ...base.version import version
 from ...model.model import parse_model
-from ...model.version import version
 
 FAILED, PENDING = "failed", "pending"
 PATIENCE = 0.2  # the seconds for which a sweep waits for an outcome before it looks for Ctrl-C

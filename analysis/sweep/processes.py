@@ -16,8 +16,8 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import IO, Any
 
-from ...model.errors import NumericalError
-from ...model.progress import announce, observed_by
+from ...base.errors import NumericalError
+from ...base.progress import announce, observed_by
 from .point import PATIENCE, Delivery, Job, Outcome, Task, classify, failure
 
 _ATTEMPTS = 2  # a worker may be lost through no fault of the point that it had

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
 from ...model.model import Model
 from ...numerics.work import nominal_time
-from ...simulate.scales import scales
+from ...simulate.defaults.scales import scales
 from ...simulate.simulation import BlowUp, Simulation
 from ...simulate.state import State
 from ..attractor import Attractor, settle
 from ..continuation.spectra import Residents, resident_spectrum, with_invaders
-from ..crosscheck import cross_check
+from ..crosscheck.growth import cross_check
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import traces
-from ..nudge import nudged
-from ..result import number
+from ..shared.perturbation import nudged
+from ..shared.result import number
 
 Values = Mapping[str, float]
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any, NamedTuple
 
+from ...base.errors import InputError, suggest
 from ...model.data.table import Table, read_table, table_of
-from ...model.errors import InputError, suggest
 from ...model.model import Bound, Model
 from ...simulate.values import value_names
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
+from ...base.progress import report
 from ...model.model import Bound, Model
-from ...model.progress import report
-from ...simulate.files import as_dataset
-from ...simulate.stamp import model_of, origin_of, stamp
+from ...simulate.io.files import as_dataset
+from ...simulate.io.stamp import model_of, origin_of, stamp
 from ..continuation.dataset import Variables, counts, frame, named, numbers, placed, rate_units, texts
 from ..continuation.sheet import Range, Window
 from .checks import Check

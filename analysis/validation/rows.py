@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
+from ...base.progress import report
 from ...model.model import Bound, Model
-from ...model.progress import report
-from ...simulate.scales import scales
+from ...simulate.defaults.scales import scales
 from ..continuation.records import Stability
 from ..continuation.sheet import Range, Sheet, Window
 from ..continuation.spectra import resident_spectrum, with_invaders
@@ -19,7 +19,7 @@ from ..equilibrium.newton import solve
 from ..equilibrium.point import Point
 from ..equilibrium.search import complete, from_values, kept_absent, sound, survey
 from ..equilibrium.steady import Steady
-from ..result import number
+from ..shared.result import number
 from .checks import Check, fate_check, gap
 from .claims import Claim
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...model.errors import InputError, NumericalError
+from ...base.errors import InputError, NumericalError
 from ...model.model import Bound, Model
 from ...simulate.simulation import Simulation
 from ..continuation.dataset import column
@@ -18,9 +18,9 @@ from ..continuation.report import records
 from ..equilibrium.point import Point
 from ..equilibrium.search import from_values
 from ..equilibrium.steady import Steady
-from ..nudge import nudged
 from ..orbit import near_hopf
-from ..result import number
+from ..shared.perturbation import nudged
+from ..shared.result import number
 from .checks import Check, Values, described, fate_check, gap, outcome, ranges_of, rate_check
 
 Record = dict[str, Any]

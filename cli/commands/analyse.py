@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ...model.errors import InputError
+from ...base.errors import InputError
 from ..options import Initial, Json, Output, Plot, Set, adjust, open_model
 from ..output import check_writable, deliver
 
@@ -37,8 +37,8 @@ def command(
     """Find what a model settles on, and check the simulation against the spectrum."""
     earlier = None
     if name.lower().endswith(".nc"):
-        from ...simulate.files import open_result
-        from ...simulate.stamp import model_of
+        from ...simulate.io.files import open_result
+        from ...simulate.io.stamp import model_of
 
         if initial:
             raise InputError(
@@ -49,7 +49,7 @@ def command(
     else:
         model = open_model(name, parameters, initial)
     check_writable(output, plot)
-    from ...analysis.analyse import analyse
+    from ...analysis.analyse.public import analyse
 
     result = analyse(model, until=until, start=earlier, budget=budget, method=method, rtol=rtol, step=step)
     deliver(result, output=output, plot=plot, as_json=as_json)

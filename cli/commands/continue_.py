@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ...model.errors import InputError
+from ...base.errors import InputError
 from ..options import Initial, Json, ModelName, Output, Plot, Set, open_model, ranges
 from ..output import check_writable, deliver
 

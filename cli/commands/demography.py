@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ...model.errors import InputError
+from ...base.errors import InputError
 from ...scenarios import names
 from ..options import Initial, Json, Output, Plot, Set, assignments, open_model
 from ..output import check_writable, deliver

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ...model.errors import InputError, suggest
+from ...base.errors import InputError, suggest
 from ..options import Initial, Json, ModelName, Output, Plot, Set, assignments, open_model, ranges
 from ..output import check_writable, deliver
 

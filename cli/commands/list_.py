@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ...analysis.result import Report, Table
+from ...analysis.shared.result import Report, Table
 from ...scenarios import FOLDER, names
 from ..options import Json
 from ..output import print_json, show
@@ -26,7 +26,7 @@ def command(
     }
     summary = {"scenarios": list(titles), "titles": titles, "folder": str(FOLDER)}
     if output is not None:
-        from ...simulate.atomic import atomic
+        from ...simulate.io.atomic import atomic
 
         with atomic(output) as draft:
             draft.write_text(json.dumps(summary, indent=1), encoding="utf-8")

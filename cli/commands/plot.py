@@ -25,7 +25,7 @@ def command(
 ) -> None:
     """Draw a saved run or analysis."""
     from ...plots.drawing import plot
-    from ...simulate.files import open_result
+    from ...simulate.io.files import open_result
 
     result = open_result(file)
     figure = output or file.with_suffix(".png")

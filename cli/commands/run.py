@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from ...model.errors import InputError, NumericalError
-from ...model.progress import announce
+from ...base.errors import InputError, NumericalError
+from ...base.progress import announce
 from ...scenarios import load
 from ..app import INTERRUPTED
 from ..options import Initial, Json, Output, Plot, Set, adjust, open_model
@@ -64,7 +64,7 @@ def command(
     if name is None and resume is None:
         raise InputError("there is nothing to run. Give a MODEL; 'structpop list' shows the ready ones.")
     from ...simulate.driver import run
-    from ...simulate.files import is_csv, open_result
+    from ...simulate.io.files import is_csv, open_result
 
     check_writable(output, plot)
     earlier = None if resume is None else open_result(resume)
@@ -107,8 +107,8 @@ def command(
 
 def _resumed(earlier: "xr.Dataset", name: str | None, parameters: Set, initial: Initial) -> "Model":
     """The run's own model, with --set on top. A MODEL is only checked against it."""
-    from ...simulate.plan import same_formulas
-    from ...simulate.stamp import model_of
+    from ...simulate.io.stamp import model_of
+    from ...simulate.request import same_formulas
 
     stored = model_of(earlier)
     model = adjust(stored, parameters, initial)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from ...model.progress import announce
+from ...base.progress import announce
 from ..app import INTERRUPTED
 from ..options import Initial, Json, ModelName, Output, Plot, Set, open_model, ranges
 from ..output import check_writable, deliver

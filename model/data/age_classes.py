@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import InputError
 from ..definition import Array
-from ..errors import InputError
 from .cells import Cell, as_text, is_missing, is_number, plain
 from .headers import DAYS_IN, TIME, time_unit
 from .table import Table

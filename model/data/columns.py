@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
-from ..errors import InputError
+from ...base.errors import InputError
 from ..section import Section
 from .table import Table, read_table, table_of
 

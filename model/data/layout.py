@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..errors import InputError, suggest
+from ...base.errors import InputError, suggest
 from .cells import Cell, Uncomputed, as_text, is_missing, is_number, plain
 from .headers import is_unit
 from .workbook import read_workbook

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import InputError, suggest
 from ..definition import Array
-from ..errors import InputError, suggest
 from .headers import without_scale
 from .table import Quantity, Table
 

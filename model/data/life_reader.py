@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import InputError
 from ..definition import Array
-from ..errors import InputError
 from .age_classes import read_age_classes, require_adjacent, require_rising
 from .headers import DAYS_IN, time_unit_of
 from .life_checks import (

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...base.errors import suggest
 from ..definition import Array
-from ..errors import suggest
 from ..section import Section
 from .columns import embed, open_table, skips_missing
 from .table import Table, loose

@@ -12,9 +12,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ...base.errors import InputError, suggest
+from ...base.progress import announce
 from ..definition import Array
-from ..errors import InputError, suggest
-from ..progress import announce
 from .arrays import columns_of, is_array, values_of
 from .cells import (
     Cell,

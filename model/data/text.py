@@ -6,8 +6,8 @@ from itertools import islice
 from os import PathLike
 from pathlib import Path
 
-from ..errors import InputError
-from ..progress import announce
+from ...base.errors import InputError
+from ...base.progress import announce
 
 MAX_BYTES = 200_000_000
 _PART = 100_000

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...base.errors import printable
+from ...base.progress import announce
 from ..definition import AGE, Array
-from ..errors import printable
 from ..graph import ZERO, Node, apply
-from ..progress import announce
 from ..section import Section
 from .columns import SOURCE_KEYS, embed, open_table
 from .headers import DAYS_IN

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from xml.etree.ElementTree import Element, iterparse, parse
 
-from ..errors import InputError
+from ...base.errors import InputError
 from .cells import Cell, Percentage, Uncomputed, to_cell
 
 MAX_CELLS = 20_000_000

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ...base.jit import call, inner
 from ...model.definition import Array
-from ...model.jit import call, inner
 from ...numerics.elimination import factor, solve
 from ..recorder import Recorder, deposit
 from ..state import NODE_COUNT

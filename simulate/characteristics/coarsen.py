@@ -6,8 +6,8 @@ the old tail is thus treated loosely. Juveniles are not, however few survive, si
 
 import math
 
+from ...base.jit import call, inner
 from ...model.definition import Array
-from ...model.jit import call, inner
 from ..state import NODE_COUNT
 from .flow import TINY
 from .lanes import Lanes, exp, get, highest, larger, put, spread, total

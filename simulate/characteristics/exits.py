@@ -5,8 +5,8 @@ After a flow with the modes held fixed, each guard is a polynomial in time and i
 
 import numpy as np
 
+from ...base.jit import inner
 from ...model.definition import Array, Indices
-from ...model.jit import inner
 from ..state import NODE_COUNT
 from .lanes import Lanes, anywhere, get, highest, larger, lowest, put, smaller, spread, total, where
 from .polynomials import (

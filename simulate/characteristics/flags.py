@@ -1,6 +1,6 @@
 """Thresholds that are the same for all individuals. A step ends on them."""
 
-from ...model.jit import call, inner
+from ...base.jit import call, inner
 from ..state import NODE_COUNT
 from .exits import first_zero
 from .lanes import put

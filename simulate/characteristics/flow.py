@@ -5,8 +5,8 @@ Each node has its own interval of time, and is advanced over it by Radau colloca
 
 import numpy as np
 
+from ...base.jit import call, inner
 from ...model.definition import Array, Indices
-from ...model.jit import call, inner
 from ..state import NODE_COUNT
 from .lanes import Lanes, anywhere, exp, get, highest, larger, put, spread, total
 from .polynomials import (

@@ -12,8 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from ...base.jit import inner
 from ...model.definition import Array
-from ...model.jit import inner
 from ..state import NODE_COUNT
 
 # In compiled code, one float for each node. Arithmetic and comparisons act on each, and mix with floats.

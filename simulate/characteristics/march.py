@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ...base.jit import call, entry, inner
 from ...model.definition import Array
-from ...model.jit import call, entry, inner
 from ..recorder import Recorder, is_due
 from .census import record, take_census
 from .coarsen import commit
@@ -13,7 +13,7 @@ from .flags import change_flag, first_flag_change
 from .iteration import apply_update, find_update, input_error, set_variable_matrix
 from .lanes import spread
 from .polynomials import POINTS, STAGES, TIMES, horner_slope, value_at
-from .sweep import set_powers, sweep
+from .transport import set_powers, sweep
 from .work import CHATTERING, FAULTY, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, UNSETTLED, Census, Record, Work
 
 MOST_SWEEPS = 14

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...base.jit import inner
 from ...model.definition import Array
-from ...model.jit import inner
 from ...numerics.polynomials import radau, through
 from ..state import GAUSS, NODE_COUNT, NODE_WEIGHTS, NODES
 from .lanes import Lanes, get, put, spread, total

@@ -5,16 +5,16 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...base.errors import NumericalError
 from ...model.definition import Array
-from ...model.errors import NumericalError
 from ...model.faults import find_fault
 from ...model.model import Bound
 from ...numerics.work import CALL, spend
 from ..recorder import Recorder, new_recorder
 from ..state import NODE_COUNT, Members, State
 from ..stepper import Settings, Unserved
+from .kernels import Layout, build_layout
 from .march import MOST_SWEEPS, march
-from .plan import Layout, build_layout
 from .polynomials import POINTS, STAGES
 from .work import (
     BODY,

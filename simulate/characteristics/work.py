@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...base.jit import inner
 from ...model.definition import Array, Indices
-from ...model.jit import inner
 from .lanes import get, put
 
 TAGS, START, END, PACE, BODY = range(5)

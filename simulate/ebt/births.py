@@ -6,8 +6,8 @@ each group fills one nursery. That keeps the number and the mean state of the yo
 
 import math
 
+from ...base.jit import call, inner
 from ...model.definition import Array
-from ...model.jit import call, inner
 from .train import ENTER, INTERVAL_INDEX, NOW, NURSERIES, TRIAL, Train, row_sum, write_column
 
 

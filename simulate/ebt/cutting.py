@@ -6,8 +6,8 @@ at which they cross, and stand for that piece. Pieces of one cohort rejoin once 
 
 import math
 
+from ...base.jit import call, inner
 from ...model.definition import Array, Indices
-from ...model.jit import call, inner
 from .births import tally_place
 from .train import (
     CROSS,

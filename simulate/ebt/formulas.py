@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.errors import InputError
 from ...model.crossing import FIRED, Crossing
 from ...model.definition import AGE, INDIVIDUAL, Indices
 from ...model.equations import Rates
-from ...model.errors import InputError
 from ...model.faults import first_fault, individual_checks, shared_checks, tame
 from ...model.graph import ONE, ZERO, Node, apply, is_nan, select, symbol, symbols, total, walk
 from ...model.kernel import Kernel

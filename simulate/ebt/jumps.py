@@ -1,6 +1,6 @@
 """What crossings do to everyone else: they change the sums within a step, and a large jump must end it."""
 
-from ...model.jit import call, inner
+from ...base.jit import call, inner
 from .cutting import VALUES, cut, set_moment
 from .runge_kutta import CORRECTION, LAST, add_rates, find_rates, relative_size
 from .sums import solve_sums

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...model.jit import call, inner
+from ...base.jit import call, inner
 from .births import add_births
 from .sums import solve_sums
 from .train import NOW, RATES, TRIAL, Train, copy, row_sum

@@ -5,12 +5,12 @@ from typing import ClassVar, NoReturn
 
 import numpy as np
 
+from ...base.errors import NumericalError
 from ...model.definition import Array
-from ...model.errors import NumericalError
 from ...model.faults import find_fault, tame
 from ...model.model import Bound
 from ...numerics.work import CALL, spend
-from ..life_stationary import with_felt
+from ..life.stationary import with_felt
 from ..recorder import Recorder, new_recorder
 from ..state import Members, State
 from ..stepper import Settings

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ...base.jit import call, entry, inner
 from ...model.definition import Array
-from ...model.jit import call, entry, inner
 from ..recorder import Recorder, deposit, is_due
 from .births import close_nurseries, open_nurseries
 from .cutting import VALUES, commit

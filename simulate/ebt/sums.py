@@ -1,7 +1,7 @@
 """Find the sums over the populations, and those that differ between individuals, for the trial state."""
 
+from ...base.jit import call, entry, inner
 from ...model.definition import Array, Indices
-from ...model.jit import call, entry, inner
 from .train import LARGER, PAIRED, SHARED, TRIAL, WORK, Train, row_sum
 
 

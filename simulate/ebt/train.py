@@ -7,8 +7,8 @@ The first columns of each population are nurseries, which collect the newborns o
 
 from typing import NamedTuple
 
+from ...base.jit import inner
 from ...model.definition import Array, Indices
-from ...model.jit import inner
 
 # Tables, the first two also contexts and scalars: the accepted state and the step being tried. PIECES holds
 # the parts of cohorts that crossed in the step, and LEDGER each crossing, as a column lost and one gained.

@@ -6,10 +6,10 @@ from dynamics_models import random_stages
 from references import STEADY, case_id, model_of
 from steady_models import user_model
 
-from structpop.analysis.crosscheck import cross_check
+from structpop.analysis.crosscheck.growth import cross_check
 from structpop.analysis.equilibrium.choice import choose
 from structpop.analysis.equilibrium.spectrum import Spectrum
-from structpop.analysis.modes import leading_mode
+from structpop.numerics.exponentials import leading_mode
 
 CASES = [case for case in STEADY["equilibria"] if case["eigenvalues"]]
 

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 
-from structpop.analysis.result import Result, Table
+from structpop.analysis.shared.result import Result, Table
 
 
 class Example(Result):

@@ -13,9 +13,10 @@ import numpy as np
 import pytest
 
 import structpop
-from structpop.model import cache, jit, kernel, sources
+from structpop.base import cache, jit, sources
+from structpop.base.jit import entry, inner
+from structpop.model import kernel
 from structpop.model.graph import symbol
-from structpop.model.jit import entry, inner
 from structpop.model.model import Bound
 
 

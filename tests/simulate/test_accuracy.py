@@ -11,7 +11,7 @@ import structpop
 from structpop.model.model import Bound
 from structpop.scenarios import names
 from structpop.simulate.characteristics import Characteristics
-from structpop.simulate.scales import scales
+from structpop.simulate.defaults.scales import scales
 from structpop.simulate.simulation import Simulation, default_step
 
 TRANSIENTS = DYNAMICS["transients"] + BENCHMARKS["transients"]

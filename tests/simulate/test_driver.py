@@ -6,8 +6,8 @@ from run_helpers import BOTH_METHODS, fish, last
 
 import structpop
 from structpop import InputError, run
-from structpop.model.progress import observed_by
-from structpop.simulate.dataset import edges_of
+from structpop.base.progress import observed_by
+from structpop.simulate.io.dataset import edges_of
 from structpop.simulate.simulation import Samples, Simulation
 
 ONE_FISH = {"cohorts": [{"number": 1, "x": 0}]}

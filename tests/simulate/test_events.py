@@ -5,7 +5,7 @@ import pytest
 from run_helpers import BOTH_METHODS, fish, last
 
 from structpop import InputError, run
-from structpop.simulate.recombine import recombine
+from structpop.simulate.events.recombine import recombine
 from structpop.simulate.simulation import Simulation
 
 ONE_FISH = {"cohorts": [{"number": 1, "x": 0}]}

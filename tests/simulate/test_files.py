@@ -12,8 +12,8 @@ from run_helpers import cf_complaints, fish, last
 
 import structpop
 from structpop import InputError, open_result, run, save
-from structpop.simulate.stamp import model_of, stamp
-from structpop.simulate.units import cf_units
+from structpop.simulate.io.stamp import model_of, stamp
+from structpop.simulate.io.units import cf_units
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from run_helpers import last
 from scipy.integrate import quad
 
 from structpop import load, open_result, plot, report, run, save, sweep, validate
-from structpop.simulate.stamp import model_of
+from structpop.simulate.io.stamp import model_of
 
 FOLDER = Path(__file__).with_name("format-1")
 

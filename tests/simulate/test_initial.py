@@ -7,7 +7,7 @@ from run_helpers import BOTH_METHODS, fish, last
 import structpop
 from structpop import InputError, run
 from structpop.model.model import Bound
-from structpop.simulate.initial import initial_state
+from structpop.simulate.initial.build import initial_state
 
 BORN_AT_0 = [{"state": {"x": 0}, "fecundity": 0}]
 

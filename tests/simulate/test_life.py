@@ -7,8 +7,8 @@ import pytest
 
 import structpop
 from structpop.model.model import Bound
-from structpop.simulate.life import EndlessLife, lifecycle
-from structpop.simulate.life_stationary import stationary
+from structpop.simulate.life.lifecycle import EndlessLife, lifecycle
+from structpop.simulate.life.stationary import stationary
 
 E = math.exp
 

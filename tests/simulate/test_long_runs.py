@@ -10,7 +10,7 @@ from run_helpers import BOTH_METHODS, fish, last
 
 import structpop
 from structpop import InputError, open_result, run, save
-from structpop.model.progress import observed_by
+from structpop.base.progress import observed_by
 
 ONE_FISH = {"cohorts": [{"number": 1, "x": 0}]}
 # An event that changes nothing makes the run report its progress at known times.

@@ -9,9 +9,9 @@ from model_helpers import refusal
 
 import structpop
 from structpop.analysis.attractor import settle
-from structpop.analysis.forcing import forcing
+from structpop.analysis.shared.forcing import forcing
 from structpop.model.model import Bound
-from structpop.simulate.scales import scales
+from structpop.simulate.defaults.scales import scales
 
 
 def test_logistic_growth_ends_at_its_capacity_however_far_that_is():

@@ -6,7 +6,7 @@ from run_helpers import cf_complaints
 from steady_models import user_model
 
 import structpop
-from structpop.simulate.dataset import edges_of
+from structpop.simulate.io.dataset import edges_of
 
 
 def mode(dataset, name):

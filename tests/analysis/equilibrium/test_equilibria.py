@@ -15,7 +15,7 @@ from structpop.analysis.equilibrium.reduced import Reduced, seed
 from structpop.analysis.equilibrium.search import from_values, survey
 from structpop.analysis.equilibrium.steady import Steady
 from structpop.model.model import Bound
-from structpop.simulate.life import weighted
+from structpop.simulate.life.lifecycle import weighted
 
 
 def values_of(model, **guess):

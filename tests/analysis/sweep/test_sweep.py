@@ -18,8 +18,8 @@ from run_helpers import cf_complaints
 from structpop import Model, NumericalError, load, open_result, plot, save, sweep
 from structpop.analysis.sweep import cluster, processes
 from structpop.analysis.sweep.point import Job, Task
-from structpop.model.progress import observed_by
-from structpop.model.version import version
+from structpop.base.progress import observed_by
+from structpop.base.version import version
 
 # It rests at b - mu if that is positive. A negative mu is a fault.
 LOGISTIC = Model(

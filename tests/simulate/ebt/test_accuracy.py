@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 import structpop
 from structpop.scenarios import names
-from structpop.simulate.scales import scales
+from structpop.simulate.defaults.scales import scales
 from structpop.simulate.simulation import Simulation
 
 STEPS = [0.2, 0.1, 0.05, 0.025]

@@ -1,0 +1,1 @@
+"""Does the time stepper agree with an eigenvalue?"""

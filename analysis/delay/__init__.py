@@ -1,0 +1,1 @@
+"""What are the eigenvalues of a linear system with delays?"""

@@ -1,0 +1,1 @@
+"""Is there a periodic orbit, and is it stable?"""

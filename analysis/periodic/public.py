@@ -1,0 +1,334 @@
+"""`periodic_orbit`, and its result."""
+
+import math
+from collections.abc import Iterator, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...base.errors import InputError, NumericalError
+from ...model.definition import Array
+from ...model.model import Bound, Model
+from ...simulate.defaults.scales import scales
+from ...simulate.io.snapshot import state_of
+from ...simulate.io.stamp import label_of, stamp
+from ...simulate.simulation import Simulation
+from ...simulate.state import State
+from ..attractor import Attractor, settle
+from ..orbit import Orbit, can_converge, converge, near_hopf
+from ..orbit.floquet import Complex
+from ..shared.forcing import forcing
+from ..shared.perturbation import at_time, without
+from ..shared.result import Result, Table, number
+from ..shared.wording import duration
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ...simulate.io.atomic import PathLike
+
+_ACCURACIES = (1e-10, 1e-2)
+_MARGIN = 100  # by which the stepper's tolerance is finer than the accuracy wanted
+
+
+def periodic_orbit(
+    model: Model,
+    *,
+    guess: "xr.Dataset | Result | PathLike | None" = None,
+    period: float | None = None,
+    rtol: float = 1e-5,
+) -> "Cycle":
+    """Converge a periodic orbit by Newton's method, and find its Floquet multipliers.
+
+    Parameters
+    ----------
+    model
+        It may be forced periodically.
+    guess
+        A cycle at nearby parameter values, a run that ends near the orbit, the equilibrium that it surrounds,
+        or the file of one. The orbit may then be unstable. By default it is the cycle that a run from the
+        initial state settles on.
+    period
+        A guess at the period. For a forced model it is the period wanted: a multiple of the forcing's.
+    rtol
+        The relative accuracy wanted of the period, the extremes and the means.
+
+    Returns
+    -------
+    Cycle
+        With `period`, `min`, `max`, `mean`, `multipliers` and `stable`.
+
+    Raises
+    ------
+    InputError
+        If an argument is at fault, the forcing never repeats, or the model has `feels`.
+    NumericalError
+        If no orbit is found.
+
+    Examples
+    --------
+    A seasonal influx of mean 2 under a mortality of 4 keeps 0.5 individuals on average:
+
+    >>> fish = {"mortality": 4, "births": [{"influx": "2 + sin(2 * pi * t)"}]}
+    >>> cycle = structpop.periodic_orbit(structpop.Model(populations={"fish": fish}))
+    >>> print(f"{cycle.period:g} {cycle.mean['fish']:.4f} {cycle.stable}")
+    1 0.5000 True
+    """
+    bound = Bound(model)
+    if not (isinstance(rtol, Real) and _ACCURACIES[0] <= rtol <= _ACCURACIES[1]):
+        raise InputError(
+            f"rtol cannot be {rtol!r:.40}. Give a value from {_ACCURACIES[0]:g} to {_ACCURACIES[1]:g}."
+        )
+    period, failure = _checked_period(bound, period), None
+    for state, length in _guesses(bound, guess, period):
+        try:
+            orbit = converge(model, state, length, rtol=max(rtol / _MARGIN, 1e-7), attempts=6)
+            if rtol / _MARGIN < 0.99e-7:
+                orbit = converge(model, orbit.state, orbit.period, rtol=rtol / _MARGIN)
+            return Cycle(model, orbit)
+        except NumericalError as error:
+            failure = failure or error
+    raise NumericalError(f"{failure} There may be none. Give as guess the cycle at nearby parameter values.")
+
+
+def _checked_period(bound: Bound, period: float | None) -> float | None:
+    driven, name = forcing(bound), bound.model.name
+    if not can_converge(bound):
+        raise InputError(
+            f"{name}: orbits of models with 'feels' and continuous births are not converged. "
+            "Use analyse, which reads the cycle from a run."
+        )
+    if math.isinf(driven.begins) or (driven.periods and driven.period is None):
+        raise InputError(f"{name}: its forcing never repeats, so it has no periodic orbit. Use analyse.")
+    if period is None:
+        return None
+    if not (isinstance(period, Real) and 0 < period < math.inf):
+        raise InputError(f"period cannot be {period!r:.40}. Give a finite number greater than 0.")
+    if driven.period is None:
+        return float(period)
+    turns = round(period / driven.period)
+    if not turns or abs(period / driven.period - turns) > 0.01:
+        raise InputError(
+            f"{name}: its forcing repeats every {driven.period:g}, so no orbit has the period {period:g}. "
+            "Give a multiple of the forcing's."
+        )
+    return turns * driven.period
+
+
+def _guesses(bound: Bound, guess: Any, period: float | None) -> Iterator[tuple[State, float]]:
+    from ...simulate.io.files import as_dataset
+
+    state, model = None, bound.model
+    if guess is not None:
+        dataset = (
+            None if isinstance(guess, Cycle) and guess.model._system is bound.system else as_dataset(guess)
+        )
+        if dataset is not None and dataset.attrs.get("kind") == "equilibrium" and bound.is_autonomous:
+            yield from _around_equilibrium(model, dataset, period)
+            return
+        state = guess._state if dataset is None else state_of(dataset, bound)
+        known = guess.period if dataset is None else dataset.attrs.get("period")
+        if period := period or _checked_period(bound, known):
+            yield _when_periodic(model, state), period
+            return
+    if period is None:
+        found = settle(model, state)
+        if found.period is None:
+            raise NumericalError(
+                f"{model.name}: the verdict on a run is '{found.kind}', and not a cycle. {found.reason} "
+                "To look for an unstable orbit, give a guess or a period."
+            )
+        yield found.orbit.state if found.orbit else without(bound, found.state, found.extinct), found.period
+    else:
+        yield from _near_returns(model, period)
+
+
+def _when_periodic(model: Model, state: State | None) -> State:
+    """The state, carried on if need be until nothing changes the model but its periodic forcing."""
+    simulation = Simulation(model, state)
+    simulation.advance(max(simulation.t, forcing(simulation.bound).begins))
+    return simulation.state()
+
+
+def _around_equilibrium(
+    model: Model, dataset: "xr.Dataset", period: float | None
+) -> Iterator[tuple[State, float]]:
+    """Swings in the oscillating mode that is nearest to neutral."""
+    from ..equilibrium import equilibrium
+
+    names = [name for name in Bound(model).definition.inputs if name in dataset]
+    rest = equilibrium(model, guess={name: float(dataset[name]) for name in names})
+    swinging = rest.eigenvalues[rest.eigenvalues.imag > 0]
+    if not len(swinging):
+        raise NumericalError(f"{model.name}: nothing oscillates about this equilibrium. Give another guess.")
+    unlike = np.abs(swinging.real) if period is None else np.abs(swinging.imag - 2 * math.pi / period)
+    frequency = float(swinging[np.argmin(unlike)].imag)
+    turn = period or 2 * math.pi / frequency
+    if rest.stable is False and (found := settle(model, near_hopf(rest._point, frequency, 0.1))).period:
+        yield (found.orbit or found).state, found.period
+    # Around a stable equilibrium, the orbit lies between the swings that shrink and those that grow.
+    low, high = 0.0, 1.0
+    for _ in range(5):
+        state = near_hopf(rest._point, frequency, size := (low + high) / 2)
+        low, high = (low, size) if _widens(model, state, turn) == rest.stable else (size, high)
+    yield state, turn
+
+
+def _widens(model: Model, state: State, period: float) -> bool:
+    try:
+        inputs = Simulation(model, state).sample(period * np.linspace(0, 3, 96)).inputs
+    except (InputError, NumericalError):
+        return True
+    _, second, third = inputs.reshape(3, 32, -1).std(axis=1) / (np.abs(inputs).max(axis=0) + 1e-300)
+    return bool(third.max() > second.max())
+
+
+def _near_returns(model: Model, period: float) -> Iterator[tuple[State, float]]:
+    """The states of a run that come closest to themselves a period later, and the latest among equals."""
+    simulation = Simulation(model, _when_periodic(model, None))
+    simulation.advance(simulation.t + 4 * scales(model).lifetime)
+    states, laps = [], []
+    for _ in range(40):
+        states.append(simulation.state())
+        laps.append(simulation.sample(simulation.t + period * np.arange(1, 9) / 8).inputs)
+    misses = (np.diff(laps, axis=0) / (np.abs(laps).mean(axis=(0, 1)) + 1e-300)) ** 2
+    for index in np.argsort(misses.sum(axis=(1, 2)))[:4]:
+        yield states[index + 1], period
+
+
+class Cycle(Result):
+    """A periodic orbit. One known only from a run, where Newton's method failed, has no multipliers."""
+
+    def __init__(self, model: Model, source: Orbit | Attractor) -> None:
+        self._model, self._source = model, source
+        self._orbit = source if isinstance(source, Orbit) else source.orbit
+        self._state = (self._orbit or source).state
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @property
+    def period(self) -> float:
+        assert self._source.period is not None
+        return self._source.period
+
+    @property
+    def min(self) -> dict[str, float]:
+        """The lowest value of each of a run's variables."""
+        return self._source.min
+
+    @property
+    def max(self) -> dict[str, float]:
+        return self._source.max
+
+    @property
+    def mean(self) -> dict[str, float]:
+        return self._source.mean
+
+    @property
+    def multipliers(self) -> Complex | None:
+        """The leading ones: largest first, one of each conjugate pair, without the trivial one."""
+        return None if self._orbit is None else self._orbit.multipliers
+
+    @property
+    def errors(self) -> Array | None:
+        """An estimate of each multiplier's absolute error."""
+        return None if self._orbit is None else self._orbit.floquet.errors
+
+    @property
+    def trivial(self) -> float | None:
+        """The multiplier along the orbit as it was computed, which should be 1. A forced orbit has none."""
+        return None if self._orbit is None else self._orbit.trivial
+
+    @property
+    def stable(self) -> bool | None:
+        """Among the species present. None if the first multiplier is within its error of the unit circle."""
+        return None if self._orbit is None else self._orbit.stable
+
+    def _contents(self) -> "xr.Dataset":
+        dataset = self._periods(1)
+        dataset.attrs["verdict"] = self._heading()
+        return stamp(dataset, "cycle", self.model)
+
+    def _periods(self, count: int) -> "xr.Dataset":
+        """Some periods as a run, with the cycle's own figures."""
+        from ..attractor.dataset import detailed_run, multiplier_variables, range_variables
+
+        if self._orbit is not None:
+            # An autonomous orbit is shown from where the run ended.
+            state = (
+                at_time(self._state, self._source.state.t) if self._orbit.shooter.autonomous else self._state
+            )
+            simulation = self._orbit.shooter.simulation(state, self.period)
+        else:
+            assert isinstance(self._source, Attractor)
+            simulation = self._source.simulation(self.model, self._state)
+        dataset = detailed_run(simulation, count * self.period, simulation.state())
+        dataset.update(range_variables(Bound(self.model).definition, self.min, self.max, self.mean))
+        dataset.update({} if self._orbit is None else multiplier_variables(self._orbit.floquet))
+        return dataset.assign_attrs(period=self.period)
+
+    def _summary(self) -> dict[str, Any]:
+        keys = ("period", "min", "max", "mean", "multipliers", "errors", "trivial", "stable")
+        return {key: getattr(self, key) for key in keys}
+
+    def _report(self) -> Sequence[str | Table]:
+        definition = Bound(self.model).definition
+        rows = [
+            [name, self.min[name], x, self.max[name], label_of(definition, name).units]
+            for name, x in self.mean.items()
+        ]
+        parts: list[str | Table] = [
+            f"{self.model.title}: {self._heading()}",
+            Table(["Variable", "Lowest", "Mean", "Highest", "Units"], rows),
+            self._stability(),
+        ]
+        if self._orbit is not None:
+            pairs = zip(*self._orbit.floquet[:2], strict=True)
+            parts.append(
+                Table(["Multiplier", "Size", "Error"], [[z, abs(z), float(f"{e:.0e}")] for z, e in pairs])
+            )
+        return parts
+
+    def _heading(self) -> str:
+        bound, digits = Bound(self.model), 4 if self._orbit is None or self._orbit.error > 1e-5 else 6
+        words = f"a cycle with a period of {duration(bound.definition, self.period, digits)}"
+        if (beat := forcing(bound).period) is None:
+            return words
+        turns = round(self.period / beat)
+        return f"{words}, {'that' if turns == 1 else f'{turns} times that'} of the forcing"
+
+    def _stability(self) -> str:
+        if self._orbit is None:
+            served = can_converge(Bound(self.model))
+            cause = (
+                "did not converge on the cycle" if served else "does not serve 'feels' with continuous births"
+            )
+            return (
+                f"Newton's method {cause}, so it has no multipliers, and its figures are read from the run."
+            )
+        lead, error = self._orbit.multipliers[0], self._orbit.floquet.errors[0]
+        digits = int(np.clip(math.log10(abs(lead) / error + 1) + 0.3, 1, 6))
+        figure = f"The leading Floquet multiplier is {number(complex(lead), digits)}"
+        if self.trivial is not None:
+            figure += (
+                f", and the trivial one, a measure of accuracy, is 1 to within {abs(self.trivial - 1):.0e}"
+            )
+        if self.stable is None:
+            return (
+                f"The cycle's stability is unknown. {figure}. Its size is within twice its error, {error:.1g}, "
+                "of 1. That happens in a family of cycles, at a bifurcation, or at too coarse an rtol."
+            )
+        change = (
+            "stable: each period shrinks a small disturbance to"
+            if self.stable
+            else "unstable: each period enlarges a small disturbance to"
+        )
+        words = f"The cycle is {change} {abs(lead):.{max(2, min(digits, 3))}g} times its size. {figure}."
+        if not self.stable and self._orbit.floquet.vacant:
+            words += (
+                " That is for a few individuals in a year class that is empty. A run without any stays here."
+            )
+        return words

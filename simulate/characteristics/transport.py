@@ -1,0 +1,360 @@
+"""One sweep: carry every car, and the newborns, through the step under given inputs.
+
+A car whose guards stay positive flows whole. Any other is cut into pieces that share one fate. A piece that
+crosses a threshold is then like the car of newborns, a family whose members start at different times, and is
+treated in the same way. A piece that is too rough for its nodes is halved, and one that changes too fast for
+the step takes it in strides.
+"""
+
+import math
+
+import numpy as np
+
+from ...base.jit import call, inner
+from ...model.definition import Array
+from ..state import NODE_COUNT
+from .exits import exit_times, find_cuts, find_suspects, guard_roughness, widen_hugged
+from .flow import GRID_SIZE, accumulate, flow, quadrature_error, roughness, set_inputs
+from .lanes import Lanes, anywhere, get, highest, put, spread
+from .polynomials import POINTS, STAGES, TO_POWERS, U, interpolate, set_lagrange, tail
+from .work import (
+    ALREADY_OUT,
+    BODY,
+    CROSSINGS,
+    DOOMED,
+    END,
+    FATE,
+    FIRED_ROW,
+    FRACTION,
+    FULL,
+    HIGH,
+    IMPORTANCE,
+    INPUT_ROWS,
+    LINEAGE,
+    LOW,
+    PACE,
+    POINT,
+    POPULATION,
+    START,
+    STAYS,
+    STRIDE,
+    TAGS,
+    UNKNOWN,
+    Bench,
+    Cutter,
+    Record,
+    Work,
+    copy_car,
+    heeds_sums,
+)
+
+_MOST_FLOWS = 50_000  # for one car in one step; with more, the step is shortened
+_MOST_CROSSINGS = 60
+_MIDDLE = NODE_COUNT // 2
+
+
+@inner
+def set_powers(work: Work) -> None:
+    """Make the solver's inputs the ones under which sweeps run."""
+    powers = work.bench.powers
+    for i in range(len(powers)):
+        values = work.solver.stages[INPUT_ROWS + i]
+        for k in range(POINTS):
+            powers[i, k] = values[0] if k == 0 else 0.0
+            for point in range(1, POINTS):
+                powers[i, k] += TO_POWERS[k, point] * (values[point] - values[0])
+
+
+@inner
+def sweep(work: Work, reach: float) -> bool:
+    """Set `work.moved` to the cars at the fraction `reach` of the step, and gather the sums' moments.
+
+    False if the step is too long for that.
+    """
+    clock, first = work.clock[0], work.cutter.stack[0]
+    clock.moved_count, clock.first_jump, clock.whole_span = 0, 1.0, -1.0
+    for i in range(len(work.inputs)):
+        for k in range(POINTS + 1):
+            put(0.0, work.bench.moments, i, k)
+    for index in range(clock.count + len(work.plan.births)):
+        if index < clock.count:
+            copy_car(work.cars[index], first)
+            put(0.0, first, START)
+        elif not _give_birth(work, index - clock.count, reach):
+            continue
+        first[TAGS, FRACTION], first[TAGS, CROSSINGS] = 1.0, 0
+        _set_fate(first, UNKNOWN, spread(reach))
+        if not _follow(work, reach):
+            return False
+    return True
+
+
+@inner
+def _set_fate(piece: Array, fate: float, end: Lanes) -> None:
+    piece[TAGS, FATE], piece[PACE, STRIDE], piece[PACE, DOOMED] = fate, 1.0, 0.0
+    put(end, piece, END)
+
+
+@inner
+def _give_birth(work: Work, entry: int, reach: float) -> bool:
+    """Put the step's newborns of one kind on the stack, if there are any."""
+    clock, bench, car = work.clock[0], work.bench, work.cutter.stack[0]
+    population, lineage, kernel = (
+        work.plan.births[entry, 0],
+        work.plan.births[entry, 1],
+        work.plan.births[entry, 2],
+    )
+    birth = get(U) * reach
+    set_inputs(bench, clock, birth, birth)
+    call(kernel, bench.context, bench.grid, bench.rates, NODE_COUNT, GRID_SIZE)
+    put(birth, car, START)
+    car[TAGS, POPULATION], car[TAGS, LINEAGE], car[TAGS, IMPORTANCE] = population, lineage, 1.0
+    car[TAGS, LOW], car[TAGS, HIGH] = clock.t, clock.t + clock.step * reach
+    return reach > 0 and _take_body(bench.rates, work.plan.shapes[population], car, clock.step * reach)
+
+
+@inner
+def _take_body(rows: Array, shape: Record, car: Array, factor: float) -> bool:
+    """Copy a kernel's output into a car, whose nodes must share their modes. False if nobody is in it."""
+    alive = False
+    for row in range(shape.rows):
+        values = get(rows, row, 0)
+        if shape.first_mode <= row < shape.log_survival:
+            values = spread(values[_MIDDLE])
+        elif row >= shape.first_number:
+            alive |= anywhere(values != 0.0)
+            values *= factor
+        put(values, car, BODY + row)
+    return alive
+
+
+@inner
+def _follow(work: Work, reach: float) -> bool:
+    """Carry the piece on the stack to the end, with all the pieces that it gives rise to."""
+    cutter, height = work.cutter, 1
+    for _ in range(_MOST_FLOWS):
+        height -= 1
+        copy_car(cutter.stack[height], cutter.held)
+        if cutter.held[TAGS, CROSSINGS] > _MOST_CROSSINGS or height + len(cutter.cuts) + 2 > len(
+            cutter.stack
+        ):
+            return False
+        pushed = _advance(work, height, reach)
+        height += pushed
+        if pushed < 0 or not height:
+            return pushed >= 0
+    return False
+
+
+@inner
+def _advance(work: Work, height: int, reach: float) -> int:
+    """Take one stride with the piece in hand. Returns how many pieces that leaves to do, or -1 on failure."""
+    clock, bench, cutter, piece = work.clock[0], work.bench, work.cutter, work.cutter.held
+    population = int(piece[TAGS, POPULATION])
+    shape, body = work.plan.shapes[population], bench.grid[clock.body_row :]
+    start, stride, weight = get(piece, START), piece[PACE, STRIDE], _weight(piece, clock)
+    end = get(piece, END) if stride == 1 else start + (get(piece, END) - start) * stride
+    margin = _margin(piece, clock)
+    if piece[TAGS, FATE] == UNKNOWN and (weight < 0.1 or margin > 0.01) and piece[TAGS, CROSSINGS] > 4:
+        piece[TAGS, FATE] = STAYS  # too few to matter, and the next step puts them right
+    error, number_error = flow(bench, clock, shape, work.plan.flows, piece, end)
+    # The last instant before a threshold may hold a pole of the hazard, and rounding noise.
+    can_refine = _remaining(piece) * stride > 1e-14 and (
+        piece[TAGS, FATE] <= STAYS or _remaining(piece) > 1e-9
+    )
+    can_halve = (can_refine or reach == 0) and piece[TAGS, FRACTION] > 1e-9 and margin < 0.01
+    if piece[TAGS, FATE] == UNKNOWN and shape.guards:
+        guards, sizes = bench.rates[1 : 1 + shape.guards], bench.rates[shape.first_size :]
+        slow = 100 * (end - start) * clock.step / clock.longest_step + 1e-3
+        widen_hugged(guards, sizes, work.plan.huggable[shape.first_guard :], _hysteresis(piece, clock), slow)
+        slack = 0.03 * clock.rtol * max(0.0, piece[TAGS, CROSSINGS] - 1)  # an end to crossing to and fro
+        suspects, guard_error, variation = find_suspects(cutter, guards, sizes, slack)
+        error = max(error, guard_error)
+        if suspects and (error * weight <= 1 or not can_refine):
+            if can_halve and guard_roughness(cutter, guards, sizes, suspects) * weight > 3:
+                return _push_halves(cutter, shape, height, 0.0, 1.0)
+            brevity = _remaining(piece) * stride * clock.step / clock.longest_step
+            sensitivity = weight * brevity * min(1.0, 100 * variation)
+            pushed = _cut(cutter, guards, suspects, shape, height, margin, sensitivity)
+            if pushed:
+                return pushed
+    error = max(error, number_error) * weight
+    if error > 1 and can_refine:
+        if stride == 1 and piece[TAGS, FATE] >= 0:
+            piece[PACE, DOOMED] = not _beyond(bench, shape, piece[TAGS, FATE], cutter.stack[height])
+        piece[PACE, STRIDE] *= min(0.5, max(0.1, _stride_factor(error)))
+        return _push(cutter, height)
+    if error == np.inf:
+        return -1
+    if can_halve and _is_too_wide(work, piece, weight if can_refine else 0.0):
+        return _push_halves(cutter, shape, height, 0.0, 1.0)
+    accumulate(bench, clock, shape, start, end)
+    if stride < 1:
+        _pause(piece, body, shape, end, stride * min(4.0, max(0.5, _stride_factor(error))) / (1 - stride))
+        return _push(cutter, height)
+    if piece[TAGS, FATE] <= STAYS:
+        return 0 if _arrive(piece, body, shape, work.moved, clock) else -1
+    return _push(cutter, height) if _cross(bench, clock, shape, piece, weight, reach) else 0
+
+
+@inner
+def _is_too_wide(work: Work, piece: Array, weight: float) -> bool:
+    """Whether, after its flow, the piece's nodes fail to resolve its members or their part in a sum."""
+    clock, bench, population = work.clock[0], work.bench, int(piece[TAGS, POPULATION])
+    shape = work.plan.shapes[population]
+    if roughness(bench.grid[clock.body_row :], shape, bench.floors[population]) * weight > 1:
+        return True
+    if piece[PACE, DOOMED] or not heeds_sums(piece, clock):
+        return False
+    return bool(quadrature_error(bench, clock, shape, work.census.sizes, piece[TAGS, FRACTION]) > clock.rtol)
+
+
+@inner
+def _remaining(piece: Array) -> float:
+    return highest(get(piece, END) - get(piece, START))
+
+
+@inner
+def _weight(piece: Array, clock: Record) -> float:
+    """One over the relative error that the piece may have."""
+    weight = min(1.0, 30 * piece[TAGS, IMPORTANCE]) * piece[TAGS, FRACTION] / clock.rtol
+    # The error of those about to die lasts only as long as they do.
+    lasting = _remaining(piece) * clock.step / clock.longest_step if piece[PACE, DOOMED] else 1.0
+    return float(weight * min(1.0, lasting))
+
+
+@inner
+def _hysteresis(piece: Array, clock: Record) -> float:
+    """More than the error of a state, which is larger in the old tail."""
+    return float(0.05 * clock.rtol * min(1 / math.sqrt(piece[TAGS, IMPORTANCE]), 100.0))
+
+
+@inner
+def _margin(piece: Array, clock: Record) -> float:
+    """The least share of the piece worth cutting off. Slivers are not cut again, or they would multiply."""
+    share = piece[TAGS, FRACTION]
+    if piece[TAGS, LINEAGE] >= 0:
+        share = min(share, 100 * (piece[TAGS, HIGH] - piece[TAGS, LOW]) / clock.longest_step)
+    least = max(0.01 * clock.rtol, 1e-13)
+    return float(least / max(share, 2 * least))
+
+
+@inner
+def _stride_factor(error: float) -> float:
+    return float(0.8 * (error + 1e-30) ** (-1 / POINTS))
+
+
+@inner
+def _push(cutter: Cutter, height: int) -> int:
+    copy_car(cutter.held, cutter.stack[height])
+    return 1
+
+
+@inner
+def _pause(piece: Array, body: Array, shape: Record, now: Lanes, stride: float) -> None:
+    """Move the piece's start up to the end of its flow."""
+    put(now, piece, START)
+    piece[PACE, STRIDE] = 1.0 if stride > 0.8 else min(stride, 0.5)
+    if piece[TAGS, FATE] == STAYS:
+        piece[TAGS, FATE] = UNKNOWN
+    for row in range(shape.rows):
+        put(get(body, row, STAGES), piece, BODY + row)
+
+
+@inner
+def _cut(
+    cutter: Cutter,
+    guards: Array,
+    suspects: int,
+    shape: Record,
+    height: int,
+    margin: float,
+    sensitivity: float,
+) -> int:
+    """Push the parts of the piece in hand, each with its fate, unless all of it stays. Returns how many."""
+    fraction = cutter.held[TAGS, FRACTION]
+    parts = find_cuts(cutter, guards, suspects, margin)
+    if parts == 1 and cutter.cuts[0, 1] == STAYS:
+        return 0
+    top = height
+    for index in range(parts - 1, -1, -1):
+        low, high = cutter.cuts[index - 1, 0] if index else 0.0, cutter.cuts[index, 0]
+        verdict = cutter.cuts[index, 1]
+        if high <= low:
+            continue
+        when = exit_times(cutter, guards[int(verdict)], low, high) if verdict >= 0 else spread(0.0)
+        # Where a threshold is grazed, the time of crossing has a square root in it.
+        rough = tail(when) * (high - low) * sensitivity > 1 and fraction * (high - low) > 1e-6
+        if rough and top + index + 2 < len(cutter.stack):
+            top += _push_halves(cutter, shape, top, low, high)
+            continue
+        part = cutter.stack[top]
+        _restrict(cutter, shape, part, low, high)
+        if verdict == STAYS:
+            part[TAGS, FATE] = STAYS
+        else:
+            start = get(part, START)
+            finish = start + (get(part, END) - start) * part[PACE, STRIDE] * when
+            _set_fate(part, ALREADY_OUT if verdict < STAYS else verdict, finish)
+        top += 1
+    return top - height
+
+
+@inner
+def _push_halves(cutter: Cutter, shape: Record, height: int, low: float, high: float) -> int:
+    middle = (low + high) / 2
+    _restrict(cutter, shape, cutter.stack[height], middle, high)
+    _restrict(cutter, shape, cutter.stack[height + 1], low, middle)
+    return 2
+
+
+@inner
+def _restrict(cutter: Cutter, shape: Record, part: Array, low: float, high: float) -> None:
+    """Make `part` the individuals from low to high of the piece in hand."""
+    piece = cutter.held
+    put(get(piece, TAGS), part, TAGS)
+    first, last = piece[TAGS, LOW], piece[TAGS, HIGH]
+    part[TAGS, LOW] = first + (last - first) * low
+    part[TAGS, HIGH] = last if high == 1 else first + (last - first) * high
+    part[TAGS, FRACTION] *= high - low
+    put(get(piece, PACE), part, PACE)
+    set_lagrange(cutter.basis, low + (high - low) * get(U))
+    put(interpolate(piece[START], cutter.basis), part, START)
+    put(interpolate(piece[END], cutter.basis), part, END)
+    for row in range(shape.rows):
+        values: Lanes = interpolate(piece[BODY + row], cutter.basis)
+        put(values * (high - low) if row >= shape.first_number else values, part, BODY + row)
+
+
+@inner
+def _cross(bench: Bench, clock: Record, shape: Record, piece: Array, weight: float, reach: float) -> bool:
+    """Take the piece over the threshold at which its flow ended. False if it dies there."""
+    alive = _beyond(bench, shape, piece[TAGS, FATE], piece)
+    if piece[TAGS, LINEAGE] == POINT and weight > 1 and piece[END, 0] > clock.rtol:
+        clock.first_jump = min(clock.first_jump, piece[END, 0])
+    put(get(piece, END), piece, START)
+    _set_fate(piece, UNKNOWN, spread(reach))
+    piece[TAGS, CROSSINGS] += 1
+    return alive
+
+
+@inner
+def _beyond(bench: Bench, shape: Record, guard: float, car: Array) -> bool:
+    """Give a car the body of those at the end of the last flow, past the guard. False if they die there."""
+    put(guard, bench.grid, FIRED_ROW, STAGES)
+    call(shape.cross, bench.context, bench.grid[0, STAGES], bench.rates, NODE_COUNT, GRID_SIZE)
+    return _take_body(bench.rates, shape, car, 1.0)
+
+
+@inner
+def _arrive(piece: Array, body: Array, shape: Record, moved: Array, clock: Record) -> bool:
+    if clock.moved_count == len(moved):
+        # If the step alone would make so many more cars, it is too long.
+        clock.status = FULL if len(moved) < 4 * clock.count + 4000 else clock.status
+        return False
+    car = moved[clock.moved_count]
+    clock.moved_count += 1
+    put(get(piece, TAGS), car, TAGS)
+    for row in range(shape.rows):
+        put(get(body, row, STAGES), car, BODY + row)
+    return True

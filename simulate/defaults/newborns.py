@@ -1,0 +1,150 @@
+"""Newborns followed roughly through environments like those that a run will meet.
+
+The initial environment may be barren, so they also live in the one that the populations' absence would leave.
+It may be empty where only crowding kills, so they also live among as many as would just replace themselves.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.errors import InputError, NumericalError
+from ...model.calculus import derivative
+from ...model.definition import Array
+from ...model.graph import ONE, symbols
+from ...model.kernel import Kernel
+from ...model.model import Bound
+from ...model.system import System
+from ..initial.build import pulsed_births, sum_kernels
+from ..life.lifecycle import Life, lifecycle
+from ..life.stationary import typical_birth_states, with_felt
+from ..state import State
+from ..values import named_values
+
+_ROUGH = 1e-4
+_DECADES = 16.0  # either way from 1, within which a crowd's total is sought
+
+
+class Newborn(NamedTuple):
+    population: int
+    context: Array
+    member_class: int
+    state: Array
+    life: Life | None  # None if it has no end
+
+    def live(self, system: System, until: float = math.inf) -> Life | None:
+        try:
+            cycle = lifecycle(system, self.population)
+            life = cycle.live(self.context, self.member_class, self.state, tolerance=_ROUGH, until=until)
+        except (InputError, NumericalError):  # the run will meet any real fault, and say where
+            return None
+        return life if len(life.fired) else None
+
+
+def sample_lives(bound: Bound, start: State, times: Sequence[float]) -> list[Newborn]:
+    """For each population the most typical come first. `times` are those at which to try the forcing."""
+    contexts = [bound.context(0.0, start.inputs), *(_unexploited(bound, t, start.inputs) for t in times)]
+    found = []
+    for index in range(len(start.members)):
+        own = [newborn for context in contexts for newborn in _newborns(bound, index, context, start)]
+        crowded = _crowded(bound, own[0], start.inputs) if own else None
+        if crowded is not None and crowded.life is not None and not _is_scarce(bound, crowded, own[0]):
+            # Far longer lives are had only until the population has filled up.
+            longest = 20 * crowded.life.sums[0]
+            own = [one if one.life and one.life.sums[0] < longest else one._replace(life=None) for one in own]
+            own = [*own, crowded] if own[0].life else [crowded, *own]
+        found += own
+    return found
+
+
+def _newborns(bound: Bound, index: int, context: Array, start: State) -> Iterator[Newborn]:
+    """One of each `births` entry, events' included, or else the youngest initial individual."""
+    system, population, rows = bound.system, bound.definition.populations[index], bound.system.rows[index]
+    pulsed = pulsed_births(bound.definition, index)
+    kinds: list[tuple[int, Array]] = []
+    with suppress(InputError, NumericalError):  # as in `Newborn.live`; these lives only set defaults
+        classes = [birth.newborn_class for birth in population.births]
+        kinds += zip(classes, typical_birth_states(system, index, context), strict=True)
+    kinds += [(b.newborn_class, system.kernel(b.state)(context)) for b in pulsed if not b.inherits]
+    if not kinds and (members := start.members[index].as_points(rows)).size:
+        youngest = members[:, np.lexsort(members[rows.states.stop - 1 :: -1])[0]]
+        kinds.append((int(np.argmax(youngest[rows.numbers])), youngest[rows.states]))
+    for member_class, state in kinds:
+        newborn = Newborn(index, context, member_class, state, None)
+        yield newborn._replace(life=newborn.live(system))
+
+
+def _crowded(bound: Bound, newborn: Newborn, inputs: Array) -> Newborn | None:
+    """The newborn among as many like it as their births keep up, if it feels them and they level off."""
+    population, inputs = bound.definition.populations[newborn.population], inputs.copy()
+    if not set(symbols([population.mortality, *population.growth], "input")) & set(population.sums):
+        return None
+    low, high, per_head = -_DECADES, _DECADES, np.ones(len(population.sums))
+    thriving = dwindling = None
+    for _ in range(8):
+        middle = (low + high) / 2
+        inputs[population.sums] = 10**middle * per_head
+        trial = newborn._replace(context=bound.context(0.0, inputs))
+        if (life := trial.live(bound.system)) is None:
+            low, thriving = middle, None
+            continue
+        inputs[population.sums] = 10**middle * life.sums / life.sums[0]
+        if named_values(bound, 0.0, inputs)[f"{population.name}_births"] * life.sums[0] > 10**middle:
+            # An overcrowded life may end before the stage that does the crowding, so only this one is typical.
+            low, thriving, per_head = middle, trial._replace(life=life), life.sums / life.sums[0]
+        else:
+            high, dwindling = middle, trial._replace(life=life)
+    return thriving or dwindling if low > -_DECADES and high < _DECADES else None
+
+
+def _is_scarce(bound: Bound, crowded: Newborn, first: Newborn) -> bool:
+    """Whether a life is short from too few and not too many, as under a fixed catch. That is no typical one."""
+    total = bound.system.inputs[bound.definition.populations[first.population].first_input]
+    if crowded.life is None or first.life is None:
+        return False
+    return bool(crowded.context[total] < first.context[total] and crowded.life.sums[0] < first.life.sums[0])
+
+
+def contributions(system: System, newborn: Newborn, life: Life) -> Array:
+    """What each node of a life adds to each of the population's sums, [sum, node]."""
+    rows = system.rows[newborn.population]
+    weights = system.once(sum_kernels)[newborn.population](
+        newborn.context, with_felt(life.nodes, len(rows.felt))
+    )
+    shares = weights * life.weights * np.exp(life.nodes[rows.log_survival])
+    return np.asarray(np.where(np.isfinite(shares), shares, 0).reshape(len(weights), -1))
+
+
+def _unexploited(bound: Bound, t: float, inputs: Array) -> Array:
+    """The context with every sum 0, and each environment variable where it would then roughly settle."""
+    count = len(bound.definition.environment)
+    context = bound.context(t, np.concatenate([inputs[:count], np.zeros(len(inputs) - count)]))
+    kernel, values = bound.system.once(_change_kernel), inputs[:count].tolist()
+    settled = [False] * count
+    for _ in range(40 if count else 0):
+        rates = kernel(context, np.array(values)).tolist()
+        for i, (x, change, slope) in enumerate(zip(values, rates, rates[count:], strict=False)):
+            # Newton's step towards a stable zero, and otherwise a stride the way that the variable is going.
+            step = -change / slope if slope < 0 else math.copysign(2 * abs(x), change) * (change != 0)
+            values[i] = min(x + step, 3 * x) if x > 0 and step > 0 else x + step
+            if x > 0 >= values[i]:
+                values[i] = x / 100
+            settled[i] = (
+                abs(values[i] - x) <= 0.02 * abs(x) or abs(values[i]) < 1e-3 * abs(inputs[i]) > 0 > change
+            )
+        if all(settled):
+            break
+    resting = np.zeros(len(inputs))
+    resting[:count] = np.where(settled, values, inputs[:count])
+    return bound.context(t, resting)
+
+
+def _change_kernel(system: System) -> Kernel:
+    """Each environment variable's change, and then each one's derivative by that variable."""
+    changes = [variable.change for variable in system.definition.environment]
+    variables = system.context_symbols[1 : 1 + len(changes)]
+    slopes = [derivative([change], {x: ONE})[0] for change, x in zip(changes, variables, strict=True)]
+    return system.kernel([*changes, *slopes], variables)

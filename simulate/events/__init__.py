@@ -1,0 +1,1 @@
+"""Events: when they happen, and what they do to a state."""

@@ -1,0 +1,173 @@
+"""What an event does to a state."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from ...base.errors import InputError
+from ...model.definition import Array, Effect
+from ...model.faults import tame
+from ...model.graph import ZERO, Node, rewrite, substitute, symbol
+from ...model.model import Bound
+from ...model.thresholds import HYSTERESIS, Switchboard, is_tied, magnitude, up_to_rounding
+from ..admission import admit, individuals, joined
+from ..refinement import refined
+from ..state import Members, State
+from ..stepper import Stepper
+from .recombine import recombine
+
+_ROUNDING = 1e-9
+
+
+def apply_event(bound: Bound, stepper: Stepper, number: int) -> State:
+    """The state just after an event at the stepper's time. Its sums are still those from before."""
+    event, system = bound.definition.events[number], bound.system
+    state = stepper.state()
+    moment = _Moment(bound, state, number, stepper)
+    inputs = state.inputs.copy()
+    for variable, formula in event.environment.items():
+        name = bound.definition.environment[variable].name
+        inputs[variable] = moment.shared(formula, f"{event.key}.environment.{name}")
+    members = list(state.members)
+    context = bound.context(state.t, inputs)
+    for effect in event.effects:
+        index = effect.population
+        moved = [k for k, formula in enumerate(effect.state) if formula is not symbol("state", k)]
+        groups = [admit(system, index, context, moment.survivors(effect), moved)]
+        groups += [
+            admit(system, index, context, moment.newborns(effect, i)) for i in range(len(effect.births))
+        ]
+        members[index] = joined(system.rows[index], groups)
+    return State(state.t, inputs, tuple(members), state.memory)
+
+
+@lru_cache(maxsize=256)
+def _as_written(formula: Node) -> list[Node]:
+    return rewrite([formula], up_to_rounding)
+
+
+def _with_bends_read(formulas: Sequence[Node], board: Switchboard) -> list[Node]:
+    """The formulas with the sides of `min`, `max` and `abs` read from the state, and not from the modes."""
+    readings: dict[Node, Node] = {}
+    for switch in board.switches:
+        if switch.kind == "side" and switch.variable not in board.jumps:
+            readings[switch.variable] = substitute([switch.reading], readings)[0]
+    return substitute(formulas, readings)
+
+
+class _Moment:
+    """The moment before an event, which all its formulas read."""
+
+    def __init__(self, bound: Bound, state: State, number: int, stepper: Stepper) -> None:
+        self.bound, self.state, self.number, self.stepper = bound, state, number, stepper
+        self.context = bound.context(state.t, state.inputs)
+        members = list(state.members)
+        for effect in bound.definition.events[number].effects:
+            index = effect.population
+            members[index] = refined(members[index], bound.system.rows[index], partial(self._effects, index))
+        self.state = replace(state, members=tuple(members))
+
+    def _effects(self, index: int, cars: Array) -> Array:
+        """All that the event does to the members of some cars, as terms of sums."""
+        pulse, rows = (
+            self.bound.system.equations.populations[index].pulses[self.number],
+            self.bound.system.rows[index],
+        )
+        numbers = cars[rows.numbers] * np.exp(cars[rows.log_survival])
+        terms = [self._each(index, rates, cars) * numbers for rates in (pulse.survival, *pulse.fecundity)]
+        return np.concatenate([*terms, self._each(index, pulse.state, cars) * numbers.sum(axis=0)])
+
+    def shared(self, formula: Node, key: str, lowest: float = -np.inf) -> float:
+        value = self.bound.system.kernel(_as_written(formula))(self.context)
+        self._check(value, key, lowest)
+        return float(value[0])
+
+    def survivors(self, effect: Effect) -> Members:
+        index = effect.population
+        rates, rows = self.bound.system.equations.populations[index], self.bound.system.rows[index]
+        pulse, members = rates.pulses[self.number], self.state.members[index]
+        key = f"{self.bound.definition.events[self.number].key}.populations.{rates.population.name}"
+
+        def change(table: Array) -> Array:
+            present = table[rows.numbers] != 0
+            survival = np.where(present, self._each(index, pulse.survival, table), 0)
+            self._check(survival, f"{key}.survival", lowest=0, highest=1)
+            after = table.copy()
+            after[rows.numbers] *= survival.clip(0, 1)
+            after[rows.states] = self._each(index, pulse.state, table)
+            for name, values in zip(rates.population.states, after[rows.states], strict=True):
+                self._check(values[present.any(axis=0)], f"{key}.state.{name}")
+            return after
+
+        return members._replace(points=change(members.points), cars=change(members.cars))
+
+    def newborns(self, effect: Effect, entry: int) -> Members:
+        index, birth = effect.population, effect.births[entry]
+        rates, rows = self.bound.system.equations.populations[index], self.bound.system.rows[index]
+        parents = self.state.members[index].as_points(rows)
+        fecundity = self._each(index, rates.pulses[self.number].fecundity[entry], parents)
+        fecundity[parents[rows.numbers] == 0] = 0
+        self._check(fecundity, f"{birth.key}.fecundity", lowest=0)
+        born = fecundity * parents[rows.numbers]
+        if birth.inherits:
+            states, counts = self._inherited(effect, entry, parents, born)
+        else:
+            names = zip(rates.population.states, birth.state, strict=True)
+            states = np.array([self.shared(x, f"{birth.key}.state.{name}") for name, x in names])[:, None]
+            counts = np.array(
+                [max(born.sum(), 0) + self.shared(birth.influx, f"{birth.key}.influx", lowest=0)]
+            )
+        numbers = np.zeros((len(rows.numbers), len(counts)))
+        numbers[birth.newborn_class] = counts
+        age = self.shared(birth.age, f"{birth.key}.age", lowest=0)
+        return Members.empty(rows)._replace(points=individuals(rows, age, states, numbers))
+
+    def _inherited(self, effect: Effect, entry: int, parents: Array, born: Array) -> tuple[Array, Array]:
+        """All parents' newborns as a few cohorts, [state, cohort] and [cohort], so that these stay few."""
+        rates, birth = self.bound.system.equations.populations[effect.population], effect.births[entry]
+        population, by_class = rates.population, rates.pulses[self.number].newborn_state[entry]
+        states = np.stack([self._each(effect.population, own, parents) for own in by_class], axis=1)
+        for name, values in zip(population.states, states, strict=True):
+            self._check(values[born > 0], f"{birth.key}.state.{name}")
+        return recombine(states[:, born > 0], born[born > 0])
+
+    def _each(self, index: int, formulas: Sequence[Node], table: Array) -> Array:
+        rows = self.bound.system.rows[index]
+        table = np.concatenate([table, self.stepper.felt(index, table)]) if rows.felt else table
+
+        def evaluate(formulas: Sequence[Node]) -> Array:
+            return self.bound.system.kernel(formulas, rows.symbols)(self.context, table)
+
+        # Whoever stands on a threshold may be a rounding error short of the side whose formulas they get.
+        values = evaluate(formulas)
+        if np.isnan(values).any():
+            stages = self.bound.system.equations.populations[index].stages
+            tied = evaluate(stages.beyond([ZERO, *map(is_tied, stages.switches)])).any(axis=0)
+            values = np.where(tied, evaluate(tame(formulas)), values)
+        if (values < 0).any():
+            # A car is cut at a bend only to the stepper's tolerance, and `max(x, 0)` must still not pass 0.
+            board = self.bound.system.equations.populations[index].stages.board
+            read = evaluate(_with_bends_read(formulas, board))
+            values = np.where((values < 0) & (read >= 0), read, values)
+            values[np.abs(values) < 10 * HYSTERESIS * evaluate([magnitude(f) for f in formulas])] = 0
+        return values
+
+    def _check(self, values: Array, key: str, lowest: float = -np.inf, highest: float = np.inf) -> None:
+        slack = _ROUNDING * np.abs(values).max(initial=0)
+        if not np.isfinite(values).all():
+            problem = "is not a finite number", "Guard it with 'if ... else' against a division by zero"
+        elif values.min(initial=np.inf) < lowest - slack:
+            problem = f"is negative ({values.min():.3g})", "Write max(0, ...) if it should stop at 0"
+        elif values.max(initial=-np.inf) > highest + slack:
+            problem = (
+                f"is above 1 ({values.max():.3g})",
+                "Write min(1, ...), and add individuals under 'births'",
+            )
+        else:
+            return
+        raise InputError(
+            f"{self.bound.definition.origin}, {key}: the formula {problem[0]} at t = {self.state.t:.6g}. "
+            f"{problem[1]}."
+        )

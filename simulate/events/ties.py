@@ -1,0 +1,88 @@
+"""Individuals who reach a threshold at the very time of an event, as on a birthday.
+
+Between events it does not matter which side an instant belongs to, and a stepper changes sides just after a
+threshold. An event reads that instant, so there `age >= 4` must hold for those who are 4, and `age > 4` not.
+"""
+
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from ...model.definition import AGE, TIME, Array
+from ...model.equations import SAME_AGE, Rates
+from ...model.graph import ZERO, Node, apply, select, substitute, symbol
+from ...model.kernel import Kernel
+from ...model.model import Bound
+from ...model.system import Rows, System
+from ..admission import living
+from ..state import State
+from .schedule import SAME_TIME
+
+
+def with_ties_as_written(bound: Bound, state: State) -> State | None:
+    """The state with those who are due at a threshold put on it and on the side that the model writes.
+
+    None if nobody is. The sums are still the old ones.
+    """
+    context, members = bound.context(state.t, state.inputs), list(state.members)
+    for index, kernel in bound.system.once(_kernels).items():
+        own = members[index]
+        points, cars = _moved(kernel, context, own.points), _moved(kernel, context, own.cars)
+        if points is not own.points or cars is not own.cars:
+            members[index] = own._replace(points=points, cars=cars)
+    unchanged = all(new is old for new, old in zip(members, state.members, strict=True))
+    return None if unchanged else replace(state, members=tuple(members))
+
+
+def without_the_oldest(bound: Bound, state: State) -> State:
+    """The state without those who have reached `max_age`, and were kept for the events of that moment."""
+    members = list(state.members)
+    for index, population in enumerate(bound.definition.populations):
+        if population.max_age is not None:
+            end, rows = bound.evaluate([population.max_age])[0] * (1 - SAME_AGE), bound.system.rows[index]
+            points, cars = members[index].points.copy(), members[index].cars.copy()
+            points[rows.numbers] *= points[0] < end
+            cars[rows.numbers] *= (cars[0] < end).any(axis=1, keepdims=True)
+            members[index] = living(rows, members[index]._replace(points=points, cars=cars))
+    return replace(state, members=tuple(members))
+
+
+def _moved(kernel: Kernel, context: Array, table: Array) -> Array:
+    """The table itself if nothing in it changes. A car is due only if all its members are."""
+    if not table.size:
+        return table
+    results = kernel(context, table)
+    due, after = results[0] != 0, results[1:]
+    if table.ndim == 3:
+        due = due.all(axis=1, keepdims=True)
+    after = np.where(due, after, table)
+    return table if np.array_equal(after, table) else after
+
+
+def _kernels(system: System) -> dict[int, Kernel]:
+    """By population: whether an individual is due at a threshold, and then its stored rows."""
+    found = {}
+    for index, (rates, rows) in enumerate(zip(system.equations.populations, system.rows, strict=True)):
+        if (formulas := _on_time(rates)) is not None:
+            found[index] = system.kernel(formulas, rows.symbols[: rows.stored])
+    return found
+
+
+def _on_time(rates: Rates) -> list[Node] | None:
+    stages = rates.stages
+    written = stages.board.written - {stages.too_old, *stages.fatal}
+    gaps = [b.gap for b in stages.boundaries if stages.switches[b.switch].variable in written]
+    gaps = stages.beyond([*gaps, *(a - b for a, b in stages.board.equalities.values())])
+    place = {AGE: AGE} | {symbol("state", k): symbol("state", k) for k in range(len(rates.growth))}
+    due = []
+    for gap in gaps:
+        speed = stages.speed(gap, rates.growth)
+        if "felt" not in gap.kinds | speed.kinds:
+            # Ages and times are sums of steps, each rounded at the size of the time.
+            due.append(apply("gt", 10 * SAME_TIME * (abs(TIME) + AGE) * abs(speed), abs(gap)))
+            for variable, step in stages.newton_step(gap).items():
+                place[variable] = select(due[-1] & step, variable - step, place[variable])
+    if not due:
+        return None
+    return [reduce(Node.__or__, due, ZERO), *substitute(Rows.after(stages.read_ties()), place)]

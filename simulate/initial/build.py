@@ -1,0 +1,255 @@
+"""The state at t = 0, from a model's `initial` keys and the values given to `start`."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...base.errors import InputError, NumericalError, printable
+from ...model.definition import Array, Birth, Definition
+from ...model.faults import find_fault, first_fault, individual_checks
+from ...model.graph import symbols
+from ...model.kernel import Kernel
+from ...model.model import Bound, Model
+from ...model.system import System
+from ..admission import admit, individuals, joined, living
+from ..life.lifecycle import EndlessLife, Life, weighted
+from ..life.stationary import newborn_lives, stationary, with_felt
+from ..state import Members, State
+from .densities import lay_out
+
+_KNOWN: WeakKeyDictionary[Model, tuple[float, State]] = WeakKeyDictionary()
+
+
+def initial_state(bound: Bound, rtol: float) -> State:
+    """Shared, so not to be changed. A stepper has yet to refine its sums and cut its cars at thresholds."""
+    if not any(population.initial.densities for population in bound.definition.populations):
+        rtol = 0.0  # nothing else depends on it
+    if (known := _KNOWN.get(bound.model)) is None or known[0] != rtol:
+        known = _KNOWN[bound.model] = rtol, _build(bound, rtol)
+    return known[1]
+
+
+def _build(bound: Bound, rtol: float) -> State:
+    system, populations = bound.system, bound.definition.populations
+    inputs = initial_environment(bound)
+    groups = [_scaled(bound, index, _listed(bound, index, inputs, rtol)) for index in range(len(populations))]
+    rates = _birth_rates(bound)
+    inputs = _consistent(bound, inputs, groups, rates)
+    context = bound.context(0.0, inputs)
+    members = tuple(
+        stationary(system, index, context, rates[index])
+        if index in rates
+        else admit(system, index, context, group)
+        for index, group in enumerate(groups)
+    )
+    return State(0.0, inputs, members)
+
+
+def initial_environment(bound: Bound) -> Array:
+    """The inputs at t = 0, with every sum 0."""
+    definition = bound.definition
+    inputs = np.zeros(len(definition.inputs))
+    values = bound.evaluate([variable.initial for variable in definition.environment])
+    for index, variable in enumerate(definition.environment):
+        inputs[index] = bound.model.initial.get(variable.name, values[index])
+        _check(bound, inputs[index], f"environment.{variable.name}.initial", signed=True)
+    return inputs
+
+
+def with_totals(bound: Bound, state: State) -> State:
+    """The state with each population that `start` names scaled to its total."""
+    return replace(
+        state, members=tuple(_scaled(bound, index, own) for index, own in enumerate(state.members))
+    )
+
+
+def _scaled(bound: Bound, index: int, members: Members) -> Members:
+    rows = bound.system.rows[index]
+    wanted = bound.model.initial.get(bound.definition.populations[index].name)
+    if wanted is None or not (present := members.as_points(rows)[rows.numbers].sum()) > 0:
+        return members
+    points, cars = members.points.copy(), members.cars.copy()
+    points[rows.numbers] *= wanted / present
+    cars[rows.numbers] *= wanted / present
+    return living(rows, members._replace(points=points, cars=cars))
+
+
+def _listed(bound: Bound, index: int, inputs: Array, rtol: float) -> Members:
+    """The cohorts and densities. Where there is nobody to scale to a wanted total, that many newborns."""
+    population, rows = bound.definition.populations[index], bound.system.rows[index]
+    groups = [lay_out(bound, index, entry, rtol) for entry in range(len(population.initial.densities))]
+    if cohorts := population.initial.cohorts:
+        formulas = [node for cohort in cohorts for node in (cohort.number, cohort.age, *cohort.state)]
+        values = bound.evaluate(formulas).reshape(len(cohorts), -1).T
+        for row, name in enumerate(["number", "age", *population.states]):
+            _check(
+                bound, values[row], f"populations.{population.name}.initial.cohorts, {name}", signed=row > 1
+            )
+        groups.append(
+            _points(bound, index, values[0], values[1], values[2:], [c.member_class for c in cohorts])
+        )
+    members = living(rows, joined(rows, groups))
+    if members.points.size + members.cars.size or not bound.model.initial.get(population.name):
+        return members
+    return members if index in _birth_rates(bound) else _founders(bound, index, inputs)
+
+
+def pulsed_births(definition: Definition, index: int) -> list[Birth]:
+    """The `births` entries of all events that act on a population."""
+    effects = (effect for event in definition.events for effect in event.effects)
+    return [birth for effect in effects if effect.population == index for birth in effect.births]
+
+
+def _founders(bound: Bound, index: int, inputs: Array) -> Members:
+    population = bound.definition.populations[index]
+    births = [
+        birth for birth in population.births or pulsed_births(bound.definition, index) if not birth.inherits
+    ]
+    if not births:
+        raise InputError(
+            f"{bound.definition.origin}: {population.name} has no initial individuals to scale to that "
+            "total, and no fixed state at birth. Give it 'initial.cohorts' or an 'initial.density'."
+        )
+    states = bound.system.kernel([x for birth in births for x in birth.state])(bound.context(0.0, inputs))
+    ages, classes = bound.evaluate([birth.age for birth in births]), [birth.newborn_class for birth in births]
+    return _points(bound, index, np.ones(len(births)), ages, states.reshape(len(births), -1).T, classes)
+
+
+def _points(
+    bound: Bound, index: int, counts: Array, ages: Array, states: Array, classes: list[int]
+) -> Members:
+    rows = bound.system.rows[index]
+    numbers = np.zeros((len(rows.numbers), len(counts)))
+    numbers[classes, np.arange(len(counts))] = counts
+    return Members.empty(rows)._replace(points=individuals(rows, ages, states, numbers))
+
+
+def _birth_rates(bound: Bound) -> dict[int, Array]:
+    """For each population that starts from a birth rate, that of each `births` entry."""
+    found = {}
+    for index, population in enumerate(bound.definition.populations):
+        if population.initial.birth_rate is not None and bound.model.initial.get(population.name) != 0:
+            rate = bound.evaluate([population.initial.birth_rate])[0]
+            _check(bound, rate, f"populations.{population.name}.initial.birth_rate", signed=False)
+            if rate > 0:
+                found[index] = np.full(len(population.births), rate / len(population.births))
+    return found
+
+
+def _consistent(bound: Bound, inputs: Array, groups: list[Members], rates: dict[int, Array]) -> Array:
+    """The inputs with the sums of the population that those same inputs leave behind."""
+    system, populations = bound.system, bound.definition.populations
+    kernels, read = system.once(sum_kernels), system.once(_sums_read)
+    points = [
+        Members.empty(rows)._replace(points=group.as_points(rows))
+        for rows, group in zip(system.rows, groups, strict=True)
+    ]
+
+    lives: dict[int, list[Life]] = {}
+
+    def update(guess: Array) -> Array:
+        context, new = bound.context(0.0, guess), guess.copy()
+        for index, population in enumerate(populations):
+            if index in rates:
+                lives[index] = newborn_lives(system, index, context)
+                sums = rates[index] @ np.array([life.sums for life in lives[index]])
+                sums *= bound.model.initial.get(population.name, sums[0]) / (sums[0] or 1)
+            else:
+                table = admit(system, index, context, points[index]).points
+                sums = kernels[index](context, with_felt(table, len(system.rows[index].felt))).sum(axis=1)
+            new[population.sums] = np.where(np.isfinite(sums), sums, 0)
+        return new
+
+    if not rates:
+        for _ in range(3 if read else 1):
+            inputs = update(inputs)
+        return inputs
+    name = populations[next(iter(rates))].name
+    where = f"{bound.definition.origin}, populations.{name}.initial.birth_rate"
+    if any(populations[index].feels for index in rates):
+        warnings.warn(
+            f"{printable(where)}: the starting population is laid out with all 'feels' at 0.", stacklevel=2
+        )
+    failure = "no integrals are consistent with this birth rate"
+    for guess in (0.0, 1.0, 1e-6):  # with nobody present, nobody may die, or a rate may be 0 / 0
+        inputs[read] = guess
+        try:
+            if (solution := _fixed_point(update, inputs, read)) is not None:
+                _check_lives(system, bound.context(0.0, solution), lives)
+                return solution
+        except EndlessLife:
+            failure = "in the environment of t = 0, a constant birth rate builds an infinite population"
+        except (InputError, NumericalError):  # the next guess may do
+            if guess == 1e-6:
+                raise
+    raise InputError(f"{where}: {failure}. Change the rate, or start from 'cohorts' or a 'density'.")
+
+
+def _check_lives(system: System, context: Array, lives: dict[int, list[Life]]) -> None:
+    """A negative hazard does not stop a life from being followed, and would leave a senseless population."""
+    for index, own in lives.items():
+        table = with_felt(np.hstack([life.nodes for life in own]), len(system.rows[index].felt))
+        if system.once(_fault_kernels)[index](context, table).any():
+            find_fault(system, context, index, table)
+
+
+def _fault_kernels(system: System) -> list[Kernel]:
+    return [
+        system.kernel([first_fault(individual_checks(system, index))], rows.symbols)
+        for index, rows in enumerate(system.rows)
+    ]
+
+
+def _fixed_point(update: Callable[[Array], Array], x: Array, entries: list[int]) -> Array | None:
+    """Solve x = update(x) in some entries, by Newton's method or, where that fails, iteration."""
+    image = update(x)
+    for _ in range(100):
+        # A sum that stays 0, such as an absent infection, has no scale, and rounding must not start it.
+        free = [entry for entry in entries if max(abs(x[entry]), abs(image[entry])) > 1e-290]
+        scale = np.maximum(np.abs(x), np.abs(image))[free]
+        residual = (image - x)[free] / scale
+        if np.abs(residual).max(initial=0) < 1e-11:
+            return image
+        matrix = np.eye(len(free))
+        for column, entry in enumerate(free):
+            nudged = x.copy()
+            nudged[entry] += 1e-7 * (nudge := abs(x[entry]) or scale[column])
+            matrix[:, column] -= (update(nudged) - image)[free] / scale * (scale[column] / (1e-7 * nudge))
+        newton = np.linalg.lstsq(matrix, residual)[0] if np.isfinite(matrix).all() else residual
+        for move in (newton, newton / 4, newton / 16, residual / 2):
+            trial = x.copy()
+            trial[free] += move * scale
+            if ((trial < 0) & (x >= 0) & (image >= 0)).any():
+                continue
+            trial_image = update(trial)
+            if np.linalg.norm((trial_image - trial)[free] / scale) < np.linalg.norm(residual):
+                break
+        x, image = trial, trial_image
+    return None
+
+
+def sum_kernels(system: System) -> list[Kernel]:
+    """For each population, what a column of its table adds to each of its sums, log survival aside."""
+    pairs = zip(system.equations.populations, system.rows, strict=True)
+    return [system.kernel(weighted(rates.weights), rows.symbols) for rates, rows in pairs]
+
+
+def _sums_read(system: System) -> list[int]:
+    """The sums on which an individual's life, or another sum, depends."""
+    formulas = []
+    for p in system.definition.populations:
+        formulas += [*p.growth, p.mortality, *p.integrals.values(), *(move.formula for move in p.transitions)]
+        formulas += [node for birth in p.births for node in (*birth.state, birth.fecundity)]
+    return [i for i in symbols(formulas, "input") if i >= len(system.definition.environment)]
+
+
+def _check(bound: Bound, values: Array | float, key: str, signed: bool) -> None:
+    wrong = np.atleast_1d(values)[np.atleast_1d(~np.isfinite(values) | (np.less(values, 0) & (not signed)))]
+    if wrong.size:
+        raise InputError(
+            f"{bound.definition.origin}, {key}: the value is {wrong[0]:g}. Make it a finite number"
+            f"{'' if signed else ', 0 or more'}."
+        )
