@@ -19,7 +19,7 @@ import structpop
 from structpop.analysis.continuation.report import Findings
 from structpop.analysis.equilibrium.steady import obstacle
 from structpop.analysis.shared.result import Result, plain
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 from structpop.simulate.defaults.scales import scales
 
 CLEAN, UNDECIDED, FAILED = "clean", "undecided", "FAILED"
@@ -109,13 +109,13 @@ def steppers(trial: Trial) -> None:
     """The default stepper against the EBT, whose error is measured by shortening its step."""
     own = scales(trial.model)
     # An end that is not round keeps the saved times off the jumps, where either side would be right.
-    until = min(own.lifetime * trial.random.uniform(2, 6), own.pace * trial.random.uniform(20, 40))
+    until = min(own.lifetime * trial.random.uniform(2, 6), own.time_scale * trial.random.uniform(20, 40))
     times = {"until": until, "save_every": until / 23}
     first = trial.run(**times, rtol=trial.random.choice([1e-5, 1e-6, 1e-6, 1e-8]))
     trial.deliver(first)
     if first.attrs["method"] == "ebt":
         return
-    step = own.pace / 8
+    step = own.time_scale / 8
     coarse = trial.run(**times, method="ebt", step=step, bins=0)
     for _ in range(3):
         fine = trial.run(**times, method="ebt", step=(step := step / 3), bins=0)
@@ -259,7 +259,7 @@ def sweep(trial: Trial) -> None:
 
 
 def is_steady(case: Case) -> bool:
-    return obstacle(Bound(case.model)) is None
+    return obstacle(Problem(case.model)) is None
 
 
 class Check(NamedTuple):

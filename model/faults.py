@@ -143,18 +143,18 @@ def find_fault(
         individual = table.reshape(len(table), -1)[:, column]
         place += " for " + ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, individual, strict=False))
     if check.refusal:
-        problem = f"{place} {check.refusal}"
+        cause = f"{place} {check.refusal}"
     elif np.isfinite(value):
-        problem = (
+        cause = (
             f"the {check.noun} is negative ({value:.3g}) {place}. Write max(0, ...) if it should stop at 0."
         )
     else:
-        problem = (
+        cause = (
             f"the formula is {'infinite' if np.isinf(value) else 'not a number'} {place}. Look for a "
             "division by zero, or a root, power or logarithm of a negative number, and guard it with "
             "'if ... else' or max(0, ...)."
         )
-    raise InputError(f"{system.definition.origin}, {check.key}: {problem}")
+    raise InputError(f"{system.definition.origin}, {check.key}: {cause}")
 
 
 def tame(formulas: Sequence[Node]) -> list[Node]:

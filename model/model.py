@@ -202,7 +202,7 @@ class Model:
         return float(value)
 
 
-class Bound:
+class Problem:
     """The package's own view of a model: its system, with the parameter values bound."""
 
     def __init__(self, model: Model) -> None:
@@ -217,11 +217,11 @@ class Bound:
         """Not as the model's text, which a derived system is no part of."""
         return _bound_from, (vars(self.model),)
 
-    def derive(self, system: System, values: Array | None = None) -> "Bound":
+    def derive(self, system: System, values: Array | None = None) -> "Problem":
         """A variant for the package's own use, such as one with a mutant added. Its text stays the same."""
         variant = copy.copy(self.model)
         variant._system, variant._values = system, self.values if values is None else values
-        return Bound(variant)
+        return Problem(variant)
 
     def context(self, t: float = 0.0, inputs: Array | None = None) -> Array:
         """A new context for kernels, with slopes 0 and the flags read from the time and the inputs."""
@@ -264,10 +264,10 @@ class Bound:
         return not self.definition.events and not any("time" in formula.kinds for formula in self.dynamics)
 
 
-def _bound_from(parts: Mapping[str, Any]) -> Bound:
+def _bound_from(parts: Mapping[str, Any]) -> Problem:
     model = object.__new__(Model)
     vars(model).update(parts)
-    return Bound(model)
+    return Problem(model)
 
 
 def parse_model(

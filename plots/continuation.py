@@ -15,7 +15,7 @@ from ..analysis.continuation.dataset import column
 from ..analysis.continuation.report import records
 from ..analysis.continuation.sheet import Range
 from ..model.definition import Array
-from ..model.model import Bound
+from ..model.model import Problem
 from ..simulate.io.stamp import describe, model_of
 from .style import COLOURS, GREY, label, new_figure, text
 
@@ -64,7 +64,7 @@ def diagram(dataset: xr.Dataset, names: list[str] | None = None) -> tuple[Figure
 
 def _shown(dataset: xr.Dataset) -> list[str]:
     """The populations and the environment. If fewer than two of them change, integrals join them."""
-    definition = Bound(model_of(dataset)).definition
+    definition = Problem(model_of(dataset)).definition
     main = [p.name for p in definition.populations] + [variable.name for variable in definition.environment]
     names = [name for name in main if _changes(dataset, name)]
     others = [name for population in definition.populations for name in population.integrals]
@@ -79,7 +79,7 @@ def _changes(dataset: xr.Dataset, name: str) -> bool:
 
 def named_label(dataset: xr.Dataset, name: str) -> str:
     """The description, led by the name where that is not in it."""
-    attrs = describe(Bound(model_of(dataset)).definition, name)
+    attrs = describe(Problem(model_of(dataset)).definition, name)
     if name not in attrs["long_name"].split():
         attrs["long_name"] = f"{name}: {attrs['long_name']}"
     return label(xr.DataArray(0, name=name, attrs=attrs), 46)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from ..model.definition import Array
-from ..model.model import Bound
+from ..model.model import Problem
 from ..simulate.io.stamp import model_of
 from .run import density_over_time, time_series
 from .style import COLOURS, GREY, label, new_figure
@@ -42,7 +42,7 @@ def _late(dataset: xr.Dataset, name: str) -> Array:
 
 def leading_names(dataset: xr.Dataset) -> list[str]:
     """Two variables that vary and differ, the last a population if one does: the axes of the phase plane."""
-    definition = Bound(model_of(dataset)).definition
+    definition = Problem(model_of(dataset)).definition
     totals = [population.name for population in definition.populations]
     others = [variable.name for variable in definition.environment] + totals
     others += [name for population in definition.populations for name in population.integrals]
@@ -100,7 +100,7 @@ def _arrow(axes: Axes, x: Array, y: Array) -> None:
 
 def density_panel(axes: Axes, dataset: xr.Dataset) -> None:
     """Of the leading population, over its first state or else over age."""
-    populations, names = Bound(model_of(dataset)).definition.populations, leading_names(dataset)
+    populations, names = Problem(model_of(dataset)).definition.populations, leading_names(dataset)
     population = next((p for p in populations if p.name == names[1]), populations[0])
     state = (*population.states, "age")[0]
     density_over_time(axes, dataset, f"{population.name}_by_{state}")

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..analysis.shared.result import number
 from ..model.definition import Array
-from ..model.model import Bound
+from ..model.model import Problem
 from ..simulate.io.dataset import edges_of
 from ..simulate.io.stamp import model_of
 from .style import COLOURS, GREY, label, new_figure, text
@@ -16,7 +16,7 @@ _MOST_ROWS = 6
 
 
 def draw(dataset: xr.Dataset) -> Figure:
-    populations = Bound(model_of(dataset)).definition.populations
+    populations = Problem(model_of(dataset)).definition.populations
     names = [f"{p.name}_by_{x}" for p in populations for x in (*p.states, "age")]
     names = [name for name in names if name in dataset][:_MOST_ROWS]
     columns = 2 if dataset.sizes["eigenvalue"] else 1

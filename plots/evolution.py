@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 from scipy.interpolate import PchipInterpolator
 
 from ..model.definition import Array
-from ..model.model import Bound
+from ..model.model import Problem
 from ..simulate.io.stamp import describe, model_of
 from .style import COLOURS, GREY, label, new_figure, text
 
@@ -23,7 +23,7 @@ _MARKS = {
 
 
 def draw(dataset: xr.Dataset) -> Figure:
-    definition = Bound(model_of(dataset)).definition
+    definition = Problem(model_of(dataset)).definition
     labels = [
         label(xr.DataArray(0, name=name, attrs=describe(definition, name)))
         for name in dataset["trait"].values

@@ -11,7 +11,7 @@ from matplotlib.ticker import NullFormatter
 
 from ..base.errors import InputError
 from ..model.definition import Array
-from ..model.model import Bound
+from ..model.model import Problem
 from ..simulate.io.dataset import edges_of
 from ..simulate.io.stamp import model_of
 from .style import COLOURS, DENSITY_COLOURS, GREY, label, new_figure, text
@@ -23,7 +23,7 @@ _COLUMNS = 1500  # of a density image, about as many as it has pixels
 
 def draw(dataset: xr.Dataset) -> Figure:
     """Each variable over time, beside each population's densities."""
-    definition = Bound(model_of(dataset)).definition
+    definition = Problem(model_of(dataset)).definition
     pulsed = [f"{p.name}_births" for p in definition.populations if not p.births]
     series = [str(name) for name, variable in dataset.data_vars.items() if variable.dims == ("t",)]
     series = [name for name in series if name not in pulsed][:MAX_PANELS]

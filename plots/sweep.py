@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..analysis.sweep.grid import by_role
-from ..model.model import Bound
+from ..model.model import Problem
 from ..simulate.io.stamp import model_of
 from .style import COLOURS, DENSITY_COLOURS, label, new_figure, text
 
@@ -31,7 +31,7 @@ def draw(dataset: xr.Dataset) -> Figure:
     fixed = [name for name in kinds.dims if dataset.sizes[name] == 1][: kinds.ndim - 1]
     dataset = dataset.squeeze(fixed)
     kinds = by_role(dataset, "attractor")
-    definition = Bound(model_of(dataset)).definition
+    definition = Problem(model_of(dataset)).definition
     names = [p.name for p in definition.populations] + [v.name for v in definition.environment]
     shown = [dataset[name] for name in names[:_MOST_VARIABLES]]
     if np.isfinite(period := by_role(dataset, "period")).any():

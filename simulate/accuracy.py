@@ -18,8 +18,8 @@ def global_errors(simulation: Simulation, start: State | None, samples: Samples)
     the first's even where a threshold brings the order down to one.
     """
     rtol, step = max(simulation.settings.rtol / 100, 1e-13), simulation.settings.step / 4
-    finer = Simulation(simulation.bound.model, start, method=simulation.method, rtol=rtol, step=step)
-    recorder, first = new_recorder(finer.bound.definition, samples.t), finer.t
+    finer = Simulation(simulation.problem.model, start, method=simulation.method, rtol=rtol, step=step)
+    recorder, first = new_recorder(finer.problem.definition, samples.t), finer.t
     try:
         for _ in finer.march(float(samples.t[-1]), recorder):
             report(_TASK, 0.999 * (finer.t - first) / (samples.t[-1] - first))

@@ -11,7 +11,7 @@ from ..model.system import Rows, System
 from ..model.thresholds import is_tied, read_all
 from .state import GAUSS, NODE_COUNT, Members
 
-# Just inside the ends, so that a car that was cut at a threshold lies on one side of it.
+# Just inside the ends, so that a panel that was cut at a threshold lies on one side of it.
 _ENDS = GAUSS.at(np.array([1e-9, 1 - 1e-9])).T
 
 
@@ -23,8 +23,8 @@ def individuals(rows: Rows, age: Array | float, states: Array, numbers: Array) -
 
 
 def joined(rows: Rows, groups: Sequence[Members]) -> Members:
-    points, cars, lineage, spans = zip(Members.empty(rows), *groups, strict=True)
-    return Members(np.hstack(points), np.hstack(cars), np.concatenate(lineage), np.vstack(spans))
+    points, panels, lineage, spans = zip(Members.empty(rows), *groups, strict=True)
+    return Members(np.hstack(points), np.hstack(panels), np.concatenate(lineage), np.vstack(spans))
 
 
 def admit(
@@ -33,7 +33,7 @@ def admit(
     """Read the modes from the states, apply `when` and `max_age`, and drop whoever is gone.
 
     `once` and `when` cannot be undone. Where they are in doubt they are left to the stepper, which knows
-    the true sums and cuts cars at thresholds. If the members have modes already, `moved` lists the states
+    the true sums and cuts panels at thresholds. If the members have modes already, `moved` lists the states
     that have been changed since. Whoever has stopped on a threshold of the others stays on its side.
     """
     rows = system.rows[index]
@@ -54,26 +54,26 @@ def admit(
         return after
 
     points = read(members.points)
-    cars = members.cars
-    if cars.size:
-        # Rows that are constant in a car stay exactly so: its members may sit on a threshold.
-        ends = cars[..., :1] + (cars - cars[..., :1]) @ _ENDS
-        probes = read(np.concatenate([cars, ends], axis=2))
-        modes, cars = probes[rows.modes], np.ascontiguousarray(probes[:, :, :NODE_COUNT])
+    panels = members.panels
+    if panels.size:
+        # Rows that are constant in a panel stay exactly so: its members may sit on a threshold.
+        ends = panels[..., :1] + (panels - panels[..., :1]) @ _ENDS
+        probes = read(np.concatenate([panels, ends], axis=2))
+        modes, panels = probes[rows.modes], np.ascontiguousarray(probes[:, :, :NODE_COUNT])
         straddles = (modes.min(axis=2) != modes.max(axis=2)).any(axis=0)
-        cars[rows.modes] = modes.min(axis=2, keepdims=True)
-        cars[np.ix_(np.array(watches, dtype=np.int64), straddles)] = 0
-        cars[np.ix_(rows.numbers, straddles)] = members.cars[np.ix_(rows.numbers, straddles)]
-    return living(rows, Members(points, cars, members.lineage, members.spans))
+        panels[rows.modes] = modes.min(axis=2, keepdims=True)
+        panels[np.ix_(np.array(watches, dtype=np.int64), straddles)] = 0
+        panels[np.ix_(rows.numbers, straddles)] = members.panels[np.ix_(rows.numbers, straddles)]
+    return living(rows, Members(points, panels, members.lineage, members.spans))
 
 
 def living(rows: Rows, members: Members) -> Members:
-    points, cars = members.points[rows.numbers].any(axis=0), members.cars[rows.numbers].any(axis=(0, 2))
+    points, panels = members.points[rows.numbers].any(axis=0), members.panels[rows.numbers].any(axis=(0, 2))
     return Members(
         np.ascontiguousarray(members.points[:, points]),
-        np.ascontiguousarray(members.cars[:, cars]),
-        members.lineage[cars],
-        members.spans[cars],
+        np.ascontiguousarray(members.panels[:, panels]),
+        members.lineage[panels],
+        members.spans[panels],
     )
 
 

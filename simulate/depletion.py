@@ -13,7 +13,7 @@ import numpy as np
 
 from ..model.definition import Array, Definition, Population
 from ..model.graph import ONE, ZERO, Node, apply, substitute, symbol, symbols, terms, total
-from ..model.model import Bound, Model
+from ..model.model import Model, Problem
 from ..model.system import System
 from ..model.thresholds import poles
 from .defaults.scales import scales
@@ -24,41 +24,43 @@ _GUARD = 1e-6  # the most that is added to a divisor just to keep it from 0, as 
 
 
 class Limited(NamedTuple):
-    bound: Bound  # the model as steppers get it
+    problem: Problem  # the model as steppers get it
     limit: float
     divisors: list[int]  # the sums that may run out
 
 
-def limited(bound: Bound, rtol: float) -> Limited:
-    """The limit is about 1 / √rtol in a life's pace, which balances what it leaves against the stiffness."""
-    unbounded = tuple((term, p) for term, p in bound.system.once(_divisions) if _is_unbounded(bound, term, p))
+def limited(problem: Problem, rtol: float) -> Limited:
+    """The limit is about 1 / √rtol in a life's time scale, which balances what it leaves against the stiffness."""
+    unbounded = tuple(
+        (term, p) for term, p in problem.system.once(_divisions) if _is_unbounded(problem, term, p)
+    )
     if not unbounded:
-        return Limited(bound, math.inf, [])
-    limit = 10.0 ** math.ceil(-math.log10(math.sqrt(rtol) * scales(bound.model).pace))
-    system = bound.system.once(_LimitedSystems)[unbounded, limit]
-    return Limited(bound.derive(system), limit, symbols([pole for _, pole in unbounded], "input"))
+        return Limited(problem, math.inf, [])
+    limit = 10.0 ** math.ceil(-math.log10(math.sqrt(rtol) * scales(problem.model).time_scale))
+    system = problem.system.once(_LimitedSystems)[unbounded, limit]
+    return Limited(problem.derive(system), limit, symbols([pole for _, pole in unbounded], "input"))
 
 
 def depletion_note(rates: Limited, model: Model, t: Array, inputs: Array) -> str | None:
     """What to tell if, with the inputs of one of these times, a typical individual's rate is at the limit."""
     if not rates.divisors:
         return None
-    bound, probes = rates.bound, []
+    problem, probes = rates.problem, []
     for newborn in scales(model).newborns:
         own, rows = (
-            bound.system.equations.populations[newborn.population],
-            bound.system.rows[newborn.population],
+            problem.system.equations.populations[newborn.population],
+            problem.system.rows[newborn.population],
         )
         leaving = [*(own.hazard + extra for extra in own.extra_hazard), *(flow.rate for flow in own.flows)]
         if newborn.life is not None:
             life = with_felt(newborn.life.nodes, len(rows.felt))
-            probes.append((bound.system.kernel(leaving, rows.symbols), life))
+            probes.append((problem.system.kernel(leaving, rows.symbols), life))
     sums = inputs[:, rates.divisors]
     for slot in np.flatnonzero((sums < np.maximum.accumulate(sums)).any(axis=1)):
-        context = bound.context(t[slot], inputs[slot])
+        context = problem.context(t[slot], inputs[slot])
         if any((kernel(context, life) >= rates.limit).any() for kernel, life in probes):
             return (
-                f"{bound.definition.inputs[rates.divisors[sums[slot].argmin()]]} ran out by t = {t[slot]:g}. "
+                f"{problem.definition.inputs[rates.divisors[sums[slot].argmin()]]} ran out by t = {t[slot]:g}. "
                 f"A rate that divides by it is held to {rates.limit:g}, so a little remains of whatever "
                 "still arrives; a lower rtol leaves less."
             )
@@ -82,11 +84,11 @@ def _divisions(system: System) -> list[tuple[Node, Node]]:
     ]
 
 
-def _is_unbounded(bound: Bound, term: Node, pole: Node) -> bool:
+def _is_unbounded(problem: Problem, term: Node, pole: Node) -> bool:
     """Whether the divisor vanishes with its populations, and the rest of the term does not, as it does in I / N."""
     read = set(symbols([pole], "input"))
-    sums = [symbol("input", i) for p in bound.definition.populations if read & set(p.sums) for i in p.sums]
-    term, pole = bound.fold([term, pole])
+    sums = [symbol("input", i) for p in problem.definition.populations if read & set(p.sums) for i in p.sums]
+    term, pole = problem.fold([term, pole])
     empty, full = (substitute([pole], dict.fromkeys(sums, value))[0].value for value in (0, 1))
     rest = substitute(substitute([term], {pole: ONE}), dict.fromkeys(sums, ZERO))[0]
     return 0 <= empty <= _GUARD * full and rest is not ZERO and pole in poles(term, ["input"])

@@ -18,7 +18,7 @@ from .io.atomic import PathLike
 from .io.dataset import continued, run_dataset
 from .io.files import Result, as_dataset, check_result_path, save
 from .recorder import new_recorder
-from .request import Plan, Request, plan_resumption, plan_run
+from .request import Request, Setup, set_up_resumption, set_up_run
 from .simulation import BlowUp, Samples
 from .state import Members, State
 from .table_ranges import never_entered
@@ -99,13 +99,13 @@ def run(
         check_result_path(output)
     request = Request(until, save_every, method, rtol, step, bins)
     if resume is not None:
-        plan = plan_resumption(model, request, as_dataset(resume))
+        setup = set_up_resumption(model, request, as_dataset(resume))
     elif model is None:
         raise InputError("there is nothing to run. Give a model, or a run to resume.")
     else:
-        plan = plan_run(model, request, None if start is None else as_dataset(start))
-    given = plan.simulation.state() if estimate_error and (start is not None or resume is not None) else None
-    progress = _Run(plan, output, checkpoint_every)
+        setup = set_up_run(model, request, None if start is None else as_dataset(start))
+    given = setup.simulation.state() if estimate_error and (start is not None or resume is not None) else None
+    progress = _Run(setup, output, checkpoint_every)
     dataset = progress.complete()
     if estimate_error and dataset.attrs["status"] in ("complete", "extinct"):
         progress.add_errors(dataset, given)
@@ -113,11 +113,11 @@ def run(
 
 
 class _Run:
-    def __init__(self, plan: Plan, output: PathLike | None, checkpoint_every: float) -> None:
-        self.plan, self.output, self.checkpoint_every = plan, output, checkpoint_every
-        self.simulation, self.until = plan.simulation, float(plan.times[-1])
-        self.definition = self.simulation.bound.definition
-        self.recorder = new_recorder(self.definition, plan.times, padded(plan.edges))
+    def __init__(self, setup: Setup, output: PathLike | None, checkpoint_every: float) -> None:
+        self.setup, self.output, self.checkpoint_every = setup, output, checkpoint_every
+        self.simulation, self.until = setup.simulation, float(setup.times[-1])
+        self.definition = self.simulation.problem.definition
+        self.recorder = new_recorder(self.definition, setup.times, padded(setup.edges))
         self.seconds = 0.0
         self._emptied: State | None = None
 
@@ -140,9 +140,9 @@ class _Run:
             self.keep(dataset)
         if dataset.attrs["status"] in ("interrupted", "unbounded"):
             warnings.warn(dataset.attrs["reason"], RuntimeWarning, stacklevel=3)
-        elif self.definition.held and self.plan.earlier is None:
+        elif self.definition.held and self.setup.earlier is None:
             samples, states = self.simulation.recorded(self.recorder), [first, self.simulation.state()]
-            for message in never_entered(self.simulation.bound, samples.t, samples.inputs, states):
+            for message in never_entered(self.simulation.problem, samples.t, samples.inputs, states):
                 warnings.warn(printable(message), stacklevel=3)
         exit_if_asked(signals)
         return dataset
@@ -191,12 +191,12 @@ class _Run:
 
     def _is_over(self) -> bool:
         """If the populations have vanished and nothing else goes on, leave the remaining times empty."""
-        filled, bound = self.recorder.cursor[0], self.simulation.bound
+        filled, problem = self.recorder.cursor[0], self.simulation.problem
         if not filled or self.recorder.classes[filled - 1].sum() > VANISHED:
             return False
-        if not ends_with_its_populations(bound):
+        if not ends_with_its_populations(problem):
             return False
-        empty = tuple(Members.empty(rows) for rows in bound.system.rows)
+        empty = tuple(Members.empty(rows) for rows in problem.system.rows)
         self._emptied = State(self.until, np.zeros(len(self.definition.inputs)), empty)
         self.recorder.cursor[0] = len(self.recorder.times)
         return True
@@ -211,7 +211,7 @@ class _Run:
 
     def _salvage(self, error: Exception) -> None:
         """Hand the run so far to the error, and save it. A run that never began replaces no earlier file."""
-        if self.simulation.t <= self.plan.times[0]:
+        if self.simulation.t <= self.setup.times[0]:
             return
         try:
             dataset = vars(error)["run"] = self._dataset("failed", str(error))
@@ -234,14 +234,14 @@ class _Run:
             if all(times[name] is not None or not total.any() for name, total in totals.items()):
                 dataset.attrs["status"] = "extinct"
         simulation, samples = self.simulation, self.simulation.recorded(self.recorder)
-        ran_out = depletion_note(simulation.limited, simulation.bound.model, samples.t, samples.inputs)
+        ran_out = depletion_note(simulation.limited, simulation.problem.model, samples.t, samples.inputs)
         dataset.attrs["reason"] = " ".join(
             filter(None, [dataset.attrs["reason"], *simulation.notes, ran_out])
         )
         return dataset
 
     def _dataset(self, status: str, reason: str) -> xr.Dataset:
-        simulation, plan = self.simulation, self.plan
+        simulation, setup = self.simulation, self.setup
         samples, counts = simulation.recorded(self.recorder), self.recorder.counts
         state = self._emptied or simulation.last_good_state()
         if not len(samples.t) or samples.t[-1] < state.t:
@@ -255,8 +255,8 @@ class _Run:
             "method": simulation.method,
             **simulation.settings._asdict(),
             "until": self.until,
-            "save_every": plan.save_every,
+            "save_every": setup.save_every,
             "seconds": self.seconds,
         }
-        dataset = run_dataset(simulation.bound, samples, counts, plan.edges, state, attrs)
-        return dataset if plan.earlier is None else continued(plan.earlier, dataset)
+        dataset = run_dataset(simulation.problem, samples, counts, setup.edges, state, attrs)
+        return dataset if setup.earlier is None else continued(setup.earlier, dataset)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.definition import Array
 from ..model.graph import ZERO, substitute, symbol
-from ..model.model import Bound
+from ..model.model import Problem
 
 # A population has died out when it stays below this share of its greatest total.
 EXTINCT = 1e-12
@@ -70,12 +70,14 @@ def extinction_time(t: Array, total: Array) -> float | None:
     return float(t[first]) if falling or total[-1] <= 0 else None
 
 
-def ends_with_its_populations(bound: Bound) -> bool:
+def ends_with_its_populations(problem: Problem) -> bool:
     """Whether nothing can happen once the populations are gone: no environment, immigration or stocking."""
-    definition = bound.definition
+    definition = problem.definition
     if definition.environment:
         return False
     births = [birth for population in definition.populations for birth in population.births]
     births += [birth for event in definition.events for effect in event.effects for birth in effect.births]
     empty = {symbol("input", i): ZERO for i in range(len(definition.inputs))}
-    return all(influx is ZERO for influx in substitute(bound.fold([birth.influx for birth in births]), empty))
+    return all(
+        influx is ZERO for influx in substitute(problem.fold([birth.influx for birth in births]), empty)
+    )

@@ -16,7 +16,7 @@ from ..base.progress import announce
 from ..model.definition import AGE, Array
 from ..model.graph import ONE, Node, apply, substitute, symbol, walk
 from ..model.intervals import Interval, enclose
-from ..model.model import Bound, Model
+from ..model.model import Model, Problem
 from .defaults.scales import mentions_time, scales
 
 _STEPS = 256  # that are examined at a time
@@ -30,13 +30,13 @@ _CURVED = ("exp", "log", "sqrt", "sin", "cos", "tanh", "pow", "div")
 class Stops:
     """The stops of one model at one longest step. They do not depend on where a run begins or ends."""
 
-    def __init__(self, bound: Bound, step: float) -> None:
-        self._name, self._data, self._step = bound.model.name, bound.definition.data, step
-        formulas = bound.dynamics if bound.system.once(mentions_time) else []
+    def __init__(self, problem: Problem, step: float) -> None:
+        self._name, self._data, self._step = problem.model.name, problem.definition.data, step
+        formulas = problem.dynamics if problem.system.once(mentions_time) else []
         terms = [node for node in walk(formulas) if "time" in node.kinds]
         curved = [n for n in terms if n.op in _CURVED and (n.op != "div" or "time" in n.args[1].kinds)]
         switches = [switch for node in terms if (switch := _switch(node)) is not None]
-        self._curved, self._switches = (_of_time_alone(bound, nodes) for nodes in (curved, switches))
+        self._curved, self._switches = (_of_time_alone(problem, nodes) for nodes in (curved, switches))
         self._found: dict[int, Array] = {}
 
     def after(self, t: float) -> float:
@@ -101,11 +101,11 @@ class Stops:
 _KNOWN: WeakKeyDictionary[Model, dict[float, Stops]] = WeakKeyDictionary()
 
 
-def stops_of(bound: Bound, step: float) -> Stops:
+def stops_of(problem: Problem, step: float) -> Stops:
     """Shared by all simulations of a model."""
-    known = _KNOWN.setdefault(bound.model, {})
+    known = _KNOWN.setdefault(problem.model, {})
     if step not in known:
-        known[step] = Stops(bound, step)
+        known[step] = Stops(problem, step)
     return known[step]
 
 
@@ -123,16 +123,16 @@ def _switch(node: Node) -> Node | None:
     return None
 
 
-def _of_time_alone(bound: Bound, terms: Sequence[Node]) -> list[Node]:
+def _of_time_alone(problem: Problem, terms: Sequence[Node]) -> list[Node]:
     """The terms for the mean individual of the first population that has any, at the start."""
     if all(term.kinds <= {"time", "data"} for term in terms):
         return list(terms)
-    state = scales(bound.model).start
+    state = scales(problem.model).start
     values: dict[Node, Node | float] = {
         node: ONE for node in walk(terms) if node.is_symbol and node.op != "time"
     }
     values |= {symbol("input", i): x for i, x in enumerate(state.inputs.tolist()) if x}
-    for members, rows in reversed(list(zip(state.members, bound.system.rows, strict=True))):
+    for members, rows in reversed(list(zip(state.members, problem.system.rows, strict=True))):
         if (table := members.as_points(rows)).size:
             means = table[: rows.states.stop].mean(axis=1).tolist()
             values |= dict(zip([AGE, *rows.symbols[1:]], means, strict=False))

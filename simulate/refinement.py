@@ -1,4 +1,4 @@
-"""Halve cars until their nodes resolve what is about to be done to their members."""
+"""Halve panels until their nodes resolve what is about to be done to their members."""
 
 from collections.abc import Callable
 
@@ -8,14 +8,14 @@ from ..model.definition import Array, Indices
 from ..model.system import Rows
 from .state import GAUSS, NODE_WEIGHTS, NODES, Members
 
-_TOLERANCE = 1e-9  # of a car's last coefficients, relative to the sum over all cars
+_TOLERANCE = 1e-9  # of a panel's last coefficients, relative to the sum over all panels
 _MOST_HALVINGS = 6
 
 
 def refined(members: Members, rows: Rows, terms_of: Callable[[Array], Array]) -> Members:
-    """`terms_of` gives the terms [sum, car, node] of some sums over a table of cars."""
-    for _ in range(_MOST_HALVINGS if members.cars.size else 0):
-        terms = np.nan_to_num(terms_of(members.cars), posinf=0, neginf=0)
+    """`terms_of` gives the terms [sum, panel, node] of some sums over a table of panels."""
+    for _ in range(_MOST_HALVINGS if members.panels.size else 0):
+        terms = np.nan_to_num(terms_of(members.panels), posinf=0, neginf=0)
         tails = np.abs(terms @ GAUSS.to_series[-2:].T).sum(axis=2)
         sizes = (np.abs(terms) @ NODE_WEIGHTS).sum(axis=1, keepdims=True)
         if not (rough := (tails > _TOLERANCE * sizes).any(axis=0)).any():
@@ -25,14 +25,14 @@ def refined(members: Members, rows: Rows, terms_of: Callable[[Array], Array]) ->
 
 
 def divided(members: Members, rows: Rows, parts: Indices) -> Members:
-    """Each car cut evenly into so many."""
-    car = np.repeat(np.arange(len(parts)), parts)
-    place = np.arange(len(car)) - np.repeat(np.cumsum(parts) - parts, parts)
-    # Rows that are constant in a car stay exactly so: its members may sit on a threshold.
-    first = members.cars[:, car, :1]
-    bases = GAUSS.at((place[:, None] + NODES) / parts[car, None])
-    cars = first + np.einsum("rck,cnk->rcn", members.cars[:, car] - first, bases)
-    cars[rows.numbers] /= parts[car, None]
-    shares = (place[:, None] + [0, 1]) / parts[car, None]
-    spans = members.spans[car, :1] * (1 - shares) + members.spans[car, 1:] * shares
-    return members._replace(cars=cars, lineage=members.lineage[car], spans=spans)
+    """Each panel cut evenly into so many."""
+    panel = np.repeat(np.arange(len(parts)), parts)
+    place = np.arange(len(panel)) - np.repeat(np.cumsum(parts) - parts, parts)
+    # Rows that are constant in a panel stay exactly so: its members may sit on a threshold.
+    first = members.panels[:, panel, :1]
+    bases = GAUSS.at((place[:, None] + NODES) / parts[panel, None])
+    panels = first + np.einsum("rck,cnk->rcn", members.panels[:, panel] - first, bases)
+    panels[rows.numbers] /= parts[panel, None]
+    shares = (place[:, None] + [0, 1]) / parts[panel, None]
+    spans = members.spans[panel, :1] * (1 - shares) + members.spans[panel, 1:] * shares
+    return members._replace(panels=panels, lineage=members.lineage[panel], spans=spans)

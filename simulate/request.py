@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..base.errors import InputError
 from ..model.definition import Array
-from ..model.model import Bound, Model, plain_entries_first
+from ..model.model import Model, Problem, plain_entries_first
 from .admission import admit
 from .defaults.bins import BINS, Bins, Edges, choose_edges, multiples
 from .defaults.scales import RTOL, round_up, scales
@@ -40,7 +40,7 @@ class Request(NamedTuple):
     bins: Bins | None
 
 
-class Plan(NamedTuple):
+class Setup(NamedTuple):
     simulation: Simulation
     times: Array
     save_every: float
@@ -48,18 +48,18 @@ class Plan(NamedTuple):
     earlier: xr.Dataset | None
 
 
-def plan_run(model: Model, request: Request, start: xr.Dataset | None) -> Plan:
+def set_up_run(model: Model, request: Request, start: xr.Dataset | None) -> Setup:
     check_request(request)
-    bound = Bound(model)
-    state = None if start is None else _starting_state(bound, start)
+    problem = Problem(model)
+    state = None if start is None else _starting_state(problem, start)
     simulation = _simulation(model, state, request, fresh=True)
     until = scales(model).duration if request.until is None else float(request.until)
     first = state or scales(model).start
-    edges = choose_edges(bound, first, until or 1.0, BINS if request.bins is None else request.bins)
+    edges = choose_edges(problem, first, until or 1.0, BINS if request.bins is None else request.bins)
     return _plan(simulation, until, request.save_every or _default_interval(model, until), edges, None)
 
 
-def plan_resumption(model: Model | None, request: Request, earlier: xr.Dataset) -> Plan:
+def set_up_resumption(model: Model | None, request: Request, earlier: xr.Dataset) -> Setup:
     check_request(request)
     origin, attrs = origin_of(earlier), earlier.attrs
     if attrs.get("kind") != "run":
@@ -67,8 +67,8 @@ def plan_resumption(model: Model | None, request: Request, earlier: xr.Dataset) 
     if request.bins is not None:
         raise InputError(f"{origin}: a resumed run keeps its bins. Leave out bins, or use start.")
     model = _resumed_model(model, earlier)
-    bound = Bound(model)
-    state = state_of(earlier, bound)
+    problem = Problem(model)
+    state = state_of(earlier, problem)
     try:
         same_method = request.method in (None, attrs["method"])
         wanted = Request(
@@ -79,9 +79,9 @@ def plan_resumption(model: Model | None, request: Request, earlier: xr.Dataset) 
             step=request.step or (float(attrs["step"]) if same_method else None),
             bins=None,
         )
-        edges = _stored_edges(bound, earlier)
+        edges = _stored_edges(problem, earlier)
         past = earlier[[name for name, v in earlier.data_vars.items() if "t" in v.dims]]
-        if any(name not in past for name in value_names(bound.definition)):
+        if any(name not in past for name in value_names(problem.definition)):
             raise KeyError
     except (KeyError, TypeError, ValueError):
         raise damaged(earlier) from None
@@ -94,15 +94,15 @@ def plan_resumption(model: Model | None, request: Request, earlier: xr.Dataset) 
             f"{origin}: the run is already at t = {state.t:g}. Give a later end: until is absolute time."
         )
     simulation = _simulation(model, state, wanted, fresh=False)
-    plan = _plan(simulation, until, wanted.save_every or 1.0, edges, past)
+    setup = _plan(simulation, until, wanted.save_every or 1.0, edges, past)
     # The moment at which a run was cut short was never asked for.
     if (
         state.t < attrs["until"]
-        and len(plan.times) > 1
-        and state.t not in _grid(state.t, until, plan.save_every)
+        and len(setup.times) > 1
+        and state.t not in _grid(state.t, until, setup.save_every)
     ):
-        return plan._replace(times=plan.times[1:], earlier=past.isel(t=past["t"].values < state.t))
-    return plan
+        return setup._replace(times=setup.times[1:], earlier=past.isel(t=past["t"].values < state.t))
+    return setup
 
 
 def _simulation(model: Model, state: State | None, request: Request, fresh: bool) -> Simulation:
@@ -128,22 +128,22 @@ def check_request(request: Request) -> None:
         )
 
 
-def _starting_state(bound: Bound, start: xr.Dataset) -> State:
+def _starting_state(problem: Problem, start: xr.Dataset) -> State:
     """Another result's last state, moved to t = 0, with the environment that `Model.start` overrides."""
-    environment = initial_environment(bound)
-    state = state_of(start, bound, environment)
+    environment = initial_environment(problem)
+    state = state_of(start, problem, environment)
     inputs = np.where(
-        [name in bound.model.initial for name in bound.definition.inputs], environment, state.inputs
+        [name in problem.model.initial for name in problem.definition.inputs], environment, state.inputs
     )
-    context = bound.context(0.0, inputs)
+    context = problem.context(0.0, inputs)
     members = []
-    for index, population in enumerate(bound.definition.populations):
+    for index, population in enumerate(problem.definition.populations):
         own = state.members[index]
-        if not own.points.size + own.cars.size and bound.model.initial.get(population.name):
-            members.append(scales(bound.model).start.members[index])  # an invader
+        if not own.points.size + own.panels.size and problem.model.initial.get(population.name):
+            members.append(scales(problem.model).start.members[index])  # an invader
         else:
             own = own._replace(spans=own.spans - state.t)
-            members.append(admit(bound.system, index, context, own, moved=()))
+            members.append(admit(problem.system, index, context, own, moved=()))
     return State(0.0, inputs, tuple(members), state.memory)
 
 
@@ -170,15 +170,15 @@ def same_formulas(one: Model, other: Model) -> bool:
 
 
 def _alike(one: Model, other: Model) -> bool:
-    a, b = Bound(one).definition, Bound(other).definition
+    a, b = Problem(one).definition, Problem(other).definition
     parts = ("parameters", "environment", "populations", "outputs", "events")
     return all(getattr(a, part) == getattr(b, part) for part in parts) and np.array_equal(
         a.data, b.data, equal_nan=True
     )
 
 
-def _stored_edges(bound: Bound, earlier: xr.Dataset) -> Edges:
-    populations = bound.definition.populations
+def _stored_edges(problem: Problem, earlier: xr.Dataset) -> Edges:
+    populations = problem.definition.populations
     if f"{populations[0].name}_by_age" not in earlier:
         return []
     return [[edges_of(earlier, f"{p.name}_by_{x}") for x in ("age", *p.states)] for p in populations]
@@ -192,8 +192,8 @@ def _default_interval(model: Model, until: float) -> float:
 
 def _plan(
     simulation: Simulation, until: float, save_every: float, edges: Edges, earlier: xr.Dataset | None
-) -> Plan:
-    t, definition = simulation.t, simulation.bound.definition
+) -> Setup:
+    t, definition = simulation.t, simulation.problem.definition
     classes = max(population.class_count for population in definition.populations)
     bins = len(edges) * max(map(len, edges)) * max(len(e) for own in edges for e in own) if edges else 0
     slots = (until - t) / save_every + 2 + (0 if earlier is None else earlier.sizes["t"])
@@ -209,7 +209,7 @@ def _plan(
             f"steps of {simulation.settings.step:g} up to t = {until:g} are more than {MAX_STEPS:.0e}. "
             "Take a longer step, or end earlier."
         )
-    if Schedule(simulation.bound).count(t, until) > MAX_EVENTS:
+    if Schedule(simulation.problem).count(t, until) > MAX_EVENTS:
         raise InputError(
             f"{definition.origin}: there are more than {MAX_EVENTS:.0e} events up to t = {until:g}. Lengthen "
             "'every', or write the event as a rate."
@@ -217,7 +217,7 @@ def _plan(
     grid = _grid(t, until, save_every)
     slack = 1e-9 * min(save_every, until - t)
     times = np.unique(np.concatenate([[t], grid[(grid > t + slack) & (grid < until - slack)], [until]]))
-    return Plan(simulation, times, float(save_every), edges, earlier)
+    return Setup(simulation, times, float(save_every), edges, earlier)
 
 
 def _grid(t: float, until: float, save_every: float) -> Array:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError, NumericalError, suggest
 from ..base.progress import announce
 from ..model.definition import Array
-from ..model.model import Bound, Model
+from ..model.model import Model, Problem
 from ..numerics.work import nominal_time
 from .defaults.scales import RTOL, scales
 from .depletion import limited
@@ -26,7 +26,7 @@ from .state import State
 from .stepper import Settings, Stepper, Unserved
 from .values import named_values
 
-# Each method's class, and how many of its default steps make up the pace of a life.
+# Each method's class, and how many of its default steps make up the time scale of a life.
 METHODS = {"characteristics": ("Characteristics", 1), "ebt": ("Ebt", 50)}
 _OVERFLOW = 1e100
 _SURGE = 1e4  # the growth beyond all earlier values that marks a failure as a blow-up
@@ -71,21 +71,21 @@ class Simulation:
         fresh: bool = False,
         deadline: float = math.inf,
     ) -> None:
-        self.bound, self.deadline = Bound(model), deadline
-        self.method, self._may_switch = choose_method(self.bound, method), method is None
+        self.problem, self.deadline = Problem(model), deadline
+        self.method, self._may_switch = choose_method(self.problem, method), method is None
         self.settings = Settings(
             float(rtol), default_step(model, self.method) if step is None else float(step)
         )
         self.notes: list[str] = []  # for the result, where the method has changed on the way
-        self.limited = limited(self.bound, self.settings.rtol)
-        self._schedule, self._stops = Schedule(self.bound), stops_of(self.bound, self.settings.step)
-        self._no_record = new_recorder(self.bound.definition, np.zeros(0))
-        self._restart(initial_state(self.bound, rtol) if start is None else start)
+        self.limited = limited(self.problem, self.settings.rtol)
+        self._schedule, self._stops = Schedule(self.problem), stops_of(self.problem, self.settings.step)
+        self._no_record = new_recorder(self.problem.definition, np.zeros(0))
+        self._restart(initial_state(self.problem, rtol) if start is None else start)
         fresh = fresh or start is None
         if fresh and any(
-            population.name in model.initial for population in self.bound.definition.populations
+            population.name in model.initial for population in self.problem.definition.populations
         ):
-            self._restart(with_totals(self.bound, self.state()))
+            self._restart(with_totals(self.problem, self.state()))
         self._next_event = self._schedule.after(self.t, including=fresh)
         if self._next_event[0] <= self.t:
             self._happen()
@@ -94,7 +94,7 @@ class Simulation:
         """Another with the same model and settings."""
         rtol, step = self.settings
         return Simulation(
-            self.bound.model, state, method=self.method, rtol=rtol, step=step, deadline=self.deadline
+            self.problem.model, state, method=self.method, rtol=rtol, step=step, deadline=self.deadline
         )
 
     @property
@@ -124,7 +124,7 @@ class Simulation:
 
     def sample(self, times: ArrayLike) -> Samples:
         """Go on to the last of some ascending times, and give the values at each."""
-        recorder = new_recorder(self.bound.definition, np.asarray(times, dtype=np.float64))
+        recorder = new_recorder(self.problem.definition, np.asarray(times, dtype=np.float64))
         if len(recorder.times):
             if recorder.times[0] < self.t:
                 raise ValueError(f"t = {recorder.times[0]} is past: the simulation is at {self.t}")
@@ -136,13 +136,13 @@ class Simulation:
         """What a recorder holds so far."""
         filled = slice(recorder.cursor[0])
         t, inputs = recorder.times[filled], recorder.inputs[filled]
-        return Samples(t, named_values(self.bound, t, inputs), inputs, recorder.classes[filled])
+        return Samples(t, named_values(self.problem, t, inputs), inputs, recorder.classes[filled])
 
     def march(self, until: float, recorder: Recorder) -> Iterator[None]:
         """Go on to `until`, and yield every fraction of a second on the way."""
         while True:
             if nominal_time() > self.deadline:
-                raise OutOfTime(f"{self.bound.model.name}: the time for this simulation is spent.")
+                raise OutOfTime(f"{self.problem.model.name}: the time for this simulation is spent.")
             event = _snapped(self._next_event[0], until, recorder.times)
             if event <= self.t:
                 self._happen()
@@ -161,14 +161,14 @@ class Simulation:
     def _happen(self) -> None:
         time, events = self._next_event
         for number in events:
-            if (tied := with_ties_as_written(self.bound, self.state())) is not None:
+            if (tied := with_ties_as_written(self.problem, self.state())) is not None:
                 self._restart(tied)  # which finds the sums again
-            state = apply_event(self.bound, self._stepper, number)
-            self._restart(without_the_oldest(self.bound, state) if number == events[-1] else state)
+            state = apply_event(self.problem, self._stepper, number)
+            self._restart(without_the_oldest(self.problem, state) if number == events[-1] else state)
         self._next_event = self._schedule.after(time)
 
     def _restart(self, state: State) -> None:
-        self._stepper = stepper_class(self.method)(self.limited.bound, state, self.settings)
+        self._stepper = stepper_class(self.method)(self.limited.problem, state, self.settings)
         self._first_inputs = state.inputs
 
     def _advance(self, until: float, recorder: Recorder) -> None:
@@ -179,7 +179,7 @@ class Simulation:
                 raise
             announce(f"Going on with the EBT. {error}")
             self.notes.append(f"It went on with the EBT from t = {self.t:.6g}. {error}")
-            step = min(self.settings.step, default_step(self.bound.model, "ebt"))
+            step = min(self.settings.step, default_step(self.problem.model, "ebt"))
             self.method, self.settings = "ebt", self.settings._replace(step=step)
             self._restart(self._stepper.state())
         except (InputError, NumericalError) as error:
@@ -195,7 +195,7 @@ class Simulation:
             return None
         earlier = np.abs(np.vstack([self._first_inputs, recorder.inputs[: max(0, recorder.cursor[0] - 1)]]))
         surged = (now > _SURGE * earlier.max(axis=0)) & earlier.any(axis=0) & stalled
-        definition = self.bound.definition
+        definition = self.problem.definition
         shown = [i for i, name in enumerate(definition.inputs) if "." not in name]
         culprit = next((i for i in shown if now[i] > _OVERFLOW or surged[i]), None)
         if culprit is None:
@@ -224,25 +224,25 @@ def stepper_class(method: str) -> type[Stepper]:
 
 def default_step(model: Model, method: str) -> float:
     # A kernel of two individuals makes the EBT's cost grow with the cube of the cohorts in a life.
-    pairwise = any(felt.larger is None for own in Bound(model).definition.populations for felt in own.feels)
-    return scales(model).pace / METHODS[method][1] * (3 if pairwise else 1)
+    pairwise = any(felt.larger is None for own in Problem(model).definition.populations for felt in own.feels)
+    return scales(model).time_scale / METHODS[method][1] * (3 if pairwise else 1)
 
 
-def choose_method(bound: Bound, wanted: str | None) -> str:
+def choose_method(problem: Problem, wanted: str | None) -> str:
     """The method wanted or, if none is, the first that serves the model."""
     if wanted is not None and wanted not in METHODS:
         raise InputError(f"there is no method {wanted!r}. {suggest(str(wanted), METHODS)}")
     method = wanted or "characteristics"
-    if (obstacle := stepper_class(method).obstacle(bound)) is None:
+    if (obstacle := stepper_class(method).obstacle(problem)) is None:
         return method
     other = next(name for name in METHODS if name != method)
-    if stepper_class(other).obstacle(bound) is not None:
+    if stepper_class(other).obstacle(problem) is not None:
         raise InputError(
-            f"{bound.definition.origin}: no method serves {obstacle}. Write the model without it."
+            f"{problem.definition.origin}: no method serves {obstacle}. Write the model without it."
         )
     if wanted is not None:
         raise InputError(
-            f"{bound.definition.origin}: the method {method} does not serve {obstacle}. Use {other}."
+            f"{problem.definition.origin}: the method {method} does not serve {obstacle}. Use {other}."
         )
     announce(f"Using the EBT, since integration along characteristics does not serve {obstacle}.")
     return other

@@ -10,34 +10,34 @@ from ..model.definition import Array, Indices
 from ..model.system import Rows
 from ..numerics.polynomials import gauss
 
-# A car is a continuum of individuals, 0 <= u <= 1, known at these Gauss points.
+# A panel is a continuum of individuals, 0 <= u <= 1, known at these Gauss points.
 NODE_COUNT = 8
 GAUSS = gauss(NODE_COUNT)
 NODES, NODE_WEIGHTS = GAUSS.nodes, GAUSS.weights
 
 
 class Members(NamedTuple):
-    """One population, as point masses and cars. Their rows are the stored ones of `Rows`.
+    """One population, as point masses and panels. Their rows are the stored ones of `Rows`.
 
-    Within a car the modes are constant and the other rows are polynomials in u. Its numbers are densities in
-    u. Cars of one lineage lie along one curve, and `spans` says where: lineage k >= 0 was born by `births`
+    Within a panel the modes are constant and the other rows are polynomials in u. Its numbers are densities in
+    u. Panels of one lineage lie along one curve, and `spans` says where: lineage k >= 0 was born by `births`
     entry k, and its spans are times of birth; each initial density is a negative lineage with any coordinate.
-    Modes may be out of date, as after a nudge. A stepper then corrects them, and cuts cars to do so.
+    Modes may be out of date, as after a nudge. A stepper then corrects them, and cuts panels to do so.
     """
 
     points: Array  # [row, point]
-    cars: Array  # [row, car, node]
-    lineage: Indices  # [car]
-    spans: Array  # [car, 2]: the coordinate at u = 0 and, higher, at u = 1
+    panels: Array  # [row, panel, node]
+    lineage: Indices  # [panel]
+    spans: Array  # [panel, 2]: the coordinate at u = 0 and, higher, at u = 1
 
     @staticmethod
     def empty(rows: Rows) -> "Members":
-        cars = np.zeros((rows.stored, 0, NODE_COUNT))
-        return Members(np.zeros((rows.stored, 0)), cars, np.zeros(0, dtype=np.int64), np.zeros((0, 2)))
+        panels = np.zeros((rows.stored, 0, NODE_COUNT))
+        return Members(np.zeros((rows.stored, 0)), panels, np.zeros(0, dtype=np.int64), np.zeros((0, 2)))
 
     def as_points(self, rows: Rows) -> Array:
         """Everybody as point masses with log survival 0: the quadrature that gives any sum."""
-        nodes = self.cars.copy()
+        nodes = self.panels.copy()
         nodes[rows.numbers] *= NODE_WEIGHTS
         table = np.concatenate([self.points, nodes.reshape(rows.stored, -1)], axis=1)
         table[rows.numbers] *= np.exp(table[rows.log_survival])

@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 from ..base.errors import NumericalError
 from ..model.definition import Array
-from ..model.model import Bound
+from ..model.model import Problem
 from .recorder import Recorder
 from .state import State
 
@@ -24,10 +24,10 @@ class Stepper(Protocol):
 
     order: ClassVar[int]
 
-    def __init__(self, bound: Bound, state: State, settings: Settings) -> None: ...
+    def __init__(self, problem: Problem, state: State, settings: Settings) -> None: ...
 
     @staticmethod
-    def obstacle(bound: Bound) -> str | None:
+    def obstacle(problem: Problem) -> str | None:
         """What in the model this method cannot serve, as a noun phrase for a message."""
 
     @property

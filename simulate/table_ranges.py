@@ -6,27 +6,27 @@ import numpy as np
 
 from ..model.definition import AGE, INDIVIDUAL, TIME, Array, Definition
 from ..model.graph import Node, symbol, walk
-from ..model.model import Bound
+from ..model.model import Problem
 from .state import State
 
 
-def never_entered(bound: Bound, t: Array, inputs: Array, states: Sequence[State]) -> Iterator[str]:
+def never_entered(problem: Problem, t: Array, inputs: Array, states: Sequence[State]) -> Iterator[str]:
     """A message for each. Such a table acts as a constant, which mostly means a wrong origin or unit.
 
     Its arguments are taken at the saved times `t` or, where they are an individual's own, in the `states`.
     """
-    for key, start, low, high in bound.definition.held:
+    for key, start, low, high in problem.definition.held:
         found = [
-            _at_times(bound, argument, t, inputs)
+            _at_times(problem, argument, t, inputs)
             if not argument.kinds & INDIVIDUAL
-            else np.concatenate([_of_individuals(bound, argument, population, state) for state in states])
-            for population, argument in _arguments(bound.definition, start)
+            else np.concatenate([_of_individuals(problem, argument, population, state) for state in states])
+            for population, argument in _arguments(problem.definition, start)
         ]
         values = np.concatenate([[], *found])
         if len(values) and (values.max() < low or values.min() > high):
             remedy = "Check its units and, if it holds dates, its 'origin'."
             yield (
-                f"{bound.definition.origin}, {key}: the table covers {low:.10g} to {high:.10g}, but the run "
+                f"{problem.definition.origin}, {key}: the table covers {low:.10g} to {high:.10g}, but the run "
                 f"reads it from {values.min():.6g} to {values.max():.6g}, where it is constant. {remedy}"
             )
 
@@ -55,18 +55,18 @@ def _arguments(definition: Definition, start: int) -> list[tuple[int, Node]]:
     return uses if all(argument.kinds <= plain for _, argument in uses) else []
 
 
-def _at_times(bound: Bound, argument: Node, t: Array, inputs: Array) -> Array:
+def _at_times(problem: Problem, argument: Node, t: Array, inputs: Array) -> Array:
     symbols = [TIME, *(symbol("input", i) for i in range(inputs.shape[1]))]
     table = np.ascontiguousarray(np.vstack([t, inputs.T]))
-    return np.asarray(bound.system.kernel([argument], symbols)(bound.context(), table)[0])
+    return np.asarray(problem.system.kernel([argument], symbols)(problem.context(), table)[0])
 
 
-def _of_individuals(bound: Bound, argument: Node, population: int, state: State) -> Array:
+def _of_individuals(problem: Problem, argument: Node, population: int, state: State) -> Array:
     """NaN if those who entered the table may be gone: nobody is left, or events replace them."""
-    rows = bound.system.rows[population]
+    rows = problem.system.rows[population]
     table = np.ascontiguousarray(state.members[population].as_points(rows)[: rows.states.stop])
-    effects = (effect for event in bound.definition.events for effect in event.effects)
+    effects = (effect for event in problem.definition.events for effect in event.effects)
     if not table.size or any(effect.population == population for effect in effects):
         return np.full(1 if state.t else 0, np.nan)  # an empty start hides nobody
-    kernel = bound.system.kernel([argument], [AGE, *rows.symbols[1 : rows.states.stop]])
-    return np.asarray(kernel(bound.context(state.t, state.inputs), table)[0])
+    kernel = problem.system.kernel([argument], [AGE, *rows.symbols[1 : rows.states.stop]])
+    return np.asarray(kernel(problem.context(state.t, state.inputs), table)[0])

@@ -5,7 +5,7 @@ import numpy as np
 from ..model.definition import TIME, Array, Definition
 from ..model.graph import symbol, total
 from ..model.kernel import Kernel
-from ..model.model import Bound
+from ..model.model import Problem
 from ..model.system import System
 
 
@@ -17,12 +17,12 @@ def value_names(definition: Definition) -> list[str]:
     return [*names, *definition.outputs]
 
 
-def named_values(bound: Bound, t: Array | float, inputs: Array) -> dict[str, Array]:
+def named_values(problem: Problem, t: Array | float, inputs: Array) -> dict[str, Array]:
     """Each value by name, for inputs [slot, input] at the times t, or for one vector of inputs."""
     table = np.empty((1 + inputs.shape[-1], *inputs.shape[:-1]))
     table[0], table[1:] = t, np.moveaxis(inputs, -1, 0)
-    values = bound.system.once(_kernel)(bound.context(), table)
-    return dict(zip(value_names(bound.definition), values, strict=True))
+    values = problem.system.once(_kernel)(problem.context(), table)
+    return dict(zip(value_names(problem.definition), values, strict=True))
 
 
 def _kernel(system: System) -> Kernel:

@@ -5,15 +5,15 @@ import pytest
 
 import structpop
 from structpop.model.definition import AGE
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 
 NOBODY = {"nobody": {"mortality": 0}}
 
 
 def by_age(model, formula, ages):
     """A formula of a model's definition at those ages."""
-    bound = Bound(model)
-    return bound.system.kernel([formula], [AGE])(bound.context(), np.array([ages], dtype=float))[0]
+    problem = Problem(model)
+    return problem.system.kernel([formula], [AGE])(problem.context(), np.array([ages], dtype=float))[0]
 
 
 def function_of_age(formula, ages, **keys):
@@ -22,7 +22,7 @@ def function_of_age(formula, ages, **keys):
 
 
 def population(model):
-    return Bound(model).definition.populations[0]
+    return Problem(model).definition.populations[0]
 
 
 def refusal(action, *arguments, **options):

@@ -7,7 +7,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from ...base.errors import InputError
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.defaults.scales import RTOL, scales
 from ...simulate.io.snapshot import state_of
 from ...simulate.io.stamp import damaged, label_of, model_of, origin_of, stamp
@@ -85,9 +85,9 @@ def analyse(
     """
     check_request(Request(until, None, method, rtol, step, None))
     model, earlier = _model_and_start(source, start)
-    bound, state, history = Bound(model), None, None
+    problem, state, history = Problem(model), None, None
     if earlier is not None:
-        state, history = state_of(earlier, bound, scales(model).start.inputs), _history(bound, earlier)
+        state, history = state_of(earlier, problem, scales(model).start.inputs), _history(problem, earlier)
         until = _horizon(model, earlier, state, until)
         if method is None and earlier.attrs.get("method") == "ebt":
             method, step = "ebt", step or float(earlier.attrs["step"])
@@ -125,8 +125,8 @@ def _model_and_start(source: Any, start: Any) -> "tuple[Model, xr.Dataset | None
     return model_of(earlier), earlier
 
 
-def _history(bound: Bound, earlier: "xr.Dataset") -> Series | None:
-    names = value_names(bound.definition)
+def _history(problem: Problem, earlier: "xr.Dataset") -> Series | None:
+    names = value_names(problem.definition)
     if earlier.attrs.get("kind") != "run" or any(name not in earlier for name in names):
         return None
     if any(earlier[name].dims != ("t",) for name in names):
@@ -152,7 +152,7 @@ class Analysis(Result):
         self, model: Model, attractor: Attractor, comparison: Comparison, resolution: str, start: State | None
     ) -> None:
         self._model, self._attractor, self._comparison = model, attractor, comparison
-        self._resolution, self._start, self._definition = resolution, start, Bound(model).definition
+        self._resolution, self._start, self._definition = resolution, start, Problem(model).definition
         self._equilibrium = (
             None if comparison.point is None else Equilibrium(comparison.point, comparison.spectrum)
         )
@@ -247,7 +247,7 @@ class Analysis(Result):
         dataset = self._detail() if self._cycle is None else self._cycle._periods(3)
         dataset.update(history_variables(self._definition, attractor.series))
         if attractor.laps is not None and attractor.kind in ("chaos", "quasiperiodic", "undecided"):
-            dataset.update(rhythm_variables(Bound(self.model), attractor.tail, attractor.laps))
+            dataset.update(rhythm_variables(Problem(self.model), attractor.tail, attractor.laps))
         if point is not None and found is not None:
             dataset.update(value_variables(self._definition, point.named(), "equilibrium", "equilibrium of"))
             dataset.update(spectrum_variables(self._definition, found))
@@ -307,7 +307,7 @@ class Analysis(Result):
 
     def _absences(self) -> list[str]:
         seen = [name for name in self.extinct if self._attractor.series.values[name].any()]
-        idle = tallies(Bound(self.model))
+        idle = tallies(Problem(self.model))
         notes = [f"On the way, {listed(seen)} {'goes' if len(seen) == 1 else 'go'} to 0."] if seen else []
         notes = notes if self.attractor != "extinction" else []
         return notes + (
@@ -335,7 +335,7 @@ class Analysis(Result):
         attractor, values = self._attractor, self._equilibrium.values
         subject = "The equilibrium"
         if self._cycle is not None:
-            slack = {name: 1e-6 * abs(values[name]) for name in parts(Bound(self.model))}
+            slack = {name: 1e-6 * abs(values[name]) for name in parts(Problem(self.model))}
             inside = all(attractor.min[k] - x <= values[k] <= attractor.max[k] + x for k, x in slack.items())
             subject += " inside the cycle" if inside else " beside the cycle"
         findings = " ".join(self._equilibrium._findings())

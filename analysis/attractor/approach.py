@@ -12,7 +12,7 @@ import numpy as np
 
 from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.model import Bound
+from ...model.model import Problem
 from ..equilibrium.point import Point
 from ..equilibrium.search import from_values
 from ..equilibrium.spectrum import Spectrum, spectrum
@@ -58,8 +58,8 @@ class Rest:
 class Rests:
     """Finds the equilibria near a run's values, and keeps their spectra."""
 
-    def __init__(self, bound: Bound) -> None:
-        self._steady = None if obstacle(bound) else Steady(bound)
+    def __init__(self, problem: Problem) -> None:
+        self._steady = None if obstacle(problem) else Steady(problem)
         self._known: list[Rest] = []
 
     def near(self, values: Mapping[str, float], absent: Collection[str] = ()) -> Rest | None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.errors import InputError, NumericalError
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ..crosscheck.growth import CrossCheck, cross_check
 from ..equilibrium.choice import choose
 from ..equilibrium.point import Point
@@ -32,7 +32,7 @@ class Comparison(NamedTuple):
 
 def compare(model: Model, attractor: Attractor) -> Comparison:
     """Find the equilibrium that belongs to a run, and see whether its spectrum fits what the run did."""
-    if (reason := obstacle(Bound(model))) is not None:
+    if (reason := obstacle(Problem(model))) is not None:
         return Comparison(
             None, None, None, None, [f"The model has no spectrum to compare with: {reason.split('. ')[0]}."]
         )
@@ -105,7 +105,7 @@ def confirm(model: Model, attractor: Attractor, budget: float) -> tuple[Attracto
     first = attractor
     for _ in range(2):
         rtol, step = attractor.settings
-        is_ebt = is_ragged(Bound(model), attractor.method)
+        is_ebt = is_ragged(Problem(model), attractor.method)
         rtol, step = (rtol, 0.7 * step) if is_ebt else (rtol / 10, step)
         setting = f"an EBT step of {step:.3g}" if is_ebt else f"rtol = {rtol:g}"
         if attractor.orbit is not None and not is_ebt and attractor is first:

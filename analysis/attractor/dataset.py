@@ -10,7 +10,7 @@ from scipy.signal import welch
 
 from ...base.errors import NumericalError
 from ...model.definition import Definition
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.defaults.bins import BINS, choose_edges, padded
 from ...simulate.io.dataset import run_dataset
 from ...simulate.io.stamp import attributes, describe, label_of
@@ -29,14 +29,14 @@ _TIMES = 600
 
 def detailed_run(simulation: Simulation, span: float, last: State) -> xr.Dataset:
     """A stretch of a simulation, laid out as a run with its densities, but with `last` as its state to go on from."""
-    bound, state = simulation.bound, simulation.state()
-    edges = choose_edges(bound, state, span, 3 * BINS)
-    recorder = new_recorder(bound.definition, state.t + np.linspace(0, span, _TIMES + 1), padded(edges))
+    problem, state = simulation.problem, simulation.state()
+    edges = choose_edges(problem, state, span, 3 * BINS)
+    recorder = new_recorder(problem.definition, state.t + np.linspace(0, span, _TIMES + 1), padded(edges))
     with suppress(NumericalError):  # of unbounded growth there is as much as there is
         for _ in simulation.march(float(recorder.times[-1]), recorder):
             pass
     settings = {"method": simulation.method, **simulation.settings._asdict()}
-    return run_dataset(bound, simulation.recorded(recorder), recorder.counts, edges, last, settings)
+    return run_dataset(problem, simulation.recorded(recorder), recorder.counts, edges, last, settings)
 
 
 def history_variables(definition: Definition, series: Series) -> Variables:
@@ -84,9 +84,9 @@ def multiplier_variables(multipliers: Multipliers) -> Variables:
     return found
 
 
-def rhythm_variables(bound: Bound, tail: Series, laps: Laps) -> Variables:
+def rhythm_variables(problem: Problem, tail: Series, laps: Laps) -> Variables:
     """The smoothest value once in each lap, for a return map, and its power spectrum."""
-    definition, values, period = bound.definition, tail.values[laps.name], forcing(bound).period
+    definition, values, period = problem.definition, tail.values[laps.name], forcing(problem).period
     curve = CubicSpline(tail.t, values)
     if period is None:
         turns = curve.derivative().roots(extrapolate=False)

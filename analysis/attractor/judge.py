@@ -36,7 +36,7 @@ _NEAR = 0.03  # to an equilibrium, for a run at rest
 class Judge:
     def __init__(self, watch: Watch, precision: float, budget: float) -> None:
         self._budget = budget
-        self._watch, self._precision, self._rests = watch, precision, Rests(watch.bound)
+        self._watch, self._precision, self._rests = watch, precision, Rests(watch.problem)
         self._laps: Laps | None = None
         self._earlier_laps: Laps | None = None
         self._gone: list[str] = []
@@ -50,9 +50,9 @@ class Judge:
     def attractor(self, kind: Kind, reason: str, tail: Series, **more: Any) -> Attractor:
         watch, point = self._watch, more.get("point")
         gone = self._gone if point is None else [name for name, x in point.named().items() if not x]
-        extinct, simulation = tuple(name for name in parts(watch.bound) if name in gone), watch.simulation
+        extinct, simulation = tuple(name for name in parts(watch.problem) if name in gone), watch.simulation
         state, exponent = simulation.last_good_state(), None if watch.twin is None else watch.twin.exponent
-        means = (simulation.method, simulation.settings, watch.bound.model)
+        means = (simulation.method, simulation.settings, watch.problem.model)
         found = Attractor(kind, reason, watch.series, tail, state, *means, watch.trail)
         measured = exponent if kind in ("chaos", "quasiperiodic", "undecided") else None
         return replace(found, extinct=extinct, laps=self._laps, lyapunov=measured, **more)
@@ -60,7 +60,7 @@ class Judge:
     def glance(self, window: Series) -> Series:
         """Take note of a window, and give the values in it that are not dying away."""
         watch, judged = self._watch, window.only(self._watch.names)
-        self._gone = vanishing(watch.bound, judged, watch.peaks, watch.noise)
+        self._gone = vanishing(watch.problem, judged, watch.peaks, watch.noise)
         living = judged.only(name for name in watch.names if name not in self._gone)
         self._earlier_laps, self._laps = self._laps, watch.laps(living)
         if self._laps is None or self._laps.repetition(_NEARLY_REPEATS / 3, throughout=False):
@@ -90,12 +90,12 @@ class Judge:
         )
 
     def _all_gone(self) -> bool:
-        return all(population.name in self._gone for population in self._watch.bound.definition.populations)
+        return all(population.name in self._gone for population in self._watch.problem.definition.populations)
 
     def _renewed_unchanged(self, window: Series, living: Series, last: bool) -> Attractor | None:
         """Births in events may leave every total as it was. The cohorts still go round a cycle."""
         watch, period = self._watch, self._watch.forcing.period
-        if period is None or self._all_gone() or not has_pulsed_births(watch.bound):
+        if period is None or self._all_gone() or not has_pulsed_births(watch.problem):
             return None
         if not is_flat(living.last(0.5), watch.noise) or (orbit := self._converge(period, 1)) is None:
             return None
@@ -127,7 +127,7 @@ class Judge:
         point = rest and rest.point
         if not self._all_gone():
             return self.attractor("equilibrium", "The run has come to rest.", late, point=point)
-        if any(watch.peaks[population.name] for population in watch.bound.definition.populations):
+        if any(watch.peaks[population.name] for population in watch.problem.definition.populations):
             return self.attractor("extinction", "Every population dies out.", late, point=point)
         return self.attractor("extinction", "There are no individuals, and none arrive.", late, point=point)
 
@@ -157,7 +157,7 @@ class Judge:
         found, watch = self.attractor("undecided", reason, tail), self._watch
         if not last:
             self._kicked = True
-            watch.restart(nudged(watch.bound, watch.simulation.state(), _KICK))
+            watch.restart(nudged(watch.problem, watch.simulation.state(), _KICK))
         return found
 
     def _coming_to_rest(self, window: Series, living: Series) -> Attractor | None:
@@ -180,7 +180,7 @@ class Judge:
 
     def _unbounded(self, window: Series, living: Series, last: bool) -> Attractor | None:
         watch = self._watch
-        if rates := growing(watch.bound, living, watch.peaks):
+        if rates := growing(watch.problem, living, watch.peaks):
             beat = watch.forcing.period or watch.scales.lifetime
             stretch = beat * math.ceil(2 * watch.scales.lifetime / beat)
             if grows_at_any_size(watch.simulation, rates, stretch):
@@ -202,7 +202,7 @@ class Judge:
         period = laps.period(length) if watch.forcing.period is None else length * watch.forcing.period
         tail = window.since(window.t[-1] - period * max(1, laps.size // length // 3) * (1 - 1e-9))
         spiral, unseen = self._spirals(window, living)
-        hopeless = spiral or (self._failures > 1 and not settled) or not can_converge(watch.bound)
+        hopeless = spiral or (self._failures > 1 and not settled) or not can_converge(watch.problem)
         orbit = None if hopeless else self._converge(period, length)
         if orbit is not None and _is_near(orbit, window, laps.name):
             follows = bool(settled) and not (unseen and orbit.stable is None)
@@ -223,8 +223,8 @@ class Judge:
         """Whether only year classes that are empty in the run could upset an orbit. No nudge fills those."""
         if not orbit.floquet.vacant or (np.abs(orbit.multipliers[orbit.floquet.vacant :]) > 1).any():
             return False
-        bound, state = self._watch.bound, self._watch.simulation.state()
-        return year_class_count(bound, state, 0) <= year_class_count(bound, orbit.state, orbit.error)
+        problem, state = self._watch.problem, self._watch.simulation.state()
+        return year_class_count(problem, state, 0) <= year_class_count(problem, orbit.state, orbit.error)
 
     def _spirals(self, window: Series, living: Series) -> tuple[bool, bool]:
         """Whether the swings die away as a stable equilibrium inside says, and whether they might, unseen."""
@@ -238,19 +238,19 @@ class Judge:
 
     def _converge(self, period: float, length: int) -> Orbit | None:
         watch = self._watch
-        simulation, state = watch.simulation, without(watch.bound, watch.simulation.state(), self._gone)
+        simulation, state = watch.simulation, without(watch.problem, watch.simulation.state(), self._gone)
         rtol, step = simulation.settings
         # The EBT's error lies in its step, and it is given less time since its ragged map seldom converges late.
-        rtol, attempts = (rtol, 1) if is_ragged(watch.bound, simulation.method) else (rtol / 10, 3)
+        rtol, attempts = (rtol, 1) if is_ragged(watch.problem, simulation.method) else (rtol / 10, 3)
         near = partial(
             converge,
-            watch.bound.model,
+            watch.problem.model,
             rtol=rtol,
             method=simulation.method,
             step=step,
             attempts=attempts,
             # A list of cohorts converges in a few steps, but its cycle may last many years.
-            seconds=self._budget / (1 if has_pulsed_births(watch.bound) else 3),
+            seconds=self._budget / (1 if has_pulsed_births(watch.problem) else 3),
         )
         with suppress(NumericalError):
             orbit = near(state, period)
@@ -281,7 +281,7 @@ class Judge:
         found = self.attractor("undecided", _unsettled(living, self._laps), window)
         dying = [name for name in found.extinct if window.values[name][-1]]
         if dying and not last and is_level(living):  # to wait for their end could take for ever
-            watch.restart(without(watch.bound, found.state, dying))
+            watch.restart(without(watch.problem, found.state, dying))
         return replace(found, extinct=())
 
 
@@ -327,7 +327,7 @@ def _still_driven(watch: Watch) -> str:
 def _approach(watch: Watch, rest: Rest, window: Series) -> str:
     rate = rest.decay_rate(window) or -math.inf
     goal = "the equilibrium" if rest.point.present else "extinction"
-    interval = duration(watch.bound.definition, math.log(2) / -rate)
+    interval = duration(watch.problem.definition, math.log(2) / -rate)
     return f"The run is closing in on {goal} as the spectrum predicts: the distance halves every {interval}."
 
 

@@ -27,13 +27,13 @@ class Twin:
 
     def __init__(self, simulation: Simulation, floors: Array, interval: float) -> None:
         self.interval = interval  # after which it is best followed up
-        self._bound, self._floors = simulation.bound, floors
+        self._problem, self._floors = simulation.problem, floors
         self._original = simulation
         self._gap = min(100 * simulation.settings.rtol, 1e-3)
         self._stretches: list[tuple[float, float]] = []
         state = simulation.state()
         chart = self._chart(state)
-        self._start(chart, chart.read(nudged(self._bound, state, 1e-3)))
+        self._start(chart, chart.read(nudged(self._problem, state, 1e-3)))
 
     def follow(self, state: State) -> None:
         """Catch up with the run's state, note how the difference has grown, and shrink it to its first size."""
@@ -43,7 +43,7 @@ class Twin:
         difference = chart.read(self._simulation.state())
         # A difference that has vanished has lost its direction too.
         if not (size := float(np.linalg.norm(difference))) > 1e-9 * self._gap:
-            size, difference = 1e-9 * self._gap, chart.read(nudged(self._bound, state, 1e-3))
+            size, difference = 1e-9 * self._gap, chart.read(nudged(self._problem, state, 1e-3))
         self._stretches.append((elapsed, growth := math.log(size / self._gap)))
         # A difference that grows too large saturates, and one that shrinks too far drowns in the stepper's error.
         if abs(growth) > _MOST_GROWTH:
@@ -62,7 +62,7 @@ class Twin:
         return Exponent(float(rate), float(max(error, 1 / times.sum())), float(times.sum()))
 
     def _chart(self, state: State) -> Chart:
-        return Chart(self._bound, state, np.maximum(np.abs(state.inputs), self._floors))
+        return Chart(self._problem, state, np.maximum(np.abs(state.inputs), self._floors))
 
     def _start(self, chart: Chart, direction: Array) -> None:
         state = chart.write(direction * self._gap / np.linalg.norm(direction))

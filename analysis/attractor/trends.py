@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.endings import VANISHED
 from ...simulate.simulation import BlowUp, Simulation
 from ..shared.perturbation import multiplied, parts
@@ -39,13 +39,13 @@ def falling(window: Series) -> list[str]:
     return [name for name, values in window.values.items() if (log_steps(values) < -1e-4).all()]
 
 
-def vanishing(bound: Bound, window: Series, peaks: Mapping[str, float], noise: float) -> list[str]:
+def vanishing(problem: Problem, window: Series, peaks: Mapping[str, float], noise: float) -> list[str]:
     """The values that are 0 or on their way there. A population is not, as long as its births keep up."""
     found = [name for name, values in window.values.items() if _dies(values, peaks[name], noise)]
-    for population in bound.definition.populations:
+    for population in problem.definition.populations:
         if population.name in found and f"{population.name}_births" not in found:
             found.remove(population.name)
-    return [name for name in found if not _is_supplied(bound, window, name, found)]
+    return [name for name in found if not _is_supplied(problem, window, name, found)]
 
 
 def _dies(values: Array, peak: float, noise: float) -> bool:
@@ -60,28 +60,28 @@ def _dies(values: Array, peak: float, noise: float) -> bool:
     return bool((share < 1e-9 and steps[-1] < 0.5 * steps[0]) or (share < 0.03 and steady))
 
 
-def _is_supplied(bound: Bound, window: Series, name: str, gone: list[str]) -> bool:
+def _is_supplied(problem: Problem, window: Series, name: str, gone: list[str]) -> bool:
     """Whether an environment variable would leave 0 again."""
-    variable = next((v for v in bound.definition.environment if v.name == name), None)
+    variable = next((v for v in problem.definition.environment if v.name == name), None)
     if variable is None:
         return False
-    kernel = bound.system.kernel([variable.change])
+    kernel = problem.system.kernel([variable.change])
     for slot in np.linspace(0, len(window.t) - 1, 7).astype(int):
         left = {key: values[slot] for key, values in window.values.items() if key not in gone}
-        inputs = np.array([left.get(key, 0.0) for key in bound.definition.inputs])
-        if abs(kernel(bound.context(float(window.t[slot]), inputs))[0]) > 0:
+        inputs = np.array([left.get(key, 0.0) for key in problem.definition.inputs])
+        if abs(kernel(problem.context(float(window.t[slot]), inputs))[0]) > 0:
             return bool(window.values[name].any())
     return False
 
 
-def growing(bound: Bound, window: Series, peaks: Mapping[str, float]) -> dict[str, float]:
+def growing(problem: Problem, window: Series, peaks: Mapping[str, float]) -> dict[str, float]:
     """The values that grow exponentially or faster beyond all earlier ones, with their rates."""
     rates = {}
     for name, values in window.values.items():
         steps = log_steps(values)
         if steps[0] > 0.02 and steps[-1] > 0.9 * steps[0] and np.abs(values).max() >= peaks[name]:
             rates[name] = float(5 * steps[-1] / window.span)
-    for population in bound.definition.populations:
+    for population in problem.definition.populations:
         # With steady births it is only filling up.
         if (births := f"{population.name}_births") in window.values and births not in rates:
             rates.pop(population.name, None)
@@ -93,15 +93,15 @@ def grows_at_any_size(simulation: Simulation, rates: Mapping[str, float], stretc
 
     That tells a model with no limit from one that has yet to reach it.
     """
-    bound, state, settings = simulation.bound, simulation.state(), simulation.settings
-    name = max((name for name in rates if name in parts(bound)), key=rates.__getitem__, default=None)
+    problem, state, settings = simulation.problem, simulation.state(), simulation.settings
+    name = max((name for name in rates if name in parts(problem)), key=rates.__getitem__, default=None)
     if name is None:
         return False
-    place = bound.definition.inputs.index(name)
+    place = problem.definition.inputs.index(name)
     try:
         while (before := abs(state.inputs[place])) < _BEYOND_ANY_LIMIT:
-            start = multiplied(bound, state, dict.fromkeys(rates, _RUNG))
-            rung = Simulation(bound.model, start, method=simulation.method, rtol=1e-4, step=settings.step)
+            start = multiplied(problem, state, dict.fromkeys(rates, _RUNG))
+            rung = Simulation(problem.model, start, method=simulation.method, rtol=1e-4, step=settings.step)
             rung.advance(state.t + stretch)
             state = rung.state()
             if not abs(state.inputs[place]) > _RUNG * before * math.exp(min(rates[name] * stretch / 3, 1)):

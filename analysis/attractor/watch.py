@@ -18,7 +18,7 @@ from .laps import Laps, is_resolved, laps, varying
 from .lyapunov import Twin
 from .series import Series
 
-# No model's period is likely to be a multiple of this share of its pace, so no cycle will look constant.
+# No model's period is likely to be a multiple of this share of its time scale, so no cycle will look constant.
 _ODD_SHARE = (math.sqrt(5) - 1) / 8
 _PROBES = 15
 _STATES = 256  # at most are kept in a window, from which the run can be repeated around its extremes
@@ -28,10 +28,10 @@ _LAPS_PER_INTERVAL = 3  # between two resets of the twin
 
 class Watch:
     def __init__(self, simulation: Simulation, history: Series | None) -> None:
-        self.simulation, self.bound = simulation, simulation.bound
-        self.scales, self.forcing = scales(self.bound.model), forcing(self.bound)
+        self.simulation, self.problem = simulation, simulation.problem
+        self.scales, self.forcing = scales(self.problem.model), forcing(self.problem)
         # What is judged: outputs add nothing, and may be 0 / 0.
-        ignored = {*self.bound.definition.outputs, *tallies(self.bound)}
+        ignored = {*self.problem.definition.outputs, *tallies(self.problem)}
         first = simulation.sample([simulation.t])
         self.names = [name for name in first.values if name not in ignored]
         self.twin: Twin | None = None
@@ -40,7 +40,7 @@ class Watch:
         self.trail = Trail([], Series(first.t, first.values))  # of the last window
         self._parts = [history or Series(first.t, first.values)]
         self.peaks = {name: float(np.abs(self._parts[0].values[name]).max()) for name in self.names}
-        self._interval, self._lap, self._refinement = _ODD_SHARE * self.scales.pace / 2, self._beat, 1
+        self._interval, self._lap, self._refinement = _ODD_SHARE * self.scales.time_scale / 2, self._beat, 1
 
     @property
     def t(self) -> float:
@@ -53,7 +53,7 @@ class Watch:
     @property
     def noise(self) -> float:
         """The relative ripple that the stepper may leave on a value at rest."""
-        floor = 3e-4 if is_ragged(self.bound, self.simulation.method) else 1e-9
+        floor = 3e-4 if is_ragged(self.problem, self.simulation.method) else 1e-9
         return min(max(20 * self.simulation.settings.rtol, floor), 3e-3)
 
     @property
@@ -65,7 +65,7 @@ class Watch:
         self.twin = None
 
     def start_twin(self, window: Series) -> None:
-        inputs = [window.values.get(name, np.zeros(1)) for name in self.bound.definition.inputs]
+        inputs = [window.values.get(name, np.zeros(1)) for name in self.problem.definition.inputs]
         floors = np.array([x.std() * (x.min() <= 0) for x in inputs])
         self.twin = Twin(self.simulation, floors, _LAPS_PER_INTERVAL * (self._lap or self.scales.lifetime))
 
@@ -77,7 +77,7 @@ class Watch:
         times = np.union1d(
             even, even[slots] + (even[1] - even[0]) * np.random.default_rng(0).uniform(0.1, 0.9, _PROBES)
         )
-        events = event_times(self.bound, max(self.t, even[0]), even[-1])
+        events = event_times(self.problem, max(self.t, even[0]), even[-1])
         times, between = np.union1d(times, [just_before(events), events]), np.setdiff1d(times, even)
         start, task, left = self.t, f"Simulating to t = {end:.6g}", times
         self.trail = Trail([], self.trail.samples)
@@ -140,7 +140,7 @@ class Watch:
         return np.asarray(self.t + interval * (np.arange(int(span / interval)) + _ODD_SHARE))
 
     def _record(self, times: Array, task: str, start: float, end: float) -> None:
-        recorder = new_recorder(self.bound.definition, times)
+        recorder = new_recorder(self.problem.definition, times)
         states = self.trail.states
         try:
             if not states or self.t - states[-1].t > (end - start) / _STATES:

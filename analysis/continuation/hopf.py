@@ -88,7 +88,7 @@ def classify(special: Special, name: str) -> list[Lap]:
 def _small_orbits(special: Special, name: str, size: float, rtol: float) -> list[Lap]:
     assert special.point is not None
     point, period = special.point, 2 * math.pi / special.frequency
-    model, gauge, laps = point.bound.model, Gauge(point), []
+    model, gauge, laps = point.problem.model, Gauge(point), []
     for own in (size, _RATIO * size):
         state = near_hopf(point, special.frequency, own)
         wanted = gauge(Simulation(model, state, rtol=1e-5).sample(state.t + period * PHASES))

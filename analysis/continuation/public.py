@@ -9,7 +9,7 @@ import xarray as xr
 
 from ...base.errors import InputError, suggest
 from ...base.progress import report
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...numerics.work import nominal_time
 from .chart import Chart
 from .cycles import CycleBranch
@@ -80,7 +80,7 @@ def continuation(
 
 
 def _ranges(model: Model, vary: Mapping[str, Sequence[float]]) -> list[Range]:
-    known = Bound(model).definition.parameters
+    known = Problem(model).definition.parameters
     if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
         example = f"{{{known[0] if known else 'K'!r}: (0.1, 1)}}"
         raise InputError(f"{model.name}: vary one parameter or two, each over a range, as in {example}.")

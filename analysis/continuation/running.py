@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ...base.errors import InputError, NumericalError
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
 from ..equilibrium.point import Point
@@ -28,7 +28,7 @@ def settled(model: Model, near: Orbit, gauge: Gauge, deadline: float) -> Orbit:
     Where cohorts graze a threshold the period map is too rough for Newton's method, but contracts.
     """
     origin, soon = gauge.stretched(near.sample([0, near.period / 100]))
-    run = Simulation(model, nudged(Bound(model), near.state, 0.01), rtol=10 * RTOL, deadline=deadline)
+    run = Simulation(model, nudged(Problem(model), near.state, 0.01), rtol=10 * RTOL, deadline=deadline)
     period, passes, returns = near.period, [run.t], [origin]
     for _ in range(_MOST_LAPS):
         times = passes[-1] + period * np.linspace(0.8, 1.2, 33)

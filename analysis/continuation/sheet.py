@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.definition import Array
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import Reduced
 from ..equilibrium.species import Species
@@ -47,10 +47,10 @@ class Window:
         self.model, self.ranges = model, ranges
         self.names = [own.name for own in ranges]
         middle = model.set({own.name: float(own.at(0.5)) for own in ranges})
-        self.steady = Steady(Bound(middle), self.names)
+        self.steady = Steady(Problem(middle), self.names)
 
     def values(self, varied: Array) -> Array:
-        values = self.steady.bound.values.copy()
+        values = self.steady.problem.values.copy()
         values[list(self.steady.free)] = varied
         return values
 

@@ -48,7 +48,7 @@ def resident_spectrum(point: Point) -> Spectrum:
         if not point.present:
             return spectrum(residents, count=len(point.inputs))
         horizon, began = Horizon(residents), nominal_time()
-        near = spectrum(residents, count=1, right_of=max(-horizon.pace, horizon.abscissa / 2))
+        near = spectrum(residents, count=1, right_of=max(-horizon.slow_rate, horizon.abscissa / 2))
         if near.complete and (len(near.eigenvalues) or nominal_time() - began > _COSTLY):
             return near
         wider = spectrum(residents, count=1)
@@ -69,7 +69,7 @@ def polished(point: Point, rates: Complex) -> Complex:
         rates = rates - np.where(rates.imag, steps, steps.real)
         if not np.isfinite(rates).all():
             break
-        if (np.abs(steps) < 1e-6 * (np.abs(rates) + delta.pace)).all():
+        if (np.abs(steps) < 1e-6 * (np.abs(rates) + delta.slow_rate)).all():
             return rates
     raise NumericalError("the eigenvalue is lost")
 

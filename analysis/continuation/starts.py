@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
 from ..equilibrium.newton import is_near, solve
@@ -24,12 +24,12 @@ _LIFETIMES = 10
 def equilibria_at(window: Window, varied: Array, known: Sequence[Point], simulate: bool) -> list[Point]:
     """The `known` ones, and then all others that can be found."""
     model = window.model.set(dict(zip(window.names, varied.tolist(), strict=True)))
-    steady = Steady(Bound(model), window.names)
+    steady = Steady(Problem(model), window.names)
     starts = [Point(steady, point.unknowns, error=point.error) for point in known]
     reached = _simulated(steady) if simulate else None
     if reached is not None and not any(is_near(reached.unknowns, old.unknowns, 1e-6) for old in starts):
         starts.append(reached)
-    return [Point(window.steady, p.unknowns, steady.bound.values, p.error) for p in survey(steady, starts)]
+    return [Point(window.steady, p.unknowns, steady.problem.values, p.error) for p in survey(steady, starts)]
 
 
 def with_species(point: Point, species: Species) -> list[Point]:
@@ -43,7 +43,7 @@ def with_species(point: Point, species: Species) -> list[Point]:
 
 def _simulated(steady: Steady) -> Point | None:
     """The equilibrium near the late mean of a short, rough run. Newton's method does the rest."""
-    model = steady.bound.model
+    model = steady.problem.model
     with suppress(InputError, NumericalError):
         run = Simulation(model, rtol=1e-3).sample(
             np.linspace(0.5, 1, 40) * _LIFETIMES * scales(model).lifetime

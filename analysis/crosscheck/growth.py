@@ -73,8 +73,8 @@ def cross_check(point: Point, predicted: complex | Spectrum | None = None) -> Cr
 
 def _check(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
     check = _compare(point, rates, is_bound, point.arrivals)
-    ages = point.bound.evaluate(
-        [p.max_age for p in point.bound.definition.populations if p.max_age is not None]
+    ages = point.problem.evaluate(
+        [p.max_age for p in point.problem.definition.populations if p.max_age is not None]
     )
     if check.agrees or not -rates[0].real * ages.max(initial=0) > _PLANS["characteristics"].decay / 2:
         return check
@@ -91,7 +91,7 @@ def _check(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
 def _compare(point: Point, rates: list[complex], is_bound: bool, seeds: list[Species]) -> CrossCheck:
     """With `is_bound`, all that is predicted is that the response decays at least at that rate."""
     rate = rates[0]
-    shown, method = None if is_bound else rate, choose_method(point.bound, None)
+    shown, method = None if is_bound else rate, choose_method(point.problem, None)
     # With no mode to wait for, the response would come to lie among the last few survivors.
     plan = _PLANS[method]._replace(decay=_PLANS[method].growth) if is_bound else _PLANS[method]
     try:
@@ -145,12 +145,12 @@ def _against_bound(times: Array, response: Array, line: float, tolerance: comple
 
 def _times(point: Point, rate: complex, plan: _Plan) -> tuple[Array, float]:
     """The times of sampling, and the stepper's step. The EBT is sampled between the same two cohorts each time."""
-    own, method = scales(point.bound.model), plan.method
+    own, method = scales(point.problem.model), plan.method
     turn = 2 * math.pi / rate.imag if rate.imag else math.inf
     longest = min(max(20 * own.lifetime, 6 * min(turn, 100 * own.lifetime)), 400 * turn)
     duration = min(longest, (plan.growth if rate.real > 0 else plan.decay) / (abs(rate.real) + 1e-300))
-    interval = duration / np.clip(duration / min(turn / 8, own.pace / 2), 150, 2400)
-    step = min(default_step(point.bound.model, method), duration / 20)
+    interval = duration / np.clip(duration / min(turn / 8, own.time_scale / 2), 150, 2400)
+    step = min(default_step(point.problem.model, method), duration / 20)
     if method == "ebt":
         step = interval / math.ceil(interval / step)
     return interval * np.arange(round(duration / interval)), step
@@ -161,13 +161,13 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
 
     A decaying difference is enlarged now and then, so that it can be followed until the slowest mode is left.
     """
-    bound, (times, step) = point.bound, _times(point, rate, plan)
+    problem, (times, step) = point.problem, _times(point, rate, plan)
     size = plan.size * math.exp(-max(rate.real, 0) * times[-1])
 
-    alone = Simulation(bound.model, point.state(), method=plan.method, rtol=plan.rtol, step=step)
+    alone = Simulation(problem.model, point.state(), method=plan.method, rtol=plan.rtol, step=step)
     alone.state()  # any compilation happens here, off the clock
     alone.deadline = nominal_time() + _SECONDS
-    other = alone.restarted(nudged(bound, _seeded(point, seeds, size), size))
+    other = alone.restarted(nudged(problem, _seeded(point, seeds, size), size))
     enlarges = rate.real < 0 and plan.decay > plan.growth
     parts: list[Array] = []
     enlargement, level = 1.0, np.abs(point.inputs)
@@ -185,7 +185,7 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
         if late > _LINEAR * plan.size and len(parts) > 1:  # it grows where it should not
             break
         if enlarges and late < size / 3:
-            chart = Chart(bound, other.state())
+            chart = Chart(problem, other.state())
             difference = -chart.read(alone.state())
             # The old still bear the mark of the nudge at its first size, and must not be taken too far.
             factor = min(size / (late + 1e-300), _FARTHEST / (np.linalg.norm(difference) + 1e-300), 100)

@@ -21,23 +21,23 @@ _LIVES = 4  # times a typical age, up to which the curves of a life without end 
 
 
 def in_constant(reading: Parentage, index: int, environment: Constant) -> tuple[Vitals, Curves | None]:
-    bound = reading.bound
-    if not bound.definition.populations[index].births:
+    problem = reading.problem
+    if not problem.definition.populations[index].births:
         return Vitals(notes=["It has no 'births' entry, so there is no newborn to follow."]), None
     # An infinite integral must not take the rest with it.
-    bare = without_integrals(bound, index)
+    bare = without_integrals(problem, index)
     context = bare.context(environment.t, environment.inputs)
-    renewal = Renewal(Block(bare.system, index, range(len(bound.values))), context)
+    renewal = Renewal(Block(bare.system, index, range(len(problem.values))), context)
     renewal.check()
     has_parents = index not in reading.obstacles
     breeds = has_parents and renewal.is_fertile
     grows = breeds and _has_root(renewal)
     vitals = Vitals(notes=_notes(reading, index, renewal, grows))
     mix = (renewal.balanced if grows else renewal.first).leading.mix if breeds else _actual_mix(renewal)
-    life = lifetime(renewal, mix, bound, bound.context(environment.t, environment.inputs))
+    life = lifetime(renewal, mix, problem, problem.context(environment.t, environment.inputs))
     vitals = _with_lifetime(vitals, life, renewal, has_parents)
     if grows:
-        vitals = _with_growth(vitals, life, renewal, environment, bound.model.parameters)
+        vitals = _with_growth(vitals, life, renewal, environment, problem.model.parameters)
     cohorts = cohorts_of(renewal.first.response, mix)
     shown = _LIVES * typical_age(renewal) if renewal.endless else math.inf
     curves = life_curves(renewal, cohorts, has_parents, shown)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ...model.definition import Definition, Population
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.io.stamp import attributes, describe, label_of, stamp
 from ...simulate.io.units import per
 from .vitals import GENERATION_TIMES, Course, Curves, Vitals
@@ -19,7 +19,7 @@ from .vitals import GENERATION_TIMES, Course, Curves, Vitals
 def demography_dataset(
     model: Model | None, found: Mapping[str, tuple[Vitals, Curves | Course | None]], attrs: Mapping[str, str]
 ) -> xr.Dataset:
-    definition = None if model is None else Bound(model).definition
+    definition = None if model is None else Problem(model).definition
     variables: dict[str, Any] = {}
     prefixes = {name: f"{name}_" if len(found) > 1 else "" for name in found}
     for index, (name, (vitals, curves)) in enumerate(found.items()):

@@ -12,7 +12,7 @@ import numpy as np
 from ...base.errors import NumericalError
 from ...model.definition import Array
 from ...model.graph import ZERO
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.life.lifecycle import EndlessLife, lifecycle
 from .parentage import derived
 from .renewal import Renewal, check_lives
@@ -32,19 +32,19 @@ class Lifetime(NamedTuple):
     feedback: Array  # [total or integral, entry]
 
 
-def without_integrals(bound: Bound, index: int) -> Bound:
+def without_integrals(problem: Problem, index: int) -> Problem:
     """The model in which a population adds nothing to its integrals. In a given environment it lives the same."""
-    populations = list(bound.definition.populations)
+    populations = list(problem.definition.populations)
     if not (integrals := populations[index].integrals):
-        return bound
+        return problem
     populations[index] = replace(populations[index], integrals=dict.fromkeys(integrals, ZERO))
-    return derived(bound, replace(bound.definition, populations=tuple(populations)))
+    return derived(problem, replace(problem.definition, populations=tuple(populations)))
 
 
-def lifetime(renewal: Renewal, mix: Array, bound: Bound, context: Array) -> Lifetime:
-    """For newborns in the given `mix`. The renewal lacks the integrals, which are those of `bound`."""
+def lifetime(renewal: Renewal, mix: Array, problem: Problem, context: Array) -> Lifetime:
+    """For newborns in the given `mix`. The renewal lacks the integrals, which are those of `problem`."""
     block, first = renewal.block, renewal.first.response
-    population = bound.definition.populations[block.index]
+    population = problem.definition.populations[block.index]
     count = len(population.births)
     belongs = np.equal.outer(np.arange(count), first.entries).astype(float)
     schedule = cache(renewal.plain)
@@ -65,14 +65,14 @@ def lifetime(renewal: Renewal, mix: Array, bound: Bound, context: Array) -> Life
         return sums
 
     def integrals(until: float) -> Array:
-        cycle = lifecycle(bound.system, block.index)
+        cycle = lifecycle(problem.system, block.index)
         lives = [
             cycle.live(
                 context, population.births[k].newborn_class, life.starts[cycle.rows.states, 0], until=until
             )
             for k, life in zip(first.entries, first.lives, strict=True)
         ]
-        check_lives(bound.system, context, block.index, lives)
+        check_lives(problem.system, context, block.index, lives)
         return np.array([life.sums[1 : 1 + len(population.integrals)] for life in lives]).T @ spread(until)
 
     (R0, age, expectancy), matrix, lived = np.split(_limits(vital_sums, renewal), [3, 3 + count**2])

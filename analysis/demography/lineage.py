@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ...model.definition import Array, Birth, Definition, Effect, Initial, Population
 from ...model.graph import ZERO, Node, substitute
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
 from ...simulate.state import Members, State
@@ -71,21 +71,21 @@ def _own_births(births: Sequence[Birth], changes: Changes) -> tuple[Birth, ...]:
     )
 
 
-def counting_interval(bound: Bound, period: float | None) -> float:
+def counting_interval(problem: Problem, period: float | None) -> float:
     """About half a lifetime, in whole periods so that a count does not see the cycle."""
-    lifetime = scales(bound.model).lifetime
+    lifetime = scales(problem.model).lifetime
     return lifetime / 2 if period is None else period * max(1, round(lifetime / 2 / period))
 
 
 class Tracker:
     """A simulation with lineages in it. `state` holds all the others, and `settings` are `Simulation`'s."""
 
-    def __init__(self, bound: Bound, state: State, lineages: Sequence[Members], **settings: Any) -> None:
-        self._bound, self._settings, self._first = bound, settings, len(state.members)
-        self._totals = [population.first_input for population in bound.definition.populations]
-        inputs = np.pad(state.inputs, (0, len(bound.definition.inputs) - len(state.inputs)))
+    def __init__(self, problem: Problem, state: State, lineages: Sequence[Members], **settings: Any) -> None:
+        self._problem, self._settings, self._first = problem, settings, len(state.members)
+        self._totals = [population.first_input for population in problem.definition.populations]
+        inputs = np.pad(state.inputs, (0, len(problem.definition.inputs) - len(state.inputs)))
         self._simulation = Simulation(
-            bound.model, State(state.t, inputs, (*state.members, *lineages)), **settings
+            problem.model, State(state.t, inputs, (*state.members, *lineages)), **settings
         )
 
     def estimates(self, interval: float) -> Iterator[Array]:
@@ -115,11 +115,11 @@ class Tracker:
         shifts[: self._first] = 0
         if np.abs(shifts).max() <= _LOG_RANGE:
             return log_numbers
-        names = [population.name for population in self._bound.definition.populations]
+        names = [population.name for population in self._problem.definition.populations]
         state = multiplied(
-            self._bound, self._simulation.state(), dict(zip(names, np.exp(shifts), strict=True))
+            self._problem, self._simulation.state(), dict(zip(names, np.exp(shifts), strict=True))
         )
-        self._simulation = Simulation(self._bound.model, state, **self._settings)
+        self._simulation = Simulation(self._problem.model, state, **self._settings)
         return np.asarray(log_numbers + shifts)
 
 

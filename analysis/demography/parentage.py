@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ...model.calculus import derivative
 from ...model.definition import Birth, Definition, Population
 from ...model.graph import ONE, ZERO, Node, select, substitute, symbol, terms, total, walk
-from ...model.model import Bound
+from ...model.model import Problem
 from ...model.system import System
 
 _RARE = 1e-100  # a sum that stands for the limit of few individuals
@@ -19,14 +19,14 @@ Shares = dict[Node, Node]  # the factor c of each sum S
 
 
 class Parentage(NamedTuple):
-    bound: Bound  # the same dynamics, with every influx that has parents written as a fecundity
+    problem: Problem  # the same dynamics, with every influx that has parents written as a fecundity
     obstacles: dict[int, str]  # by population: why its births have no per-parent reading
     immigrants: frozenset[int]  # the populations that also receive individuals from outside
 
 
-def parentage(bound: Bound) -> Parentage:
-    definition = bound.definition
-    readers = [_Reader(bound, population) for population in definition.populations]
+def parentage(problem: Problem) -> Parentage:
+    definition = problem.definition
+    readers = [_Reader(problem, population) for population in definition.populations]
     populations = tuple(replace(r.population, births=r.rewrite(r.population.births)) for r in readers)
     events = tuple(
         event._replace(
@@ -37,20 +37,20 @@ def parentage(bound: Bound) -> Parentage:
         for event in definition.events
     )
     if (populations, events) != (definition.populations, definition.events):
-        bound = derived(bound, replace(definition, populations=populations, events=events))
+        problem = derived(problem, replace(definition, populations=populations, events=events))
     obstacles = {index: text for index, reader in enumerate(readers) if (text := reader.obstacle())}
-    return Parentage(bound, obstacles, frozenset(i for i, r in enumerate(readers) if r.has_immigrants))
+    return Parentage(problem, obstacles, frozenset(i for i, r in enumerate(readers) if r.has_immigrants))
 
 
-def derived(bound: Bound, definition: Definition) -> Bound:
+def derived(problem: Problem, definition: Definition) -> Problem:
     """The same parameter values in a changed definition, whose kernels are kept for the next time."""
-    known = bound.system.once(_derived_systems)
+    known = problem.system.once(_derived_systems)
     parts = ("environment", "populations", "events")
     for system in known:
         if all(getattr(system.definition, part) == getattr(definition, part) for part in parts):
-            return bound.derive(system)
+            return problem.derive(system)
     known.append(System(definition))
-    return bound.derive(known[-1])
+    return problem.derive(known[-1])
 
 
 def _derived_systems(system: System) -> list[System]:
@@ -58,8 +58,8 @@ def _derived_systems(system: System) -> list[System]:
 
 
 class _Reader:
-    def __init__(self, bound: Bound, population: Population) -> None:
-        self.bound, self.population = bound, population
+    def __init__(self, problem: Problem, population: Population) -> None:
+        self.problem, self.population = problem, population
         weights = [ONE, *population.integrals.values()]
         self.weights = {symbol("input", i): w for i, w in enumerate(weights, population.first_input)}
         self.has_parents = self.has_immigrants = False
@@ -78,7 +78,7 @@ class _Reader:
     def _rewrite(self, birth: Birth) -> Birth:
         self.has_parents |= birth.fecundity is not ZERO
         outside = [term for term in terms(birth.influx) if "input" not in term.kinds]
-        self.has_immigrants |= self.bound.fold([total(outside)])[0] is not ZERO
+        self.has_immigrants |= self.problem.fold([total(outside)])[0] is not ZERO
         inside = total(term for term in terms(birth.influx) if "input" in term.kinds)
         if inside is ZERO:
             return birth
@@ -96,7 +96,7 @@ class _Reader:
         for part in parts:
             own = frozenset([part] if part in self.weights else [])
             self._sums[part] = own.union(*(self._sums[arg] for arg in part.args))
-        emptied = substitute(self.bound.fold(parts), dict.fromkeys(self.weights, ZERO))
+        emptied = substitute(self.problem.fold(parts), dict.fromkeys(self.weights, ZERO))
         self._when_rare.update(zip(parts, emptied, strict=True))
 
     def _vanishes(self, node: Node) -> bool:

@@ -11,7 +11,7 @@ from ...base.errors import InputError, NumericalError, suggest
 from ...model.data.life_columns import ROLES
 from ...model.data.life_reader import SETTINGS, read_life_table
 from ...model.data.table import read_table, table_of
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.values import named_values
 from ..equilibrium import Equilibrium, equilibrium
 from ..shared.result import Result
@@ -71,14 +71,14 @@ def demography(
         raise InputError(
             f"{next(iter(table))!r} says how to read a life table, and this is a model. Leave it out."
         )
-    reading = parentage(Bound(subject))
-    environment = _environment(subject, reading.bound, at)
-    names = [population.name for population in reading.bound.definition.populations]
+    reading = parentage(Problem(subject))
+    environment = _environment(subject, reading.problem, at)
+    names = [population.name for population in reading.problem.definition.populations]
     if isinstance(environment, Varying):
         found = {name: in_varying(reading, i, environment) for i, name in enumerate(names)}
         return Demography(subject, subject.title, environment.about, None, environment.period, found)
-    values = named_values(reading.bound, environment.t, environment.inputs)
-    felt = {name: float(values[name]) + 0.0 for name in reading.bound.definition.inputs if name in values}
+    values = named_values(reading.problem, environment.t, environment.inputs)
+    felt = {name: float(values[name]) + 0.0 for name in reading.problem.definition.inputs if name in values}
     lives = {name: in_constant(reading, i, environment) for i, name in enumerate(names)}
     return Demography(subject, subject.title, environment.about, felt, None, lives)
 
@@ -102,38 +102,40 @@ def of_life_table(source: Any, options: Mapping[str, Any], spell: Callable[[str]
     return Demography(None, f"Life table {table.origin}", "", None, None, {name: of_table(life_table)})
 
 
-def _environment(model: Model, bound: Bound, at: Any) -> Constant | Varying:
-    """`bound` is the model with its influxes read per parent."""
+def _environment(model: Model, problem: Problem, at: Any) -> Constant | Varying:
+    """`problem` is the model with its influxes read per parent."""
     if isinstance(at, Mapping):
-        return without_populations(bound, at)
+        return without_populations(problem, at)
     if isinstance(at, Equilibrium):
-        return _at_values(bound, at.values, "at the equilibrium")
+        return _at_values(problem, at.values, "at the equilibrium")
     if not isinstance(at, str) or at not in _PLACES:
         raise InputError(
             f"the environment cannot be {at!r:.60}. Give one of {', '.join(_PLACES)}, or values to hold."
         )
     if at == "equilibrium":
-        return _environment(model, bound, equilibrium(model))
-    return without_populations(bound, {}) if at == "empty" else _on_attractor(bound)
+        return _environment(model, problem, equilibrium(model))
+    return without_populations(problem, {}) if at == "empty" else _on_attractor(problem)
 
 
-def _at_values(bound: Bound, values: Mapping[str, float], about: str) -> Constant:
-    inputs = bound.definition.inputs
+def _at_values(problem: Problem, values: Mapping[str, float], about: str) -> Constant:
+    inputs = problem.definition.inputs
     if missing := [name for name in inputs if "." not in name and name not in values]:
         raise InputError(
-            f"{bound.definition.origin}: the equilibrium has no {missing[0]}. Give one of this model."
+            f"{problem.definition.origin}: the equilibrium has no {missing[0]}. Give one of this model."
         )
-    return held_at(bound, np.array([values.get(name, 0.0) for name in inputs]), about)
+    return held_at(problem, np.array([values.get(name, 0.0) for name in inputs]), about)
 
 
-def _on_attractor(bound: Bound) -> Constant | Varying:
+def _on_attractor(problem: Problem) -> Constant | Varying:
     from ..attractor import settle
 
-    found = settle(bound.model)
+    found = settle(problem.model)
     if found.point is not None:
-        return held_at(bound, found.point.inputs, "at the equilibrium")
+        return held_at(problem, found.point.inputs, "at the equilibrium")
     if found.kind == "extinction":
-        return without_populations(bound, {})
+        return without_populations(problem, {})
     if found.kind in ("unbounded", "undecided"):
-        raise NumericalError(f"{bound.definition.origin}: a run finds no attractor: {found.reason}")
-    return Varying(bound, (found.orbit or found).state, {}, found.period, f"on the attractor ({found.kind})")
+        raise NumericalError(f"{problem.definition.origin}: a run finds no attractor: {found.reason}")
+    return Varying(
+        problem, (found.orbit or found).state, {}, found.period, f"on the attractor ({found.kind})"
+    )

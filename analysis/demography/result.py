@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.io.stamp import label_of
 from ..shared.result import Result, Table, number
 from .vitals import GENERATION_TIMES, Course, Curves, Vitals
@@ -69,7 +69,7 @@ class Demography(Result):
         return parts
 
     def _measures(self, vitals: Vitals) -> Iterator[list[object]]:
-        unit = "" if self._model is None else label_of(Bound(self._model).definition, "t").units
+        unit = "" if self._model is None else label_of(Problem(self._model).definition, "t").units
         unit = "" if unit == "1" else unit
         rows: list[list[object]] = [
             ["R0", vitals.R0, ""],

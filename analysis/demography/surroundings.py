@@ -12,7 +12,7 @@ from ...base.errors import InputError, NumericalError, suggest
 from ...model.calculus import jacobian
 from ...model.definition import Array, Birth
 from ...model.graph import ZERO, Node, constant, substitute, symbol
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.initial.build import initial_environment
 from ...simulate.state import Members, State
 from ...simulate.values import value_names
@@ -31,24 +31,24 @@ class Constant(NamedTuple):
 
 
 class Varying(NamedTuple):
-    bound: Bound  # the model that makes it
+    problem: Problem  # the model that makes it
     state: State
     held: Mapping[Node, Node]  # inputs that stand at a given value
     period: float | None
     about: str
 
 
-def held_at(bound: Bound, inputs: Array, about: str) -> Constant:
-    return Constant(0.0, inputs, np.zeros((len(inputs), len(bound.values))), about)
+def held_at(problem: Problem, inputs: Array, about: str) -> Constant:
+    return Constant(0.0, inputs, np.zeros((len(inputs), len(problem.values))), about)
 
 
-def without_populations(bound: Bound, given: Mapping[str, float]) -> Constant | Varying:
+def without_populations(problem: Problem, given: Mapping[str, float]) -> Constant | Varying:
     """Where the environment settles if the given values are held, and all other sums are 0."""
-    definition, held = bound.definition, _held(bound, given)
-    inputs = initial_environment(bound)
+    definition, held = problem.definition, _held(problem, given)
+    inputs = initial_environment(problem)
     inputs[list(held)] = list(held.values())
     about = "with the given values held" if given else "with no structured population"
-    driven, period = forcing(bound), None
+    driven, period = forcing(problem), None
     if "t" not in given and not math.isfinite(driven.begins):
         raise InputError(
             f"{definition.origin}: its dependence on the time neither repeats nor ends, so there is no "
@@ -57,7 +57,7 @@ def without_populations(bound: Bound, given: Mapping[str, float]) -> Constant | 
     if "t" in given or not driven.periods:
         t = float(given.get("t", driven.begins * (1 + 1e-9)))
         free = [i for i in range(len(definition.environment)) if i not in held]
-        if (rest := _rest(bound, t, inputs, free)) is not None:
+        if (rest := _rest(problem, t, inputs, free)) is not None:
             when = f", at t = {t:g}" if t or "t" in given else ""
             return Constant(t, *rest, about + when + (", leaving events aside" if definition.events else ""))
         if "t" in given:
@@ -67,46 +67,46 @@ def without_populations(bound: Bound, given: Mapping[str, float]) -> Constant | 
     else:
         period = driven.period
     fixed = {symbol("input", i): constant(value) for i, value in held.items()}
-    empty = tuple(Members.empty(rows) for rows in bound.system.rows)
-    return Varying(_barren(bound, fixed), State(driven.begins, inputs, empty), fixed, period, about)
+    empty = tuple(Members.empty(rows) for rows in problem.system.rows)
+    return Varying(_barren(problem, fixed), State(driven.begins, inputs, empty), fixed, period, about)
 
 
-def _rest(bound: Bound, t: float, inputs: Array, free: list[int]) -> tuple[Array, Array] | None:
+def _rest(problem: Problem, t: float, inputs: Array, free: list[int]) -> tuple[Array, Array] | None:
     """As `_Settling.rest`, but a running total on which nothing depends may go to infinity."""
-    idle = [i for i in free if bound.definition.inputs[i] in tallies(bound)]
+    idle = [i for i in free if problem.definition.inputs[i] in tallies(problem)]
     try:
-        return _Settling(bound, t, inputs, free).rest()
+        return _Settling(problem, t, inputs, free).rest()
     except NumericalError:
         if not idle:
             raise
-    if (rest := _Settling(bound, t, inputs, [i for i in free if i not in idle]).rest()) is not None:
-        changes = bound.system.kernel([bound.definition.environment[i].change for i in idle])
-        rates = changes(bound.context(t, rest[0]))
+    if (rest := _Settling(problem, t, inputs, [i for i in free if i not in idle]).rest()) is not None:
+        changes = problem.system.kernel([problem.definition.environment[i].change for i in idle])
+        rates = changes(problem.context(t, rest[0]))
         rest[0][idle] = np.where(rates, np.copysign(math.inf, rates), math.nan)
     return rest
 
 
-def _held(bound: Bound, given: Mapping[str, float]) -> dict[int, float]:
-    inputs = bound.definition.inputs
-    settable = ["t", *(name for name in value_names(bound.definition) if name in inputs)]
+def _held(problem: Problem, given: Mapping[str, float]) -> dict[int, float]:
+    inputs = problem.definition.inputs
+    settable = ["t", *(name for name in value_names(problem.definition) if name in inputs)]
     # The values of a run or an equilibrium may be given whole, with the birth rates and outputs among them.
-    is_whole = given.keys() >= set(value_names(bound.definition))
+    is_whole = given.keys() >= set(value_names(problem.definition))
     for name, value in given.items():
         if name in settable and not (isinstance(value, Real) and math.isfinite(value)):
             raise InputError(
-                f"{bound.definition.origin}: {name} cannot be held at {value!r}. Give a finite number."
+                f"{problem.definition.origin}: {name} cannot be held at {value!r}. Give a finite number."
             )
         if name not in settable and not is_whole:
             remedy = (
                 "Change a parameter with --set."
-                if name in bound.definition.parameters
+                if name in problem.definition.parameters
                 else suggest(name, settable)
             )
-            raise InputError(f"{bound.definition.origin}: {name!r} is no part of the environment. {remedy}")
+            raise InputError(f"{problem.definition.origin}: {name!r} is no part of the environment. {remedy}")
     return {inputs.index(name): float(value) for name, value in given.items() if name in inputs}
 
 
-def _barren(bound: Bound, fixed: Mapping[Node, Node]) -> Bound:
+def _barren(problem: Problem, fixed: Mapping[Node, Node]) -> Problem:
     """The model in which empty populations stay empty, and the fixed inputs stand still."""
 
     def closed(births: tuple[Birth, ...]) -> tuple[Birth, ...]:
@@ -115,7 +115,7 @@ def _barren(bound: Bound, fixed: Mapping[Node, Node]) -> Bound:
     def moving(index: int) -> bool:
         return symbol("input", index) not in fixed
 
-    definition = bound.definition
+    definition = problem.definition
     environment = tuple(
         variable._replace(change=substitute([variable.change], fixed)[0] if moving(i) else ZERO)
         for i, variable in enumerate(definition.environment)
@@ -129,19 +129,19 @@ def _barren(bound: Bound, fixed: Mapping[Node, Node]) -> Bound:
     )
     populations = tuple(replace(p, births=closed(p.births)) for p in definition.populations)
     return derived(
-        bound, replace(definition, environment=environment, populations=populations, events=events)
+        problem, replace(definition, environment=environment, populations=populations, events=events)
     )
 
 
 class _Settling:
     """The free environment variables, followed from their start until Newton's method can finish."""
 
-    def __init__(self, bound: Bound, t: float, inputs: Array, free: list[int]) -> None:
-        self.bound, self.inputs, self.free = bound, inputs.copy(), free
-        self._context, system = bound.context(t, inputs), bound.system
-        variables = [bound.definition.environment[i] for i in free]
+    def __init__(self, problem: Problem, t: float, inputs: Array, free: list[int]) -> None:
+        self.problem, self.inputs, self.free = problem, inputs.copy(), free
+        self._context, system = problem.context(t, inputs), problem.system
+        variables = [problem.definition.environment[i] for i in free]
         own = [symbol("input", i) for i in free]
-        parameters = [symbol("parameter", i) for i in range(len(bound.values))]
+        parameters = [symbol("parameter", i) for i in range(len(problem.values))]
         changes = [variable.change for variable in variables]
         self._change = system.kernel(changes, own)
         self._slopes = system.kernel([x for row in jacobian(changes, own + parameters) for x in row], own)
@@ -149,7 +149,7 @@ class _Settling:
 
     def rest(self) -> tuple[Array, Array] | None:
         """The inputs at rest and how they follow the parameters, or None if they keep moving."""
-        shift = np.zeros((len(self.inputs), len(self.bound.values)))
+        shift = np.zeros((len(self.inputs), len(self.problem.values)))
         if self.free:
             with np.errstate(all="ignore"):
                 if (values := self._approach()) is None:
@@ -188,9 +188,9 @@ class _Settling:
             return None
         if solver.status == "finished" and (values_at_rest := self._polished(solver.y, size)) is not None:
             return values_at_rest
-        name = self.bound.definition.inputs[self.free[int(np.argmax(np.nan_to_num(size, nan=np.inf)))]]
+        name = self.problem.definition.inputs[self.free[int(np.argmax(np.nan_to_num(size, nan=np.inf)))]]
         raise NumericalError(
-            f"{self.bound.definition.origin}: without the populations {name} does not stay finite. Hold "
+            f"{self.problem.definition.origin}: without the populations {name} does not stay finite. Hold "
             f"it with --at {name}=VALUE, or use --at equilibrium."
         )
 
@@ -221,8 +221,8 @@ class _Settling:
         from scipy.linalg import matrix_balance, null_space
 
         by_values, by_parameters = self._linear(values)
-        starts = self.bound.evaluate(self._start_slopes).reshape(by_parameters.shape)
-        starts[[self.bound.definition.inputs[i] in self.bound.model.initial for i in self.free]] = 0
+        starts = self.problem.evaluate(self._start_slopes).reshape(by_parameters.shape)
+        starts[[self.problem.definition.inputs[i] in self.problem.model.initial for i in self.free]] = 0
         if not np.isfinite(by_values).all():
             return np.full(by_parameters.shape, math.nan)
         balanced, units = matrix_balance(by_values, permute=False)

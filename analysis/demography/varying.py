@@ -3,10 +3,10 @@
 import math
 
 from ...base.errors import InputError, NumericalError
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.defaults.scales import scales
 from ...simulate.life.lifecycle import lifecycle
-from ...simulate.life.stationary import CAR_TOLERANCE, as_members
+from ...simulate.life.stationary import PANEL_TOLERANCE, as_members
 from ...simulate.state import Members
 from .lineage import Tracker, counting_interval, with_lineage
 from .parentage import Parentage, derived
@@ -20,11 +20,11 @@ _DOUBLINGS = 7
 def in_varying(reading: Parentage, index: int, environment: Varying) -> tuple[Vitals, Course | None]:
     if index in reading.obstacles:
         return Vitals(notes=[f"It has no growth rate of its own: {reading.obstacles[index]}."]), None
-    host = environment.bound
-    bound = derived(host, with_lineage(host.definition, index, "rare", environment.held))
-    interval = counting_interval(reading.bound, environment.period)
-    founders = _founders(reading.bound, index, environment.state.t, interval)
-    tracker = Tracker(bound, environment.state, [founders], rtol=1e-8)
+    host = environment.problem
+    problem = derived(host, with_lineage(host.definition, index, "rare", environment.held))
+    interval = counting_interval(reading.problem, environment.period)
+    founders = _founders(reading.problem, index, environment.state.t, interval)
+    tracker = Tracker(problem, environment.state, [founders], rtol=1e-8)
     estimates = tracker.estimates(interval)
     rate, error = float(next(estimates)[-1]), math.inf
     for _ in range(_DOUBLINGS):
@@ -38,7 +38,7 @@ def in_varying(reading: Parentage, index: int, environment: Varying) -> tuple[Vi
         ), None
     if not error * interval < 1e-2:
         raise NumericalError(
-            f"{bound.definition.origin}: the growth rate of {host.definition.populations[index].name} does "
+            f"{problem.definition.origin}: the growth rate of {host.definition.populations[index].name} does "
             f"not settle; it was {before:.3g} and then {rate:.3g}. Hold the environment with --at NAME=VALUE."
         )
     notes = [f"The growth rate is good to about {error:.1g}."] if error * interval >= _TOLERANCE else []
@@ -53,24 +53,24 @@ def in_varying(reading: Parentage, index: int, environment: Varying) -> tuple[Vi
     )
 
 
-def _founders(bound: Bound, index: int, t: float, interval: float) -> Members:
+def _founders(problem: Problem, index: int, t: float, interval: float) -> Members:
     """Every kind of newborn at every age, so that some are there whenever the time to breed comes."""
-    newborns = [newborn for newborn in scales(bound.model).newborns if newborn.population == index]
+    newborns = [newborn for newborn in scales(problem.model).newborns if newborn.population == index]
     if not newborns:
         raise InputError(
-            f"{bound.definition.origin}, populations.{bound.definition.populations[index].name}: no "
+            f"{problem.definition.origin}, populations.{problem.definition.populations[index].name}: no "
             "newborn is known to start from. Give the population an initial cohort."
         )
-    cycle, oldest = lifecycle(bound.system, index), 4 * interval
+    cycle, oldest = lifecycle(problem.system, index), 4 * interval
     lives = [
-        (-1 - k, 1.0, cycle.live(n.context, n.member_class, n.state, tolerance=CAR_TOLERANCE, until=oldest))
+        (-1 - k, 1.0, cycle.live(n.context, n.member_class, n.state, tolerance=PANEL_TOLERANCE, until=oldest))
         for k, n in enumerate(newborns)
     ]
     members = as_members(
-        bound.system, index, bound.context(t, newborns[0].context[bound.system.inputs]), lives
+        problem.system, index, problem.context(t, newborns[0].context[problem.system.inputs]), lives
     )
-    if bound.definition.populations[index].births:
+    if problem.definition.populations[index].births:
         return members
     # Their young will be cohorts, which cost far less than a continuum that every threshold cuts.
-    rows = bound.system.rows[index]
+    rows = problem.system.rows[index]
     return Members.empty(rows)._replace(points=members.as_points(rows))

@@ -17,7 +17,7 @@ _SAMPLES = 160
 
 def attractor(steady: Steady) -> tuple[Point | None, str]:
     """That equilibrium, and a sentence on how the run behaves towards it."""
-    model = steady.bound.model
+    model = steady.problem.model
     simulation, length = Simulation(model, rtol=1e-3), _FIRST_STRETCH * scales(model).lifetime
     stretch = simulation.sample([0.0])
     peaks = np.abs(stretch.inputs[0])
@@ -132,7 +132,7 @@ def _on_own_level(point: Point, duration: float) -> Point:
         return point
     steady = point.steady
     try:
-        run = Simulation(steady.bound.model, rtol=1e-9).sample(np.linspace(0, 4 * duration, 4 * _SAMPLES))
+        run = Simulation(steady.problem.model, rtol=1e-9).sample(np.linspace(0, 4 * duration, 4 * _SAMPLES))
     except NumericalError:
         return point
     scale = np.abs(run.inputs).max(axis=0) + 1e-300

@@ -127,14 +127,16 @@ class Characteristic:
             slope = complex(self.logarithm(np.array([rate], dtype=np.complex128))[1][0])
             step = 0 if math.isinf(slope.real) else 1 / slope if slope else math.nan
             rate -= step
-            if abs(step) <= 1e-12 * abs(rate) or previous / 4 < abs(step) < 1e-8 * (abs(rate) + self.pace):
+            if abs(step) <= 1e-12 * abs(rate) or previous / 4 < abs(step) < 1e-8 * (
+                abs(rate) + self.slow_rate
+            ):
                 return rate
             if not math.isfinite(previous := abs(step)):
                 break
         return None
 
     @property
-    def pace(self) -> float:
+    def slow_rate(self) -> float:
         """A slow rate of the model, against which an eigenvalue near 0 is measured."""
         ages = [life.last_age for part in self.parts for life in part.response.lives]
         return 1 / (max(ages, default=0.0) or 1.0)
@@ -150,7 +152,7 @@ class Characteristic:
     def null_vector(self, rate: complex) -> Complex:
         """The unknowns' share in an eigenfunction."""
         matrix, slope = self(rate)
-        matrix = matrix + 1e-11 * (abs(rate) + self.pace) * slope
+        matrix = matrix + 1e-11 * (abs(rate) + self.slow_rate) * slope
         vector = np.cos(np.arange(self.size)).astype(np.complex128)
         for _ in range(3):
             vector = np.linalg.solve(matrix, vector).astype(np.complex128)

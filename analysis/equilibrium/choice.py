@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from numbers import Real
 
 from ...base.errors import InputError, NumericalError, suggest
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.values import value_names
 from .attraction import attractor
 from .point import Point
@@ -19,7 +19,7 @@ _CLOSE, _FAR = 1e-3, 0.3
 
 def choose(model: Model, guess: Mapping[str, float] | None = None) -> tuple[Point, str]:
     """The equilibrium nearest to a guess, or else the one that a run reaches, and a note on the choice."""
-    steady = Steady(Bound(model))
+    steady = Steady(Problem(model))
     point, note = _guessed(steady, _checked(steady, guess)) if guess else attractor(steady)
     if point is None:
         # A faulty rate or an endless life is the likeliest cause, and has a message of its own.

@@ -44,9 +44,9 @@ def equilibrium_dataset(point: Point, spectrum: Spectrum, report: str) -> xr.Dat
             data |= _mode(name, (), changes, label_of(definition, name).units)
     for distribution in found:
         data |= _distribution_variables(definition, distribution)
-    data[NAME] = state_variable(point.bound, point.state())
+    data[NAME] = state_variable(point.problem, point.state())
     attrs = {"stability": STABILITY[spectrum.stable], "comment": report}
-    return stamp(xr.Dataset(data, attrs=attrs), "equilibrium", point.bound.model)
+    return stamp(xr.Dataset(data, attrs=attrs), "equilibrium", point.problem.model)
 
 
 def _mode(name: str, dimensions: tuple[str, ...], values: Complex, units: str) -> Variables:

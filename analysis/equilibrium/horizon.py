@@ -39,8 +39,10 @@ class Horizon:
                 self._profiles.append(_Profile(index, life, middles, shares, decay))
         # Left of this the transforms of the lives diverge, and the spectrum is continuous.
         self.abscissa = -min((profile.decay for profile in self._profiles), default=math.inf)
-        self.pace = 1 / (self.delay(0.0) or 1.0)
-        self.frequency = max((_finest_frequency(profile) for profile in self._profiles), default=self.pace)
+        self.slow_rate = 1 / (self.delay(0.0) or 1.0)
+        self.frequency = max(
+            (_finest_frequency(profile) for profile in self._profiles), default=self.slow_rate
+        )
 
     def ages(self, rate: float, share: float) -> list[float]:
         """For each population, the age that leaves `share` of any sum weighted by exp(-rate age)."""

@@ -35,7 +35,7 @@ def mesh_eigenvalues(delta: Characteristic, nodes: int, until: Sequence[float] |
     for part, k, stages in plans:
         start = _collocate(part, k, stages, start, mass, rates)
     # Shifting and inverting serves the algebraic equations too, and leaves only the columns that have mass.
-    shift = 2.137 * max([delta.pace, *(1 / stages[-1][1] for *_, stages in plans if stages)])
+    shift = 2.137 * max([delta.slow_rate, *(1 / stages[-1][1] for *_, stages in plans if stages)])
     moving = mass.any(axis=0)
     inverses = np.linalg.eigvals(np.linalg.solve(rates - shift * mass, mass[:, moving])[moving])
     return np.asarray(shift + 1 / inverses[np.abs(inverses) * shift > 1e-12], dtype=np.complex128)

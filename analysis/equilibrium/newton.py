@@ -30,21 +30,21 @@ def solve(
     steady: Steady, unknowns: Array, values: Array | None = None, known: Sequence[Point] = ()
 ) -> Point | None:
     """The equilibrium with the same species that Newton reaches. It stops early near a `known` one."""
-    values = steady.bound.values if values is None else values
+    values = steady.problem.values if values is None else values
     with np.errstate(all="ignore"):
         for _ in range(4):  # scale anew whenever the iterate has left the sizes that it started with
             try:
-                problem = Reduced(steady, unknowns, values=values)
+                reduced = Reduced(steady, unknowns, values=values)
             except (InputError, NumericalError):
                 return None
-            x, error = _iterate(problem, problem.coordinates(unknowns), values, known)
+            x, error = _iterate(reduced, reduced.coordinates(unknowns), values, known)
             if x is None:
                 return None
-            unknowns = problem.unknowns(x)
+            unknowns = reduced.unknowns(x)
             if (same := next((p for p in known if is_near(p.unknowns, unknowns, 1e-4)), None)) is not None:
                 return same
-            if error < 1e-6 and not _out_of_scale(problem, x):
-                unknowns[problem.kept[np.abs(x) < 1e-13]] = 0
+            if error < 1e-6 and not _out_of_scale(reduced, x):
+                unknowns[reduced.kept[np.abs(x) < 1e-13]] = 0
                 counts = [
                     i
                     for p, births in zip(steady.definition.populations, steady.births, strict=True)
@@ -85,33 +85,33 @@ def is_near(one: Array, other: Array, tolerance: float) -> bool:
     return bool((np.abs(one - other) <= tolerance * (np.abs(one) + np.abs(other))).all())
 
 
-def _out_of_scale(problem: Reduced, x: Array) -> bool:
-    return bool((np.abs(x[list(problem.amplitudes.values())]) < 1e-3).any() or np.abs(x).max(initial=0) > 1e4)
+def _out_of_scale(reduced: Reduced, x: Array) -> bool:
+    return bool((np.abs(x[list(reduced.amplitudes.values())]) < 1e-3).any() or np.abs(x).max(initial=0) > 1e4)
 
 
-def _iterate(problem: Reduced, x: Array, values: Array, known: Sequence[Point]) -> tuple[Array | None, float]:
+def _iterate(reduced: Reduced, x: Array, values: Array, known: Sequence[Point]) -> tuple[Array | None, float]:
     """The last iterate, or None after a failure, and its relative error."""
     if not len(x):
         return x, 0.0
-    amplitude = np.isin(np.arange(len(x)), list(problem.amplitudes.values()))
+    amplitude = np.isin(np.arange(len(x)), list(reduced.amplitudes.values()))
     pushes, previous = np.zeros(len(x)), np.inf  # how often in a row each coordinate was sent across 0
-    now = _linearise(problem, x, values)
+    now = _linearise(reduced, x, values)
     for _ in range(50):
         if now is None:
             break
         error = float(np.abs(now.step / now.size).max())
         if error < 1e-11 or previous / 2 < error < 1e-8:
             return now.x + now.step, error
-        if _out_of_scale(problem, now.x):
+        if _out_of_scale(reduced, now.x):
             return now.x, error
         if (
             error < 1e-5
             and abs(error / previous - 0.5) < 0.02
-            and (root := _double_root(problem, now, values))
+            and (root := _double_root(reduced, now, values))
         ):
             return root
         if error < 1e-2 and known:
-            target = problem.unknowns(now.x + now.step)
+            target = reduced.unknowns(now.x + now.step)
             if any(is_near(point.unknowns, target, 1e-4) for point in known):
                 return now.x + now.step, error
         pushes = np.where(
@@ -119,15 +119,15 @@ def _iterate(problem: Reduced, x: Array, values: Array, known: Sequence[Point]) 
         )
         if (pushes[amplitude] > 4).any():
             break
-        now, previous = _damped_step(problem, now, amplitude | (pushes < 4), values), error
+        now, previous = _damped_step(reduced, now, amplitude | (pushes < 4), values), error
     return None, np.inf
 
 
-def _double_root(problem: Reduced, now: _Iterate, values: Array) -> tuple[Array, float] | None:
+def _double_root(reduced: Reduced, now: _Iterate, values: Array) -> tuple[Array, float] | None:
     """At a fold each step goes just half the way, so twice the step arrives (Schröder's method)."""
     x = now.x + 2 * now.step
     try:
-        left = float(np.abs(problem.residual(x, values)[0]).max())
+        left = float(np.abs(reduced.residual(x, values)[0]).max())
     except (InputError, NumericalError):
         return None
     if not left < _ROUNDING:
@@ -137,14 +137,14 @@ def _double_root(problem: Reduced, now: _Iterate, values: Array) -> tuple[Array,
     return x, float(2 * share * np.abs(now.step / now.size).max())
 
 
-def _damped_step(problem: Reduced, now: _Iterate, keeps_sign: Mask, values: Array) -> _Iterate | None:
+def _damped_step(reduced: Reduced, now: _Iterate, keeps_sign: Mask, values: Array) -> _Iterate | None:
     """The first of ever shorter steps after which the same Jacobian sees less to do (Deuflhard's test)."""
     length = np.linalg.norm(now.step / now.size)
     share = min(1.0, 30 / np.abs(now.step / now.size).max())
     for _ in range(7):
         x = now.x + share * now.step
         x = np.where(keeps_sign & (x * now.x < _DEEPEST_CUT * now.x**2), _DEEPEST_CUT * now.x, x)
-        trial = _linearise(problem, x, values)
+        trial = _linearise(reduced, x, values)
         if trial is not None and (
             length < 1e-7 or np.linalg.norm(now.inverse @ trial.residual / now.size) < length
         ):
@@ -153,10 +153,10 @@ def _damped_step(problem: Reduced, now: _Iterate, keeps_sign: Mask, values: Arra
     return None
 
 
-def _linearise(problem: Reduced, x: Array, values: Array) -> _Iterate | None:
+def _linearise(reduced: Reduced, x: Array, values: Array) -> _Iterate | None:
     """None where the model cannot be evaluated, or where no step can help, as when nobody lives to breed."""
     try:
-        residual, jacobian, _ = problem.residual(x, values)
+        residual, jacobian, _ = reduced.residual(x, values)
     except (InputError, NumericalError):
         return None
     if not np.isfinite(jacobian).all() or not np.isfinite(residual).all():

@@ -11,10 +11,10 @@ from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
 from ...model.faults import find_fault, first_fault, individual_checks, shared_checks
 from ...model.kernel import Kernel
-from ...model.model import Bound
+from ...model.model import Problem
 from ...model.system import System
 from ...simulate.life.lifecycle import Life, lifecycle
-from ...simulate.life.stationary import CAR_TOLERANCE, as_members
+from ...simulate.life.stationary import PANEL_TOLERANCE, as_members
 from ...simulate.state import State
 from ...simulate.values import named_values
 from .species import Species, outermost
@@ -30,15 +30,15 @@ class Point:
         self, steady: Steady, unknowns: Array, values: Array | None = None, error: float = 0.0
     ) -> None:
         self.steady, self.unknowns, self.error = steady, unknowns, error
-        self.values = steady.bound.values if values is None else values
+        self.values = steady.problem.values if values is None else values
         self._tries_fewer = True
 
     @cached_property
-    def bound(self) -> Bound:
-        if self.values is self.steady.bound.values:
-            return self.steady.bound
+    def problem(self) -> Problem:
+        if self.values is self.steady.problem.values:
+            return self.steady.problem
         values = dict(zip(self.steady.definition.parameters, self.values.tolist(), strict=True))
-        return Bound(self.steady.bound.model.set(values))
+        return Problem(self.steady.problem.model.set(values))
 
     @property
     def inputs(self) -> Array:
@@ -47,7 +47,7 @@ class Point:
     def named(self) -> dict[str, float]:
         """The values under the names that a run gives them."""
         return {
-            name: float(value) + 0.0 for name, value in named_values(self.bound, 0.0, self.inputs).items()
+            name: float(value) + 0.0 for name, value in named_values(self.problem, 0.0, self.inputs).items()
         }
 
     @cached_property
@@ -189,7 +189,7 @@ class Point:
                 states[:, block.inherited[entry]] = inherited
             for state, rate in zip(states, rates, strict=False):
                 life = cycle.live(
-                    context, birth.newborn_class, state, tolerance=CAR_TOLERANCE, longest=longest
+                    context, birth.newborn_class, state, tolerance=PANEL_TOLERANCE, longest=longest
                 )
                 # Each inherited state is a curve of its own, which no later newborn continues.
                 found.append((-1 - len(found) if entry in response.grids else entry, float(rate), life))

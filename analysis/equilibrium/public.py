@@ -84,7 +84,7 @@ class Equilibrium(Result):
 
     @property
     def model(self) -> Model:
-        return self._point.bound.model
+        return self._point.problem.model
 
     @property
     def values(self) -> dict[str, float]:

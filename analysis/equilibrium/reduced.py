@@ -36,7 +36,7 @@ class Reduced:
         self._block = np.ix_(kept, kept)
         self._last: tuple[bytes, Balance] | None = None
 
-        balance = self._balance(unknowns, steady.bound.values if values is None else values, None)
+        balance = self._balance(unknowns, steady.problem.values if values is None else values, None)
         slopes, sizes = (
             np.abs(balance.jacobian[self._block]),
             np.abs(unknowns if scale is None else scale)[kept],

@@ -109,7 +109,7 @@ def _settle_sums(steady: Steady, unknowns: Array, given: Mask, guess: Mapping[st
         zip(steady.definition.populations, steady.births, strict=True)
     ):
         sums = np.array(population.sums)
-        bred = np.nan_to_num(steady.sources(steady.context(unknowns, steady.bound.values))[births, 0])
+        bred = np.nan_to_num(steady.sources(steady.context(unknowns, steady.problem.values))[births, 0])
         rates = np.where(given[births], 0, np.maximum(bred, 0))
         if unknowns[births].any():
             rates = (
@@ -119,7 +119,7 @@ def _settle_sums(steady: Steady, unknowns: Array, given: Mask, guess: Mapping[st
         if not rates.any():
             continue
         unknowns[births] = rates
-        balance = steady.balance(unknowns, steady.bound.values, populations=[index])
+        balance = steady.balance(unknowns, steady.problem.values, populations=[index])
         yielded = (balance.residual + unknowns)[sums]
         anchors = np.flatnonzero(given[sums] & (unknowns[sums] * yielded > 0))
         factor = unknowns[sums[anchors[0]]] / yielded[anchors[0]] if len(anchors) else 1.0

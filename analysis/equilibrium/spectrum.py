@@ -71,16 +71,17 @@ class _Search:
         leading = [z for z in guesses[:count] if z.real > 0.7 * self.horizon.abscissa]
         if not leading:
             return guesses
-        left = max(0.75 * self.horizon.abscissa, 1.5 * min(leading[-1].real, 0) - self.horizon.pace)
+        left = max(0.75 * self.horizon.abscissa, 1.5 * min(leading[-1].real, 0) - self.horizon.slow_rate)
         until = self.horizon.ages(left, 1e-5)
         reach = min(
-            1.5 * max(map(abs, leading)) + self.horizon.pace, 7 * _FAIR / (self.horizon.span(until) or 1e-300)
+            1.5 * max(map(abs, leading)) + self.horizon.slow_rate,
+            7 * _FAIR / (self.horizon.span(until) or 1e-300),
         )
         try:
             delta = Characteristic(self.point, reach / 2, left, until=until, tolerance=1e-9)
         except EndlessLife:
             return guesses
-        zeros = Zeros(delta, self.horizon.pace, 0.0)
+        zeros = Zeros(delta, self.horizon.slow_rate, 0.0)
         zeros.chase(leading, Box(left, reach, 0, reach))
         rest = [
             z for z in guesses[len(leading) :] if all(abs(z - old) > 0.02 * abs(z) for old in zeros.found)
@@ -105,7 +106,7 @@ class _Search:
         for _ in range(4 if count > 1 else 0):
             if len(found.eigenvalues) or found.line <= 0.88 * self.horizon.abscissa:
                 break
-            line = max(0.88 * self.horizon.abscissa, 1.6 * found.line - self.horizon.pace)
+            line = max(0.88 * self.horizon.abscissa, 1.6 * found.line - self.horizon.slow_rate)
             if (deeper := self.right_of(line, _FAIR)) is None:
                 break
             found = deeper
@@ -117,7 +118,7 @@ class _Search:
         # The instability is plain, and its fastest modes are what matters. An epidemic's need many segments.
         for wanted in dict.fromkeys((min(count, len(growing)), 1) if growing else ()):
             right = (growing[wanted - 1] + [*growing, 0.0][wanted]) / 2
-            budget = 6 * _UTMOST if right > 20 * self.horizon.pace else _FAIR
+            budget = 6 * _UTMOST if right > 20 * self.horizon.slow_rate else _FAIR
             if (found := self.right_of(right, budget)) is not None and len(found.eigenvalues):
                 return found
         if growing and (found := self.right_of(0.05 * line, _CHEAP, insist=True)) and found.stable is False:
@@ -132,20 +133,20 @@ class _Search:
             values = mesh_eigenvalues(self.plain, self.nodes, until)
         except np.linalg.LinAlgError:
             return []
-        resolved = np.abs(values.imag) < self.nodes**2 * self.horizon.pace
+        resolved = np.abs(values.imag) < self.nodes**2 * self.horizon.slow_rate
         return sorted(map(complex, values[resolved & (values.imag >= 0)]), key=lambda z: -z.real)
 
     def _line(self, count: int, floor: float) -> float:
         """A line left of the imaginary axis, in the last clear gap among the first `count` + 1 guesses."""
-        pace = self.horizon.pace
+        slow_rate = self.horizon.slow_rate
         parts = [z.real for z in self.guesses if z.real > floor]
         if not parts and math.isfinite(floor):
             return floor
-        parts.append(max(floor, 1.6 * min([*parts, 0.0]) - 2 * pace))
+        parts.append(max(floor, 1.6 * min([*parts, 0.0]) - 2 * slow_rate))
         gaps = [(min(high, 0.0), low) for high, low in pairwise(parts)]
         for high, low in [*gaps[:count][::-1], *gaps[count:]]:
-            if high - low > 0.025 * abs(low) + 1e-4 * pace:
-                return max((high + low) / 2, 1.15 * high - 0.3 * pace)
+            if high - low > 0.025 * abs(low) + 1e-4 * slow_rate:
+                return max((high + low) / 2, 1.15 * high - 0.3 * slow_rate)
         return parts[-1]
 
     def right_of(self, line: float, budget: int, insist: bool = False) -> Spectrum | None:
@@ -157,7 +158,10 @@ class _Search:
             return None
         if not bounded and not insist:
             return None
-        zeros, box = Zeros(delta, self.horizon.pace, self.horizon.delay(line)), Box(line, 1.03 * top, 0, top)
+        zeros, box = (
+            Zeros(delta, self.horizon.slow_rate, self.horizon.delay(line)),
+            Box(line, 1.03 * top, 0, top),
+        )
         zeros.chase(wanted, box)
         for _ in range(3):
             if (missing := zeros.missing(box)) is not None:
@@ -239,8 +243,8 @@ def _refine(point: Point, zeros: Zeros, box: Box) -> tuple[Complex, Array]:
             delta = Characteristic(
                 point, factor * reach, left, until=Horizon(point).ages(left, 1e-8 / factor**9)
             )
-        results.append(_polished(Zeros(delta, zeros.pace, zeros.delay), results[-1]))
-    values, scale = results[-1], np.abs(inside) + zeros.pace
+        results.append(_polished(Zeros(delta, zeros.slow_rate, zeros.delay), results[-1]))
+    values, scale = results[-1], np.abs(inside) + zeros.slow_rate
     multiplicity = (values[:, None] == values).sum(axis=1)
     errors = 3 * np.abs(values - results[-2]) + scale * (1e-10 + 10 * point.error + point.roughness) ** (
         1 / multiplicity
@@ -251,7 +255,7 @@ def _refine(point: Point, zeros: Zeros, box: Box) -> tuple[Complex, Array]:
 
 def _polished(zeros: Zeros, rates: Complex) -> Complex:
     """Newton's method for all at once. A multiple zero moves to the mean of the zeros around it."""
-    rates, scale = rates.copy(), np.abs(rates) + zeros.pace
+    rates, scale = rates.copy(), np.abs(rates) + zeros.slow_rate
     simple = (rates[:, None] == rates).sum(axis=1) == 1
     for rate in np.unique(rates[~simple]):
         same = np.flatnonzero(rates == rate)

@@ -14,7 +14,7 @@ from ...base.errors import InputError
 from ...model.calculus import jacobian
 from ...model.definition import Array
 from ...model.graph import symbol
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.initial.build import initial_environment
 from .block import Block, Response
 from .species import absences, birth_places
@@ -36,16 +36,16 @@ class Balance(NamedTuple):
         )
 
 
-def obstacle(bound: Bound) -> str | None:
+def obstacle(problem: Problem) -> str | None:
     """Why the model has no equilibrium that can be analysed, and what to do instead."""
-    if bound.definition.events:
+    if problem.definition.events:
         return "its events keep it from any equilibrium. Use 'analyse' to find what a run settles on."
-    if not bound.is_autonomous:
+    if not problem.is_autonomous:
         return (
             "its rates depend on the time t, so it has no equilibrium. Use 'analyse' to find what a run "
             "settles on, or set the parameters so that the forcing is off."
         )
-    if any(population.feels for population in bound.definition.populations):
+    if any(population.feels for population in problem.definition.populations):
         return (
             "with 'feels' each individual has an environment of its own, which the equilibrium analysis "
             "does not serve. Use 'analyse' to find what a run settles on."
@@ -56,16 +56,16 @@ def obstacle(bound: Bound) -> str | None:
 class Steady:
     """The steady states of a model. `free` names the parameters by which derivatives are wanted."""
 
-    def __init__(self, bound: Bound, free: Sequence[str] = ()) -> None:
-        if (reason := obstacle(bound)) is not None:
-            raise InputError(f"{bound.definition.origin}: {reason}")
-        self.bound, self.system, self.definition = bound, bound.system, bound.definition
-        system, populations = bound.system, bound.definition.populations
+    def __init__(self, problem: Problem, free: Sequence[str] = ()) -> None:
+        if (reason := obstacle(problem)) is not None:
+            raise InputError(f"{problem.definition.origin}: {reason}")
+        self.problem, self.system, self.definition = problem, problem.system, problem.definition
+        system, populations = problem.system, problem.definition.populations
         self.free = tuple(self.definition.parameters.index(name) for name in free)
         self.blocks = [Block(system, index, self.free) for index in range(len(populations))]
         self.births = birth_places(self.definition)
         self.names = (*self.definition.inputs, *(birth.key for p in populations for birth in p.births))
-        generic = bound.values.copy()
+        generic = problem.values.copy()
         generic[[i for i in self.free if generic[i] == 0]] = 1
         self.absences = absences(system, generic)
         self.species = self.absences.species
@@ -81,12 +81,12 @@ class Steady:
             [*range(len(self.definition.environment)), *range(count, len(self.names))], dtype=int
         )
         self._flags = system.kernel(system.equations.read_flags) if system.flags else None
-        self._template = bound.context()
+        self._template = problem.context()
         self._own = np.diag((np.arange(len(self.names)) >= len(self.definition.environment)).astype(float))
 
     def environment(self) -> Array:
         """The unknowns with the environment at its start and no individuals."""
-        start = initial_environment(self.bound)[: len(self.definition.environment)]
+        start = initial_environment(self.problem)[: len(self.definition.environment)]
         return np.pad(start, (0, len(self.names) - len(start)))
 
     def context(self, unknowns: Array, values: Array, flags_from: Array | None = None) -> Array:

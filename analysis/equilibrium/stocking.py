@@ -25,19 +25,19 @@ class _Curve:
     def __init__(self, point: Point, species: Species) -> None:
         steady, self.values = point.steady, point.values
         start = point.unknowns + 0.01 * (seed(point, species) - point.unknowns)
-        self.problem = problem = Reduced(steady, start, values=point.values)
-        x, variables = problem.coordinates(start), len(steady.definition.environment)
-        self.pivot, self.pivots = problem.amplitudes[species], list(problem.amplitudes.values())
-        self.logs = np.append((problem.kept < variables) & (x > 0), False)
+        self.reduced = reduced = Reduced(steady, start, values=point.values)
+        x, variables = reduced.coordinates(start), len(steady.definition.environment)
+        self.pivot, self.pivots = reduced.amplitudes[species], list(reduced.amplitudes.values())
+        self.logs = np.append((reduced.kept < variables) & (x > 0), False)
         self.logs[self.pivots] = True
-        born = np.isin(problem.kept, species.core) & (problem.kept >= len(steady.system.inputs))
+        born = np.isin(reduced.kept, species.core) & (reduced.kept >= len(steady.system.inputs))
         is_population = any(p.first_input == species.pivot for p in steady.definition.populations)
         self.taxed = np.flatnonzero(born) if is_population else np.array([self.pivot])
         self.start = np.append(x, 0.0)
         self.start[self.logs] = np.log(self.start[self.logs])
 
     def unknowns(self, y: Array) -> Array:
-        return self.problem.unknowns(np.where(self.logs, np.exp(y), y)[:-1])
+        return self.reduced.unknowns(np.where(self.logs, np.exp(y), y)[:-1])
 
     def units(self, y: Array) -> Array:
         """How much a change in each coordinate counts. The others follow from these."""
@@ -46,7 +46,7 @@ class _Curve:
     def equations(self, y: Array) -> tuple[Array, Array]:
         stretch = np.where(self.logs, np.exp(y), 1)[:-1]
         x = np.where(self.logs[:-1], stretch, y[:-1])
-        residual, jacobian, _ = self.problem.residual(x, self.values)
+        residual, jacobian, _ = self.reduced.residual(x, self.values)
         by_tax = np.zeros(len(x))
         for row in self.taxed:
             by_tax[row] = -1 if row in self.pivots else -x[row]

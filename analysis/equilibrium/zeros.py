@@ -48,8 +48,8 @@ class Zeros:
     `delay` is the longest that matters: it sets how fast the determinant can turn.
     """
 
-    def __init__(self, delta: Characteristic, pace: float, delay: float) -> None:
-        self.delta, self.pace, self.delay = delta, pace, delay
+    def __init__(self, delta: Characteristic, slow_rate: float, delay: float) -> None:
+        self.delta, self.slow_rate, self.delay = delta, slow_rate, delay
         self.found: list[complex] = []
         self._allowance = _WORK / (delta.segments + 100)
         self.hints: list[complex] = []  # where the last count passed close to a zero
@@ -66,14 +66,14 @@ class Zeros:
         starts = np.array(list(guesses), dtype=np.complex128)
         for start, end in zip(starts.tolist(), self._race(starts).tolist(), strict=True):
             known = (*self.found, end.conjugate() if end.imag else math.inf)
-            if box.holds(end) and min(abs(end - z) for z in known) > 1e-3 * (abs(end) + self.pace):
+            if box.holds(end) and min(abs(end - z) for z in known) > 1e-3 * (abs(end) + self.slow_rate):
                 self.found.append(end)
             else:
-                self._chase(start + 1e-7 * (abs(start) + self.pace) * (start in self.found), box)
+                self._chase(start + 1e-7 * (abs(start) + self.slow_rate) * (start in self.found), box)
 
     def _race(self, starts: Complex) -> Complex:
         """A few steps from all starts at once, which is enough for good ones. NaN for the others."""
-        rates, scale = starts.copy(), np.abs(starts) + self.pace
+        rates, scale = starts.copy(), np.abs(starts) + self.slow_rate
         steps, ends = np.full(len(rates), np.inf), np.full(len(rates), np.nan, dtype=np.complex128)
         going = np.arange(len(rates))
         for _ in range(5):
@@ -89,7 +89,7 @@ class Zeros:
         return ends
 
     def _chase(self, rate: complex, box: Box) -> None:
-        previous, slack = math.inf, 0.2 * abs(box.left) + 0.5 * self.pace
+        previous, slack = math.inf, 0.2 * abs(box.left) + 0.5 * self.slow_rate
         for _ in range(40):
             slope = complex(self._deflated(np.array([rate]))[1][0])
             step = 0 if math.isinf(slope.real) else 1 / slope if slope else math.nan
@@ -97,7 +97,7 @@ class Zeros:
             rate = complex(rate.real, abs(rate.imag))
             if not box._replace(left=box.left - slack, bottom=0).holds(rate):
                 return
-            scale = abs(rate) + self.pace
+            scale = abs(rate) + self.slow_rate
             if abs(step) < 1e-7 * scale and abs(step) < 1e-2 * previous < math.inf:
                 if rate.imag > 1e-4 * scale or not rate.imag:
                     self.found.append(rate)
@@ -123,7 +123,7 @@ class Zeros:
             polynomial.append(complex(-sum(polynomial[k - i] * sums[i - 1] for i in range(1, k + 1)) / k))
         roots = np.roots(polynomial if centre.imag else np.real(polynomial))
         if count > 1 and radius * np.abs(roots - roots.mean()).max() < 1e-11 ** (1 / count) * (
-            abs(centre) + self.pace
+            abs(centre) + self.slow_rate
         ):
             roots = np.full(count, roots.mean() if centre.imag else roots.mean().real)
         return [complex(z) for z in centre + radius * roots if z.imag >= 0]
@@ -141,7 +141,7 @@ class Zeros:
                 break
             if (
                 len(unsure) > self._allowance
-                or np.abs(steps[unsure]).min() < 1e-10 * self.pace
+                or np.abs(steps[unsure]).min() < 1e-10 * self.slow_rate
                 or np.isnan(value).any()
             ):
                 return None

@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 
 from ...base.progress import report
 from ...model.definition import Array
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.io.stamp import attributes, describe, label_of, stamp, units_of
 from ...simulate.io.units import per
 from .canonical import Path
@@ -32,7 +32,7 @@ def evolution_dataset(
     invasion: Invasion,
     notes: str,
 ) -> xr.Dataset:
-    definition, traits = Bound(model).definition, fitness.mutation.traits
+    definition, traits = Problem(model).definition, fitness.mutation.traits
     rate = per("1", label_of(definition, "t").units)
     values = list(map(traits_of, strategies))
 

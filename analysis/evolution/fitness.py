@@ -92,17 +92,17 @@ class Fitness:
 
     def estimates(self, resident: Resident, first: Array, second: Array, **settings: Any) -> Iterator[Array]:
         """Two mutants' growth rates in ever longer runs, less the resident's drift, which they share."""
-        mutation, own = self.mutation, self.residents.bound(resident.traits)
-        bound, state = mutation.with_mutants(resident.traits, first, second), resident.state()
-        method = choose_method(bound, settings.pop("method", None))
+        mutation, own = self.mutation, self.residents.problem(resident.traits)
+        problem, state = mutation.with_mutants(resident.traits, first, second), resident.state()
+        method = choose_method(problem, settings.pop("method", None))
         settings = {"method": method, "step": default_step(own.model, method), **settings}
         lineages = [state.members[mutation.index]] * 2
-        for rates in Tracker(bound, state, lineages, **settings).estimates(self.interval(resident)):
+        for rates in Tracker(problem, state, lineages, **settings).estimates(self.interval(resident)):
             yield rates[-2:] - rates[mutation.index]
 
     def interval(self, resident: Resident) -> float:
         period = None if resident.attractor is None else resident.attractor.period
-        return counting_interval(self.residents.bound(resident.traits), period)
+        return counting_interval(self.residents.problem(resident.traits), period)
 
     def _simulated(
         self, resident: Resident, first: Array, second: Array, weights: Array, accuracy: float
@@ -121,9 +121,9 @@ class Fitness:
         return Estimate(value, error + floor)
 
     def _context(self, resident: Resident, mutant: Array) -> Array:
-        bound = self.mutation.with_mutants(resident.traits, mutant, mutant)
+        problem = self.mutation.with_mutants(resident.traits, mutant, mutant)
         inputs = resident.equilibrium.inputs
-        return bound.context(0.0, np.pad(inputs, (0, len(bound.system.inputs) - len(inputs))))
+        return problem.context(0.0, np.pad(inputs, (0, len(problem.system.inputs) - len(inputs))))
 
     def _schedule(self, resident: Resident, mutant: Array) -> Schedule:
         return Schedule(self._block.respond(self._context(resident, mutant)), 0.0)

@@ -68,9 +68,9 @@ def invade(fitness: Fitness, resident: Resident, mutant: Array) -> Invasion:
 
 def _settings(fitness: Fitness, resident: Resident) -> tuple[dict[str, Any], float]:
     """A route that the prediction did not take, and its relative accuracy."""
-    bound = fitness.residents.bound(resident.traits)
-    usual = choose_method(bound, None)
+    problem = fitness.residents.problem(resident.traits)
+    usual = choose_method(problem, None)
     if resident.attractor is None and usual != "ebt":
         return {"method": usual, "rtol": 1e-8}, 1e-4
     finer = 1.5 if resident.attractor is not None and usual == "ebt" else 1
-    return {"method": "ebt", "step": default_step(bound.model, "ebt") / finer}, 2e-2
+    return {"method": "ebt", "step": default_step(problem.model, "ebt") / finer}, 2e-2

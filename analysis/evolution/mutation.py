@@ -14,7 +14,7 @@ import numpy as np
 from ...base.errors import InputError, suggest
 from ...model.definition import Array, Birth, Definition, Population
 from ...model.graph import ZERO, Node, select, substitute, symbol, symbols
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ..demography.lineage import Changes, with_lineage
 from ..demography.parentage import derived, parentage
 
@@ -26,8 +26,8 @@ class Mutation:
 
     def __init__(self, model: Model, traits: Sequence[str], population: str | None) -> None:
         model.set(dict.fromkeys(traits, 0.0))  # refuses unknown names
-        reading = parentage(Bound(model))
-        definition = reading.bound.definition
+        reading = parentage(Problem(model))
+        definition = reading.problem.definition
         self.traits, self.origin = tuple(traits), definition.origin
         self.places = [definition.parameters.index(name) for name in traits]
         self.index = _bearer(definition, self.places, population, reading.obstacles)
@@ -50,9 +50,9 @@ class Mutation:
             if i != self.index and _uses(definition, i, self.places)
         ]
         self.is_sexual = any(birth.siring is not None for birth in definition.populations[self.index].births)
-        self.resident = reading.bound
+        self.resident = reading.problem
         if self.is_sexual:
-            self.resident = derived(reading.bound, _counting_fathers(definition, self.index))
+            self.resident = derived(reading.problem, _counting_fathers(definition, self.index))
         paired = self.resident.definition
         self.mutant = len(paired.populations)
         for label in ("mutant", "second mutant"):
@@ -65,7 +65,7 @@ class Mutation:
         values[self.places] = traits
         return values
 
-    def with_mutants(self, resident: Array, first: Array, second: Array) -> Bound:
+    def with_mutants(self, resident: Array, first: Array, second: Array) -> Problem:
         return self.resident.derive(self.system, np.concatenate([self.values(resident), first, second]))
 
     def place(self, traits: Array) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ...base.errors import InputError, printable, suggest
 from ...model.definition import Array
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from .canonical import Journey
 from .fitness import Fitness
 from .invasion import favoured_mutant, invade
@@ -71,7 +71,7 @@ def evolve(
     >>> [strategy.kind for strategy in found.strategies]
     ['stable']
     """
-    Bound(model)
+    Problem(model)
     low, high = _limits(traits)
     if not isinstance(points, Integral) or not 3 <= points <= 10_000:
         raise InputError(f"points cannot be {points!r}. Give a whole number from 3 to 10,000.")

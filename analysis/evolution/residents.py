@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.errors import InputError, NumericalError
 from ...model.definition import Array, Indices
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.defaults.scales import scales
 from ...simulate.state import State
 from ..attractor import Attractor, settle
@@ -76,25 +76,25 @@ class Residents:
         self._total = mutation.resident.definition.populations[mutation.index].first_input
         self.own = np.clip(mutation.resident.values[mutation.places], low, high)
         # Some trait values may switch forcing on, so the middle of the range is asked too.
-        reason = obstacle(self.bound(self.own)) or obstacle(self.bound(low + 0.382 * self.span))
+        reason = obstacle(self.problem(self.own)) or obstacle(self.problem(low + 0.382 * self.span))
         if reason and not cycles:
             raise InputError(
                 f"{mutation.origin}: {reason.partition('. ')[0]}. Let mutants meet the attractor."
             )
-        self.steady = None if reason else Steady(self.bound(self.own), mutation.traits)
+        self.steady = None if reason else Steady(self.problem(self.own), mutation.traits)
         self.failure: InputError | NumericalError | None = None  # the first, in case no resident is found
         self._kept_out = self._absent_from_the_start()
 
-    def bound(self, traits: Array) -> Bound:
+    def problem(self, traits: Array) -> Problem:
         return self.mutation.resident.derive(self.mutation.resident.system, self.mutation.values(traits))
 
     def _absent_from_the_start(self) -> list[int]:
         if self.steady is None:
             return []
-        bound = self.steady.bound
-        start = scales(bound.model).start.inputs
+        problem = self.steady.problem
+        start = scales(problem.model).start.inputs
         pivots = [species.pivot for species in self.steady.species if species.pivot != self._total]
-        emptied = [i for i in pivots if bound.model.initial.get(bound.definition.inputs[i]) == 0]
+        emptied = [i for i in pivots if problem.model.initial.get(problem.definition.inputs[i]) == 0]
         return emptied + [i for i in pivots if start[self._total] and not start[i]]
 
     def by_running(self, traits: Array, start: State | None = None) -> Resident | None:
@@ -106,7 +106,7 @@ class Residents:
             return None
         if self.steady is None:
             return Resident(traits, None, found)
-        steady = Steady(self.bound(traits))
+        steady = Steady(self.problem(traits))
         near = found.point or from_values(steady, {k: x for k, x in found.mean.items() if np.isfinite(x)})
         if near is not None and (point := self._solved(traits, near.unknowns)) is not None:
             if found.point is not None or not self._is_unstable(point):
@@ -119,7 +119,7 @@ class Residents:
         if self.steady is None:
             return self.by_running(traits)
         try:
-            points = [self._solved(traits, p.unknowns) for p in survey(Steady(self.bound(traits)))]
+            points = [self._solved(traits, p.unknowns) for p in survey(Steady(self.problem(traits)))]
         except (InputError, NumericalError) as error:
             self.failure = self.failure or error
             return None
@@ -144,7 +144,7 @@ class Residents:
         if not self.cycles:
             return resident._replace(unstable=True)
         cycling = neighbour is not None and neighbour.attractor is not None
-        start = neighbour.state() if neighbour and cycling else nudged(point.bound, point.state(), 0.1)
+        start = neighbour.state() if neighbour and cycling else nudged(point.problem, point.state(), 0.1)
         if (found := self._run(resident.traits, start)) is None or not self._persists(found):
             return None
         if found.point is not None and is_near(found.point.unknowns, point.unknowns, 1e-4):
@@ -181,7 +181,7 @@ class Residents:
 
     def _run(self, traits: Array, start: State | None) -> Attractor | None:
         try:
-            return settle(self.bound(traits).model, start, budget=_BUDGET, precision=0.5)
+            return settle(self.problem(traits).model, start, budget=_BUDGET, precision=0.5)
         except (InputError, NumericalError) as error:
             self.failure = self.failure or error
             return None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...model.definition import Array
-from ...model.model import Bound
+from ...model.model import Problem
 from ...model.system import System
 from ...simulate.state import Members, State
 
@@ -23,17 +23,17 @@ def have_ageless_stages(system: System) -> list[bool]:
     return found
 
 
-def is_counted_by_class(bound: Bound, index: int) -> bool:
+def is_counted_by_class(problem: Problem, index: int) -> bool:
     """In a forced model, where the slow ageing of a long life would hide the multipliers that matter."""
-    system = bound.system
-    return not (bound.is_autonomous or system.rows[index].modes) and system.once(have_ageless_stages)[index]
+    system = problem.system
+    return not (problem.is_autonomous or system.rows[index].modes) and system.once(have_ageless_stages)[index]
 
 
 class ClassTotals:
     """Coordinates near a base: the relative change in the number of each class that is present."""
 
-    def __init__(self, bound: Bound, state: State, index: int) -> None:
-        self._rows, self._base = bound.system.rows[index], state.members[index]
+    def __init__(self, problem: Problem, state: State, index: int) -> None:
+        self._rows, self._base = problem.system.rows[index], state.members[index]
         self._totals = self._count(self._base)
         self._present = self._totals > 1e-290
         self.size = int(self._present.sum())
@@ -44,11 +44,11 @@ class ClassTotals:
         return np.asarray(self._count(members)[self._present] / self._totals[self._present] - 1)
 
     def write(self, coordinates: Array) -> Members:
-        points, cars = self._base.points.copy(), self._base.cars.copy()
+        points, panels = self._base.points.copy(), self._base.panels.copy()
         for row, change in zip(np.array(self._rows.numbers)[self._present], coordinates, strict=True):
             points[row] *= max(1 + change, 0)
-            cars[row] *= max(1 + change, 0)
-        return self._base._replace(points=points, cars=cars)
+            panels[row] *= max(1 + change, 0)
+        return self._base._replace(points=points, panels=panels)
 
     def _count(self, members: Members) -> Array:
         return np.asarray(members.as_points(self._rows)[self._rows.numbers].sum(axis=1))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model.definition import Array, Indices
-from ...model.model import Bound
+from ...model.model import Problem
 from ...model.system import Rows
 from ...simulate.initial.build import sum_kernels
 from ...simulate.life.stationary import with_felt
@@ -21,7 +21,7 @@ from ...simulate.state import NODE_COUNT, NODE_WEIGHTS, Members, State
 from ..shared.perturbation import at_time, tallies
 from .ageless import ClassTotals, is_counted_by_class
 from .cohorts import Cohorts, is_cohort_list
-from .transfer import car_difference, point_difference
+from .transfer import panel_difference, point_difference
 
 # Individuals with a smaller share in every sum get no coordinates. They are carried along unchanged.
 _NEGLIGIBLE = 1e-13
@@ -33,7 +33,7 @@ class _Weights(NamedTuple):
     """The coordinate for a unit change of each entry of a population's tables."""
 
     points: Array
-    cars: Array
+    panels: Array
     lasting: list[int]
     chains: Indices  # [class, node]: where the numbers stand in both tables, flattened, the oldest first
     breadths: Array  # [node]: the square root of each one's share
@@ -42,16 +42,16 @@ class _Weights(NamedTuple):
 class Chart:
     """`sizes` is a typical size of each input. By default it is the present value."""
 
-    def __init__(self, bound: Bound, base: State, sizes: Array | None = None) -> None:
-        self.bound, self.base = bound, base
-        variables, idle = bound.definition.environment, tallies(bound)
+    def __init__(self, problem: Problem, base: State, sizes: Array | None = None) -> None:
+        self.problem, self.base = problem, base
+        variables, idle = problem.definition.environment, tallies(problem)
         typical = np.abs(base.inputs if sizes is None else sizes)[: len(variables)]
         indices = range(len(base.members))
         self.lists: dict[int, Cohorts | ClassTotals] = {
-            **{i: ClassTotals(bound, base, i) for i in indices if is_counted_by_class(bound, i)},
-            **{i: Cohorts(bound, base, i) for i in indices if is_cohort_list(bound, base, i)},
+            **{i: ClassTotals(problem, base, i) for i in indices if is_counted_by_class(problem, i)},
+            **{i: Cohorts(problem, base, i) for i in indices if is_cohort_list(problem, base, i)},
         }
-        self._populations = {i: _weigh(bound, base, i) for i in indices if i not in self.lists}
+        self._populations = {i: _weigh(problem, base, i) for i in indices if i not in self.lists}
         parts = [_reciprocal(typical) * [variable.name not in idle for variable in variables]]
         parts += [table.ravel() for own in self._populations.values() for table in own[:2]]
         weights = np.concatenate(parts)
@@ -71,9 +71,9 @@ class Chart:
         parts = [state.inputs[:count] - self.base.inputs[:count]]
         members = at_time(state, self.base.t).members
         for index, own in self._populations.items():
-            rows, ours, theirs = self.bound.system.rows[index], self.base.members[index], members[index]
+            rows, ours, theirs = self.problem.system.rows[index], self.base.members[index], members[index]
             parts.append(point_difference(ours.points, theirs.points, rows, own.lasting).ravel())
-            parts.append(car_difference(ours, theirs, rows, own.lasting).ravel())
+            parts.append(panel_difference(ours, theirs, rows, own.lasting).ravel())
         coordinates: Array = np.concatenate(parts)[self._kept] * self._weights
         for chain, breadths in self._chains:
             coordinates[chain] = np.cumsum(coordinates[chain]) * breadths
@@ -92,14 +92,16 @@ class Chart:
         members = list(self.base.members)
         for (index, cohorts), part in zip(self.lists.items(), listed, strict=True):
             members[index] = cohorts.write(part)
-        for (index, weights), points, cars in zip(
+        for (index, weights), points, panels in zip(
             self._populations.items(), tables[::2], tables[1::2], strict=True
         ):
-            rows, own = self.bound.system.rows[index], members[index]
+            rows, own = self.problem.system.rows[index], members[index]
             moved = own.points + _tempered(points.reshape(own.points.shape), own.points, weights.points, rows)
             moved[rows.numbers] = np.maximum(moved[rows.numbers], 0)
-            shifted = own.cars + _tempered(cars.reshape(own.cars.shape), own.cars, weights.cars, rows)
-            members[index] = own._replace(points=moved, cars=shifted)
+            shifted = own.panels + _tempered(
+                panels.reshape(own.panels.shape), own.panels, weights.panels, rows
+            )
+            members[index] = own._replace(points=moved, panels=shifted)
         return replace(self.base, inputs=inputs, members=tuple(members))
 
     @property
@@ -129,7 +131,7 @@ def _tempered(change: Array, table: Array, weights: Array, rows: Rows) -> Array:
     states = np.abs(table[rows.states]).reshape(len(rows.states), table.shape[1], math.prod(table.shape[2:]))
     shifts = np.abs(change[rows.states]).reshape(states.shape)
     limits = _FARTHEST * (states + 1e-3 * states.max(axis=(1, 2), keepdims=True, initial=0))
-    # One factor for a whole car keeps it smooth.
+    # One factor for a whole panel keeps it smooth.
     factors = np.minimum((limits + 1e-300) / (shifts + 1e-300), 1).min(axis=2)
     few = (weights[rows.states].reshape(states.shape) * states).max(axis=2) < _FEW
     change[rows.states] = (change[rows.states].T * np.where(few, factors, 1).T).T
@@ -140,16 +142,18 @@ def _reciprocal(values: Array) -> Array:
     return np.asarray(np.divide(1, values, out=np.zeros_like(values), where=values > 1e-290))
 
 
-def _weigh(bound: Bound, state: State, index: int) -> _Weights:
-    rows, members = bound.system.rows[index], state.members[index]
-    switches = bound.system.equations.populations[index].stages.switches
+def _weigh(problem: Problem, state: State, index: int) -> _Weights:
+    rows, members = problem.system.rows[index], state.members[index]
+    switches = problem.system.equations.populations[index].stages.switches
     lasting = [row for row, s in zip(rows.modes, switches, strict=True) if s.kind in ("latch", "watch")]
     count = members.points.shape[1]
-    # A point mass is treated as a car whose nodes are all alike.
-    table = np.concatenate([np.repeat(members.points[:, :, None], NODE_COUNT, axis=2), members.cars], axis=1)
+    # A point mass is treated as a panel whose nodes are all alike.
+    table = np.concatenate(
+        [np.repeat(members.points[:, :, None], NODE_COUNT, axis=2), members.panels], axis=1
+    )
     survival = np.exp(table[rows.log_survival])
     numbers = (np.abs(table[rows.numbers]) * survival) @ NODE_WEIGHTS
-    worth = _worth(bound, state, index, table, numbers)
+    worth = _worth(problem, state, index, table, numbers)
     shares = (numbers * worth).sum(axis=0)
     worth, shares = worth / (shares.sum() or 1), shares / (shares.sum() or 1)
 
@@ -160,38 +164,40 @@ def _weigh(bound: Bound, state: State, index: int) -> _Weights:
     weights[:, shares < _NEGLIGIBLE] = 0
     weights[:, count:][:, members.lineage < 0] = 0
     weights[rows.numbers, count:] *= NODE_WEIGHTS
-    weights[rows.states, count:] *= np.sqrt(NODE_WEIGHTS) * ~_stopped(bound, state, index)[:, :, None]
+    weights[rows.states, count:] *= np.sqrt(NODE_WEIGHTS) * ~_stopped(problem, state, index)[:, :, None]
     return _Weights(
         weights[:, :count, 0].copy(), weights[:, count:], lasting, *_chains(rows, members, shares)
     )
 
 
-def _stopped(bound: Bound, state: State, index: int) -> NDArray[np.bool_]:
-    """Where all of a car have stopped at one value, [state, car]. The least change could put them back a stage."""
-    rows, cars = bound.system.rows[index], state.members[index].cars
-    growth = bound.system.kernel(bound.system.equations.populations[index].growth, rows.symbols)
-    still = ~growth(bound.context(state.t, state.inputs), with_felt(cars, len(rows.felt))).any(axis=2)
-    return np.asarray(still & (np.ptp(cars[rows.states], axis=2) <= 1e-9 * np.abs(cars[rows.states, :, 0])))
+def _stopped(problem: Problem, state: State, index: int) -> NDArray[np.bool_]:
+    """Where all of a panel have stopped at one value, [state, panel]. The least change could put them back a stage."""
+    rows, panels = problem.system.rows[index], state.members[index].panels
+    growth = problem.system.kernel(problem.system.equations.populations[index].growth, rows.symbols)
+    still = ~growth(problem.context(state.t, state.inputs), with_felt(panels, len(rows.felt))).any(axis=2)
+    return np.asarray(
+        still & (np.ptp(panels[rows.states], axis=2) <= 1e-9 * np.abs(panels[rows.states, :, 0]))
+    )
 
 
 def _chains(rows: Rows, members: Members, shares: Array) -> tuple[Indices, Array]:
     count = members.points.shape[1]
-    points, cars = np.argsort(-members.points[0]), np.lexsort((members.spans[:, 0], members.lineage))
+    points, panels = np.argsort(-members.points[0]), np.lexsort((members.spans[:, 0], members.lineage))
     in_points = np.arange(members.points.size).reshape(members.points.shape)[rows.numbers][:, points]
-    in_cars = np.arange(members.cars.size).reshape(members.cars.shape)[rows.numbers][:, cars]
-    chains = np.hstack([in_points, members.points.size + in_cars.reshape(len(rows.numbers), -1)])
+    in_panels = np.arange(members.panels.size).reshape(members.panels.shape)[rows.numbers][:, panels]
+    chains = np.hstack([in_points, members.points.size + in_panels.reshape(len(rows.numbers), -1)])
     floored = shares + 0.01 / max(1, len(shares))
-    return chains, np.sqrt(np.append(floored[points], np.outer(floored[count:][cars], NODE_WEIGHTS)))
+    return chains, np.sqrt(np.append(floored[points], np.outer(floored[count:][panels], NODE_WEIGHTS)))
 
 
-def _worth(bound: Bound, state: State, index: int, table: Array, numbers: Array) -> Array:
-    """What one individual counts for, [class, car]: a rough reproductive value.
+def _worth(problem: Problem, state: State, index: int, table: Array, numbers: Array) -> Array:
+    """What one individual counts for, [class, panel]: a rough reproductive value.
 
     It is the largest share that those of its age and older have in any sum, divided by their number.
     """
-    system, rows = bound.system, bound.system.rows[index]
+    system, rows = problem.system, problem.system.rows[index]
     terms = system.once(sum_kernels)[index](
-        bound.context(state.t, state.inputs), with_felt(table, len(rows.felt))
+        problem.context(state.t, state.inputs), with_felt(table, len(rows.felt))
     )
     terms = np.abs(np.nan_to_num(terms, posinf=0, neginf=0)) * np.exp(table[rows.log_survival])
     order = np.argsort(-table[0, :, 0], kind="stable")

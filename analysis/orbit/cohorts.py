@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ...model.definition import Array, Indices
 from ...model.kernel import Kernel
-from ...model.model import Bound
+from ...model.model import Problem
 from ...model.system import System
 from ...simulate.admission import admit
 from ...simulate.initial.build import pulsed_births
@@ -27,27 +27,27 @@ _LEAST_WEIGHT = 1e-2
 _SAME_AGE = 1e-9  # relative to the time and the age: far above the rounding that ages gather in a run
 
 
-def has_pulsed_births(bound: Bound) -> bool:
-    return any(pulsed_births(bound.definition, i) for i in range(len(bound.definition.populations)))
+def has_pulsed_births(problem: Problem) -> bool:
+    return any(pulsed_births(problem.definition, i) for i in range(len(problem.definition.populations)))
 
 
-def has_only_pulsed_births(bound: Bound) -> bool:
-    return has_pulsed_births(bound) and not any(p.births for p in bound.definition.populations)
+def has_only_pulsed_births(problem: Problem) -> bool:
+    return has_pulsed_births(problem) and not any(p.births for p in problem.definition.populations)
 
 
-def is_ragged(bound: Bound, method: str) -> bool:
+def is_ragged(problem: Problem, method: str) -> bool:
     """The EBT merges the cohorts of continuous births differently from one period to the next."""
-    if method != "ebt" or bound.is_autonomous:
+    if method != "ebt" or problem.is_autonomous:
         return method == "ebt"
     return any(
-        p.births and not is_counted_by_class(bound, i) for i, p in enumerate(bound.definition.populations)
+        p.births and not is_counted_by_class(problem, i) for i, p in enumerate(problem.definition.populations)
     )
 
 
-def is_cohort_list(bound: Bound, state: State, index: int) -> bool:
+def is_cohort_list(problem: Problem, state: State, index: int) -> bool:
     """Not so where the young of many parents inherit their states, since events then regroup them at will."""
-    pulsed = pulsed_births(bound.definition, index)
-    if bound.definition.populations[index].births or not pulsed or is_counted_by_class(bound, index):
+    pulsed = pulsed_births(problem.definition, index)
+    if problem.definition.populations[index].births or not pulsed or is_counted_by_class(problem, index):
         return False
     ages = state.members[index].points[0]
     twins = same_age(ages, ages, state.t).sum(axis=0).max(initial=0)
@@ -66,18 +66,18 @@ class Cohorts:
     The last coordinate is the share of those who are not on the list. It can be read, and not written.
     """
 
-    def __init__(self, bound: Bound, state: State, index: int) -> None:
-        self._rows = rows = bound.system.rows[index]
+    def __init__(self, problem: Problem, state: State, index: int) -> None:
+        self._rows = rows = problem.system.rows[index]
         self._base, self._t = state.members[index], state.t
         self._table = table = self._base.as_points(rows)[:, : self._base.points.shape[1]]
         self._varied = [*rows.states, *rows.numbers]
         # The coordinates of a plus group stand with its youngest cohort.
-        self._group = plus_group(bound, state, index)
+        self._group = plus_group(problem, state, index)
         self._head = np.arange(table.shape[1])
         if self._group.any():
             self._head[self._group] = np.argmin(np.where(self._group, table[0], np.inf))
         self._values = self._gathered(table, self._head)
-        shares, tail = _shares(bound, state, index, table, self._head)
+        shares, tail = _shares(problem, state, index, table, self._head)
         self._listed = (shares > _LOST) & (tail > TAIL)
 
         self._sizes = np.abs(self._values)
@@ -144,11 +144,11 @@ class Cohorts:
         return hosts
 
 
-def _shares(bound: Bound, state: State, index: int, table: Array, heads: Indices) -> tuple[Array, Array]:
+def _shares(problem: Problem, state: State, index: int, table: Array, heads: Indices) -> tuple[Array, Array]:
     """Each cohort's largest share in a sum or in an event's births, alone and with all who are older."""
-    felt = len(bound.system.rows[index].felt)
-    terms = bound.system.once(_term_kernels)[index](
-        bound.context(state.t, state.inputs), with_felt(table, felt)
+    felt = len(problem.system.rows[index].felt)
+    terms = problem.system.once(_term_kernels)[index](
+        problem.context(state.t, state.inputs), with_felt(table, felt)
     )
     terms = np.abs(np.nan_to_num(terms, posinf=0, neginf=0)) @ np.eye(len(heads))[heads]
     terms /= terms.sum(axis=1, keepdims=True) + 1e-300
@@ -163,16 +163,16 @@ def _term_kernels(system: System) -> list[Kernel]:
     return kernels
 
 
-def plus_group(bound: Bound, state: State, index: int) -> NDArray[np.bool_]:
+def plus_group(problem: Problem, state: State, index: int) -> NDArray[np.bool_]:
     """The cohorts beyond the last threshold in age, if nothing tells them apart. They count as one."""
-    members, rows = state.members[index], bound.system.rows[index]
+    members, rows = state.members[index], problem.system.rows[index]
     none = np.zeros(members.points.shape[1], dtype=bool)
-    if not none.size or not bound.system.once(have_ageless_stages)[index]:
+    if not none.size or not problem.system.once(have_ageless_stages)[index]:
         return none
     ancient = members.points[:, :1].copy()
     ancient[0], ancient[rows.numbers] = 1e30, 1
-    context = bound.context(state.t, state.inputs)
-    final = admit(bound.system, index, context, Members.empty(rows)._replace(points=ancient)).points
+    context = problem.context(state.t, state.inputs)
+    final = admit(problem.system, index, context, Members.empty(rows)._replace(points=ancient)).points
     if not final.size:
         return none
     younger = members.points[0, (members.points[rows.modes] != final[rows.modes]).any(axis=0)]

@@ -40,7 +40,7 @@ def multipliers(monodromy: Monodromy, smallest: float = 0.0) -> Multipliers:
     """No effort goes into those of a size below `smallest`, of which only the largest is roughly known."""
     try:
         chart = monodromy.chart
-        if not monodromy.shooter.autonomous and (chart.lists or has_pulsed_births(chart.bound)):
+        if not monodromy.shooter.autonomous and (chart.lists or has_pulsed_births(chart.problem)):
             found, size = _measured(monodromy, smallest, whole=False), len(monodromy.end)
             if found.errors[0] > _VAGUE and size == sum(own.size for own in chart.lists.values()) <= _LARGEST:
                 anew = Monodromy(monodromy.shooter, chart.base, monodromy.period)
@@ -53,7 +53,7 @@ def multipliers(monodromy: Monodromy, smallest: float = 0.0) -> Multipliers:
 
 def _multipliers(monodromy: Monodromy, smallest: float) -> Multipliers:
     shooter, chart = monodromy.shooter, monodromy.chart
-    monodromy.extend(chart.read(nudged(chart.bound, chart.base, 1e-3)))
+    monodromy.extend(chart.read(nudged(chart.problem, chart.base, 1e-3)))
     fine = shooter.rtol < _FINE
     ritz, unsettled = _arnoldi(monodromy, min(50 * shooter.nudge, 0.01), smallest)
     # One-sided differences are off by the curvature. Central ones along an eigenvector rid its value of that.
@@ -83,7 +83,7 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
     the columns of the few old. In a list of n cohorts, the n-th root of that error passes for a multiplier.
     """
     shooter, chart = monodromy.shooter, monodromy.chart
-    start = chart.read(nudged(chart.bound, chart.base, 1e-3))
+    start = chart.read(nudged(chart.problem, chart.base, 1e-3))
     if listed := sum(own.size for own in chart.lists.values()):  # their states must be disturbed too
         start[-listed:] = 1e-3 * np.random.default_rng(0).normal(size=listed)
     monodromy.central = True

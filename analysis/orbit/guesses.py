@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.defaults.scales import RTOL
 from ...simulate.simulation import Simulation
 from ...simulate.state import GAUSS, NODES, State
@@ -28,11 +28,11 @@ def near_hopf(point: "Point", frequency: float, size: float) -> State:
     The eigenfunction is that of the map over a quarter turn whose eigenvalue is nearest to i.
     """
     quarter = math.pi / 2 / frequency
-    first = Simulation(point.bound.model, point.state(), rtol=RTOL / 10)
+    first = Simulation(point.problem.model, point.state(), rtol=RTOL / 10)
     share = 1 / math.ceil(quarter / first.settings.step)
-    shooter = Shooter(point.bound.model, first.method, RTOL / 10, share, autonomous=False)
-    monodromy = Monodromy(shooter, _finely_cut(point.bound, point.state(), quarter), quarter)
-    monodromy.extend(monodromy.chart.read(nudged(point.bound, monodromy.chart.base, 1e-3)))
+    shooter = Shooter(point.problem.model, first.method, RTOL / 10, share, autonomous=False)
+    monodromy = Monodromy(shooter, _finely_cut(point.problem, point.state(), quarter), quarter)
+    monodromy.extend(monodromy.chart.read(nudged(point.problem, monodromy.chart.base, 1e-3)))
     while True:
         projected = monodromy.images @ monodromy.basis.T
         values, vectors = np.linalg.eig(projected.T)
@@ -48,21 +48,23 @@ def near_hopf(point: "Point", frequency: float, size: float) -> State:
     return monodromy.chart.write(size / swing[parts[0] != 0].max() * mode.real @ monodromy.basis)
 
 
-def _finely_cut(bound: Bound, state: State, width: float) -> State:
-    """An equilibrium's cars may be too long to hold a wave."""
+def _finely_cut(problem: Problem, state: State, width: float) -> State:
+    """An equilibrium's panels may be too long to hold a wave."""
     members = []
-    for rows, own in zip(bound.system.rows, state.members, strict=True):
+    for rows, own in zip(problem.system.rows, state.members, strict=True):
         parts = np.ceil(np.diff(own.spans)[:, 0] / (2 * width)).clip(1, 16).astype(np.int64)
-        car = np.repeat(np.arange(len(parts)), parts)
-        rank = np.arange(len(car)) - np.repeat(np.cumsum(parts) - parts, parts)
-        cars = values_at(own.cars[:, car], GAUSS.at((rank[:, None] + NODES) / parts[car, None]))
-        cars[rows.numbers] /= parts[car, None]
-        spans = own.spans[car, :1] + np.diff(own.spans[car]) * (rank[:, None] + [0, 1]) / parts[car, None]
-        members.append(own._replace(cars=cars, lineage=own.lineage[car], spans=spans))
+        panel = np.repeat(np.arange(len(parts)), parts)
+        rank = np.arange(len(panel)) - np.repeat(np.cumsum(parts) - parts, parts)
+        panels = values_at(own.panels[:, panel], GAUSS.at((rank[:, None] + NODES) / parts[panel, None]))
+        panels[rows.numbers] /= parts[panel, None]
+        spans = (
+            own.spans[panel, :1] + np.diff(own.spans[panel]) * (rank[:, None] + [0, 1]) / parts[panel, None]
+        )
+        members.append(own._replace(panels=panels, lineage=own.lineage[panel], spans=spans))
     return replace(state, members=tuple(members))
 
 
 def extrapolated(before: Orbit, last: Orbit, factor: float) -> State:
     """The last orbit's state, moved on by `factor` times the step that led to it."""
-    chart = Chart(Bound(last.model), last.state, last.shooter.sizes(last.state, last.period))
+    chart = Chart(Problem(last.model), last.state, last.shooter.sizes(last.state, last.period))
     return chart.write(-factor * chart.read(before.state))

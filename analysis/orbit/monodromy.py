@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.definition import Array
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.simulation import Samples, Simulation
 from ...simulate.state import State
 from ..shared.perturbation import at_time
@@ -40,7 +40,7 @@ class Shooter(NamedTuple):
 
     @property
     def is_ragged(self) -> bool:
-        return is_ragged(Bound(self.model), self.method)
+        return is_ragged(Problem(self.model), self.method)
 
     @property
     def nudge(self) -> float:
@@ -78,7 +78,7 @@ class Shooter(NamedTuple):
 
     def sizes(self, state: State, period: float) -> Array:
         """A typical size of each input: its present one or, if it changes sign, its largest."""
-        if not Bound(self.model).definition.environment:
+        if not Problem(self.model).definition.environment:
             return np.asarray(np.abs(state.inputs))
         rough = self._replace(rtol=max(self.rtol, 1e-4)).simulation(state, period)
         inputs = rough.sample(state.t + period * np.linspace(0, 1, 17)).inputs
@@ -94,7 +94,7 @@ class Monodromy:
 
     def __init__(self, shooter: Shooter, state: State, period: float) -> None:
         self.shooter, self.period = shooter, period
-        self.chart = Chart(Bound(shooter.model), state, shooter.sizes(state, period))
+        self.chart = Chart(Problem(shooter.model), state, shooter.sizes(state, period))
         self.shot = shooter.shoot(state, period)
         self.end = self.chart.read(self.shot.end)
         self.basis = self.images = np.zeros((0, len(self.end)))

@@ -12,7 +12,7 @@ import numpy as np
 from ...base.errors import InputError, NumericalError
 from ...base.progress import report
 from ...model.definition import Array
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...numerics.work import nominal_time
 from ...simulate.defaults.scales import RTOL, scales
 from ...simulate.simulation import Simulation
@@ -43,10 +43,10 @@ class _Step(NamedTuple):
     miss: float  # how far the guess was from returning to itself
 
 
-def can_converge(bound: Bound) -> bool:
+def can_converge(problem: Problem) -> bool:
     """With `feels` and continuous births a period costs too much, and the order of sizes leaves it ragged."""
-    return has_only_pulsed_births(bound) or not any(
-        population.feels for population in bound.definition.populations
+    return has_only_pulsed_births(problem) or not any(
+        population.feels for population in problem.definition.populations
     )
 
 
@@ -71,7 +71,7 @@ def converge(
     size below `smallest` will not be worked out.
     """
     first = Simulation(model, state, method=method, rtol=rtol, step=step)
-    driven = forcing(first.bound)
+    driven = forcing(first.problem)
     # The EBT's cohorts must fit the period a whole number of times.
     share = 1 / math.ceil(period / first.settings.step - 1e-6)
     shooter = Shooter(
@@ -144,7 +144,7 @@ def _linearise(guess: _Guess) -> tuple["_Linearisation", Shot]:
 def _take(guess: _Guess, shot: Shot, step: _Step, linear: "_Linearisation") -> _Guess:
     damping = min(1.0, _LONGEST_STEP / step.size)
     shooter = guess.shooter.at(guess.shooter.value + damping * step.parameter * linear.parameter_size)
-    chart = Chart(Bound(shooter.model), shot.end, linear.sizes(shot.end))
+    chart = Chart(Problem(shooter.model), shot.end, linear.sizes(shot.end))
     state = chart.write(damping * chart.carry(step.correction, linear.monodromy.chart))
     return _Guess(shooter, state, guess.period * (1 + damping * step.period))
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...model.definition import Array
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.simulation import Samples
 from ...simulate.state import State
 from ...simulate.values import value_names
@@ -61,7 +61,7 @@ class Orbit:
         return profile(self.shooter.simulation(self.state, self.period), self.period, tolerance)
 
     def _named(self, values: Array) -> dict[str, float]:
-        return dict(zip(value_names(Bound(self.model).definition), (values + 0.0).tolist(), strict=True))
+        return dict(zip(value_names(Problem(self.model).definition), (values + 0.0).tolist(), strict=True))
 
     @property
     def min(self) -> dict[str, float]:

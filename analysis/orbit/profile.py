@@ -33,7 +33,7 @@ def profile(simulation: Simulation, period: float, tolerance: float, fewest: int
     The simulation is left where it is.
     """
     state = simulation.state()
-    panels = int(np.clip(period / scales(simulation.bound.model).pace, fewest, 200))
+    panels = int(np.clip(period / scales(simulation.problem.model).time_scale, fewest, 200))
     pending, spans = _first_panels(simulation, period, panels), np.zeros((0, 2))
     values = None
     for _ in range(2 + max(0, int(np.log(1 / (panels * tolerance)) / np.log(_PARTS)))):
@@ -57,7 +57,7 @@ def profile(simulation: Simulation, period: float, tolerance: float, fewest: int
 def _first_panels(simulation: Simulation, period: float, count: int) -> Array:
     """About so many spans of time, [panel, 2]. One ends just before each event, and the next begins at it."""
     start, end = simulation.t, simulation.t + period
-    events = event_times(simulation.bound, start, end)
+    events = event_times(simulation.problem, start, end)
     panels = []
     for low, high in zip([start, *events], [*just_before(events), end], strict=True):
         if just_before(high) > low:

@@ -1,6 +1,6 @@
-"""How one population differs from another, expressed on the other's cars and point masses.
+"""How one population differs from another, expressed on the other's panels and point masses.
 
-Two runs never cut their cars alike. Along one lineage, though, everything is a function of age, so the
+Two runs never cut their panels alike. Along one lineage, though, everything is a function of age, so the
 difference can be projected on the polynomials of either. Projection keeps the numbers, also where a jump in
 the density has moved.
 """
@@ -16,28 +16,28 @@ from ...simulate.state import GAUSS, NODE_WEIGHTS, NODES, Members
 
 
 class Pieces(NamedTuple):
-    """Stretches of birth time that lie within one source car, and within or beside one base car."""
+    """Stretches of birth time that lie within one source panel, and within or beside one base panel."""
 
     source: Indices
     base: Indices
     spans: Array
 
 
-def car_difference(base: Members, source: Members, rows: Rows, lasting: list[int]) -> Array:
-    """What to add to the base's cars, [row, car, node]. Both hold the same time.
+def panel_difference(base: Members, source: Members, rows: Rows, lasting: list[int]) -> Array:
+    """What to add to the base's panels, [row, panel, node]. Both hold the same time.
 
-    `lasting` are the rows of the modes that cannot be read from the state. Individuals go to a car that
+    `lasting` are the rows of the modes that cannot be read from the state. Individuals go to a panel that
     shares them, so that a shifted end of a stage shows as numbers moved across it.
     """
-    change = np.zeros_like(base.cars)
+    change = np.zeros_like(base.panels)
     born = base.lineage >= 0
-    change[rows.numbers] = -base.cars[rows.numbers] * born[:, None]
+    change[rows.numbers] = -base.panels[rows.numbers] * born[:, None]
     pieces = _overlay(base, source, lasting)
     times = pieces.spans[:, :1] + np.diff(pieces.spans) * NODES
     in_source, in_base = _place(source.spans[pieces.source], times), _place(base.spans[pieces.base], times)
     at_base = GAUSS.at(in_base.clip(0, 1))
-    theirs = values_at(source.cars[:, pieces.source], GAUSS.at(in_source))
-    ours = values_at(base.cars[:, pieces.base], at_base)
+    theirs = values_at(source.panels[:, pieces.source], GAUSS.at(in_source))
+    ours = values_at(base.panels[:, pieces.base], at_base)
     lengths = np.diff(pieces.spans)
     values = np.zeros_like(theirs)
     covered = (in_base >= 0) & (in_base <= 1)
@@ -54,13 +54,13 @@ def _place(spans: Array, times: Array) -> Array:
     return np.asarray((times - spans[:, :1]) / np.diff(spans))
 
 
-def values_at(cars: Array, basis: Array) -> Array:
+def values_at(panels: Array, basis: Array) -> Array:
     # As differences, so that a constant stays exactly that: individuals may stand on a threshold.
-    return np.asarray(cars[:, :, :1] + np.einsum("rpn,pqn->rpq", cars - cars[:, :, :1], basis))
+    return np.asarray(panels[:, :, :1] + np.einsum("rpn,pqn->rpq", panels - panels[:, :, :1], basis))
 
 
 def _overlay(base: Members, source: Members, lasting: list[int]) -> Pieces:
-    ours, theirs = (np.vstack([own.lineage, own.cars[lasting, :, 0]]).T for own in (base, source))
+    ours, theirs = (np.vstack([own.lineage, own.panels[lasting, :, 0]]).T for own in (base, source))
     usable, wanted = ((own.lineage >= 0) & (own.spans[:, 1] > own.spans[:, 0]) for own in (base, source))
     parts = [Pieces(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros((0, 2)))]
     for kind in np.unique(theirs[wanted], axis=0):
@@ -78,7 +78,7 @@ def _cut(base_spans: Array, hosts: Indices, source_spans: Array, guests: Indices
     middles = (edges[:-1] + edges[1:]) / 2
     guest = np.searchsorted(theirs[:, 0], middles) - 1
     filled = (guest >= 0) & (middles < theirs[guest, 1])
-    # A gap between two cars is shared out at its middle.
+    # A gap between two panels is shared out at its middle.
     host = np.searchsorted((ours[:-1, 1] + ours[1:, 0]) / 2, middles)
     return Pieces(
         guests[guest[filled]], hosts[host[filled]], np.column_stack([edges[:-1], edges[1:]])[filled]

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...model.definition import Array
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.admission import admit, individuals
 from ...simulate.events.schedule import Schedule
 from ...simulate.simulation import Simulation
@@ -24,12 +24,12 @@ _MOST_PERIODS = 160  # by which a list is lengthened, as no more cohorts can be 
 
 def with_every_year_class(shooter: Shooter, state: State, period: float) -> State:
     """A cycle's state with a trace in each empty year class, grown as it would have on the cycle."""
-    bound = Bound(shooter.model)
+    problem = Problem(shooter.model)
     present = [
-        i for i, own in enumerate(state.members) if own.points.size and is_cohort_list(bound, state, i)
+        i for i, own in enumerate(state.members) if own.points.size and is_cohort_list(problem, state, i)
     ]
     state = _with_the_oldest(shooter, state, period, present)
-    if all(_is_filled(bound, state, i, period) for i in present):
+    if all(_is_filled(problem, state, i, period) for i in present):
         return state
     filled, seen = state, list[State]()
     oldest = max(state.members[i].points[0].max() for i in present)
@@ -37,20 +37,20 @@ def with_every_year_class(shooter: Shooter, state: State, period: float) -> Stat
         states = _seeded_period(shooter.simulation(filled, period), period, present)
         seen, members = seen or states, list(state.members)
         for i in present:
-            members[i] = _with_traces(bound, i, state, states[-1], seen)
+            members[i] = _with_traces(problem, i, state, states[-1], seen)
         filled = replace(state, members=tuple(members))
     return filled
 
 
 def _with_the_oldest(shooter: Shooter, state: State, period: float, populations: list[int]) -> State:
     """A cycle converges before its run is long enough to hold the very old, whom a multiplier feels more."""
-    bound = Bound(shooter.model)
+    problem = Problem(shooter.model)
 
     def ends_early(index: int) -> bool:
-        if plus_group(bound, state, index).any():  # which holds them already
+        if plus_group(problem, state, index).any():  # which holds them already
             return False
         points = state.members[index].points
-        numbers = _numbers(bound, index, points)
+        numbers = _numbers(problem, index, points)
         return bool(numbers[np.argmax(points[0])] > TAIL / 100 * numbers.sum())
 
     for _ in range(_MOST_PERIODS):
@@ -67,58 +67,60 @@ def _with_the_oldest(shooter: Shooter, state: State, period: float, populations:
     return state
 
 
-def year_class_count(bound: Bound, state: State, least: float) -> int:
+def year_class_count(problem: Problem, state: State, least: float) -> int:
     """How many cohorts have more than the `least` share of their population, leaving out its fading tail."""
     count = 0
     for index, members in enumerate(state.members):
-        if members.points.size and is_cohort_list(bound, state, index):
-            ages, numbers = members.points[0], _numbers(bound, index, members.points)
+        if members.points.size and is_cohort_list(problem, state, index):
+            ages, numbers = members.points[0], _numbers(problem, index, members.points)
             young = ages <= ages[numbers > TRACE * numbers.max()].max(initial=0)
             count += int((young & (numbers > least * numbers.sum())).sum())
     return count
 
 
-def _numbers(bound: Bound, index: int, points: Array) -> Array:
-    rows = bound.system.rows[index]
+def _numbers(problem: Problem, index: int, points: Array) -> Array:
+    rows = problem.system.rows[index]
     return np.asarray(points[rows.numbers].sum(axis=0) * np.exp(points[rows.log_survival]))
 
 
-def _is_filled(bound: Bound, state: State, index: int, period: float) -> bool:
+def _is_filled(problem: Problem, state: State, index: int, period: float) -> bool:
     """Whether every event of the last period that can bear young has left more than a trace of them."""
     points = state.members[index].points
-    numbers = _numbers(bound, index, points)
-    schedule, ages = Schedule(bound), []
-    for time in event_times(bound, state.t, state.t + period):
-        events = (bound.definition.events[k] for k in schedule.after(time, including=True)[1])
+    numbers = _numbers(problem, index, points)
+    schedule, ages = Schedule(problem), []
+    for time in event_times(problem, state.t, state.t + period):
+        events = (problem.definition.events[k] for k in schedule.after(time, including=True)[1])
         births = (b for event in events for e in event.effects if e.population == index for b in e.births)
-        ages += [state.t + period - time + bound.evaluate([birth.age])[0] for birth in births]
+        ages += [state.t + period - time + problem.evaluate([birth.age])[0] for birth in births]
     held = points[0, numbers > 100 * TRACE * numbers.max()]
     return bool(same_age(np.array(ages), held, state.t + period).any(axis=1).all())
 
 
 def _seeded_period(simulation: Simulation, period: float, populations: list[int]) -> list[State]:
     """The states after each event and at the end, if an event that bears no young bears a trace."""
-    bound, end, states = simulation.bound, simulation.t + period, []
-    start, schedule = simulation.state(), Schedule(bound)
-    for time in event_times(bound, simulation.t, end):
-        context = bound.context(
+    problem, end, states = simulation.problem, simulation.t + period, []
+    start, schedule = simulation.state(), Schedule(problem)
+    for time in event_times(problem, simulation.t, end):
+        context = problem.context(
             time, simulation.sample([max(just_before(time), simulation.t), time]).inputs[0]
         )
         state = simulation.state()
         members = list(state.members)
         for event in schedule.after(time, including=True)[1]:
-            for effect in (e for e in bound.definition.events[event].effects if e.population in populations):
-                index, rows = effect.population, bound.system.rows[effect.population]
+            for effect in (
+                e for e in problem.definition.events[event].effects if e.population in populations
+            ):
+                index, rows = effect.population, problem.system.rows[effect.population]
                 points = state.members[index].points
                 for birth in (birth for birth in effect.births if not birth.inherits):
-                    age, *states_at_birth = bound.system.kernel([birth.age, *birth.state])(context)
+                    age, *states_at_birth = problem.system.kernel([birth.age, *birth.state])(context)
                     if same_age(points[0], np.array([age]), time).any():
                         continue
                     numbers = np.zeros((len(rows.numbers), 1))
-                    numbers[birth.newborn_class] = TRACE * start.inputs[_total(bound, index)]
+                    numbers[birth.newborn_class] = TRACE * start.inputs[_total(problem, index)]
                     young = individuals(rows, age, np.array(states_at_birth)[:, None], numbers)
                     young = admit(
-                        bound.system, index, context, Members.empty(rows)._replace(points=young)
+                        problem.system, index, context, Members.empty(rows)._replace(points=young)
                     ).points
                     members[index] = members[index]._replace(points=np.hstack([members[index].points, young]))
         states.append(replace(state, members=tuple(members)))
@@ -127,20 +129,20 @@ def _seeded_period(simulation: Simulation, period: float, populations: list[int]
     return [*states, simulation.state()]
 
 
-def _total(bound: Bound, index: int) -> int:
-    return bound.definition.populations[index].first_input
+def _total(problem: Problem, index: int) -> int:
+    return problem.definition.populations[index].first_input
 
 
-def _with_traces(bound: Bound, index: int, cycle: State, end: State, seen: list[State]) -> Members:
+def _with_traces(problem: Problem, index: int, cycle: State, end: State, seen: list[State]) -> Members:
     """The cycle's members, and a trace of those at the `end` whom it lacks. `seen` are states along it."""
     own, later = cycle.members[index], end.members[index].points
     lacking = later[:, ~same_age(later[0], own.points[0], end.t).any(axis=1)]
     points = np.hstack([own.points, lacking])
     along = np.hstack([state.members[index].points for state in (cycle, *seen)])
     as_old = (along[0] > points[0, :, None]) | same_age(points[0], along[0], end.t)
-    traces = TRACE * (as_old * _numbers(bound, index, along)).max(axis=1)
-    numbers = _numbers(bound, index, points)
+    traces = TRACE * (as_old * _numbers(problem, index, along)).max(axis=1)
+    numbers = _numbers(problem, index, points)
     wanted = np.where(np.arange(len(numbers)) < own.points.shape[1], np.maximum(numbers, traces), traces)
     kept = numbers > 1e-280
-    points[bound.system.rows[index].numbers.start :, kept] *= wanted[kept] / numbers[kept]
+    points[problem.system.rows[index].numbers.start :, kept] *= wanted[kept] / numbers[kept]
     return own._replace(points=points[:, kept])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.defaults.scales import scales
 from ...simulate.io.snapshot import state_of
 from ...simulate.io.stamp import label_of, stamp
@@ -75,13 +75,13 @@ def periodic_orbit(
     >>> print(f"{cycle.period:g} {cycle.mean['fish']:.4f} {cycle.stable}")
     1 0.5000 True
     """
-    bound = Bound(model)
+    problem = Problem(model)
     if not (isinstance(rtol, Real) and _ACCURACIES[0] <= rtol <= _ACCURACIES[1]):
         raise InputError(
             f"rtol cannot be {rtol!r:.40}. Give a value from {_ACCURACIES[0]:g} to {_ACCURACIES[1]:g}."
         )
-    period, failure = _checked_period(bound, period), None
-    for state, length in _guesses(bound, guess, period):
+    period, failure = _checked_period(problem, period), None
+    for state, length in _guesses(problem, guess, period):
         try:
             orbit = converge(model, state, length, rtol=max(rtol / _MARGIN, 1e-7), attempts=6)
             if rtol / _MARGIN < 0.99e-7:
@@ -92,9 +92,9 @@ def periodic_orbit(
     raise NumericalError(f"{failure} There may be none. Give as guess the cycle at nearby parameter values.")
 
 
-def _checked_period(bound: Bound, period: float | None) -> float | None:
-    driven, name = forcing(bound), bound.model.name
-    if not can_converge(bound):
+def _checked_period(problem: Problem, period: float | None) -> float | None:
+    driven, name = forcing(problem), problem.model.name
+    if not can_converge(problem):
         raise InputError(
             f"{name}: orbits of models with 'feels' and continuous births are not converged. "
             "Use analyse, which reads the cycle from a run."
@@ -116,20 +116,20 @@ def _checked_period(bound: Bound, period: float | None) -> float | None:
     return turns * driven.period
 
 
-def _guesses(bound: Bound, guess: Any, period: float | None) -> Iterator[tuple[State, float]]:
+def _guesses(problem: Problem, guess: Any, period: float | None) -> Iterator[tuple[State, float]]:
     from ...simulate.io.files import as_dataset
 
-    state, model = None, bound.model
+    state, model = None, problem.model
     if guess is not None:
         dataset = (
-            None if isinstance(guess, Cycle) and guess.model._system is bound.system else as_dataset(guess)
+            None if isinstance(guess, Cycle) and guess.model._system is problem.system else as_dataset(guess)
         )
-        if dataset is not None and dataset.attrs.get("kind") == "equilibrium" and bound.is_autonomous:
+        if dataset is not None and dataset.attrs.get("kind") == "equilibrium" and problem.is_autonomous:
             yield from _around_equilibrium(model, dataset, period)
             return
-        state = guess._state if dataset is None else state_of(dataset, bound)
+        state = guess._state if dataset is None else state_of(dataset, problem)
         known = guess.period if dataset is None else dataset.attrs.get("period")
-        if period := period or _checked_period(bound, known):
+        if period := period or _checked_period(problem, known):
             yield _when_periodic(model, state), period
             return
     if period is None:
@@ -139,7 +139,7 @@ def _guesses(bound: Bound, guess: Any, period: float | None) -> Iterator[tuple[S
                 f"{model.name}: the verdict on a run is '{found.kind}', and not a cycle. {found.reason} "
                 "To look for an unstable orbit, give a guess or a period."
             )
-        yield found.orbit.state if found.orbit else without(bound, found.state, found.extinct), found.period
+        yield found.orbit.state if found.orbit else without(problem, found.state, found.extinct), found.period
     else:
         yield from _near_returns(model, period)
 
@@ -147,7 +147,7 @@ def _guesses(bound: Bound, guess: Any, period: float | None) -> Iterator[tuple[S
 def _when_periodic(model: Model, state: State | None) -> State:
     """The state, carried on if need be until nothing changes the model but its periodic forcing."""
     simulation = Simulation(model, state)
-    simulation.advance(max(simulation.t, forcing(simulation.bound).begins))
+    simulation.advance(max(simulation.t, forcing(simulation.problem).begins))
     return simulation.state()
 
 
@@ -157,7 +157,7 @@ def _around_equilibrium(
     """Swings in the oscillating mode that is nearest to neutral."""
     from ..equilibrium import equilibrium
 
-    names = [name for name in Bound(model).definition.inputs if name in dataset]
+    names = [name for name in Problem(model).definition.inputs if name in dataset]
     rest = equilibrium(model, guess={name: float(dataset[name]) for name in names})
     swinging = rest.eigenvalues[rest.eigenvalues.imag > 0]
     if not len(swinging):
@@ -266,7 +266,7 @@ class Cycle(Result):
             assert isinstance(self._source, Attractor)
             simulation = self._source.simulation(self.model, self._state)
         dataset = detailed_run(simulation, count * self.period, simulation.state())
-        dataset.update(range_variables(Bound(self.model).definition, self.min, self.max, self.mean))
+        dataset.update(range_variables(Problem(self.model).definition, self.min, self.max, self.mean))
         dataset.update({} if self._orbit is None else multiplier_variables(self._orbit.floquet))
         return dataset.assign_attrs(period=self.period)
 
@@ -275,7 +275,7 @@ class Cycle(Result):
         return {key: getattr(self, key) for key in keys}
 
     def _report(self) -> Sequence[str | Table]:
-        definition = Bound(self.model).definition
+        definition = Problem(self.model).definition
         rows = [
             [name, self.min[name], x, self.max[name], label_of(definition, name).units]
             for name, x in self.mean.items()
@@ -293,16 +293,16 @@ class Cycle(Result):
         return parts
 
     def _heading(self) -> str:
-        bound, digits = Bound(self.model), 4 if self._orbit is None or self._orbit.error > 1e-5 else 6
-        words = f"a cycle with a period of {duration(bound.definition, self.period, digits)}"
-        if (beat := forcing(bound).period) is None:
+        problem, digits = Problem(self.model), 4 if self._orbit is None or self._orbit.error > 1e-5 else 6
+        words = f"a cycle with a period of {duration(problem.definition, self.period, digits)}"
+        if (beat := forcing(problem).period) is None:
             return words
         turns = round(self.period / beat)
         return f"{words}, {'that' if turns == 1 else f'{turns} times that'} of the forcing"
 
     def _stability(self) -> str:
         if self._orbit is None:
-            served = can_converge(Bound(self.model))
+            served = can_converge(Problem(self.model))
             cause = (
                 "did not converge on the cycle" if served else "does not serve 'feels' with continuous births"
             )

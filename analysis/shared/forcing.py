@@ -9,7 +9,7 @@ import numpy as np
 
 from ...model.definition import TIME, Array
 from ...model.graph import Node, substitute, walk
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.defaults.scales import waves
 from ...simulate.events.schedule import SAME_TIME, Schedule
 
@@ -25,26 +25,26 @@ class Forcing(NamedTuple):
     ends: float  # the last time that its tables cover
 
 
-def forcing(bound: Bound) -> Forcing:
-    if bound.is_autonomous:
+def forcing(problem: Problem) -> Forcing:
+    if problem.is_autonomous:
         return Forcing((), None, 0.0, math.inf)
-    formulas = [node for node in bound.dynamics + _event_formulas(bound) if "time" in node.kinds]
+    formulas = [node for node in problem.dynamics + _event_formulas(problem) if "time" in node.kinds]
     periodic = waves(formulas)
-    intervals, last_event = _calendar(bound)
+    intervals, last_event = _calendar(problem)
     # Any fixed phase will do: what is left of the time is then the trend.
     held = {wave: 0.37 * wave.args[1] if wave.op == "mod" else 0.37 for wave in periodic}
-    calm, ends = _end_of_trend(bound, substitute(formulas, held))
+    calm, ends = _end_of_trend(problem, substitute(formulas, held))
     begins = max(calm, last_event)
     periods = sorted({*periodic.values(), *intervals})
     if math.isfinite(begins) and (common := _common_period(list(periodic.values()))) is not None:
-        common = _least_period(bound, formulas, common, begins)
+        common = _least_period(problem, formulas, common, begins)
         return Forcing(tuple(periods), _common_period([common, *intervals]), begins, ends)
     return Forcing(tuple(periods), _common_period(periods), begins, ends)
 
 
-def event_times(bound: Bound, start: float, end: float) -> Array:
+def event_times(problem: Problem, start: float, end: float) -> Array:
     """The times of the events after `start`, up to and at `end`."""
-    schedule, times = Schedule(bound), [start]
+    schedule, times = Schedule(problem), [start]
     while (time := schedule.after(times[-1])[0]) <= end + SAME_TIME * abs(end):
         times.append(time)
     return np.minimum(np.array(times[1:], dtype=np.float64), end)
@@ -55,28 +55,28 @@ def just_before(times: Times) -> Times:
     return times - 4 * SAME_TIME * abs(times)
 
 
-def _event_formulas(bound: Bound) -> list[Node]:
+def _event_formulas(problem: Problem) -> list[Node]:
     formulas: list[Node] = []
-    for event in bound.definition.events:
+    for event in problem.definition.events:
         formulas += event.environment.values()
         for effect in event.effects:
             formulas += [effect.survival, *effect.state]
             formulas += [x for birth in effect.births for x in (*birth.state, birth.fecundity, birth.influx)]
-    return bound.fold(formulas)
+    return problem.fold(formulas)
 
 
-def _calendar(bound: Bound) -> tuple[list[float], float]:
+def _calendar(problem: Problem) -> tuple[list[float], float]:
     """The intervals of the events that repeat for ever, and the time by which the others are over."""
     intervals, latest = [], 0.0
-    for event in bound.definition.events:
-        latest = max([latest, *bound.evaluate(event.at)])
+    for event in problem.definition.events:
+        latest = max([latest, *problem.evaluate(event.at)])
         if event.every is None:
             continue
-        last = math.inf if event.last is None else float(bound.evaluate([event.last])[0])
+        last = math.inf if event.last is None else float(problem.evaluate([event.last])[0])
         if math.isfinite(last):
             latest = max(latest, last)
         else:
-            intervals.append(float(bound.evaluate([event.every])[0]))
+            intervals.append(float(problem.evaluate([event.every])[0]))
     return intervals, float(latest)
 
 
@@ -90,17 +90,17 @@ def _clocks(formulas: Sequence[Node]) -> list[Node]:
     return [node for node in dict.fromkeys([*formulas, *parts]) if is_clock(node)]
 
 
-def _read(bound: Bound, clocks: Sequence[Node], times: Array) -> Array:
-    return bound.system.kernel(clocks, [TIME])(bound.context(), times[None])
+def _read(problem: Problem, clocks: Sequence[Node], times: Array) -> Array:
+    return problem.system.kernel(clocks, [TIME])(problem.context(), times[None])
 
 
-def _end_of_trend(bound: Bound, formulas: Sequence[Node]) -> tuple[float, float]:
+def _end_of_trend(problem: Problem, formulas: Sequence[Node]) -> tuple[float, float]:
     """When the formulas stop changing with the time, and when they stop being numbers."""
     if not (clocks := _clocks(formulas)):
         return 0.0, math.inf
     # A brief pulse may fall between the scanned times, but the comparisons that make it do not.
     switches = [node for node in walk(clocks) if node.op in ("ge", "gt", "cell")]
-    values = _read(bound, clocks + switches, _SCAN)
+    values = _read(problem, clocks + switches, _SCAN)
     if not np.isfinite(values[:, -1]).all():
         covered = _SCAN[~np.isnan(values).any(axis=0)]
         return math.inf, float(covered[-1]) if len(covered) and covered[-1] < _SCAN[-1] else math.inf
@@ -122,13 +122,13 @@ def _common_period(periods: Sequence[float]) -> float | None:
     return longest * multiple if multiple == 1 or longest * multiple <= _MOST_TURNS * min(periods) else None
 
 
-def _least_period(bound: Bound, formulas: Sequence[Node], period: float, begins: float) -> float:
+def _least_period(problem: Problem, formulas: Sequence[Node], period: float, begins: float) -> float:
     """sin(pi t)^2 repeats twice within the period of its sine."""
     clocks = _clocks(formulas)
     times = begins + period * (np.arange(2000) * (math.sqrt(5) - 1) / 2 % 1)
-    values = _read(bound, clocks, times)
+    values = _read(problem, clocks, times)
     spread = np.ptp(values, axis=1, keepdims=True)
     for parts in (4, 3, 2):
-        if (np.abs(_read(bound, clocks, times + period / parts) - values) <= 1e-9 * spread).all():
+        if (np.abs(_read(problem, clocks, times + period / parts) - values) <= 1e-9 * spread).all():
             return period / parts if spread.any() else period
     return period

@@ -7,53 +7,53 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.graph import symbols
-from ...model.model import Bound
+from ...model.model import Problem
 from ...simulate.state import Members, State
 
 
-def nudged(bound: Bound, state: State, size: float, seed: int = 0) -> State:
+def nudged(problem: Problem, state: State, size: float, seed: int = 0) -> State:
     """The state with every number and environment variable changed by a factor within 1 ± size.
 
     The factor differs between variables and classes, and varies with age, so that no symmetry keeps a mode
     from being excited. Whatever is absent stays so.
     """
     random = np.random.default_rng(seed)
-    inputs, count = state.inputs.copy(), len(bound.definition.environment)
+    inputs, count = state.inputs.copy(), len(problem.definition.environment)
     inputs[:count] *= 1 + size * random.uniform(0.3, 1, count) * random.choice([-1, 1], count)
     members = []
-    for rows, own in zip(bound.system.rows, state.members, strict=True):
+    for rows, own in zip(problem.system.rows, state.members, strict=True):
         everybody = own.as_points(rows)
         numbers = np.abs(everybody[rows.numbers]).sum(axis=0)
         mean_age = float(numbers @ everybody[0] / numbers.sum()) if numbers.any() else 0.0
         levels = random.uniform(0.3, 1, (2, len(rows.numbers))) * random.choice([-1, 1])
-        points, cars = own.points.copy(), own.cars.copy()
-        for table in (points, cars):
+        points, panels = own.points.copy(), own.panels.copy()
+        for table in (points, panels):
             youth = np.exp(-table[0] / (mean_age or 1))
             for row, level, of_young in zip(rows.numbers, *levels, strict=True):
                 table[row] *= 1 + size * (level - of_young * youth / 2)
-        members.append(own._replace(points=points, cars=cars))
+        members.append(own._replace(points=points, panels=panels))
     return replace(state, inputs=inputs, members=tuple(members))
 
 
-def multiplied(bound: Bound, state: State, factors: Mapping[str, float]) -> State:
+def multiplied(problem: Problem, state: State, factors: Mapping[str, float]) -> State:
     """The state with some populations and environment variables multiplied. A factor 0 removes one."""
-    definition = bound.definition
+    definition = problem.definition
     inputs: Array = state.inputs.copy()
     for i, variable in enumerate(definition.environment):
         inputs[i] *= factors.get(variable.name, 1)
     members = []
-    for population, rows, own in zip(definition.populations, bound.system.rows, state.members, strict=True):
+    for population, rows, own in zip(definition.populations, problem.system.rows, state.members, strict=True):
         factor = factors.get(population.name, 1)
-        points, cars = own.points.copy(), own.cars.copy()
+        points, panels = own.points.copy(), own.panels.copy()
         points[rows.numbers] *= factor
-        cars[rows.numbers] *= factor
+        panels[rows.numbers] *= factor
         inputs[population.sums] *= factor
-        members.append(own._replace(points=points, cars=cars) if factor else Members.empty(rows))
+        members.append(own._replace(points=points, panels=panels) if factor else Members.empty(rows))
     return replace(state, inputs=inputs, members=tuple(members))
 
 
-def without(bound: Bound, state: State, names: Collection[str]) -> State:
-    return multiplied(bound, state, dict.fromkeys(names, 0.0)) if names else state
+def without(problem: Problem, state: State, names: Collection[str]) -> State:
+    return multiplied(problem, state, dict.fromkeys(names, 0.0)) if names else state
 
 
 def at_time(state: State, t: float) -> State:
@@ -64,16 +64,16 @@ def at_time(state: State, t: float) -> State:
     return replace(state, t=t, members=members)
 
 
-def parts(bound: Bound) -> list[str]:
+def parts(problem: Problem) -> list[str]:
     """The names of the environment variables and the populations: all that can be multiplied or removed."""
-    definition = bound.definition
+    definition = problem.definition
     return [variable.name for variable in definition.environment] + [p.name for p in definition.populations]
 
 
-def tallies(bound: Bound) -> list[str]:
+def tallies(problem: Problem) -> list[str]:
     """The environment variables that act on nothing, not even themselves, such as a cumulative catch."""
-    definition = bound.definition
-    formulas = list(bound.dynamics)
+    definition = problem.definition
+    formulas = list(problem.dynamics)
     for event in definition.events:
         # A tally is raised by an event as `catch + ...`, which is no feedback either.
         for variable, formula in event.environment.items():

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ...base.errors import InputError, NumericalError
 from ...base.progress import announce, report
 from ...base.version import version
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.endings import deferred_signals, exit_if_asked
 from ...simulate.io.atomic import PathLike
 from .cluster import on_cluster
@@ -75,7 +75,7 @@ def sweep(
     from ...simulate.io.files import check_result_path, is_csv, open_result
     from .grid import Grid, read_axes
 
-    Bound(model)
+    Problem(model)
     _check_options(until, workers, scheduler)
     grid = Grid(model, read_axes(model, vary), until)
     if output is not None:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ...base.errors import InputError
 from ...model.definition import Array
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.io.stamp import attributes, damaged, describe, label_of, model_of, origin_of, stamp, units_of
 from ...simulate.values import value_names
 from .point import FAILED, PENDING, Outcome, Task
@@ -53,7 +53,7 @@ class Grid:
     def __init__(self, model: Model, axes: Mapping[str, Array], until: float | None) -> None:
         self.model, self.axes, self.until = model, dict(axes), until
         self.shape = tuple(len(values) for values in axes.values())
-        self._definition = definition = Bound(model).definition
+        self._definition = definition = Problem(model).definition
         self._variables = value_names(definition)
         # The user's names come first. One of ours that they have taken gains an underscore.
         self._taken = {*axes, *self._variables}

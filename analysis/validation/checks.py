@@ -91,12 +91,12 @@ def rate_check(point: Point, predicted: complex) -> Check:
         doubt = "unclear" if result.agrees is None else f"to {number(result.tolerance.real, 1)}"
         observed = f"{number(result.measured, 4)} ({doubt})"
     rates = (predicted, result.measured or _NAN, result.tolerance or _NAN)
-    return Check("rate", point.bound.model.parameters, words, observed, result.agrees, rates=rates)
+    return Check("rate", point.problem.model.parameters, words, observed, result.agrees, rates=rates)
 
 
 def fate_check(point: Point, stable: bool, rate: complex) -> Check:
     """Whether a nudged run comes back. `rate` only sets how long the run must be watched."""
-    model, predicted = point.bound.model, "returns" if stable else "leaves"
+    model, predicted = point.problem.model, "returns" if stable else "leaves"
     try:
         returns, state = _watch(point, rate, _NUDGE)
         if stable and returns is False:  # its basin may be small
@@ -118,8 +118,8 @@ def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State
     """Whether a nudge, with a trace of each absent species, dies out. And the last state."""
     added = traces(point, point.arrivals)
     start = Point(point.steady, point.unknowns + size * added, point.values).state()
-    model, deadline = point.bound.model, nominal_time() + _SECONDS
-    run = Simulation(model, nudged(point.bound, start, size), rtol=size * 1e-4)
+    model, deadline = point.problem.model, nominal_time() + _SECONDS
+    run = Simulation(model, nudged(point.problem, start, size), rtol=size * 1e-4)
     levels = np.abs(point.inputs) + np.abs(added[: len(point.inputs)]) * (point.inputs == 0)
     lifetime = scales(model).lifetime
     window = max(2 * lifetime, min(2 * math.pi / rate.imag if rate.imag > 0 else 0, 200 * lifetime))

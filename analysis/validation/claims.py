@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ...base.errors import InputError, suggest
 from ...model.data.table import Table, read_table, table_of
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.values import value_names
 
 _STABLE = "stable"
@@ -24,7 +24,7 @@ class Claim(NamedTuple):
 def read_claims(model: Model, source: Any, columns: Mapping[str, str | int] | None) -> list[Claim]:
     """Columns that `columns` does not name are taken by their headers, where those are the model's names."""
     table = read_table(source) if isinstance(source, str | PathLike) else table_of(source)
-    parameters, variables = list(model.parameters), value_names(Bound(model).definition)
+    parameters, variables = list(model.parameters), value_names(Problem(model).definition)
     places = _places(table, [*parameters, *variables, _STABLE], columns or {})
     for names, what in ((parameters, "parameter"), (variables, "variable")):
         if not places.keys() & set(names):
@@ -34,7 +34,7 @@ def read_claims(model: Model, source: Any, columns: Mapping[str, str | int] | No
             )
     if not len(table):
         raise InputError(f"{table.origin}: the table has no rows. Give one row for each equilibrium.")
-    units = {name: label.units for name, label in Bound(model).definition.labels.items()}
+    units = {name: label.units for name, label in Problem(model).definition.labels.items()}
     numbers = {
         name: table.numbers(place, into=f"{name} {units.get(name, '')}").tolist()
         for name, place in places.items()

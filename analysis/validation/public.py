@@ -10,7 +10,7 @@ import xarray as xr
 
 from ...base.errors import InputError, NumericalError
 from ...base.progress import report
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.io.files import as_dataset
 from ...simulate.io.stamp import model_of, origin_of, stamp
 from ..continuation.dataset import Variables, counts, frame, named, numbers, placed, rate_units, texts
@@ -160,7 +160,7 @@ def _with_checks(diagram: xr.Dataset, model: Model, checks: Sequence[Check], mor
             "check", [check.high for check in checks], variables, "greatest value of the settled run"
         ),
     }
-    units = rate_units(Bound(model).definition)
+    units = rate_units(Problem(model).definition)
     for index, which in enumerate(("predicted", "measured", "tolerated")):
         rates = [check.rates[index] for check in checks]
         added[f"check_{which}_rate"] = numbers(

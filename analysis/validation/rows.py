@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base.errors import InputError, NumericalError
 from ...base.progress import report
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.defaults.scales import scales
 from ..continuation.records import Stability
 from ..continuation.sheet import Range, Sheet, Window
@@ -59,7 +59,7 @@ class Rows:
         return [*equilibria, *stabilities, *self._runs()]
 
     def _gap(self, point: Point, claim: Claim) -> tuple[float, str]:
-        found = point.named() | point.bound.model.parameters
+        found = point.named() | point.problem.model.parameters
         return gap(found, claim.values | claim.parameters, self._floors)
 
     def _equilibrium(self, claim: Claim, previous: Point | None) -> tuple[Check, Point | None]:
@@ -73,13 +73,13 @@ class Rows:
         words = "none is near"
         if best is not None:
             name = self._gap(best, claim)[1]
-            found, claimed = best.named() | best.bound.model.parameters, claim.values | claim.parameters
+            found, claimed = best.named() | best.problem.model.parameters, claim.values | claim.parameters
             words = f"the nearest has {name} = {number(found[name])}, not {number(claimed[name])}"
         return Check("equilibrium", claim.parameters, "an equilibrium", words, False), None
 
     def _candidates(self, claim: Claim, previous: Point | None) -> Iterator[Point | None]:
         """The cheapest first."""
-        steady = Steady(Bound(self._model.set(claim.parameters)))
+        steady = Steady(Problem(self._model.set(claim.parameters)))
         if previous is not None:
             yield sound(solve(steady, previous.unknowns))
         cleared = {
@@ -98,7 +98,7 @@ class Rows:
         """The nearest point of the branch. Near a fold a rounded parameter is far from it, or has none."""
         if self._varied is None or not (value := claim.parameters[self._varied]):
             return None
-        window = Window(steady.bound.model, [Range(self._varied, value - abs(value), value + abs(value))])
+        window = Window(steady.problem.model, [Range(self._varied, value - abs(value), value + abs(value))])
         guess = Point(window.steady, complete(steady, claim.values, kept_absent(steady, claim.values)))
         sheet = Sheet(window, guess)
         node = correct(sheet, sheet.coordinates(guess))

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ...base.errors import InputError, NumericalError
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...simulate.simulation import Simulation
 from ..continuation.dataset import column
 from ..continuation.report import records
@@ -81,7 +81,7 @@ class Predictions:
 
     def _point(self, parameters: Values, values: Values) -> Point | None:
         known = {name: x for name, x in values.items() if math.isfinite(x)}
-        return from_values(Steady(Bound(self._model.set(parameters))), known)
+        return from_values(Steady(Problem(self._model.set(parameters))), known)
 
     def _room(self, point: Record, side: float) -> float:
         """The distance to the next bifurcation or the edge of the range, on one side."""
@@ -108,7 +108,7 @@ class Predictions:
         if (point := self._point(parameters, values)) is None:
             return []
         start = near_hopf(point, hopf["frequency"], 0.7 * swings[name] * math.sqrt(distance))
-        reached = outcome(point.bound.model, start)
+        reached = outcome(point.problem.model, start)
         amplitude = hopf["amplitude"][name] * math.sqrt(distance)
         period = 2 * math.pi / hopf["frequency"] + hopf["period_slope"] * side * distance
         predicted = _cycle_words(name, amplitude, period) if gentle else "no small cycle"
@@ -174,7 +174,7 @@ class Predictions:
         }
         if (point := self._point(inner["parameters"], inner["values"])) is None:
             return []
-        there = outcome(self._model.set(beyond), nudged(point.bound, point.state(), 1e-3))
+        there = outcome(self._model.set(beyond), nudged(point.problem, point.state(), 1e-3))
         if there is None or there.kind == "undecided":
             return [Check("hysteresis", beyond, "jumps past the fold", described(there), None)]
         jumped = (
@@ -183,7 +183,7 @@ class Predictions:
         words = f"jumps to {described(there)}" if jumped else "stays"
         checks = [Check("hysteresis", beyond, "jumps past the fold", words, jumped, *ranges_of(there))]
         if jumped and there.kind != "unbounded" and self._stable_count(steps, self._value(inner)) > 1:
-            back = outcome(point.bound.model, there.state)
+            back = outcome(point.problem.model, there.state)
             apart = None
             if back is not None and back.kind != "undecided":
                 apart = gap(back.mean, inner["values"], _floors(inner["values"]))[0] > 1e-3

@@ -1,4 +1,4 @@
-"""The sums, numbers and densities of the cars at one moment."""
+"""The sums, numbers and densities of the panels at one moment."""
 
 import math
 
@@ -13,7 +13,7 @@ from .lanes import Lanes, exp, get, highest, larger, lowest, put, total
 from .polynomials import EVEN, WEIGHTS, U, interpolate, set_lagrange
 from .work import BODY, FAULTY, POPULATION, TAGS, Cutter, Record, Work
 
-# Each node stands for the stretch of its car between these places.
+# Each node stands for the stretch of its panel between these places.
 _ENDS = np.cumsum(WEIGHTS)
 _STARTS = _ENDS - WEIGHTS
 
@@ -24,7 +24,7 @@ def take_census(work: Work, t: float) -> None:
 
     Sums that depend on sums are solved by Newton's method. A faulty rate sets the status.
     """
-    clock, census, solver, context = work.clock[0], work.census, work.solver, work.bench.context
+    clock, census, solver, context = work.clock[0], work.census, work.solver, work.workspace.context
     first, count = clock.variables, len(census.values)
     context[0] = t
     faulty = False
@@ -67,7 +67,7 @@ def set_sum_matrix(work: Work) -> None:
 def _add_up(work: Work) -> bool:
     clock, census, direct, out = work.clock[0], work.census, work.solver.direct, work.census.out
     for i in range(clock.variables, len(census.values)):
-        census.values[i] = census.sizes[i] = census.positive[i] = census.leverage[i] = 0.0
+        census.values[i] = census.sizes[i] = census.positive[i] = census.sensitivity[i] = 0.0
         for j in range(len(census.values)):
             direct[i, j] = 0.0
     for population in range(len(census.ages)):
@@ -77,8 +77,8 @@ def _add_up(work: Work) -> bool:
     faulty = False
     for index in range(clock.moved_count):
         body, population = work.moved[index, BODY:], int(work.moved[index, TAGS, POPULATION])
-        shape = work.plan.shapes[population]
-        call(shape.census, work.bench.context, body, out, NODE_COUNT, NODE_COUNT)
+        shape = work.structure.shapes[population]
+        call(shape.census, work.workspace.context, body, out, NODE_COUNT, NODE_COUNT)
         faulty |= highest(get(out, 0)) > 0
         weight = exp(get(body, shape.log_survival)) * get(WEIGHTS)
         for i in range(shape.sums):
@@ -89,23 +89,25 @@ def _add_up(work: Work) -> bool:
             census.positive[shape.first_input + i] += total(get(out, 1 + shape.sums + i) * weight)
         for i in range(shape.couplings):
             slope = total(get(out, 1 + 2 * shape.sums + i) * weight)
-            pair = work.plan.couplings[shape.first_coupling + i]
+            pair = work.structure.couplings[shape.first_coupling + i]
             direct[pair[0], pair[1]] += slope if math.isfinite(slope) else 0.0
-        for i in range(shape.levers):
-            lever, moved = (
+        for i in range(shape.threshold_sums):
+            effect, moved = (
                 highest(get(out, 1 + 2 * shape.sums + shape.couplings + i)),
-                work.plan.levers[shape.first_lever + i],
+                work.structure.threshold_sums[shape.first_threshold_sum + i],
             )
-            census.leverage[moved] = max(census.leverage[moved], lever if math.isfinite(lever) else 0.0)
+            census.sensitivity[moved] = max(
+                census.sensitivity[moved], effect if math.isfinite(effect) else 0.0
+            )
         for member in range(shape.classes):
             numbers = get(body, shape.first_number + member) * weight
             census.shares[index, shape.sums + member] = total(abs(numbers))
             census.classes[population, member] += total(numbers)
-            loss = get(out, 1 + 2 * shape.sums + shape.couplings + shape.levers + member)
+            loss = get(out, 1 + 2 * shape.sums + shape.couplings + shape.threshold_sums + member)
             census.leaving[population, member] += total(numbers * loss)
             census.ages[population] += total(abs(numbers) * get(body, 0))
     for i in range(clock.variables, len(census.values)):
-        # Where births all but cease, a car's polynomial may dip below zero, and must not take a sum with it.
+        # Where births all but cease, a panel's polynomial may dip below zero, and must not take a sum with it.
         if census.values[i] < 0 <= census.positive[i] or census.values[i] > 0 >= census.positive[i]:
             census.values[i] = 0.0
     return faulty
@@ -120,12 +122,12 @@ def record(work: Work, recorder: Recorder) -> None:
         recorder.inputs[slot, i] = census.values[i]
     for index in range(work.clock[0].moved_count if recorder.counts.shape[4] else 0):
         population = int(work.moved[index, TAGS, POPULATION])
-        shape = work.plan.shapes[population]
+        shape = work.structure.shapes[population]
         for variable in range(1 + shape.states):
             edges, counts = recorder.edges[population, variable], recorder.counts[slot, population, variable]
-            _spread_car(work.cutter, work.moved[index, BODY:], shape, variable, edges, counts)
+            _spread_panel(work.cutter, work.moved[index, BODY:], shape, variable, edges, counts)
     for population in range(len(census.classes)):
-        shape = work.plan.shapes[population]
+        shape = work.structure.shapes[population]
         numbers = recorder.classes[slot, population, : shape.classes]
         for member in range(shape.classes):
             numbers[member] = census.classes[population, member]
@@ -147,10 +149,10 @@ def _make_total(parts: Array, whole: float) -> None:
 
 
 @inner
-def _spread_car(
+def _spread_panel(
     cutter: Cutter, body: Array, shape: Record, variable: int, edges: Array, counts: Array
 ) -> None:
-    """Deposit a car in the bins of one variable, in parts that end close to where it passes an edge."""
+    """Deposit a panel in the bins of one variable, in parts that end close to where it passes an edge."""
     set_lagrange(cutter.basis, get(EVEN))
     values: Lanes = interpolate(body[variable], cutter.basis)
     first, stop = 1, 1

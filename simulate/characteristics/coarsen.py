@@ -1,6 +1,6 @@
-"""Keep the cars few: weigh each, drop those that no longer count, and join neighbours.
+"""Keep the panels few: weigh each, drop those that no longer count, and join neighbours.
 
-A car's importance is the largest share that it and all older cars together have in any sum or class. Only
+A panel's importance is the largest share that it and all older panels together have in any sum or class. Only
 the old tail is thus treated loosely. Juveniles are not, however few survive, since the adults come from them.
 """
 
@@ -23,7 +23,7 @@ from .work import (
     TAGS,
     Record,
     Work,
-    copy_car,
+    copy_panel,
     heeds_sums,
 )
 
@@ -33,34 +33,38 @@ _JOINED = 2  # its place on the cutter's stack, after two bases
 
 @inner
 def commit(work: Work, since: float) -> None:
-    """Make the moved cars, whose census was just taken, the present ones. The step began at `since`."""
+    """Make the moved panels, whose census was just taken, the present ones. The step began at `since`."""
     clock = work.clock[0]
-    for population in range(len(work.plan.shapes)):
+    for population in range(len(work.structure.shapes)):
         _weigh(work, population, since)
     clock.count = 0
     for index in range(clock.moved_count):
-        car = work.moved[index]
-        if car[TAGS, IMPORTANCE] < _NEGLIGIBLE:
+        panel = work.moved[index]
+        if panel[TAGS, IMPORTANCE] < _NEGLIGIBLE:
             continue
-        population = int(car[TAGS, POPULATION])
-        shape, floors = work.plan.shapes[population], work.bench.floors[population]
-        older = _neighbour(work.cars, clock.count, car, shape)
-        allowed = clock.rtol / math.sqrt(car[TAGS, IMPORTANCE])
+        population = int(panel[TAGS, POPULATION])
+        shape, floors = work.structure.shapes[population], work.workspace.floors[population]
+        older = _neighbour(work.panels, clock.count, panel, shape)
+        allowed = clock.rtol / math.sqrt(panel[TAGS, IMPORTANCE])
         if (
             older >= 0
-            and _join(work.cars[older], car, shape, floors, allowed, work.cutter.stack)
-            and _keeps_sums(work, work.cars[older], car, shape)
+            and _join(work.panels[older], panel, shape, floors, allowed, work.cutter.stack)
+            and _keeps_sums(work, work.panels[older], panel, shape)
         ):
-            copy_car(work.cutter.stack[_JOINED], work.cars[older])
+            copy_panel(work.cutter.stack[_JOINED], work.panels[older])
         else:
-            copy_car(car, work.cars[clock.count])
+            copy_panel(panel, work.panels[clock.count])
             clock.count += 1
 
 
 @inner
 def _weigh(work: Work, population: int, since: float) -> None:
-    """Set the importance of a population's cars, and the scales against which its errors are measured."""
-    shape, shares, floors = work.plan.shapes[population], work.census.shares, work.bench.floors[population]
+    """Set the importance of a population's panels, and the scales against which its errors are measured."""
+    shape, shares, floors = (
+        work.structure.shapes[population],
+        work.census.shares,
+        work.workspace.floors[population],
+    )
     count, columns = work.clock[0].moved_count, shape.sums + shape.classes
     running = shares[len(shares) - 1]
     for column in range(columns):
@@ -70,9 +74,9 @@ def _weigh(work: Work, population: int, since: float) -> None:
     for index in range(count):
         if work.moved[index, TAGS, POPULATION] == population:
             # Where births cease, their polynomial may dip below zero. Negative newborns must not live to breed.
-            car = work.moved[index]
-            newborn = car[TAGS, LINEAGE] >= 0 and car[TAGS, LOW] >= since
-            empty = shares[index, 0] == 0 or (newborn and _number(car[BODY:], shape) < 0)
+            panel = work.moved[index]
+            newborn = panel[TAGS, LINEAGE] >= 0 and panel[TAGS, LOW] >= since
+            empty = shares[index, 0] == 0 or (newborn and _number(panel[BODY:], shape) < 0)
             for column in range(columns):
                 running[column] += shares[index, column]
                 shares[index, column] = 0.0 if empty else running[column]
@@ -98,18 +102,21 @@ def _number(body: Array, shape: Record) -> float:
 
 
 @inner
-def _neighbour(cars: Array, count: int, car: Array, shape: Record) -> int:
-    """The car that ends where this one begins, if it has the same modes, or else -1."""
-    if car[TAGS, LINEAGE] == POINT:
+def _neighbour(panels: Array, count: int, panel: Array, shape: Record) -> int:
+    """The panel that ends where this one begins, if it has the same modes, or else -1."""
+    if panel[TAGS, LINEAGE] == POINT:
         return -1
     for index in range(count - 1, -1, -1):
-        other = cars[index]
-        if other[TAGS, POPULATION] == car[TAGS, POPULATION] and other[TAGS, LINEAGE] == car[TAGS, LINEAGE]:
+        other = panels[index]
+        if (
+            other[TAGS, POPULATION] == panel[TAGS, POPULATION]
+            and other[TAGS, LINEAGE] == panel[TAGS, LINEAGE]
+        ):
             for row in range(BODY + shape.first_mode, BODY + shape.log_survival):
-                if other[row, 0] != car[row, 0]:
+                if other[row, 0] != panel[row, 0]:
                     return -1
-            gap = abs(car[TAGS, LOW] - other[TAGS, HIGH])
-            return index if gap < 1e-9 * (car[TAGS, HIGH] - other[TAGS, LOW]) else -1
+            gap = abs(panel[TAGS, LOW] - other[TAGS, HIGH])
+            return index if gap < 1e-9 * (panel[TAGS, HIGH] - other[TAGS, LOW]) else -1
     return -1
 
 
@@ -142,14 +149,14 @@ def _mean(left: Lanes, right: Lanes, share: float) -> float:
 
 @inner
 def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: float, scratch: Array) -> bool:
-    """Make one car for both, with their exact number, and say whether it errs by less than allowed."""
+    """Make one panel for both, with their exact number, and say whether it errs by less than allowed."""
     bases, joined = scratch[:_JOINED], scratch[_JOINED]
     share = (left[TAGS, HIGH] - left[TAGS, LOW]) / (right[TAGS, HIGH] - left[TAGS, LOW])
     if not 0 < share < 1:
         return False
     _set_legendre(bases[0], get(U) * share)
     _set_legendre(bases[1], get(U) * (1 - share) + share)
-    copy_car(right, joined)
+    copy_panel(right, joined)
     for row in range(1 + shape.states):
         a, b = get(left, BODY + row), get(right, BODY + row)
         new, on_a, on_b = _project(a, b, share, bases)
@@ -164,7 +171,7 @@ def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: floa
     if not level - min(log[0], log[NODE_COUNT - 1]) < 16 * min(allowed, 1.0) ** (1 / 16):
         return False
     put(log, joined, row)
-    # Densities in the joined car's u and, by `survival`, relative to its survival.
+    # Densities in the joined panel's u and, by `survival`, relative to its survival.
     to_a, to_b = exp(get(left, row) - log_a) / share, exp(get(right, row) - log_b) / (1 - share)
     survival, survival_a, survival_b = exp(log - level), exp(log_a - level), exp(log_b - level)
     wrong = size = 0.0
@@ -183,7 +190,7 @@ def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: floa
 
 @inner
 def _keeps_sums(work: Work, left: Array, right: Array, shape: Record) -> bool:
-    """Whether the joined car adds to each sum what the two did. A weight may be steep where they are smooth."""
+    """Whether the joined panel adds to each sum what the two did. A weight may be steep where they are smooth."""
     if not heeds_sums(work.cutter.stack[_JOINED], work.clock[0]):
         return True
     gaps = work.solver.vector
@@ -199,8 +206,8 @@ def _keeps_sums(work: Work, left: Array, right: Array, shape: Record) -> bool:
 
 
 @inner
-def _add_terms(work: Work, car: Array, shape: Record, sign: float) -> None:
-    call(shape.census, work.bench.context, car[BODY:], work.census.out, NODE_COUNT, NODE_COUNT)
-    weight = sign * exp(get(car, BODY + shape.log_survival)) * get(WEIGHTS)
+def _add_terms(work: Work, panel: Array, shape: Record, sign: float) -> None:
+    call(shape.census, work.workspace.context, panel[BODY:], work.census.out, NODE_COUNT, NODE_COUNT)
+    weight = sign * exp(get(panel, BODY + shape.log_survival)) * get(WEIGHTS)
     for i in range(shape.sums):
         work.solver.vector[i] += total(get(work.census.out, 1 + i) * weight)

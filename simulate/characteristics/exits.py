@@ -1,6 +1,6 @@
-"""Who in a piece of a car leaves its modes during the step, when, and by which guard.
+"""Who in a piece of a panel leaves its modes during the step, when, and by which guard.
 
-After a flow with the modes held fixed, each guard is a polynomial in time and in the place u along the car.
+After a flow with the modes held fixed, each guard is a polynomial in time and in the place u along the panel.
 """
 
 import numpy as np
@@ -30,14 +30,14 @@ _INSIDE = np.linspace(0, 1, NODE_COUNT + 2)[1:-1].copy()
 
 
 @inner
-def widen_hugged(guards: Array, sizes: Array, huggable: Indices, slack: float, slow: Lanes) -> None:
+def widen_lingering(guards: Array, sizes: Array, lingers: Indices, slack: float, slow: Lanes) -> None:
     """Move out a guard by `slack` times its terms, if at some node it changes by less than `slow` times that.
 
-    Individuals that hug a threshold would otherwise be sent to and fro by errors within the tolerance.
+    Individuals that linger at a threshold would otherwise be sent to and fro by errors within the tolerance.
     """
     for index in range(len(guards)):
         width = slack * max(sizes[index, 0, 0], sizes[index, STAGES, NODE_COUNT - 1])
-        if huggable[index] and anywhere(
+        if lingers[index] and anywhere(
             abs(get(guards, index, STAGES) - get(guards, index, 0)) < slow * width
         ):
             for point in range(POINTS):
@@ -175,7 +175,7 @@ def exit_times(cutter: Cutter, guard: Array, low: float, high: float) -> Lanes:
 
 @inner
 def _turning_places(values: Lanes, powers: Array) -> Lanes:
-    """In each gap between the even probes, where the values along the car have an extreme, if they do."""
+    """In each gap between the even probes, where the values along the panel have an extreme, if they do."""
     for k in range(NODE_COUNT):
         powers[k] = total((values - values[0]) * get(NODES_TO_POWERS, k))
     low = 2.0 * get(EVEN) - 1.0

@@ -1,4 +1,4 @@
-"""Follow the nodes of one piece of a car through part of a step, with their modes held fixed.
+"""Follow the nodes of one piece of a panel through part of a step, with their modes held fixed.
 
 Each node has its own interval of time, and is advanced over it by Radau collocation.
 """
@@ -23,7 +23,7 @@ from .polynomials import (
     integral_to,
     tail,
 )
-from .work import BODY, INPUT_ROWS, POPULATION, START, TAGS, TIME_ROW, Bench, Record
+from .work import BODY, INPUT_ROWS, POPULATION, START, TAGS, TIME_ROW, Record, Workspace
 
 GRID_SIZE = POINTS * NODE_COUNT
 TINY = 1e-290
@@ -31,50 +31,50 @@ _MOST_ITERATIONS = 40
 
 
 @inner
-def set_inputs(bench: Bench, clock: Record, start: Lanes, end: Lanes) -> None:
-    """Fill the grid's time and inputs. Most cars span the same interval, and find it filled."""
+def set_inputs(workspace: Workspace, clock: Record, start: Lanes, end: Lanes) -> None:
+    """Fill the grid's time and inputs. Most panels span the same interval, and find it filled."""
     whole = not anywhere((start != 0.0) | (end != end[0]))
     if whole and clock.whole_span == end[0]:
         return
     clock.whole_span = end[0] if whole else -1.0
-    count = len(bench.powers)
+    count = len(workspace.powers)
     for point in range(POINTS):
         tau = start + (end - start) * TIMES[point]
-        put(clock.t + clock.step * tau, bench.grid, TIME_ROW, point)
+        put(clock.t + clock.step * tau, workspace.grid, TIME_ROW, point)
         for i in range(count):
-            put(horner(bench.powers[i], 2.0 * tau - 1.0), bench.grid, INPUT_ROWS + i, point)
+            put(horner(workspace.powers[i], 2.0 * tau - 1.0), workspace.grid, INPUT_ROWS + i, point)
         for i in range(count if clock.uses_slopes else 0):
-            slope = horner_slope(bench.powers[i], 2.0 * tau - 1.0) * (2 / clock.step)
-            put(slope, bench.grid, INPUT_ROWS + count + i, point)
+            slope = horner_slope(workspace.powers[i], 2.0 * tau - 1.0) * (2 / clock.step)
+            put(slope, workspace.grid, INPUT_ROWS + count + i, point)
 
 
 @inner
 def flow(
-    bench: Bench, clock: Record, shape: Record, flows: Indices, piece: Array, end: Lanes
+    workspace: Workspace, clock: Record, shape: Record, flows: Indices, piece: Array, end: Lanes
 ) -> tuple[float, float]:
     """Fill the grid and the rates. Returns the relative errors of states and of numbers, which may be infinite."""
     start = get(piece, START)
-    set_inputs(bench, clock, start, end)
+    set_inputs(workspace, clock, start, end)
     duration = (end - start) * clock.step
-    body = bench.grid[clock.body_row :]
+    body = workspace.grid[clock.body_row :]
     for point in range(POINTS):
         put(get(piece, BODY) + duration * TIMES[point], body, 0, point)
         for row in range(1, shape.rows):
             put(get(piece, BODY + row), body, row, point)
-    floors = bench.floors[int(piece[TAGS, POPULATION])]
-    growth_error = _grow(bench, clock, shape, duration, floors) if shape.states else 0.0
-    call(shape.rates, bench.context, bench.grid, bench.rates, GRID_SIZE, GRID_SIZE)
+    floors = workspace.floors[int(piece[TAGS, POPULATION])]
+    growth_error = _grow(workspace, clock, shape, duration, floors) if shape.states else 0.0
+    call(shape.rates, workspace.context, workspace.grid, workspace.rates, GRID_SIZE, GRID_SIZE)
     clock.evaluations += GRID_SIZE
     for point in range(1, POINTS):
         put(
-            get(body, shape.log_survival, 0) - duration * integral_to(point, bench.rates[0]),
+            get(body, shape.log_survival, 0) - duration * integral_to(point, workspace.rates[0]),
             body,
             shape.log_survival,
             point,
         )
-    error = highest(larger(spread(0.0), _defect(duration, bench.rates[0])))
+    error = highest(larger(spread(0.0), _defect(duration, workspace.rates[0])))
     if shape.passes:
-        error = max(error, _move_numbers(bench, clock, shape, flows, duration, floors))
+        error = max(error, _move_numbers(workspace, clock, shape, flows, duration, floors))
     return growth_error, error
 
 
@@ -85,10 +85,10 @@ def _defect(duration: Lanes, rate: Array) -> Lanes:
 
 
 @inner
-def _grow(bench: Bench, clock: Record, shape: Record, duration: Lanes, floors: Array) -> float:
-    body, growth = bench.grid[clock.body_row :], bench.rates
+def _grow(workspace: Workspace, clock: Record, shape: Record, duration: Lanes, floors: Array) -> float:
+    body, growth = workspace.grid[clock.body_row :], workspace.rates
     for _ in range(_MOST_ITERATIONS):
-        call(shape.growth, bench.context, bench.grid, growth, GRID_SIZE, GRID_SIZE)
+        call(shape.growth, workspace.context, workspace.grid, growth, GRID_SIZE, GRID_SIZE)
         unsettled = False
         for row in range(1, 1 + shape.states):
             change = size = spread(0.0)
@@ -111,23 +111,25 @@ def _grow(bench: Bench, clock: Record, shape: Record, duration: Lanes, floors: A
 
 @inner
 def _move_numbers(
-    bench: Bench, clock: Record, shape: Record, flows: Indices, duration: Lanes, floors: Array
+    workspace: Workspace, clock: Record, shape: Record, flows: Indices, duration: Lanes, floors: Array
 ) -> float:
     """Losses and flows between classes. Each class is solved implicitly, so fast losses are stable."""
-    numbers = bench.grid[clock.body_row + shape.first_number :]
-    matrix = bench.matrix
+    numbers = workspace.grid[clock.body_row + shape.first_number :]
+    matrix = workspace.matrix
     for _ in range(shape.passes):
         clock.evaluations += GRID_SIZE * shape.classes // 4  # a class's solve takes a quarter as long
         change = size = spread(0.0)
         for member in range(shape.classes):
             _set_inflow(
                 matrix[0],
-                bench.rates[shape.first_rate :],
+                workspace.rates[shape.first_rate :],
                 flows[shape.first_flow :][: shape.flows],
                 numbers,
                 member,
             )
-            _solve_class(matrix, bench.rates[shape.first_loss + member], get(numbers, member, 0), duration)
+            _solve_class(
+                matrix, workspace.rates[shape.first_loss + member], get(numbers, member, 0), duration
+            )
             weight = floors[shape.first_number + member]
             for point in range(1, POINTS):
                 change += abs(get(matrix, point, POINTS) - get(numbers, member, point)) * weight
@@ -183,39 +185,41 @@ def roughness(body: Array, shape: Record, floors: Array) -> float:
     for row in range(shape.first_number, shape.rows):
         wrong += tail(get(body, row, STAGES)) * floors[row]
         size += highest(larger(abs(get(body, row, 0)), abs(get(body, row, STAGES)))) * floors[row]
-    # Gauss quadrature of exp(-s u) along the car is wrong by about (s / 25)^16.
+    # Gauss quadrature of exp(-s u) along the panel is wrong by about (s / 25)^16.
     survival = get(body, shape.log_survival, STAGES)
     steepness = abs(survival[0] - survival[NODE_COUNT - 1]) / 20
     return max(error, wrong / size, tail(survival), steepness**16)
 
 
 @inner
-def quadrature_error(bench: Bench, clock: Record, shape: Record, sizes: Array, fraction: float) -> float:
+def quadrature_error(
+    workspace: Workspace, clock: Record, shape: Record, sizes: Array, fraction: float
+) -> float:
     """The largest relative error that the piece's nodes leave in a sum, as under a steep curve of maturity."""
-    body, error = bench.grid[clock.body_row :], 0.0
+    body, error = workspace.grid[clock.body_row :], 0.0
     survival = exp(get(body, shape.log_survival, STAGES)) * get(WEIGHTS)
     for index in range(shape.sums):
         term = spread(0.0)
         for member in range(shape.classes):
-            weight = get(bench.rates, shape.first_weight + index * shape.classes + member, STAGES)
+            weight = get(workspace.rates, shape.first_weight + index * shape.classes + member, STAGES)
             term += weight * get(body, shape.first_number + member, STAGES)
-        # A sum that starts from nothing is at least what the whole car adds, of which this is a fraction.
+        # A sum that starts from nothing is at least what the whole panel adds, of which this is a fraction.
         size = max(total(abs(term) * survival) / fraction, sizes[shape.first_input + index]) + TINY
         error = max(error, gauss_error(term) * total(survival) / size)
     return error
 
 
 @inner
-def accumulate(bench: Bench, clock: Record, shape: Record, start: Lanes, end: Lanes) -> None:
+def accumulate(workspace: Workspace, clock: Record, shape: Record, start: Lanes, end: Lanes) -> None:
     """Add the piece's part in each sum to that sum's moments over the step."""
-    body, terms = bench.grid[clock.body_row :], bench.matrix[0]
-    survival = bench.matrix[1]
+    body, terms = workspace.grid[clock.body_row :], workspace.matrix[0]
+    survival = workspace.matrix[1]
     for point in range(POINTS):
         put(exp(get(body, shape.log_survival, point)) * (end - start) * get(WEIGHTS), survival, point)
     for index in range(shape.sums):
         weights, moments = (
-            bench.rates[shape.first_weight + index * shape.classes :],
-            bench.moments[shape.first_input + index],
+            workspace.rates[shape.first_weight + index * shape.classes :],
+            workspace.moments[shape.first_input + index],
         )
         for point in range(POINTS):
             term = spread(0.0)

@@ -2,7 +2,7 @@
 
 An environment variable is a polynomial of degree STAGES, fixed by Radau collocation. A sum is the polynomial
 of one degree less that has the true sum's moments, so it need not be smooth for the step to be accurate.
-Each sweep gives a Newton step for what responds at once, and Anderson's method supplies the rest.
+Each transport gives a Newton step for what responds at once, and Anderson's method supplies the rest.
 """
 
 import math
@@ -43,7 +43,7 @@ def set_variable_matrix(work: Work) -> None:
 
 @inner
 def find_update(work: Work) -> float:
-    """Set `solver.update` from the last sweep. Returns its size; below 1 the iteration may stop."""
+    """Set `solver.update` from the last transport. Returns its size; below 1 the iteration may stop."""
     clock, solver = work.clock[0], work.solver
     variables, count, update = clock.variables, len(work.inputs), solver.update
     values = solver.stages[INPUT_ROWS:]
@@ -51,7 +51,7 @@ def find_update(work: Work) -> float:
         for point in range(POINTS):
             update[i, point] = -values[i, point]
         for k in range(STAGES):
-            moment = total(get(work.bench.moments, i, k))
+            moment = total(get(work.workspace.moments, i, k))
             for point in range(POINTS):
                 update[i, point] += FROM_MOMENTS[point, k] * moment
     _respond(solver, variables, False)
@@ -67,8 +67,8 @@ def find_update(work: Work) -> float:
         # A sum acts through its integral over time, unless it moves a threshold. However short the step,
         # it must still settle roughly, or the iteration's divergence would pass for a solution.
         brevity = min(1.0, max(clock.step / work.memories[i], 2 * clock.rtol))
-        effect = 1.0 if i < variables else brevity * work.plan.acting[i]
-        solver.weights[i] = max(effect / scale, work.census.leverage[i]) / max(0.2 * clock.rtol, 1e-13)
+        effect = 1.0 if i < variables else brevity * work.structure.acting[i]
+        solver.weights[i] = max(effect / scale, work.census.sensitivity[i]) / max(0.2 * clock.rtol, 1e-13)
         for point in range(1, POINTS):
             size += (update[i, point] * solver.weights[i]) ** 2 * INTEGRATE[STAGES, point]
     return math.sqrt(size)
@@ -84,7 +84,7 @@ def _scale(work: Work, i: int, highest: float) -> float:
     clock = work.clock[0]
     if i < clock.variables:
         return highest
-    own = max(highest, total(get(work.bench.moments, i, STAGES)))
+    own = max(highest, total(get(work.workspace.moments, i, STAGES)))
     return float(max(own, min(work.scales[i], own * min(30.0, 1e-4 / clock.rtol))))
 
 
@@ -106,7 +106,7 @@ def _respond(solver: Solver, variables: int, to_environment: bool) -> None:
 def _update_environment(work: Work) -> None:
     clock, solver = work.clock[0], work.solver
     variables, values, change = clock.variables, solver.stages[INPUT_ROWS:], solver.results
-    call(clock.change, work.bench.context, solver.stages, change, POINTS, NODE_COUNT)
+    call(clock.change, work.workspace.context, solver.stages, change, POINTS, NODE_COUNT)
     for i in range(variables):
         for point in range(1, POINTS):
             for k in range(variables, len(work.inputs)):
@@ -170,7 +170,7 @@ def input_error(work: Work) -> float:
     """How badly the polynomials miss the inputs within the step, over the tolerance."""
     clock, error = work.clock[0], 0.0
     for i in range(len(work.inputs)):
-        if not work.plan.acting[i]:
+        if not work.structure.acting[i]:
             continue
         values, is_sum = work.solver.stages[INPUT_ROWS + i], i >= clock.variables
         scale, last = TINY, 0.0
@@ -182,8 +182,8 @@ def input_error(work: Work) -> float:
         if is_sum:
             # What a polynomial with the right moments misses cancels out within the step.
             brevity = clock.step / work.memories[i]
-            missing *= max(0.08 * brevity, 0.2 * work.census.leverage[i] * scale)
-            quadrature = total(get(work.bench.moments, i, POINTS)) / scale
+            missing *= max(0.08 * brevity, 0.2 * work.census.sensitivity[i] * scale)
+            quadrature = total(get(work.workspace.moments, i, POINTS)) / scale
             missing = max(missing, min(1.0, 100 * brevity) * quadrature)
         elif abs(values[0]) < 1e-3 * scale:
             missing *= clock.step / clock.longest_step  # it starts from nothing, and has no scale yet

@@ -25,18 +25,18 @@ from ...model.graph import (
 )
 from ...model.system import Rows, System
 from ...model.thresholds import HYSTERESIS, magnitude
-from .work import CLOCK, SHAPE, Plan
+from .work import CLOCK, SHAPE, Structure
 
 _MOST_PASSES = 60
 
 
-class Layout(NamedTuple):
-    plan: Plan
+class Kernels(NamedTuple):
+    structure: Structure
     clock: Any  # with the fields that depend on the model alone
     outputs: int  # the most rows that any kernel writes
 
 
-def build_layout(system: System) -> Layout:
+def build_kernels(system: System) -> Kernels:
     return _Builder(system).layout()
 
 
@@ -49,8 +49,8 @@ class _Builder:
         self.uses_slopes = False
         self.flows: list[tuple[int, int]] = []
         self.births: list[tuple[int, int, int]] = []
-        self.levers: list[int] = []
-        self.huggable: list[bool] = []
+        self.threshold_sums: list[int] = []
+        self.lingers: list[bool] = []
         self.couplings: list[tuple[int, int]] = []
 
     def compile(self, formulas: Sequence[Node], rows: Sequence[Node] = ()) -> int:
@@ -58,7 +58,7 @@ class _Builder:
         self.uses_slopes |= any("slope" in formula.kinds for formula in formulas)
         return self.system.kernel(formulas, rows).address
 
-    def layout(self) -> Layout:
+    def layout(self) -> Kernels:
         equations = self.system.equations
         shapes = np.zeros(len(equations.populations), SHAPE)
         for index in range(len(shapes)):
@@ -68,18 +68,18 @@ class _Builder:
         for name, value in self.shared().items():
             clock[name] = value
         boundaries = equations.flag_boundaries
-        plan = Plan(
+        structure = Structure(
             shapes,
             _table(self.flows, 2),
             _table(self.births, 3),
             _table(self.couplings, 2),
-            levers=np.array(self.levers, dtype=np.int64),
-            huggable=np.array(self.huggable, dtype=np.int64),
+            threshold_sums=np.array(self.threshold_sums, dtype=np.int64),
+            lingers=np.array(self.lingers, dtype=np.int64),
             acting=np.isin(range(len(self.inputs)), self.acting_inputs()).astype(np.int64),
             timed=np.array(["input" not in b.guard.kinds for b in boundaries], dtype=np.int64),
             flag_of=np.array([b.switch for b in boundaries], dtype=np.int64),
         )
-        return Layout(plan, clock, self.outputs)
+        return Kernels(structure, clock, self.outputs)
 
     def shared(self) -> dict[str, int]:
         equations = self.system.equations
@@ -113,7 +113,7 @@ class _Builder:
             acting += rates.population.fecundities
         return acting + symbols(formulas, "input")
 
-    def leverage(self, rates: Rates) -> dict[int, Node]:
+    def sensitivity(self, rates: Rates) -> dict[int, Node]:
         """For each sum that moves a threshold with a jump, how far it does so relative to the terms."""
         equations = self.system.equations
         found: dict[int, Node] = {}
@@ -126,7 +126,7 @@ class _Builder:
                     for i in symbols(sides, "input"):
                         slope = derivative([sides[0] - sides[1]], {self.inputs[i]: ONE})[0]
                         found[i] = found.get(i, ZERO) + abs(slope) / magnitude(*sides)
-        return {i: lever for i, lever in found.items() if i >= len(equations.change)}
+        return {i: effect for i, effect in found.items() if i >= len(equations.change)}
 
     def shape(self, index: int) -> dict[str, int]:
         rates, rows = self.system.equations.populations[index], self.system.rows[index]
@@ -139,12 +139,12 @@ class _Builder:
         flows = [_finite(flow.rate) for flow in rates.flows]
         weights = [weight for by_class in rates.weights for weight in by_class]
         starts = np.cumsum([1 + len(rates.guards), len(sizes), len(losses), len(flows)]).tolist()
-        leverage = self.leverage(rates)
+        sensitivity = self.sensitivity(rates)
         forward = all(flow.source < flow.target for flow in rates.flows)
         shape = {
             "states": len(rows.states),
             "classes": len(rows.numbers),
-            "first_guard": len(self.huggable),
+            "first_guard": len(self.lingers),
             "guards": len(rates.guards),
             "sums": len(rates.weights),
             "first_input": rates.population.first_input,
@@ -152,8 +152,8 @@ class _Builder:
             "flows": len(flows),
             "passes": 0 if all(loss is ZERO for loss in losses) else 1 if forward else _MOST_PASSES,
             "first_coupling": len(self.couplings),
-            "first_lever": len(self.levers),
-            "levers": len(leverage),
+            "first_threshold_sum": len(self.threshold_sums),
+            "threshold_sums": len(sensitivity),
             "first_mode": rows.modes.start,
             "log_survival": rows.log_survival,
             "first_number": rows.numbers.start,
@@ -164,10 +164,10 @@ class _Builder:
                 tame([rates.hazard, *guards, *sizes, *losses, *flows, *weights]), grid_rows
             ),
             "cross": self.compile(tame(Rows.after(rates.cross)), grid_rows),
-            "census": self.compile([*self.census(index), *leverage.values(), *tame(losses)], rows.symbols),
+            "census": self.compile([*self.census(index), *sensitivity.values(), *tame(losses)], rows.symbols),
         }
-        self.levers += leverage
-        self.huggable += _huggable(rates)
+        self.threshold_sums += sensitivity
+        self.lingers += _lingers(rates)
         self.flows += [(flow.source, flow.target) for flow in rates.flows]
         for lineage, newborns in enumerate(rates.newborns):
             self.births.append(
@@ -194,7 +194,7 @@ class _Builder:
         return [first_fault(individual_checks(self.system, index)), *sums, *positive, *slopes]
 
 
-def _huggable(rates: Rates) -> list[bool]:
+def _lingers(rates: Rates) -> list[bool]:
     stages = rates.stages
     switches = [stages.switches[boundary.switch] for boundary in stages.boundaries]
     own = [bool(s.reading.kinds & {"state", "input"}) and s.variable not in stages.fatal for s in switches]

@@ -1,4 +1,4 @@
-"""The values at a car's nodes as one number, which the processor's vector unit computes with.
+"""The values at a panel's nodes as one number, which the processor's vector unit computes with.
 
 Left to itself, LLVM does not vectorise loops this short over arrays that might overlap.
 """

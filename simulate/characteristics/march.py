@@ -13,10 +13,10 @@ from .flags import change_flag, first_flag_change
 from .iteration import apply_update, find_update, input_error, set_variable_matrix
 from .lanes import spread
 from .polynomials import POINTS, STAGES, TIMES, horner_slope, value_at
-from .transport import set_powers, sweep
+from .transport import set_powers, transport
 from .work import CHATTERING, FAULTY, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, UNSETTLED, Census, Record, Work
 
-MOST_SWEEPS = 14
+MOST_ITERATIONS = 14
 _MOST_FORCED = 300
 # Where a jump alone spoils a step, aiming at it converges in two or three tries.
 _MOST_AIMS = 6
@@ -24,7 +24,7 @@ _MOST_AIMS = 6
 
 @entry
 def march(work: Work, recorder: Recorder, flags: Array, until: float, effort: int) -> None:
-    """Step until `until`, a change of status, or until about `effort` cars have been swept.
+    """Step until `until`, a change of status, or until about `effort` panels have been transported.
 
     `flags` keeps the flags that hold for the steps, since a census reads them afresh.
     """
@@ -39,13 +39,13 @@ def march(work: Work, recorder: Recorder, flags: Array, until: float, effort: in
                 record(work, recorder)
         if clock.t >= until or effort < 0 or clock.status != RUNNING:
             return
-        sweeps = clock.sweeps
+        iterations = clock.iterations
         if _find_step(work, until):
             _accept(work, recorder, flags, until)
             if clock.status == STALLED and clock.step > _shortest(clock):
-                # The step could be swept whole, but not up to a time to be saved.
+                # The step could be transported whole, but not up to a time to be saved.
                 clock.status, clock.wanted_step, clock.last_step = RUNNING, clock.step / 3, 0.0
-        effort -= (clock.sweeps - sweeps + 1) * (clock.count + 50)
+        effort -= (clock.iterations - iterations + 1) * (clock.count + 50)
 
 
 @inner
@@ -67,7 +67,7 @@ def _hold_still(work: Work) -> None:
 @inner
 def _settle(work: Work, flags: Array) -> None:
     """Bring the modes, flags and sums of a new state into agreement with each other."""
-    clock, census, context = work.clock[0], work.census, work.bench.context
+    clock, census, context = work.clock[0], work.census, work.workspace.context
     last = work.solver.update  # each sum's last residual and move
     for attempt in range(200):
         _hold_still(work)
@@ -77,7 +77,7 @@ def _settle(work: Work, flags: Array) -> None:
             residual = census.values[i] - work.inputs[i]
             settled &= not abs(residual) > 0.1 * clock.rtol * census.sizes[i]
             # A sum that moves its own threshold may overshoot. The secant says by how much.
-            gain = (last[i, 0] - residual) / last[i, 1] if attempt and census.leverage[i] else 1.0
+            gain = (last[i, 0] - residual) / last[i, 1] if attempt and census.sensitivity[i] else 1.0
             last[i, 0], last[i, 1] = residual, residual / (gain if 1 < gain < np.inf else 1.0)
             work.inputs[i] += last[i, 1]
         call(clock.read_flags, context, context, flags, 1, 1)
@@ -94,14 +94,14 @@ def _settle(work: Work, flags: Array) -> None:
 @inner
 def _restore_flags(work: Work, flags: Array) -> None:
     for flag in range(len(flags)):
-        work.bench.context[work.clock[0].first_flag + flag] = flags[flag]
+        work.workspace.context[work.clock[0].first_flag + flag] = flags[flag]
 
 
 @inner
-def _look(work: Work, flags: Array, reach: float, swept: bool) -> None:
+def _look(work: Work, flags: Array, reach: float, transported: bool) -> None:
     """Take the census at a fraction of the step."""
     clock = work.clock[0]
-    if not (swept or sweep(work, reach)) and clock.status == RUNNING:
+    if not (transported or transport(work, reach)) and clock.status == RUNNING:
         clock.status = STALLED
     for i in range(len(work.inputs)):
         values = work.solver.stages[INPUT_ROWS + i]
@@ -117,7 +117,7 @@ def _find_step(work: Work, until: float) -> bool:
     clock = work.clock[0]
     remaining, wanted = until - clock.t, clock.wanted_step
     _predict(work, remaining if remaining < 1.05 * wanted else min(wanted, remaining / 2))
-    changes_left, aims_left = 5 + 2 * len(work.plan.flag_of), _MOST_AIMS
+    changes_left, aims_left = 5 + 2 * len(work.structure.flag_of), _MOST_AIMS
     for _ in range(200):
         # A flag that will not rest is held for one very short step.
         error, reach, boundary = _try_step(work, changes_left == 0)
@@ -202,7 +202,7 @@ def _predict(work: Work, step: float) -> None:
     ratio = step / clock.last_step if step < 5 * clock.last_step else 0.0
     clock.step = step
     for i in range(len(work.inputs)):
-        powers, now = work.bench.powers[i], work.inputs[i]
+        powers, now = work.workspace.powers[i], work.inputs[i]
         slope = horner_slope(powers, spread(1.0))[0]
         bend = (slope - horner_slope(powers, spread(0.0))[0]) / 2
         for point in range(POINTS):
@@ -231,10 +231,10 @@ def _iterate(work: Work) -> float:
     clock = work.clock[0]
     set_variable_matrix(work)
     before = np.inf
-    for count in range(MOST_SWEEPS):
+    for count in range(MOST_ITERATIONS):
         set_powers(work)
-        clock.sweeps += 1
-        size = find_update(work) if sweep(work, 1.0) else np.inf
+        clock.iterations += 1
+        size = find_update(work) if transport(work, 1.0) else np.inf
         if not size < np.inf or (count > 3 and size > 2 * before):
             break
         apply_update(work.solver, 0 if size <= 1 else count)
@@ -252,16 +252,16 @@ def _accept(work: Work, recorder: Recorder, flags: Array, until: float) -> None:
     clock = work.clock[0]
     end = until if until - clock.t - clock.step < 1e-15 * (abs(until) + clock.step) else clock.t + clock.step
     for flag in range(len(flags)):
-        flags[flag] = work.bench.context[clock.first_flag + flag]
+        flags[flag] = work.workspace.context[clock.first_flag + flag]
         work.solver.fresh[flag] = 0
-    swept = True
+    transported = True
     while is_due(recorder, end) and recorder.times[recorder.cursor[0]] < end:
         _look(work, flags, (recorder.times[recorder.cursor[0]] - clock.t) / clock.step, False)
         if clock.status != RUNNING:
             return
         record(work, recorder)
-        swept = False
-    _look(work, flags, 1.0, swept)
+        transported = False
+    _look(work, flags, 1.0, transported)
     if clock.status != RUNNING:
         return
     if is_due(recorder, end):
@@ -277,14 +277,14 @@ def _adopt(work: Work, t: float) -> None:
     for i in range(len(work.inputs)):
         work.inputs[i] = census.values[i]
     residence = _shortest_residence(census)
-    for population in range(len(work.plan.shapes)):
-        shape = work.plan.shapes[population]
+    for population in range(len(work.structure.shapes)):
+        shape = work.structure.shapes[population]
         memory = max(clock.longest_step, census.ages[population] / (census.sizes[shape.first_input] + 1e-290))
         memory = min(memory, residence)
         for i in range(shape.first_input, shape.first_input + shape.sums):
             work.memories[i] = memory
             work.scales[i] = max(census.sizes[i], work.scales[i] * math.exp(-3 * (t - clock.t) / memory))
-    call(clock.change_slopes, work.bench.context, work.bench.context, solver.direct, 1, 1)
+    call(clock.change_slopes, work.workspace.context, work.workspace.context, solver.direct, 1, 1)
     commit(work, clock.t)
     clock.t = t
     clock.steps += 1

@@ -1,4 +1,4 @@
-"""Polynomials in time, through the Radau points of a step, and along a car, through its Gauss nodes."""
+"""Polynomials in time, through the Radau points of a step, and along a panel, through its Gauss nodes."""
 
 import numpy as np
 
@@ -79,7 +79,7 @@ def integral_to(point: int, values: Array) -> Lanes:
 
 @inner
 def set_lagrange(basis: Array, u: Lanes) -> None:
-    """Prepare to read a car at the places u."""
+    """Prepare to read a panel at the places u."""
     product = spread(1.0)
     for node in range(NODE_COUNT):
         put(product, basis, node)
@@ -101,7 +101,7 @@ def interpolate(values: Array, basis: Array) -> Lanes:
 
 @inner
 def tail(values: Lanes) -> float:
-    """An estimate of the error in interpolating these values along their car."""
+    """An estimate of the error in interpolating these values along their panel."""
     change = values - values[0]
     last = abs(total(change * get(PROJECT, NODE_COUNT - 1)))
     return 0.2 * (last + 0.1 * abs(total(change * get(PROJECT, NODE_COUNT - 2))))

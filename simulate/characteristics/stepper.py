@@ -8,13 +8,13 @@ import numpy as np
 from ...base.errors import NumericalError
 from ...model.definition import Array
 from ...model.faults import find_fault
-from ...model.model import Bound
+from ...model.model import Problem
 from ...numerics.work import CALL, spend
 from ..recorder import Recorder, new_recorder
 from ..state import NODE_COUNT, Members, State
 from ..stepper import Settings, Unserved
-from .kernels import Layout, build_layout
-from .march import MOST_SWEEPS, march
+from .kernels import Kernels, build_kernels
+from .march import MOST_ITERATIONS, march
 from .polynomials import POINTS, STAGES
 from .work import (
     BODY,
@@ -31,32 +31,32 @@ from .work import (
     RUNNING,
     TAGS,
     UNSETTLED,
-    Bench,
     Census,
     Cutter,
     Solver,
     Work,
+    Workspace,
 )
 
-MAX_CARS = 500_000
-_EFFORT = 300_000  # cars swept between two returns to the driver
+MAX_PANELS = 500_000
+_EFFORT = 300_000  # panels transported between two returns to the driver
 
 
 class Characteristics:
     order: ClassVar[int] = STAGES + 1
 
-    def __init__(self, bound: Bound, state: State, settings: Settings) -> None:
-        self._bound = bound
-        self._work = work = _allocate(bound, bound.system.once(build_layout), state)
-        self._flags = work.bench.context[bound.system.flags].copy()
+    def __init__(self, problem: Problem, state: State, settings: Settings) -> None:
+        self._problem = problem
+        self._work = work = _allocate(problem, problem.system.once(build_kernels), state)
+        self._flags = work.workspace.context[problem.system.flags].copy()
         self._clock = clock = work.clock[0]
         clock["t"], clock["rtol"], clock["longest_step"] = state.t, settings.rtol, settings.step
         wanted = state.memory.get("characteristics_step", [settings.step / 64])
         clock["wanted_step"] = min(float(wanted[0]), settings.step)
 
     @staticmethod
-    def obstacle(bound: Bound) -> str | None:
-        for population in bound.definition.populations:
+    def obstacle(problem: Problem) -> str | None:
+        for population in problem.definition.populations:
             if population.feels:
                 return "feedback that differs between individuals"
             if any(birth.inherits for birth in population.births):
@@ -82,11 +82,11 @@ class Characteristics:
 
     def state(self) -> State:
         if not self._clock["steps"] and self._clock["status"] == RUNNING:
-            self.advance(self.t, new_recorder(self._bound.definition, np.zeros(0)))
-        cars = self._work.cars[: self._clock["count"]]
+            self.advance(self.t, new_recorder(self._problem.definition, np.zeros(0)))
+        panels = self._work.panels[: self._clock["count"]]
         members = []
-        for index, rows in enumerate(self._bound.system.rows):
-            own = cars[cars[:, TAGS, POPULATION] == index]
+        for index, rows in enumerate(self._problem.system.rows):
+            own = panels[panels[:, TAGS, POPULATION] == index]
             is_point = own[:, TAGS, LINEAGE] == POINT
             body = own[:, BODY : BODY + rows.stored].transpose(1, 0, 2)
             tags = own[~is_point, TAGS]
@@ -102,21 +102,21 @@ class Characteristics:
 
     def _make_room(self) -> None:
         work = self._work
-        if len(work.cars) >= MAX_CARS:
+        if len(work.panels) >= MAX_PANELS:
             raise NumericalError(
-                f"{self._bound.definition.origin}: at t = {self.t:.6g} the population needs more than "
-                f"{MAX_CARS:,} cars. Raise rtol, or use the method 'ebt'."
+                f"{self._problem.definition.origin}: at t = {self.t:.6g} the population needs more than "
+                f"{MAX_PANELS:,} panels. Raise rtol, or use the method 'ebt'."
             )
-        count, height, _ = work.cars.shape
+        count, height, _ = work.panels.shape
         census = work.census._replace(shares=np.zeros((2 * count + 1, work.census.shares.shape[1])))
         self._work = work._replace(
-            cars=_lanes(2 * count, height), moved=_lanes(2 * count, height), census=census
+            panels=_lanes(2 * count, height), moved=_lanes(2 * count, height), census=census
         )
-        self._work.cars[:count] = work.cars
+        self._work.panels[:count] = work.panels
         self._clock["status"], self._clock["last_step"] = RUNNING, 0
 
     def _explain(self) -> None:
-        system, work, status = self._bound.system, self._work, self._clock["status"]
+        system, work, status = self._problem.system, self._work, self._clock["status"]
         where = f"{system.definition.origin}: at t = {self.t:.6g}"
         if status == CHATTERING:
             raise Unserved(
@@ -129,17 +129,17 @@ class Characteristics:
                 "equations have a solution for this population."
             )
         if status == FAULTY:
-            self._find_fault(work.bench.context, work.moved[: self._clock["moved_count"]])
-        self._find_fault(self._bound.context(self.t, work.inputs), work.cars[: self._clock["count"]])
+            self._find_fault(work.workspace.context, work.moved[: self._clock["moved_count"]])
+        self._find_fault(self._problem.context(self.t, work.inputs), work.panels[: self._clock["count"]])
         raise NumericalError(
             f"{where} the time step has shrunk to nothing. Either a variable or a rate grows without bound "
             "there, or rtol is too small to be met. Check the model's feedback, or raise rtol."
         )
 
-    def _find_fault(self, context: Array, cars: Array) -> None:
-        system = self._bound.system
+    def _find_fault(self, context: Array, panels: Array) -> None:
+        system = self._problem.system
         for index, rows in enumerate(system.rows):
-            own = cars[cars[:, TAGS, POPULATION] == index, BODY : BODY + rows.stored]
+            own = panels[panels[:, TAGS, POPULATION] == index, BODY : BODY + rows.stored]
             if len(own):
                 find_fault(system, context, index, own.transpose(1, 0, 2))
         find_fault(system, context)
@@ -153,35 +153,39 @@ def _lanes(*shape: int) -> Array:
     return memory[start : start + size].reshape(*shape, NODE_COUNT)
 
 
-def _as_cars(members: Members, population: int, height: int) -> Array:
-    """Point masses and cars as the stepper holds them, the older first and each lineage in order."""
+def _as_panels(members: Members, population: int, height: int) -> Array:
+    """Point masses and panels as the stepper holds them, the older first and each lineage in order."""
     points = members.points[:, np.argsort(-members.points[0], kind="stable")]
     order = np.lexsort((members.spans[:, 0], np.minimum(members.lineage, 0)))
     first = points.shape[1]
-    cars = np.zeros((first + len(order), height, NODE_COUNT))
-    cars[:first, BODY : BODY + len(points)] = points.T[:, :, None]
-    cars[first:, BODY : BODY + len(points)] = members.cars[:, order].transpose(1, 0, 2)
-    cars[:, TAGS, POPULATION], cars[:, TAGS, IMPORTANCE], cars[:first, TAGS, LINEAGE] = population, 1, POINT
-    cars[first:, TAGS, LINEAGE] = members.lineage[order]
-    cars[first:, TAGS, LOW], cars[first:, TAGS, HIGH] = members.spans[order].T
-    return cars
+    panels = np.zeros((first + len(order), height, NODE_COUNT))
+    panels[:first, BODY : BODY + len(points)] = points.T[:, :, None]
+    panels[first:, BODY : BODY + len(points)] = members.panels[:, order].transpose(1, 0, 2)
+    panels[:, TAGS, POPULATION], panels[:, TAGS, IMPORTANCE], panels[:first, TAGS, LINEAGE] = (
+        population,
+        1,
+        POINT,
+    )
+    panels[first:, TAGS, LINEAGE] = members.lineage[order]
+    panels[first:, TAGS, LOW], panels[first:, TAGS, HIGH] = members.spans[order].T
+    return panels
 
 
-def _allocate(bound: Bound, layout: Layout, state: State) -> Work:
-    shapes, clock = layout.plan.shapes, layout.clock.copy()
+def _allocate(problem: Problem, layout: Kernels, state: State) -> Work:
+    shapes, clock = layout.structure.shapes, layout.clock.copy()
     inputs, variables, populations = len(state.inputs), int(clock["variables"][0]), len(shapes)
     rows = int(shapes["rows"].max())
     height = BODY + max(rows, NODE_COUNT)
-    given = np.concatenate([_as_cars(members, i, height) for i, members in enumerate(state.members)])
+    given = np.concatenate([_as_panels(members, i, height) for i, members in enumerate(state.members)])
     clock["count"] = len(given)
-    cars = _lanes(2 * len(given) + 256, height)
-    cars[: len(given)] = given
+    panels = _lanes(2 * len(given) + 256, height)
+    panels[: len(given)] = given
 
     floors = np.full((populations, rows), 1e-290)
     for index, shape in enumerate(shapes):
         floors[index, shape["first_number"] :] = 1
-    bench = Bench(
-        context=bound.context(state.t, state.inputs),
+    workspace = Workspace(
+        context=problem.context(state.t, state.inputs),
         powers=np.zeros((inputs, POINTS)),
         grid=_lanes(int(clock["body_row"][0]) + rows, POINTS),
         rates=_lanes(layout.outputs, POINTS),
@@ -208,8 +212,8 @@ def _allocate(bound: Bound, layout: Layout, state: State) -> Work:
         variable_matrix=np.eye(variables * STAGES),
         pivots=np.zeros((2, inputs * STAGES), dtype=np.int64),
         vector=np.zeros(inputs * POINTS),
-        history=np.zeros((MOST_SWEEPS + 1, 2, inputs * POINTS)),
-        fresh=np.zeros(len(bound.system.flags), dtype=np.int64),
+        history=np.zeros((MOST_ITERATIONS + 1, 2, inputs * POINTS)),
+        fresh=np.zeros(len(problem.system.flags), dtype=np.int64),
     )
     census = Census(
         values=np.zeros(inputs),
@@ -217,22 +221,22 @@ def _allocate(bound: Bound, layout: Layout, state: State) -> Work:
         positive=np.zeros(inputs),
         classes=np.zeros((populations, shapes["classes"].max())),
         leaving=np.zeros((populations, shapes["classes"].max())),
-        leverage=np.zeros(inputs),
+        sensitivity=np.zeros(inputs),
         ages=np.zeros(populations),
-        shares=np.zeros((len(cars) + 1, (shapes["sums"] + shapes["classes"]).max())),
+        shares=np.zeros((len(panels) + 1, (shapes["sums"] + shapes["classes"]).max())),
         out=_lanes(layout.outputs),
     )
     now = np.array(state.inputs, dtype=np.float64)
     scales, memories = np.zeros(inputs), np.ones(inputs)
     return Work(
         clock,
-        layout.plan,
-        cars,
-        _lanes(len(cars), height),
+        layout.structure,
+        panels,
+        _lanes(len(panels), height),
         now,
         scales,
         memories,
-        bench,
+        workspace,
         cutter,
         solver,
         census,

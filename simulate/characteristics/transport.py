@@ -1,9 +1,9 @@
-"""One sweep: carry every car, and the newborns, through the step under given inputs.
+"""One transport: carry every panel, and the newborns, through the step under given inputs.
 
-A car whose guards stay positive flows whole. Any other is cut into pieces that share one fate. A piece that
-crosses a threshold is then like the car of newborns, a family whose members start at different times, and is
+A panel whose guards stay positive flows whole. Any other is cut into pieces that share one fate. A piece that
+crosses a threshold is then like the panel of newborns, a family whose members start at different times, and is
 treated in the same way. A piece that is too rough for its nodes is halved, and one that changes too fast for
-the step takes it in strides.
+the step takes it in substeps.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 from ...base.jit import call, inner
 from ...model.definition import Array
 from ..state import NODE_COUNT
-from .exits import exit_times, find_cuts, find_suspects, guard_roughness, widen_hugged
+from .exits import exit_times, find_cuts, find_suspects, guard_roughness, widen_lingering
 from .flow import GRID_SIZE, accumulate, flow, quadrature_error, roughness, set_inputs
 from .lanes import Lanes, anywhere, get, highest, put, spread
 from .polynomials import POINTS, STAGES, TO_POWERS, U, interpolate, set_lagrange, tail
@@ -32,31 +32,31 @@ from .work import (
     INPUT_ROWS,
     LINEAGE,
     LOW,
-    PACE,
     POINT,
     POPULATION,
+    PROGRESS,
     START,
     STAYS,
-    STRIDE,
+    SUBSTEP,
     TAGS,
     UNKNOWN,
-    Bench,
     Cutter,
     Record,
     Work,
-    copy_car,
+    Workspace,
+    copy_panel,
     heeds_sums,
 )
 
-_MOST_FLOWS = 50_000  # for one car in one step; with more, the step is shortened
+_MOST_FLOWS = 50_000  # for one panel in one step; with more, the step is shortened
 _MOST_CROSSINGS = 60
 _MIDDLE = NODE_COUNT // 2
 
 
 @inner
 def set_powers(work: Work) -> None:
-    """Make the solver's inputs the ones under which sweeps run."""
-    powers = work.bench.powers
+    """Make the solver's inputs the ones under which iterations run."""
+    powers = work.workspace.powers
     for i in range(len(powers)):
         values = work.solver.stages[INPUT_ROWS + i]
         for k in range(POINTS):
@@ -66,8 +66,8 @@ def set_powers(work: Work) -> None:
 
 
 @inner
-def sweep(work: Work, reach: float) -> bool:
-    """Set `work.moved` to the cars at the fraction `reach` of the step, and gather the sums' moments.
+def transport(work: Work, reach: float) -> bool:
+    """Set `work.moved` to the panels at the fraction `reach` of the step, and gather the sums' moments.
 
     False if the step is too long for that.
     """
@@ -75,10 +75,10 @@ def sweep(work: Work, reach: float) -> bool:
     clock.moved_count, clock.first_jump, clock.whole_span = 0, 1.0, -1.0
     for i in range(len(work.inputs)):
         for k in range(POINTS + 1):
-            put(0.0, work.bench.moments, i, k)
-    for index in range(clock.count + len(work.plan.births)):
+            put(0.0, work.workspace.moments, i, k)
+    for index in range(clock.count + len(work.structure.births)):
         if index < clock.count:
-            copy_car(work.cars[index], first)
+            copy_panel(work.panels[index], first)
             put(0.0, first, START)
         elif not _give_birth(work, index - clock.count, reach):
             continue
@@ -91,31 +91,33 @@ def sweep(work: Work, reach: float) -> bool:
 
 @inner
 def _set_fate(piece: Array, fate: float, end: Lanes) -> None:
-    piece[TAGS, FATE], piece[PACE, STRIDE], piece[PACE, DOOMED] = fate, 1.0, 0.0
+    piece[TAGS, FATE], piece[PROGRESS, SUBSTEP], piece[PROGRESS, DOOMED] = fate, 1.0, 0.0
     put(end, piece, END)
 
 
 @inner
 def _give_birth(work: Work, entry: int, reach: float) -> bool:
     """Put the step's newborns of one kind on the stack, if there are any."""
-    clock, bench, car = work.clock[0], work.bench, work.cutter.stack[0]
+    clock, workspace, panel = work.clock[0], work.workspace, work.cutter.stack[0]
     population, lineage, kernel = (
-        work.plan.births[entry, 0],
-        work.plan.births[entry, 1],
-        work.plan.births[entry, 2],
+        work.structure.births[entry, 0],
+        work.structure.births[entry, 1],
+        work.structure.births[entry, 2],
     )
     birth = get(U) * reach
-    set_inputs(bench, clock, birth, birth)
-    call(kernel, bench.context, bench.grid, bench.rates, NODE_COUNT, GRID_SIZE)
-    put(birth, car, START)
-    car[TAGS, POPULATION], car[TAGS, LINEAGE], car[TAGS, IMPORTANCE] = population, lineage, 1.0
-    car[TAGS, LOW], car[TAGS, HIGH] = clock.t, clock.t + clock.step * reach
-    return reach > 0 and _take_body(bench.rates, work.plan.shapes[population], car, clock.step * reach)
+    set_inputs(workspace, clock, birth, birth)
+    call(kernel, workspace.context, workspace.grid, workspace.rates, NODE_COUNT, GRID_SIZE)
+    put(birth, panel, START)
+    panel[TAGS, POPULATION], panel[TAGS, LINEAGE], panel[TAGS, IMPORTANCE] = population, lineage, 1.0
+    panel[TAGS, LOW], panel[TAGS, HIGH] = clock.t, clock.t + clock.step * reach
+    return reach > 0 and _take_body(
+        workspace.rates, work.structure.shapes[population], panel, clock.step * reach
+    )
 
 
 @inner
-def _take_body(rows: Array, shape: Record, car: Array, factor: float) -> bool:
-    """Copy a kernel's output into a car, whose nodes must share their modes. False if nobody is in it."""
+def _take_body(rows: Array, shape: Record, panel: Array, factor: float) -> bool:
+    """Copy a kernel's output into a panel, whose nodes must share their modes. False if nobody is in it."""
     alive = False
     for row in range(shape.rows):
         values = get(rows, row, 0)
@@ -124,7 +126,7 @@ def _take_body(rows: Array, shape: Record, car: Array, factor: float) -> bool:
         elif row >= shape.first_number:
             alive |= anywhere(values != 0.0)
             values *= factor
-        put(values, car, BODY + row)
+        put(values, panel, BODY + row)
     return alive
 
 
@@ -134,7 +136,7 @@ def _follow(work: Work, reach: float) -> bool:
     cutter, height = work.cutter, 1
     for _ in range(_MOST_FLOWS):
         height -= 1
-        copy_car(cutter.stack[height], cutter.held)
+        copy_panel(cutter.stack[height], cutter.held)
         if cutter.held[TAGS, CROSSINGS] > _MOST_CROSSINGS or height + len(cutter.cuts) + 2 > len(
             cutter.stack
         ):
@@ -148,65 +150,69 @@ def _follow(work: Work, reach: float) -> bool:
 
 @inner
 def _advance(work: Work, height: int, reach: float) -> int:
-    """Take one stride with the piece in hand. Returns how many pieces that leaves to do, or -1 on failure."""
-    clock, bench, cutter, piece = work.clock[0], work.bench, work.cutter, work.cutter.held
+    """Take one substep with the piece in hand. Returns how many pieces that leaves to do, or -1 on failure."""
+    clock, workspace, cutter, piece = work.clock[0], work.workspace, work.cutter, work.cutter.held
     population = int(piece[TAGS, POPULATION])
-    shape, body = work.plan.shapes[population], bench.grid[clock.body_row :]
-    start, stride, weight = get(piece, START), piece[PACE, STRIDE], _weight(piece, clock)
-    end = get(piece, END) if stride == 1 else start + (get(piece, END) - start) * stride
+    shape, body = work.structure.shapes[population], workspace.grid[clock.body_row :]
+    start, substep, weight = get(piece, START), piece[PROGRESS, SUBSTEP], _weight(piece, clock)
+    end = get(piece, END) if substep == 1 else start + (get(piece, END) - start) * substep
     margin = _margin(piece, clock)
     if piece[TAGS, FATE] == UNKNOWN and (weight < 0.1 or margin > 0.01) and piece[TAGS, CROSSINGS] > 4:
         piece[TAGS, FATE] = STAYS  # too few to matter, and the next step puts them right
-    error, number_error = flow(bench, clock, shape, work.plan.flows, piece, end)
+    error, number_error = flow(workspace, clock, shape, work.structure.flows, piece, end)
     # The last instant before a threshold may hold a pole of the hazard, and rounding noise.
-    can_refine = _remaining(piece) * stride > 1e-14 and (
+    can_refine = _remaining(piece) * substep > 1e-14 and (
         piece[TAGS, FATE] <= STAYS or _remaining(piece) > 1e-9
     )
     can_halve = (can_refine or reach == 0) and piece[TAGS, FRACTION] > 1e-9 and margin < 0.01
     if piece[TAGS, FATE] == UNKNOWN and shape.guards:
-        guards, sizes = bench.rates[1 : 1 + shape.guards], bench.rates[shape.first_size :]
+        guards, sizes = workspace.rates[1 : 1 + shape.guards], workspace.rates[shape.first_size :]
         slow = 100 * (end - start) * clock.step / clock.longest_step + 1e-3
-        widen_hugged(guards, sizes, work.plan.huggable[shape.first_guard :], _hysteresis(piece, clock), slow)
+        widen_lingering(
+            guards, sizes, work.structure.lingers[shape.first_guard :], _hysteresis(piece, clock), slow
+        )
         slack = 0.03 * clock.rtol * max(0.0, piece[TAGS, CROSSINGS] - 1)  # an end to crossing to and fro
         suspects, guard_error, variation = find_suspects(cutter, guards, sizes, slack)
         error = max(error, guard_error)
         if suspects and (error * weight <= 1 or not can_refine):
             if can_halve and guard_roughness(cutter, guards, sizes, suspects) * weight > 3:
                 return _push_halves(cutter, shape, height, 0.0, 1.0)
-            brevity = _remaining(piece) * stride * clock.step / clock.longest_step
+            brevity = _remaining(piece) * substep * clock.step / clock.longest_step
             sensitivity = weight * brevity * min(1.0, 100 * variation)
             pushed = _cut(cutter, guards, suspects, shape, height, margin, sensitivity)
             if pushed:
                 return pushed
     error = max(error, number_error) * weight
     if error > 1 and can_refine:
-        if stride == 1 and piece[TAGS, FATE] >= 0:
-            piece[PACE, DOOMED] = not _beyond(bench, shape, piece[TAGS, FATE], cutter.stack[height])
-        piece[PACE, STRIDE] *= min(0.5, max(0.1, _stride_factor(error)))
+        if substep == 1 and piece[TAGS, FATE] >= 0:
+            piece[PROGRESS, DOOMED] = not _beyond(workspace, shape, piece[TAGS, FATE], cutter.stack[height])
+        piece[PROGRESS, SUBSTEP] *= min(0.5, max(0.1, _substep_factor(error)))
         return _push(cutter, height)
     if error == np.inf:
         return -1
     if can_halve and _is_too_wide(work, piece, weight if can_refine else 0.0):
         return _push_halves(cutter, shape, height, 0.0, 1.0)
-    accumulate(bench, clock, shape, start, end)
-    if stride < 1:
-        _pause(piece, body, shape, end, stride * min(4.0, max(0.5, _stride_factor(error))) / (1 - stride))
+    accumulate(workspace, clock, shape, start, end)
+    if substep < 1:
+        _pause(piece, body, shape, end, substep * min(4.0, max(0.5, _substep_factor(error))) / (1 - substep))
         return _push(cutter, height)
     if piece[TAGS, FATE] <= STAYS:
         return 0 if _arrive(piece, body, shape, work.moved, clock) else -1
-    return _push(cutter, height) if _cross(bench, clock, shape, piece, weight, reach) else 0
+    return _push(cutter, height) if _cross(workspace, clock, shape, piece, weight, reach) else 0
 
 
 @inner
 def _is_too_wide(work: Work, piece: Array, weight: float) -> bool:
     """Whether, after its flow, the piece's nodes fail to resolve its members or their part in a sum."""
-    clock, bench, population = work.clock[0], work.bench, int(piece[TAGS, POPULATION])
-    shape = work.plan.shapes[population]
-    if roughness(bench.grid[clock.body_row :], shape, bench.floors[population]) * weight > 1:
+    clock, workspace, population = work.clock[0], work.workspace, int(piece[TAGS, POPULATION])
+    shape = work.structure.shapes[population]
+    if roughness(workspace.grid[clock.body_row :], shape, workspace.floors[population]) * weight > 1:
         return True
-    if piece[PACE, DOOMED] or not heeds_sums(piece, clock):
+    if piece[PROGRESS, DOOMED] or not heeds_sums(piece, clock):
         return False
-    return bool(quadrature_error(bench, clock, shape, work.census.sizes, piece[TAGS, FRACTION]) > clock.rtol)
+    return bool(
+        quadrature_error(workspace, clock, shape, work.census.sizes, piece[TAGS, FRACTION]) > clock.rtol
+    )
 
 
 @inner
@@ -219,7 +225,7 @@ def _weight(piece: Array, clock: Record) -> float:
     """One over the relative error that the piece may have."""
     weight = min(1.0, 30 * piece[TAGS, IMPORTANCE]) * piece[TAGS, FRACTION] / clock.rtol
     # The error of those about to die lasts only as long as they do.
-    lasting = _remaining(piece) * clock.step / clock.longest_step if piece[PACE, DOOMED] else 1.0
+    lasting = _remaining(piece) * clock.step / clock.longest_step if piece[PROGRESS, DOOMED] else 1.0
     return float(weight * min(1.0, lasting))
 
 
@@ -240,21 +246,21 @@ def _margin(piece: Array, clock: Record) -> float:
 
 
 @inner
-def _stride_factor(error: float) -> float:
+def _substep_factor(error: float) -> float:
     return float(0.8 * (error + 1e-30) ** (-1 / POINTS))
 
 
 @inner
 def _push(cutter: Cutter, height: int) -> int:
-    copy_car(cutter.held, cutter.stack[height])
+    copy_panel(cutter.held, cutter.stack[height])
     return 1
 
 
 @inner
-def _pause(piece: Array, body: Array, shape: Record, now: Lanes, stride: float) -> None:
+def _pause(piece: Array, body: Array, shape: Record, now: Lanes, substep: float) -> None:
     """Move the piece's start up to the end of its flow."""
     put(now, piece, START)
-    piece[PACE, STRIDE] = 1.0 if stride > 0.8 else min(stride, 0.5)
+    piece[PROGRESS, SUBSTEP] = 1.0 if substep > 0.8 else min(substep, 0.5)
     if piece[TAGS, FATE] == STAYS:
         piece[TAGS, FATE] = UNKNOWN
     for row in range(shape.rows):
@@ -294,7 +300,7 @@ def _cut(
             part[TAGS, FATE] = STAYS
         else:
             start = get(part, START)
-            finish = start + (get(part, END) - start) * part[PACE, STRIDE] * when
+            finish = start + (get(part, END) - start) * part[PROGRESS, SUBSTEP] * when
             _set_fate(part, ALREADY_OUT if verdict < STAYS else verdict, finish)
         top += 1
     return top - height
@@ -317,7 +323,7 @@ def _restrict(cutter: Cutter, shape: Record, part: Array, low: float, high: floa
     part[TAGS, LOW] = first + (last - first) * low
     part[TAGS, HIGH] = last if high == 1 else first + (last - first) * high
     part[TAGS, FRACTION] *= high - low
-    put(get(piece, PACE), part, PACE)
+    put(get(piece, PROGRESS), part, PROGRESS)
     set_lagrange(cutter.basis, low + (high - low) * get(U))
     put(interpolate(piece[START], cutter.basis), part, START)
     put(interpolate(piece[END], cutter.basis), part, END)
@@ -327,9 +333,11 @@ def _restrict(cutter: Cutter, shape: Record, part: Array, low: float, high: floa
 
 
 @inner
-def _cross(bench: Bench, clock: Record, shape: Record, piece: Array, weight: float, reach: float) -> bool:
+def _cross(
+    workspace: Workspace, clock: Record, shape: Record, piece: Array, weight: float, reach: float
+) -> bool:
     """Take the piece over the threshold at which its flow ended. False if it dies there."""
-    alive = _beyond(bench, shape, piece[TAGS, FATE], piece)
+    alive = _beyond(workspace, shape, piece[TAGS, FATE], piece)
     if piece[TAGS, LINEAGE] == POINT and weight > 1 and piece[END, 0] > clock.rtol:
         clock.first_jump = min(clock.first_jump, piece[END, 0])
     put(get(piece, END), piece, START)
@@ -339,22 +347,22 @@ def _cross(bench: Bench, clock: Record, shape: Record, piece: Array, weight: flo
 
 
 @inner
-def _beyond(bench: Bench, shape: Record, guard: float, car: Array) -> bool:
-    """Give a car the body of those at the end of the last flow, past the guard. False if they die there."""
-    put(guard, bench.grid, FIRED_ROW, STAGES)
-    call(shape.cross, bench.context, bench.grid[0, STAGES], bench.rates, NODE_COUNT, GRID_SIZE)
-    return _take_body(bench.rates, shape, car, 1.0)
+def _beyond(workspace: Workspace, shape: Record, guard: float, panel: Array) -> bool:
+    """Give a panel the body of those at the end of the last flow, past the guard. False if they die there."""
+    put(guard, workspace.grid, FIRED_ROW, STAGES)
+    call(shape.cross, workspace.context, workspace.grid[0, STAGES], workspace.rates, NODE_COUNT, GRID_SIZE)
+    return _take_body(workspace.rates, shape, panel, 1.0)
 
 
 @inner
 def _arrive(piece: Array, body: Array, shape: Record, moved: Array, clock: Record) -> bool:
     if clock.moved_count == len(moved):
-        # If the step alone would make so many more cars, it is too long.
+        # If the step alone would make so many more panels, it is too long.
         clock.status = FULL if len(moved) < 4 * clock.count + 4000 else clock.status
         return False
-    car = moved[clock.moved_count]
+    panel = moved[clock.moved_count]
     clock.moved_count += 1
-    put(get(piece, TAGS), car, TAGS)
+    put(get(piece, TAGS), panel, TAGS)
     for row in range(shape.rows):
-        put(get(body, row, STAGES), car, BODY + row)
+        put(get(body, row, STAGES), panel, BODY + row)
     return True

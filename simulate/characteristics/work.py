@@ -1,6 +1,6 @@
 """The memory of the compiled stepper.
 
-A car is an array [row, node]. Its first row holds tags, one to a column, the next two say when in the step its
+A panel is an array [row, node]. Its first row holds tags, one to a column, the next two say when in the step its
 nodes start and end, the fourth how they get there, and from `BODY` on it has the rows of `model.system.Rows`.
 """
 
@@ -12,15 +12,15 @@ from ...base.jit import inner
 from ...model.definition import Array, Indices
 from .lanes import get, put
 
-TAGS, START, END, PACE, BODY = range(5)
+TAGS, START, END, PROGRESS, BODY = range(5)
 POPULATION, LINEAGE, LOW, HIGH, IMPORTANCE, FRACTION, FATE, CROSSINGS = range(8)
 # The part of the way from start to end to take at once, and whether all die at the end.
-STRIDE, DOOMED = range(2)
-# The lineage of a point mass, which is a car whose nodes are all alike.
+SUBSTEP, DOOMED = range(2)
+# The lineage of a point mass, which is a panel whose nodes are all alike.
 POINT = -1e9
-# What is known of a piece of a car: that it ends at the zero of the guard with this index, or one of these.
+# What is known of a piece of a panel: that it ends at the zero of the guard with this index, or one of these.
 UNKNOWN, STAYS, ALREADY_OUT = -3, -2, -1
-# A grid is [row, point in time, node]. Its rows are these two, the inputs, their slopes, and a car's body.
+# A grid is [row, point in time, node]. Its rows are these two, the inputs, their slopes, and a panel's body.
 TIME_ROW, FIRED_ROW, INPUT_ROWS = range(3)
 
 RUNNING, FULL, FAULTY, STALLED, CHATTERING, UNSETTLED = range(6)
@@ -30,9 +30,9 @@ Record = Any  # one element of a structured array
 CLOCK = np.dtype(
     [
         *((name, np.float64) for name in ("t", "step", "wanted_step", "last_step", "longest_step", "rtol")),
-        # Found by the last sweep: when a point mass first crossed, and the span whose inputs are in the grid.
+        # Found by the last transport: when a point mass first crossed, and the span whose inputs are in the grid.
         *((name, np.float64) for name in ("first_jump", "whole_span")),
-        *((name, np.int64) for name in ("count", "moved_count", "status", "forced", "steps", "sweeps")),
+        *((name, np.int64) for name in ("count", "moved_count", "status", "forced", "steps", "iterations")),
         ("evaluations", np.int64),
         *((name, np.int64) for name in ("variables", "body_row", "first_flag", "uses_slopes")),
         *(
@@ -41,7 +41,7 @@ CLOCK = np.dtype(
         ),
     ]
 )
-# For each population: counts, its rows in a car's body, rows of its rates kernel, and kernel addresses.
+# For each population: counts, its rows in a panel's body, rows of its rates kernel, and kernel addresses.
 SHAPE = np.dtype(
     [
         (name, np.int64)
@@ -57,7 +57,7 @@ SHAPE = np.dtype(
                 "flows",
                 "passes",
             ),
-            *("first_coupling", "couplings", "first_lever", "levers"),
+            *("first_coupling", "couplings", "first_threshold_sum", "threshold_sums"),
             *("first_mode", "log_survival", "first_number", "rows"),
             *("first_size", "first_loss", "first_rate", "first_weight"),
             *("growth", "rates", "cross", "census"),
@@ -66,22 +66,22 @@ SHAPE = np.dtype(
 )
 
 
-class Plan(NamedTuple):
+class Structure(NamedTuple):
     """What the model is like. It never changes."""
 
     shapes: Any  # [population] of SHAPE
     flows: Indices  # [flow, (source, target)]
     births: Indices  # [entry, (population, lineage, kernel)]
     couplings: Indices  # [coupling, (sum, input)]: the sums that depend directly on an input
-    levers: Indices  # the sums that move a threshold at which a rate jumps
-    huggable: Indices  # [guard]: whether individuals can linger next to it, and live on either side
+    threshold_sums: Indices  # the sums that move a threshold at which a rate jumps
+    lingers: Indices  # [guard]: whether individuals can linger next to it, and live on either side
     acting: Indices  # [input]: whether anything depends on it. If not, it is only recorded
     timed: Indices  # [flag boundary]: whether it depends on time alone
     flag_of: Indices  # [flag boundary]
 
 
-class Bench(NamedTuple):
-    """Where one piece of a car is followed through the step."""
+class Workspace(NamedTuple):
+    """Where one piece of a panel is followed through the step."""
 
     context: Array
     powers: Array  # [input, power of 2 tau - 1]
@@ -93,7 +93,7 @@ class Bench(NamedTuple):
 
 
 class Cutter(NamedTuple):
-    """Where a car is cut at its thresholds."""
+    """Where a panel is cut at its thresholds."""
 
     stack: Array  # [piece, row, node]
     held: Array  # the piece in hand
@@ -130,34 +130,34 @@ class Census(NamedTuple):
     positive: Array  # [input]: the sum with negative numbers left out
     classes: Array  # [population, class]
     leaving: Array  # [population, class]: how many leave it in a unit of time, beyond the common hazard
-    leverage: Array  # [input]: how far it moves such a threshold, relative to the terms compared
+    sensitivity: Array  # [input]: how far it moves such a threshold, relative to the terms compared
     ages: Array  # [population]: the mean
-    shares: Array  # [car, sum and then class]
+    shares: Array  # [panel, sum and then class]
     out: Array  # [kernel output, node]
 
 
 class Work(NamedTuple):
     clock: Any  # [1] of CLOCK
-    plan: Plan
-    cars: Array  # [car, row, node], older ones first
-    moved: Array  # the cars after a sweep
+    structure: Structure
+    panels: Array  # [panel, row, node], older ones first
+    moved: Array  # the panels after a transport
     inputs: Array  # at the time reached
     scales: Array  # [input]: a sum's recent size
     memories: Array  # [input]: the time over which a sum's errors are averaged away
-    bench: Bench
+    workspace: Workspace
     cutter: Cutter
     solver: Solver
     census: Census
 
 
 @inner
-def copy_car(source: Array, target: Array) -> None:
+def copy_panel(source: Array, target: Array) -> None:
     for row in range(len(source)):
         put(get(source, row), target, row)
 
 
 @inner
-def heeds_sums(car: Array, clock: Record) -> bool:
-    """Whether a car may be made narrower for the sake of a sum. One that cancels to noise would ask for ever."""
-    is_wide = car[TAGS, LINEAGE] < 0 or car[TAGS, HIGH] - car[TAGS, LOW] > clock.longest_step / 16
+def heeds_sums(panel: Array, clock: Record) -> bool:
+    """Whether a panel may be made narrower for the sake of a sum. One that cancels to noise would ask for ever."""
+    is_wide = panel[TAGS, LINEAGE] < 0 or panel[TAGS, HIGH] - panel[TAGS, LOW] > clock.longest_step / 16
     return bool(is_wide and clock.count < 2000)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ...base.errors import InputError, suggest
 from ...model.definition import Array
-from ...model.model import Bound
+from ...model.model import Problem
 from ..initial.build import pulsed_births
 from ..state import State
 from .newborns import contributions
@@ -24,18 +24,18 @@ Bins = int | Mapping[str, ArrayLike]
 Edges = list[list[Array]]  # [population][age, then each state]; empty if no densities are recorded
 
 
-def choose_edges(bound: Bound, start: State, span: float, bins: Bins) -> Edges:
+def choose_edges(problem: Problem, start: State, span: float, bins: Bins) -> Edges:
     """Edges for a run of some length. `bins` is their greatest number, or gives edges by name."""
     if not isinstance(bins, Mapping) and not (isinstance(bins, Integral) and 0 <= bins <= MAX_BINS):
         raise InputError(
             f"bins cannot be {bins!r:.40}. Give a number from 0 to {MAX_BINS:,}, or edges as in "
             f"{{'age': [0, 1, 5]}}."
         )
-    given, count = (_checked(bound, bins), BINS) if isinstance(bins, Mapping) else ({}, int(bins))
+    given, count = (_checked(problem, bins), BINS) if isinstance(bins, Mapping) else ({}, int(bins))
     edges: Edges = []
-    for index, population in enumerate(bound.definition.populations if count else ()):
+    for index, population in enumerate(problem.definition.populations if count else ()):
         edges.append([])
-        reach = _reach(bound, index, start, span).tolist()
+        reach = _reach(problem, index, start, span).tolist()
         for name, (low, high, at_birth) in zip(["age", *population.states], reach, strict=True):
             own = given.get(f"{population.name}.{name}", given.get(name))
             edges[-1].append(_spread(low, high, at_birth, count) if own is None else own)
@@ -54,10 +54,10 @@ def padded(edges: Edges) -> Array | None:
     return table
 
 
-def _checked(bound: Bound, bins: Mapping[str, ArrayLike]) -> dict[str, Array]:
+def _checked(problem: Problem, bins: Mapping[str, ArrayLike]) -> dict[str, Array]:
     known = {
         key
-        for population in bound.definition.populations
+        for population in problem.definition.populations
         for name in ("age", *population.states)
         for key in (name, f"{population.name}.{name}")
     }
@@ -74,17 +74,17 @@ def _checked(bound: Bound, bins: Mapping[str, ArrayLike]) -> dict[str, Array]:
     return checked
 
 
-def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
+def _reach(problem: Problem, index: int, start: State, span: float) -> Array:
     """The lowest, the highest and the highest first value of age and each state, [variable, 3].
 
     They come from the lives of newborns and from the first individuals.
     """
-    system, rows = bound.system, bound.system.rows[index]
+    system, rows = problem.system, problem.system.rows[index]
     variables = slice(rows.states.stop)
     members = start.members[index].as_points(rows)
     seen = [_bulk(members[variables], members[rows.numbers].sum(axis=0))]
     oldest, endless = 0.0, False
-    newborns = [newborn for newborn in scales(bound.model).newborns if newborn.population == index]
+    newborns = [newborn for newborn in scales(problem.model).newborns if newborn.population == index]
     newborns.sort(
         key=lambda newborn: newborn.life is None
     )  # an endless life is cut at the others' oldest age
@@ -98,7 +98,7 @@ def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
             path = life.nodes[variables].reshape(rows.states.stop, -1)[:, :count]
             if not life.faded and count > 0.9 * shares.shape[1]:
                 path = np.hstack([life.nodes[variables].reshape(len(path), -1), life.ends[variables, -1:]])
-            seen.append(_between_resets(bound, index, path))
+            seen.append(_between_resets(problem, index, path))
             oldest, endless = max(oldest, float(seen[-1][0].max())), not mortal
     if endless:
         seen.append(np.vstack([seen[0][:1] + span, seen[0][1:]]))
@@ -106,21 +106,23 @@ def _reach(bound: Bound, index: int, start: State, span: float) -> Array:
     values = values[:, np.isfinite(values).all(axis=0)]
     if not values.size:
         return np.tile([0.0, span, 0.0], (rows.states.stop, 1))
-    if newborns and (bound.definition.populations[index].births or pulsed_births(bound.definition, index)):
+    if newborns and (
+        problem.definition.populations[index].births or pulsed_births(problem.definition, index)
+    ):
         first = np.max([[0, *newborn.state] for newborn in newborns], axis=0)
     else:
         first = np.average(members[variables], axis=1, weights=members[rows.numbers].sum(axis=0))
     return np.column_stack([values.min(axis=1), values.max(axis=1), first])
 
 
-def _between_resets(bound: Bound, index: int, path: Array) -> Array:
+def _between_resets(problem: Problem, index: int, path: Array) -> Array:
     """A life's path [variable, point]. A state that a repeating event resets has one interval's gain."""
     path = path.copy()
-    for event in bound.definition.events:
+    for event in problem.definition.events:
         for effect in event.effects:
             for state, after in enumerate(effect.state):
                 if effect.population == index and event.every is not None and "state" not in after.kinds:
-                    row, every = path[1 + state], bound.evaluate([event.every])[0]
+                    row, every = path[1 + state], problem.evaluate([event.every])[0]
                     row -= np.interp(path[0] - every, path[0], row) - row[0]
     return path
 

@@ -16,7 +16,7 @@ from ...model.calculus import derivative
 from ...model.definition import Array
 from ...model.graph import ONE, symbols
 from ...model.kernel import Kernel
-from ...model.model import Bound
+from ...model.model import Problem
 from ...model.system import System
 from ..initial.build import pulsed_births, sum_kernels
 from ..life.lifecycle import Life, lifecycle
@@ -44,14 +44,14 @@ class Newborn(NamedTuple):
         return life if len(life.fired) else None
 
 
-def sample_lives(bound: Bound, start: State, times: Sequence[float]) -> list[Newborn]:
+def sample_lives(problem: Problem, start: State, times: Sequence[float]) -> list[Newborn]:
     """For each population the most typical come first. `times` are those at which to try the forcing."""
-    contexts = [bound.context(0.0, start.inputs), *(_unexploited(bound, t, start.inputs) for t in times)]
+    contexts = [problem.context(0.0, start.inputs), *(_unexploited(problem, t, start.inputs) for t in times)]
     found = []
     for index in range(len(start.members)):
-        own = [newborn for context in contexts for newborn in _newborns(bound, index, context, start)]
-        crowded = _crowded(bound, own[0], start.inputs) if own else None
-        if crowded is not None and crowded.life is not None and not _is_scarce(bound, crowded, own[0]):
+        own = [newborn for context in contexts for newborn in _newborns(problem, index, context, start)]
+        crowded = _crowded(problem, own[0], start.inputs) if own else None
+        if crowded is not None and crowded.life is not None and not _is_scarce(problem, crowded, own[0]):
             # Far longer lives are had only until the population has filled up.
             longest = 20 * crowded.life.sums[0]
             own = [one if one.life and one.life.sums[0] < longest else one._replace(life=None) for one in own]
@@ -60,10 +60,14 @@ def sample_lives(bound: Bound, start: State, times: Sequence[float]) -> list[New
     return found
 
 
-def _newborns(bound: Bound, index: int, context: Array, start: State) -> Iterator[Newborn]:
+def _newborns(problem: Problem, index: int, context: Array, start: State) -> Iterator[Newborn]:
     """One of each `births` entry, events' included, or else the youngest initial individual."""
-    system, population, rows = bound.system, bound.definition.populations[index], bound.system.rows[index]
-    pulsed = pulsed_births(bound.definition, index)
+    system, population, rows = (
+        problem.system,
+        problem.definition.populations[index],
+        problem.system.rows[index],
+    )
+    pulsed = pulsed_births(problem.definition, index)
     kinds: list[tuple[int, Array]] = []
     with suppress(InputError, NumericalError):  # as in `Newborn.live`; these lives only set defaults
         classes = [birth.newborn_class for birth in population.births]
@@ -77,9 +81,9 @@ def _newborns(bound: Bound, index: int, context: Array, start: State) -> Iterato
         yield newborn._replace(life=newborn.live(system))
 
 
-def _crowded(bound: Bound, newborn: Newborn, inputs: Array) -> Newborn | None:
+def _crowded(problem: Problem, newborn: Newborn, inputs: Array) -> Newborn | None:
     """The newborn among as many like it as their births keep up, if it feels them and they level off."""
-    population, inputs = bound.definition.populations[newborn.population], inputs.copy()
+    population, inputs = problem.definition.populations[newborn.population], inputs.copy()
     if not set(symbols([population.mortality, *population.growth], "input")) & set(population.sums):
         return None
     low, high, per_head = -_DECADES, _DECADES, np.ones(len(population.sums))
@@ -87,12 +91,12 @@ def _crowded(bound: Bound, newborn: Newborn, inputs: Array) -> Newborn | None:
     for _ in range(8):
         middle = (low + high) / 2
         inputs[population.sums] = 10**middle * per_head
-        trial = newborn._replace(context=bound.context(0.0, inputs))
-        if (life := trial.live(bound.system)) is None:
+        trial = newborn._replace(context=problem.context(0.0, inputs))
+        if (life := trial.live(problem.system)) is None:
             low, thriving = middle, None
             continue
         inputs[population.sums] = 10**middle * life.sums / life.sums[0]
-        if named_values(bound, 0.0, inputs)[f"{population.name}_births"] * life.sums[0] > 10**middle:
+        if named_values(problem, 0.0, inputs)[f"{population.name}_births"] * life.sums[0] > 10**middle:
             # An overcrowded life may end before the stage that does the crowding, so only this one is typical.
             low, thriving, per_head = middle, trial._replace(life=life), life.sums / life.sums[0]
         else:
@@ -100,9 +104,9 @@ def _crowded(bound: Bound, newborn: Newborn, inputs: Array) -> Newborn | None:
     return thriving or dwindling if low > -_DECADES and high < _DECADES else None
 
 
-def _is_scarce(bound: Bound, crowded: Newborn, first: Newborn) -> bool:
+def _is_scarce(problem: Problem, crowded: Newborn, first: Newborn) -> bool:
     """Whether a life is short from too few and not too many, as under a fixed catch. That is no typical one."""
-    total = bound.system.inputs[bound.definition.populations[first.population].first_input]
+    total = problem.system.inputs[problem.definition.populations[first.population].first_input]
     if crowded.life is None or first.life is None:
         return False
     return bool(crowded.context[total] < first.context[total] and crowded.life.sums[0] < first.life.sums[0])
@@ -118,11 +122,11 @@ def contributions(system: System, newborn: Newborn, life: Life) -> Array:
     return np.asarray(np.where(np.isfinite(shares), shares, 0).reshape(len(weights), -1))
 
 
-def _unexploited(bound: Bound, t: float, inputs: Array) -> Array:
+def _unexploited(problem: Problem, t: float, inputs: Array) -> Array:
     """The context with every sum 0, and each environment variable where it would then roughly settle."""
-    count = len(bound.definition.environment)
-    context = bound.context(t, np.concatenate([inputs[:count], np.zeros(len(inputs) - count)]))
-    kernel, values = bound.system.once(_change_kernel), inputs[:count].tolist()
+    count = len(problem.definition.environment)
+    context = problem.context(t, np.concatenate([inputs[:count], np.zeros(len(inputs) - count)]))
+    kernel, values = problem.system.once(_change_kernel), inputs[:count].tolist()
     settled = [False] * count
     for _ in range(40 if count else 0):
         rates = kernel(context, np.array(values)).tolist()
@@ -139,7 +143,7 @@ def _unexploited(bound: Bound, t: float, inputs: Array) -> Array:
             break
     resting = np.zeros(len(inputs))
     resting[:count] = np.where(settled, values, inputs[:count])
-    return bound.context(t, resting)
+    return problem.context(t, resting)
 
 
 def _change_kernel(system: System) -> Kernel:

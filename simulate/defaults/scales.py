@@ -10,7 +10,7 @@ import numpy as np
 from ...model.calculus import derivative
 from ...model.definition import TIME
 from ...model.graph import ONE, Node, substitute, walk
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...model.system import System
 from ..events.schedule import Schedule
 from ..initial.build import initial_state
@@ -23,7 +23,7 @@ RTOL = 1e-6  # of a run for which none is given
 
 
 class Scales(NamedTuple):
-    pace: float  # the shortest time in which a life changes: a stage, a replacement, a season
+    time_scale: float  # the shortest time in which a life changes: a stage, a replacement, a season
     lifetime: float  # of the slowest population: its life expectancy or, if longer, its generation
     duration: float  # of a run whose end is not given
     rhythm: float  # the shortest period of forcing or of events, or infinity
@@ -37,7 +37,7 @@ _KNOWN: WeakKeyDictionary[Model, Scales] = WeakKeyDictionary()
 def scales(model: Model) -> Scales:
     if model not in _KNOWN:
         with np.errstate(all="ignore"):
-            _KNOWN[model] = _find_scales(Bound(model))
+            _KNOWN[model] = _find_scales(Problem(model))
     return _KNOWN[model]
 
 
@@ -47,31 +47,31 @@ def round_up(value: float) -> float:
     return next(x for digits in (1, 2, 2.5, 5, 10) if (x := float(f"{digits}e{power}")) >= value * (1 - 1e-9))
 
 
-def _find_scales(bound: Bound) -> Scales:
-    start, schedule = initial_state(bound, RTOL), Schedule(bound)
-    forced = bound.dynamics if bound.system.once(mentions_time) else []
+def _find_scales(problem: Problem) -> Scales:
+    start, schedule = initial_state(problem, RTOL), Schedule(problem)
+    forced = problem.dynamics if problem.system.once(mentions_time) else []
     periods = list(waves(forced).values())
     times = [0.0, *(max(periods) * quarter / 4 for quarter in range(1, 4) if periods)]
-    newborns, paces, lifetimes = sample_lives(bound, start, times), [], []
+    newborns, time_scales, lifetimes = sample_lives(problem, start, times), [], []
     for index in range(len(start.members)):
-        found = [_timing(bound.system, newborn) for newborn in newborns if newborn.population == index]
+        found = [_timing(problem.system, newborn) for newborn in newborns if newborn.population == index]
         if found := [timing for timing in found if timing is not None]:
             # The first environment in which newborns replace themselves is the one most like the run's.
             typical = max(found, key=lambda timing: timing.replaces)
-            paces.append(typical.pace)
+            time_scales.append(typical.time_scale)
             lifetimes.append(typical.lifetime)
     rhythms = [period for period in (*periods, schedule.shortest_interval) if math.isfinite(period)]
     lifetime = max(lifetimes or rhythms or [1.0])
     duration = max(
         LIFETIMES * lifetime, 10 * min(rhythms, default=0), schedule.last_beginning + 10 * lifetime
     )
-    duration = min(round_up(duration), _end_of_tables(bound, forced))
-    pace = min([*paces, *periods, lifetime])
-    return Scales(pace, lifetime, duration, min(rhythms, default=math.inf), tuple(newborns), start)
+    duration = min(round_up(duration), _end_of_tables(problem, forced))
+    time_scale = min([*time_scales, *periods, lifetime])
+    return Scales(time_scale, lifetime, duration, min(rhythms, default=math.inf), tuple(newborns), start)
 
 
 class _Timing(NamedTuple):
-    pace: float
+    time_scale: float
     lifetime: float
     replaces: bool
 
@@ -93,8 +93,8 @@ def _timing(system: System, newborn: Newborn) -> _Timing | None:
     if any(birth.inherits for birth in population.births):
         # Newborns are spread out, so how soon this one leaves its first stage says little.
         stages = stages[1:]
-    pace = max(min(expectancy, replacement, stages.min(initial=math.inf)), lifetime / 20)
-    return _Timing(pace, lifetime, replaces)
+    time_scale = max(min(expectancy, replacement, stages.min(initial=math.inf)), lifetime / 20)
+    return _Timing(time_scale, lifetime, replaces)
 
 
 def _eventful_part(system: System, newborn: Newborn) -> Life | None:
@@ -129,10 +129,10 @@ def waves(formulas: Sequence[Node]) -> dict[Node, float]:
     return found
 
 
-def _end_of_tables(bound: Bound, formulas: Sequence[Node]) -> float:
+def _end_of_tables(problem: Problem, formulas: Sequence[Node]) -> float:
     """The last time covered by the tables over time that refuse to be read beyond their range."""
     ends = [math.inf]
-    highest = {start: high for _, start, _, high in bound.definition.lookups}
+    highest = {start: high for _, start, _, high in problem.definition.lookups}
     for node in walk(formulas):
         if node.op == "cell" and node.args[1].value in highest and not waves(place := node.args[:1]):
             room = highest[int(node.args[1].value)] - substitute(place, {TIME: 0})[0]

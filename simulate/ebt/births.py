@@ -1,20 +1,22 @@
-"""Newborns. Each step collects them in nurseries, which then join the boundary cohorts.
+"""Newborns. Each step collects them in birth cohorts, which then join the boundary cohorts.
 
 Where the state at birth depends on the parent, the parents are divided into groups with similar young, and
-each group fills one nursery. That keeps the number and the mean state of the young, and bounds the cohorts.
+each group fills one birth cohort. That keeps the number and the mean state of the young, and bounds the cohorts.
 """
 
 import math
 
 from ...base.jit import call, inner
 from ...model.definition import Array
-from .train import ENTER, INTERVAL_INDEX, NOW, NURSERIES, TRIAL, Train, row_sum, write_column
+from .train import BIRTH_COHORTS, ENTER, INTERVAL_INDEX, NOW, TRIAL, Train, row_sum, write_column
 
 
 @inner
-def tally_place(train: Train, p: int, nursery: int) -> int:
-    """Where among the scalars a nursery's births are. The sums of their states and times of birth follow."""
-    return int(train.layout.variables + (p * train.newborns.shape[1] + nursery) * (train.layout.extent + 1))
+def tally_place(train: Train, p: int, birth_cohort: int) -> int:
+    """Where among the scalars a birth cohort's births are. The sums of their states and times of birth follow."""
+    return int(
+        train.layout.variables + (p * train.newborns.shape[1] + birth_cohort) * (train.layout.extent + 1)
+    )
 
 
 @inner
@@ -23,11 +25,11 @@ def add_births(train: Train, stage: int) -> None:
     layout, out, tallies = train.layout, train.out, train.scalars[2 + stage]
     size, elapsed = layout.extent + 1, train.contexts[TRIAL, 0] - train.contexts[NOW, 0]
     for source in range(len(train.sources)):
-        kernel, p, _, first, nurseries, group_row, _ = train.sources[source]
+        kernel, p, _, first, birth_cohorts, group_row, _ = train.sources[source]
         table, start = train.tables[TRIAL, p], tally_place(train, p, first)
         count = 1 if group_row < 0 else train.counts[TRIAL, p]
         call(kernel, train.contexts[TRIAL], table, out, count, out.shape[1])
-        for place in range(start, start + nurseries * size):
+        for place in range(start, start + birth_cohorts * size):
             tallies[place] = 0.0
         for i in range(count):
             if out[0, i] != 0:
@@ -35,7 +37,7 @@ def add_births(train: Train, stage: int) -> None:
                 tallies[place] += out[0, i]
                 for state in range(1, layout.extent):
                     tallies[place + state] += out[0, i] * out[state, i]
-        for k in range(nurseries):
+        for k in range(birth_cohorts):
             births = tallies[start + k * size]
             tallies[start + k * size + layout.extent] = births * elapsed
             for row in range(layout.numbers, layout.modes):
@@ -43,12 +45,12 @@ def add_births(train: Train, stage: int) -> None:
 
 
 @inner
-def open_nurseries(train: Train, regroup: bool) -> None:
-    """Start each nursery empty, at the state that its newborns have now."""
+def open_birth_cohorts(train: Train, regroup: bool) -> None:
+    """Start each birth cohort empty, at the state that its newborns have now."""
     layout, out, context = train.layout, train.out, train.contexts[TRIAL]
     dimensions, newborn = layout.extent, train.probes[0]
     for source in range(len(train.sources)):
-        kernel, p, newborn_class, first, nurseries, group_row, lineage = train.sources[source]
+        kernel, p, newborn_class, first, birth_cohorts, group_row, lineage = train.sources[source]
         table = train.tables[TRIAL, p]
         count = 1 if group_row < 0 else train.counts[TRIAL, p]
         call(kernel, context, table, out, count, out.shape[1])
@@ -56,16 +58,18 @@ def open_nurseries(train: Train, regroup: bool) -> None:
         if group_row >= 0:
             _weigh_parents(out[0], out[dimensions], count)
             if regroup:
-                _group(out, dimensions, count, table[group_row], moments, nurseries, 30 * train.rtol)
-            _moments(out, dimensions, count, table[group_row], moments, 0, nurseries)
-        for k in range(nurseries):
+                _group(out, dimensions, count, table[group_row], moments, birth_cohorts, 30 * train.rtol)
+            _moments(out, dimensions, count, table[group_row], moments, 0, birth_cohorts)
+        for k in range(birth_cohorts):
             for row in range(layout.rows):
                 newborn[row] = table[row, first + k] if row >= layout.felt else 0.0
             for state in range(1, dimensions):
                 newborn[state] = out[state, 0] if group_row < 0 else moments[state, k if moments[0, k] else 0]
-            newborn[layout.numbers + newborn_class] = newborn[layout.nursery] = 1.0
+            newborn[layout.numbers + newborn_class] = newborn[layout.birth_cohort] = 1.0
             newborn[layout.lineage] = lineage + k
-            newborn[layout.tag] = train.clock[INTERVAL_INDEX] * train.populations[p, NURSERIES] + lineage + k
+            newborn[layout.tag] = (
+                train.clock[INTERVAL_INDEX] * train.populations[p, BIRTH_COHORTS] + lineage + k
+            )
             if group_row >= 0:
                 newborn[group_row] = k
             call(train.populations[p, ENTER], context, newborn, train.newborns[p, first + k], 1, 1)
@@ -75,12 +79,12 @@ def open_nurseries(train: Train, regroup: bool) -> None:
 
 
 @inner
-def close_nurseries(train: Train, h: float) -> None:
-    """Move each nursery by the difference between its newborns' mean time and state and those expected."""
+def close_birth_cohorts(train: Train, h: float) -> None:
+    """Move each birth cohort by the difference between its newborns' mean time and state and those expected."""
     layout, tallies = train.layout, train.scalars[TRIAL]
     for source in range(len(train.sources)):
-        _, p, _, first, nurseries, group_row, _ = train.sources[source]
-        for k in range(first, first + nurseries):
+        _, p, _, first, birth_cohorts, group_row, _ = train.sources[source]
+        for k in range(first, first + birth_cohorts):
             table, place = train.tables[TRIAL, p], tally_place(train, p, k)
             if not tallies[place] > 0:
                 continue

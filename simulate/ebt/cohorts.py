@@ -1,4 +1,4 @@
-"""Make cohorts of cars, and keep their number down."""
+"""Make cohorts of panels, and keep their number down."""
 
 import numpy as np
 
@@ -12,14 +12,14 @@ from .train import Layout
 NEGLIGIBLE = 1e-15
 
 
-def slices_per_car(members: Members, rows: Rows, growth: Array, interval: float, detail: float) -> Indices:
-    """How many cohorts make each car as fine as those born in one interval. `growth` is [state, car, node].
+def slices_per_panel(members: Members, rows: Rows, growth: Array, interval: float, detail: float) -> Indices:
+    """How many cohorts make each panel as fine as those born in one interval. `growth` is [state, panel, node].
 
     The range of a state that does not grow is cut into `detail` slices.
     """
-    ranges = np.ptp(members.cars[: rows.states.stop], axis=2) / np.ptp(NODES)
+    ranges = np.ptp(members.panels[: rows.states.stop], axis=2) / np.ptp(NODES)
     numbers = (
-        members.cars[rows.numbers].sum(axis=0) * np.exp(members.cars[rows.log_survival])
+        members.panels[rows.numbers].sum(axis=0) * np.exp(members.panels[rows.log_survival])
     ) @ NODE_WEIGHTS
     by_state = np.zeros(len(numbers))
     for width, speeds in zip(ranges[1:], np.nan_to_num(np.abs(growth), posinf=0).mean(axis=2), strict=True):
@@ -33,29 +33,31 @@ def slices_per_car(members: Members, rows: Rows, growth: Array, interval: float,
     return np.asarray(np.clip(np.ceil(by_state + ranges[0] / interval - 1e-6), 1, 1e9), dtype=np.int64)
 
 
-def slice_cars(members: Members, rows: Rows, slices: Indices) -> Members:
-    """The slices as cars of their own, with log survival 0 and together just as many individuals."""
-    car = np.repeat(np.arange(len(slices)), slices)
-    cars = divided(members, rows, slices).cars
-    numbers = np.maximum(cars[rows.numbers], 0) * np.exp(cars[rows.log_survival])
-    wholes = (members.cars[rows.numbers] * np.exp(members.cars[rows.log_survival])) @ NODE_WEIGHTS
+def slice_panels(members: Members, rows: Rows, slices: Indices) -> Members:
+    """The slices as panels of their own, with log survival 0 and together just as many individuals."""
+    panel = np.repeat(np.arange(len(slices)), slices)
+    panels = divided(members, rows, slices).panels
+    numbers = np.maximum(panels[rows.numbers], 0) * np.exp(panels[rows.log_survival])
+    wholes = (members.panels[rows.numbers] * np.exp(members.panels[rows.log_survival])) @ NODE_WEIGHTS
     for row, sliced, whole in zip(rows.numbers, numbers, wholes, strict=True):
-        found = np.bincount(car, sliced @ NODE_WEIGHTS)
-        cars[row] = sliced * (np.maximum(whole, 0) / (found + 1e-300))[car, None]
-    cars[rows.log_survival] = 0
-    return Members.empty(rows)._replace(cars=cars, lineage=members.lineage[car], spans=members.spans[car])
+        found = np.bincount(panel, sliced @ NODE_WEIGHTS)
+        panels[row] = sliced * (np.maximum(whole, 0) / (found + 1e-300))[panel, None]
+    panels[rows.log_survival] = 0
+    return Members.empty(rows)._replace(
+        panels=panels, lineage=members.lineage[panel], spans=members.spans[panel]
+    )
 
 
-def as_cohorts(cars: Array, rows: Rows) -> tuple[Array, Array]:
-    """The stored rows and the extents of cohorts with each car's number, mean and variance."""
-    weights = cars[rows.numbers].sum(axis=0) * NODE_WEIGHTS + 1e-300
+def as_cohorts(panels: Array, rows: Rows) -> tuple[Array, Array]:
+    """The stored rows and the extents of cohorts with each panel's number, mean and variance."""
+    weights = panels[rows.numbers].sum(axis=0) * NODE_WEIGHTS + 1e-300
     weights /= weights.sum(axis=1, keepdims=True)
-    table = cars[:, :, 0].copy()
-    offsets = cars[: rows.states.stop] - table[: rows.states.stop, :, None]
+    table = panels[:, :, 0].copy()
+    offsets = panels[: rows.states.stop] - table[: rows.states.stop, :, None]
     mean = (offsets * weights).sum(axis=2)
     variance = ((offsets - mean[..., None]) ** 2 * weights).sum(axis=2)
     table[: rows.states.stop] += mean
-    table[rows.numbers] = cars[rows.numbers] @ NODE_WEIGHTS
+    table[rows.numbers] = panels[rows.numbers] @ NODE_WEIGHTS
     return table, np.copysign(np.sqrt(12 * variance), offsets[..., -1])
 
 

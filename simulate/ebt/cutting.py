@@ -10,13 +10,13 @@ from ...base.jit import call, inner
 from ...model.definition import Array, Indices
 from .births import tally_place
 from .train import (
+    BIRTH_COHORTS,
     CROSS,
     GUARD_COUNT,
     GUARDS,
     LEDGER,
     MOMENT,
     NOW,
-    NURSERIES,
     PIECES,
     RATES,
     SPAN,
@@ -70,8 +70,8 @@ def cut(train: Train) -> bool:
                 continue
             if count + counts[LEDGER, p] + counts[PIECES, p] + 12 * MAX_CROSSINGS + 6 > capacity:
                 return False
-            # Members of a nursery differ too much in their past for a share of its number to be right.
-            whole = span[2, i] != 0 or high - low < _SLIVER or i < train.populations[p, NURSERIES]
+            # Members of a birth cohort differ too much in their past for a share of its number to be right.
+            whole = span[2, i] != 0 or high - low < _SLIVER or i < train.populations[p, BIRTH_COHORTS]
             low, high = _rounded(min(low, high)), _rounded(max(low, high))
             span[0, i], span[1, i] = low, low if whole else high
             ends = (0.0, low, high, 1.0)
@@ -114,8 +114,8 @@ def _place_member(train: Train, p: int, i: int, u: float, share: float) -> float
     layout, start, end = train.layout, train.probes[START], train.probes[END]
     read_column(train.tables[NOW, p], i, start)
     read_column(train.tables[TRIAL, p], i, end)
-    is_nursery = i < train.populations[p, NURSERIES]
-    if is_nursery:
+    is_birth_cohort = i < train.populations[p, BIRTH_COHORTS]
+    if is_birth_cohort:
         place = tally_place(train, p, i)
         births = train.scalars[TRIAL, place]
         for state in range(1, layout.extent if births > 0 else 0):
@@ -124,14 +124,14 @@ def _place_member(train: Train, p: int, i: int, u: float, share: float) -> float
             start[row] = births * train.newborns[p, i, row]
     for probe in range(START, END + 1):
         member = train.probes[probe]
-        member[layout.nursery] = 0.0
+        member[layout.birth_cohort] = 0.0
         for row in range(layout.extent):
             member[row] += (u - 0.5) * member[layout.extent + row]
         for row in range(layout.extent, layout.modes):
             member[row] *= share
         for row in range(layout.felt_extent - layout.felt):
             member[layout.felt + row] += (u - 0.5) * member[layout.felt_extent + row]
-    if not is_nursery:
+    if not is_birth_cohort:
         return 0.0
     start[layout.extent] = end[layout.extent]
     copy(start, end, layout.felt)
@@ -240,7 +240,7 @@ def commit(train: Train) -> None:
     layout = train.layout
     for p in range(len(train.populations)):
         table, pieces, span = train.tables[TRIAL, p], train.tables[PIECES, p], train.rates[2, p]
-        count, nurseries, previous = train.counts[TRIAL, p], train.populations[p, NURSERIES], -1
+        count, birth_cohorts, previous = train.counts[TRIAL, p], train.populations[p, BIRTH_COHORTS], -1
         for j in range(train.counts[PIECES, p]):
             i = int(pieces[layout.origin, j])
             if i != previous:
@@ -249,10 +249,10 @@ def commit(train: Train) -> None:
                 for row in range(layout.extent, layout.modes):
                     table[row, i] *= span[1, i] - span[0, i]
             previous = i
-        for j in range(train.counts[PIECES, p] + nurseries):
-            source, k = (table, j) if j < nurseries else (pieces, j - nurseries)
-            count = _join(layout, table, nurseries, count, source, k)
-        train.counts[TRIAL, p] = _compact(layout, table, nurseries, count, train.order[1])
+        for j in range(train.counts[PIECES, p] + birth_cohorts):
+            source, k = (table, j) if j < birth_cohorts else (pieces, j - birth_cohorts)
+            count = _join(layout, table, birth_cohorts, count, source, k)
+        train.counts[TRIAL, p] = _compact(layout, table, birth_cohorts, count, train.order[1])
 
 
 @inner
@@ -267,7 +267,7 @@ def _join(layout: Layout, table: Array, first: int, count: int, source: Array, j
     if i < first:
         for row in range(layout.rows):
             table[row, count] = source[row, j]
-        table[layout.nursery, count] = 0.0
+        table[layout.birth_cohort, count] = 0.0
         return count + 1
     share = number / (number + headcount(table, i, layout.numbers, layout.modes))
     for row in range(layout.extent):

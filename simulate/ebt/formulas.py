@@ -16,7 +16,7 @@ from ...model.system import System
 from .extents import along_extent, as_met, at, by_halves, extent_of, felt_terms, if_finite
 from .train import LARGER, MAX_GROUPS, PAIRED, SHARED, SUMMED, Layout
 
-CEILING, NURSERY = symbol("ceiling"), symbol("nursery")
+CEILING, BIRTH_COHORT = symbol("ceiling"), symbol("birth_cohort")
 
 
 class Quantity(NamedTuple):
@@ -29,7 +29,7 @@ class Quantity(NamedTuple):
     formulas: list[Node]
 
 
-class Plan:
+class CohortKernels:
     """All that a `Train` needs of a system. It does not depend on parameter values."""
 
     def __init__(self, system: System) -> None:
@@ -46,7 +46,9 @@ class Plan:
             check=self._compile([first_fault(shared_checks(system))]).address,
         )
         self.sources = self._sources()
-        self.nurseries = [int(self.sources[self.sources[:, 1] == p, 4].sum()) for p in range(len(everyone))]
+        self.birth_cohorts = [
+            int(self.sources[self.sources[:, 1] == p, 4].sum()) for p in range(len(everyone))
+        ]
         self.weights = [self._compile(self._weights(rates), p) for p, rates in enumerate(everyone)]
         self.populations = np.array([self._population(p, rates) for p, rates in enumerate(everyone)])
         self.tasks, self.targets = self._schedule()
@@ -84,7 +86,7 @@ class Plan:
             (layout.extent, [extent_of(node) for node in position]),
             (layout.numbers, rows.symbols[rows.numbers.start : rows.stored]),
             (layout.modes, rows.symbols[rows.modes.start : rows.modes.stop]),
-            (layout.nursery, [NURSERY]),
+            (layout.birth_cohort, [BIRTH_COHORT]),
             (layout.felt, felt),
             (layout.felt_extent, [extent_of(node) for node in felt]),
         ]:
@@ -107,7 +109,7 @@ class Plan:
         return [
             *(self._compile(formulas, p).address for formulas in kernels),
             *(self.weights[p].address, self._compile([check], p).address),
-            *(len(guards), 1 + sums.start, len(sums), self.nurseries[p]),
+            *(len(guards), 1 + sums.start, len(sums), self.birth_cohorts[p]),
         ]
 
     def _rates(self, p: int, rates: Rates) -> list[Node]:
@@ -117,12 +119,12 @@ class Plan:
         change = [ZERO] * (layout.modes + 1)
         numbers = self._rows[p][layout.numbers :]
         exits = [_limited(rates, hazard) for hazard in tame([rates.hazard + x for x in rates.extra_hazard])]
-        # One end of a nursery stays at birth. After a time s its mean age is s/2 - hazard s^2/12.
-        pace = 1 / 2 - extent_of(AGE) * exits[rates.newborns[0].newborn_class if rates.newborns else 0] / 6
+        # One end of a birth cohort stays at birth. After a time s its mean age is s/2 - hazard s^2/12.
+        share = 1 / 2 - extent_of(AGE) * exits[rates.newborns[0].newborn_class if rates.newborns else 0] / 6
         for row, (speed, stretch) in enumerate(zip(velocity, along_extent(velocity), strict=True)):
-            # A nursery that nobody fills may stand where rates mean nothing.
-            change[row] = select(NURSERY, pace * if_finite(speed) + stretch / 12, speed)
-            change[layout.extent + row] = select(NURSERY, if_finite(speed) + stretch / 2, stretch)
+            # A birth cohort that nobody fills may stand where rates mean nothing.
+            change[row] = select(BIRTH_COHORT, share * if_finite(speed) + stretch / 12, speed)
+            change[layout.extent + row] = select(BIRTH_COHORT, if_finite(speed) + stretch / 2, stretch)
         for c, hazard in enumerate(exits):
             change[layout.numbers + c] = -hazard * numbers[c]
         for source, target, rate in rates.flows:

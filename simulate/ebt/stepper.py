@@ -8,14 +8,14 @@ import numpy as np
 from ...base.errors import NumericalError
 from ...model.definition import Array
 from ...model.faults import find_fault, tame
-from ...model.model import Bound
+from ...model.model import Problem
 from ...numerics.work import CALL, spend
 from ..life.stationary import with_felt
 from ..recorder import Recorder, new_recorder
 from ..state import Members, State
 from ..stepper import Settings
-from .cohorts import as_cohorts, moved_extents, recognise, slice_cars, slices_per_car, thin
-from .formulas import Plan
+from .cohorts import as_cohorts, moved_extents, recognise, slice_panels, slices_per_panel, thin
+from .formulas import CohortKernels
 from .stepping import LARGEST, MAX_SETTLING, MAX_WORK, REFRESH, advance
 from .sums import sums_alone
 from .train import (
@@ -48,11 +48,11 @@ CHANGED, NUDGED, UNCHANGED = range(3)
 class Ebt:
     order: ClassVar[int] = 2
 
-    def __init__(self, bound: Bound, state: State, settings: Settings) -> None:
-        self._bound, self._settings = bound, settings
-        self._plan = plan = bound.system.once(Plan)
-        layout = plan.layout
-        context = np.concatenate([bound.context(state.t, state.inputs), np.zeros(2 + layout.rows)])
+    def __init__(self, problem: Problem, state: State, settings: Settings) -> None:
+        self._problem, self._settings = problem, settings
+        self._compiled = compiled = problem.system.once(CohortKernels)
+        layout = compiled.layout
+        context = np.concatenate([problem.context(state.t, state.inputs), np.zeros(2 + layout.rows)])
         read = [self._read(state, p, context) for p in range(len(state.members))]
         self._train = train = self._allocate([table for table, _ in read])
         train.contexts[:] = context
@@ -76,7 +76,7 @@ class Ebt:
         self._started = False
 
     @staticmethod
-    def obstacle(bound: Bound) -> str | None:
+    def obstacle(problem: Problem) -> str | None:
         return None
 
     @property
@@ -100,36 +100,38 @@ class Ebt:
 
     def state(self) -> State:
         if not self._started:
-            self.advance(self.t, new_recorder(self._bound.definition, np.zeros(0)))
-        train, layout = self._train, self._plan.layout
+            self.advance(self.t, new_recorder(self._problem.definition, np.zeros(0)))
+        train, layout = self._train, self._compiled.layout
         context = train.contexts[NOW]
         memory = {
             "ebt_clock": np.append(train.clock, train.interval),
             "ebt_context": context[: 1 + 2 * layout.inputs].copy(),
         }
         members = []
-        for p, rows in enumerate(self._bound.system.rows):
+        for p, rows in enumerate(self._problem.system.rows):
             table = memory[f"ebt_cohorts_{p}"] = self._cohorts(p).copy()
             members.append(Members.empty(rows)._replace(points=self._export(p, table)[: rows.stored]))
         return State(self.t, context[1 : 1 + layout.inputs].copy(), tuple(members), memory)
 
     def _cohorts(self, p: int, which: int = NOW) -> Array:
-        return self._train.tables[which, p, :, self._plan.nurseries[p] : self._train.counts[which, p]]
+        return self._train.tables[which, p, :, self._compiled.birth_cohorts[p] : self._train.counts[which, p]]
 
     def _export(self, p: int, table: Array) -> Array:
-        return np.insert(table[self._plan.stored_rows(p)], self._bound.system.rows[p].log_survival, 0, axis=0)
+        return np.insert(
+            table[self._compiled.stored_rows(p)], self._problem.system.rows[p].log_survival, 0, axis=0
+        )
 
     def _import(self, p: int, stored: Array) -> Array:
-        layout, rows = self._plan.layout, self._bound.system.rows[p]
+        layout, rows = self._compiled.layout, self._problem.system.rows[p]
         table = np.zeros((layout.rows, stored.shape[1]))
-        table[self._plan.stored_rows(p)[: rows.stored - 1]] = np.delete(stored, rows.log_survival, axis=0)
+        table[self._compiled.stored_rows(p)[: rows.stored - 1]] = np.delete(stored, rows.log_survival, axis=0)
         table[layout.numbers : layout.modes] *= np.exp(stored[rows.log_survival])
         table[[layout.tag, layout.lineage]] = math.nan
         return table
 
     def _read(self, state: State, p: int, context: Array) -> tuple[Array, int]:
         """A population's cohorts, and how they compare with those that this method left."""
-        layout, members = self._plan.layout, state.members[p]
+        layout, members = self._compiled.layout, state.members[p]
         table, kept = self._import(p, members.points), CHANGED
         known = state.memory.get(f"ebt_cohorts_{p}")
         if known is not None and known.ndim == 2 and len(known) == layout.rows:
@@ -144,21 +146,21 @@ class Ebt:
             )
             if np.array_equal(found, np.arange(known.shape[1])):
                 kept = UNCHANGED if np.array_equal(known, table, equal_nan=True) else NUDGED
-        if members.cars.size:
+        if members.panels.size:
             return np.concatenate([table, self._sliced(p, members, context)], axis=1), CHANGED
         return table, kept
 
     def _sliced(self, p: int, members: Members, context: Array) -> Array:
-        system, layout = self._bound.system, self._plan.layout
-        rows, nodes = system.rows[p], with_felt(members.cars, len(system.rows[p].felt))
+        system, layout = self._problem.system, self._compiled.layout
+        rows, nodes = system.rows[p], with_felt(members.panels, len(system.rows[p].felt))
         growth = system.kernel(tame(system.equations.populations[p].growth), rows.symbols)(context, nodes)
         # A kernel of two individuals costs the square of the number of cohorts.
-        most = 200 if PAIRED in self._plan.tasks[:, 0] else 10_000
+        most = 200 if PAIRED in self._compiled.tasks[:, 0] else 10_000
         detail = min(max(self._settings.rtol**-0.5, 100), most)
-        slices = slices_per_car(members, rows, growth, self._settings.step, detail)
+        slices = slices_per_panel(members, rows, growth, self._settings.step, detail)
         self._check_count(p, int(slices.sum()))
-        sliced = slice_cars(members, rows, slices)
-        stored, extents = as_cohorts(sliced.cars, rows)
+        sliced = slice_panels(members, rows, slices)
+        stored, extents = as_cohorts(sliced.panels, rows)
         table = self._import(p, stored)
         table[layout.extent : layout.extent + len(extents)] = extents
         table[layout.lineage] = sliced.lineage + 0.5
@@ -167,7 +169,7 @@ class Ebt:
 
     def felt(self, p: int, individuals: Array) -> Array:
         self.state()
-        layout, train = self._plan.layout, self._train
+        layout, train = self._compiled.layout, self._train
         visitors = self._import(p, individuals.reshape(len(individuals), -1))
         visitors[layout.numbers : layout.modes] = 0
         tables = [self._cohorts(other) for other in range(len(train.populations))]
@@ -176,44 +178,46 @@ class Ebt:
         visited.tables[TRIAL], visited.counts[TRIAL] = visited.tables[NOW], visited.counts[NOW]
         visited.contexts[TRIAL] = train.contexts[NOW]
         sums_alone(visited)
-        stop, count = visited.counts[TRIAL, p], len(self._bound.system.rows[p].felt)
+        stop, count = visited.counts[TRIAL, p], len(self._problem.system.rows[p].felt)
         felt = visited.tables[TRIAL, p, layout.felt : layout.felt + count, stop - visitors.shape[1] : stop]
         return np.array(felt).reshape(count, *individuals.shape[1:])
 
     def _close_cohorts(self) -> None:
         """Give every cohort a tag that no newborn will have."""
-        for p in range(len(self._plan.nurseries)):
-            tags = self._cohorts(p)[self._plan.layout.tag]
+        for p in range(len(self._compiled.birth_cohorts)):
+            tags = self._cohorts(p)[self._compiled.layout.tag]
             tags[:] = np.where(np.isnan(tags), math.nan, np.unique(tags, return_inverse=True)[1] + 0.5)
 
     def _check_count(self, p: int, count: int) -> None:
         if count > MAX_COHORTS:
-            definition = self._bound.definition
+            definition = self._problem.definition
             raise NumericalError(
                 f"{definition.origin}: {definition.populations[p].name} needs more than {MAX_COHORTS:,} "
                 f"cohorts with a step of {self._settings.step:.3g}. Choose a longer step."
             )
 
     def _allocate(self, tables: list[Array], at_least: int = 0) -> Train:
-        plan, layout = self._plan, self._plan.layout
+        compiled, layout = self._compiled, self._compiled.layout
         counts = np.zeros((4, len(tables)), dtype=np.int64)
-        counts[NOW] = [table.shape[1] + first for table, first in zip(tables, plan.nurseries, strict=True)]
+        counts[NOW] = [
+            table.shape[1] + first for table, first in zip(tables, compiled.birth_cohorts, strict=True)
+        ]
         for p, table in enumerate(tables):
             self._check_count(p, table.shape[1])
         # An odd multiple of 8 keeps the rows apart in the processor's cache.
         capacity = max(int(1.5 * counts.max()) + 4 * MAX_GROUPS, at_least) // 16 * 16 + 8
-        results = max(2 * layout.extent, 6, layout.variables, plan.populations[:, SUM_COUNT].max())
-        width = max(layout.rows, layout.flags, plan.populations[:, GUARD_COUNT].max())
-        unknowns, nurseries = int((plan.targets[:, 1] >= 0).sum()), max(plan.nurseries)
+        results = max(2 * layout.extent, 6, layout.variables, compiled.populations[:, SUM_COUNT].max())
+        width = max(layout.rows, layout.flags, compiled.populations[:, GUARD_COUNT].max())
+        unknowns, birth_cohorts = int((compiled.targets[:, 1] >= 0).sum()), max(compiled.birth_cohorts)
         train = Train(
             *(layout, float(self._settings.step), float(self._settings.rtol)),
-            *(plan.populations, plan.tasks, plan.targets, plan.sources, plan.flag_order),
+            *(compiled.populations, compiled.tasks, compiled.targets, compiled.sources, compiled.flag_order),
             tables=np.zeros((4, len(tables), layout.rows, capacity)),
             counts=counts,
             rates=np.zeros((7, len(tables), layout.modes + 1, capacity)),
             contexts=np.zeros((5, layout.own + layout.rows)),
-            scalars=np.zeros((9, layout.variables + len(tables) * nurseries * (layout.extent + 1))),
-            newborns=np.zeros((len(tables), nurseries, layout.rows)),
+            scalars=np.zeros((9, layout.variables + len(tables) * birth_cohorts * (layout.extent + 1))),
+            newborns=np.zeros((len(tables), birth_cohorts, layout.rows)),
             out=np.zeros((results, capacity)),
             probes=np.zeros((6, width)),
             order=np.zeros((3, capacity), dtype=np.int64),
@@ -221,7 +225,7 @@ class Ebt:
             clock=np.zeros(7),
         )
         for p, table in enumerate(tables):
-            train.tables[NOW, p, :, plan.nurseries[p] : counts[NOW, p]] = table
+            train.tables[NOW, p, :, compiled.birth_cohorts[p] : counts[NOW, p]] = table
         return train
 
     def _grow(self) -> None:
@@ -234,18 +238,18 @@ class Ebt:
         )
 
     def _thin(self) -> None:
-        train, plan = self._train, self._plan
-        for p, first in enumerate(plan.nurseries):
+        train, compiled = self._train, self._compiled
+        for p, first in enumerate(compiled.birth_cohorts):
             table = self._cohorts(p)
             self._check_count(p, table.shape[1])
-            fewer = thin(table, plan.weights[p](train.contexts[NOW], table), plan.layout, train.rtol)
+            fewer = thin(table, compiled.weights[p](train.contexts[NOW], table), compiled.layout, train.rtol)
             if fewer.shape[1] < table.shape[1]:
                 train.counts[NOW, p] = first + fewer.shape[1]
                 self._cohorts(p)[:] = fewer
                 train.clock[SETTLING] += REFRESH * (train.clock[SETTLING] < REFRESH)
 
     def _fail(self, status: int) -> NoReturn:
-        system, train = self._bound.system, self._train
+        system, train = self._problem.system, self._train
         where = f"{system.definition.origin}: at t = {self.t:.6g}"
         if status == OVERFLOW:
             name = system.definition.inputs[np.nanargmax(np.abs(train.contexts[TRIAL, system.inputs]))]
@@ -267,13 +271,13 @@ class Ebt:
 
     def _find_faults(self, which: int) -> None:
         """Raise the message for a faulty rate. A value that is not finite is first blamed on what made it."""
-        system, train, layout = self._bound.system, self._train, self._plan.layout
+        system, train, layout = self._problem.system, self._train, self._compiled.layout
         context = train.contexts[which].copy()
         context[~np.isfinite(context)] = 1.0
-        for p, nurseries in enumerate(self._plan.nurseries):
+        for p, birth_cohorts in enumerate(self._compiled.birth_cohorts):
             table = train.tables[which, p, :, : train.counts[which, p]].copy()
-            fed = np.abs(train.rates[0, p, layout.numbers : layout.modes, :nurseries]) > 0
-            table[layout.numbers : layout.modes, :nurseries] = fed
+            fed = np.abs(train.rates[0, p, layout.numbers : layout.modes, :birth_cohorts]) > 0
+            table[layout.numbers : layout.modes, :birth_cohorts] = fed
             table = table[:, np.isfinite(table[: layout.extent]).all(axis=0)]
             find_fault(system, context, p, self._export(p, table))
         find_fault(system, context)

@@ -7,13 +7,14 @@ import numpy as np
 from ...base.jit import call, entry, inner
 from ...model.definition import Array
 from ..recorder import Recorder, deposit, is_due
-from .births import close_nurseries, open_nurseries
+from .births import close_birth_cohorts, open_birth_cohorts
 from .cutting import VALUES, commit
 from .jumps import MAX_STOPS, correct, cut_consistently, stop_early, sudden_jump
 from .runge_kutta import ERROR, flow, relative_size
 from .sums import solve_sums
 from .train import (
     AIM,
+    BIRTH_COHORTS,
     CHECK,
     FAULT,
     FINE,
@@ -23,7 +24,6 @@ from .train import (
     LEDGER,
     MOMENT,
     NOW,
-    NURSERIES,
     OVERFLOW,
     PIECES,
     RETRY,
@@ -112,7 +112,7 @@ def _attempt(train: Train, end: float) -> int:
     for p in range(len(train.populations)):
         train.counts[PIECES, p] = train.counts[LEDGER, p] = 0
     if not refresh:
-        close_nurseries(train, h)
+        close_birth_cohorts(train, h)
         if not cut_consistently(train):
             return FULL
         theta = sudden_jump(train)
@@ -156,7 +156,7 @@ def _finish(train: Train, h: float, jumped: bool) -> int:
     layout, clock, context, out = train.layout, train.clock, train.contexts[TRIAL], train.out
     for p in range(len(train.populations)):
         count = train.counts[TRIAL, p]
-        if count + train.counts[PIECES, p] + train.populations[p, NURSERIES] > out.shape[1]:
+        if count + train.counts[PIECES, p] + train.populations[p, BIRTH_COHORTS] > out.shape[1]:
             return FULL
         for table in range(TRIAL, PIECES + 1):
             _keep_positive(train.tables[table, p], train.counts[table, p], layout.numbers, layout.modes)
@@ -165,7 +165,7 @@ def _finish(train: Train, h: float, jumped: bool) -> int:
     is_new, clock[INTERVAL_INDEX] = index != clock[INTERVAL_INDEX], index
     flags, read = context[1 + 2 * layout.inputs :], train.probes[VALUES]
     for attempt in range(4):
-        open_nurseries(train, is_new)
+        open_birth_cohorts(train, is_new)
         if not solve_sums(train):
             return UNSOLVED
         call(layout.read_flags, context, read, read, 1, 1)

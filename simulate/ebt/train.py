@@ -2,7 +2,7 @@
 
 A cohort is a column of a table. Its members lie evenly along a short segment, 0 <= u <= 1, at
 `position + (u - 1/2) * extent`. Rates are read at the centre; the extent says who has passed a threshold.
-The first columns of each population are nurseries, which collect the newborns of one time step.
+The first columns of each population are birth cohorts, which collect the newborns of one time step.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,9 @@ NOW, TRIAL, PIECES, LEDGER = range(4)
 # Further contexts: at a moment within the step, and work space.
 MOMENT, GUESS, RESIDUAL = range(2, 5)
 # Columns of `Train.populations`: addresses of kernels, then sizes.
-RATES, GUARDS, SPAN, CROSS, ENTER, WEIGHTS, CHECK, GUARD_COUNT, FIRST_SUM, SUM_COUNT, NURSERIES = range(11)
+RATES, GUARDS, SPAN, CROSS, ENTER, WEIGHTS, CHECK, GUARD_COUNT, FIRST_SUM, SUM_COUNT, BIRTH_COHORTS = range(
+    11
+)
 # Entries of `Train.clock`.
 STEP, AIM, STOPS, FORCED, SETTLING, WORK, INTERVAL_INDEX = range(7)
 # How a call of the compiled code ends.
@@ -35,11 +37,11 @@ class Layout(NamedTuple):
     modes: int
     tag: int  # shared by the pieces of one cohort; NaN for a point mass
     lineage: int
-    nursery: int
+    birth_cohort: int
     when: int  # in the ledger, the fraction of the step at which the crossing took place
     gradual: int  # in the ledger, whether the members crossed one after another
     origin: int  # of a piece, the column from which it was cut
-    groups: int  # for each inheriting source, the nursery to which this cohort's young go
+    groups: int  # for each inheriting source, the birth cohort to which this cohort's young go
     felt: int
     felt_extent: int
     rows: int
@@ -65,18 +67,16 @@ class Train(NamedTuple):
     populations: Indices
     tasks: Indices  # [task]: kind, kernel, population, population met, first target, end of targets
     targets: Indices  # [target]: its place in the context or its felt row, and its index as an unknown or -1
-    sources: (
-        Indices  # [source]: kernel, population, class, first nursery, nurseries, group row or -1, lineage
-    )
+    sources: Indices  # [source]: kernel, population, class, first birth cohort, birth cohorts, group row or -1, lineage
     flag_order: Indices
     tables: Array  # [table, population, row, column]
     counts: Indices  # [table, population]
     rates: Array  # [stage, population, row, column]
     contexts: Array
-    # [NOW, TRIAL, then each stage's rates]: the environment, then by population and nursery the step's
+    # [NOW, TRIAL, then each stage's rates]: the environment, then by population and birth cohort the step's
     # births and the sums of their states and times of birth
     scalars: Array
-    newborns: Array  # [population, nursery, row]: one newborn
+    newborns: Array  # [population, birth cohort, row]: one newborn
     out: Array  # [row, column]: what a kernel returns
     probes: Array  # [probe, row]: single individuals
     order: Indices  # the columns as last sorted, work space, and how many were sorted

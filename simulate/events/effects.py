@@ -10,7 +10,7 @@ from ...base.errors import InputError
 from ...model.definition import Array, Effect
 from ...model.faults import tame
 from ...model.graph import ZERO, Node, rewrite, substitute, symbol
-from ...model.model import Bound
+from ...model.model import Problem
 from ...model.thresholds import HYSTERESIS, Switchboard, is_tied, magnitude, up_to_rounding
 from ..admission import admit, individuals, joined
 from ..refinement import refined
@@ -21,17 +21,17 @@ from .recombine import recombine
 _ROUNDING = 1e-9
 
 
-def apply_event(bound: Bound, stepper: Stepper, number: int) -> State:
+def apply_event(problem: Problem, stepper: Stepper, number: int) -> State:
     """The state just after an event at the stepper's time. Its sums are still those from before."""
-    event, system = bound.definition.events[number], bound.system
+    event, system = problem.definition.events[number], problem.system
     state = stepper.state()
-    moment = _Moment(bound, state, number, stepper)
+    moment = _Moment(problem, state, number, stepper)
     inputs = state.inputs.copy()
     for variable, formula in event.environment.items():
-        name = bound.definition.environment[variable].name
+        name = problem.definition.environment[variable].name
         inputs[variable] = moment.shared(formula, f"{event.key}.environment.{name}")
     members = list(state.members)
-    context = bound.context(state.t, inputs)
+    context = problem.context(state.t, inputs)
     for effect in event.effects:
         index = effect.population
         moved = [k for k, formula in enumerate(effect.state) if formula is not symbol("state", k)]
@@ -60,35 +60,37 @@ def _with_bends_read(formulas: Sequence[Node], board: Switchboard) -> list[Node]
 class _Moment:
     """The moment before an event, which all its formulas read."""
 
-    def __init__(self, bound: Bound, state: State, number: int, stepper: Stepper) -> None:
-        self.bound, self.state, self.number, self.stepper = bound, state, number, stepper
-        self.context = bound.context(state.t, state.inputs)
+    def __init__(self, problem: Problem, state: State, number: int, stepper: Stepper) -> None:
+        self.problem, self.state, self.number, self.stepper = problem, state, number, stepper
+        self.context = problem.context(state.t, state.inputs)
         members = list(state.members)
-        for effect in bound.definition.events[number].effects:
+        for effect in problem.definition.events[number].effects:
             index = effect.population
-            members[index] = refined(members[index], bound.system.rows[index], partial(self._effects, index))
+            members[index] = refined(
+                members[index], problem.system.rows[index], partial(self._effects, index)
+            )
         self.state = replace(state, members=tuple(members))
 
-    def _effects(self, index: int, cars: Array) -> Array:
-        """All that the event does to the members of some cars, as terms of sums."""
+    def _effects(self, index: int, panels: Array) -> Array:
+        """All that the event does to the members of some panels, as terms of sums."""
         pulse, rows = (
-            self.bound.system.equations.populations[index].pulses[self.number],
-            self.bound.system.rows[index],
+            self.problem.system.equations.populations[index].pulses[self.number],
+            self.problem.system.rows[index],
         )
-        numbers = cars[rows.numbers] * np.exp(cars[rows.log_survival])
-        terms = [self._each(index, rates, cars) * numbers for rates in (pulse.survival, *pulse.fecundity)]
-        return np.concatenate([*terms, self._each(index, pulse.state, cars) * numbers.sum(axis=0)])
+        numbers = panels[rows.numbers] * np.exp(panels[rows.log_survival])
+        terms = [self._each(index, rates, panels) * numbers for rates in (pulse.survival, *pulse.fecundity)]
+        return np.concatenate([*terms, self._each(index, pulse.state, panels) * numbers.sum(axis=0)])
 
     def shared(self, formula: Node, key: str, lowest: float = -np.inf) -> float:
-        value = self.bound.system.kernel(_as_written(formula))(self.context)
+        value = self.problem.system.kernel(_as_written(formula))(self.context)
         self._check(value, key, lowest)
         return float(value[0])
 
     def survivors(self, effect: Effect) -> Members:
         index = effect.population
-        rates, rows = self.bound.system.equations.populations[index], self.bound.system.rows[index]
+        rates, rows = self.problem.system.equations.populations[index], self.problem.system.rows[index]
         pulse, members = rates.pulses[self.number], self.state.members[index]
-        key = f"{self.bound.definition.events[self.number].key}.populations.{rates.population.name}"
+        key = f"{self.problem.definition.events[self.number].key}.populations.{rates.population.name}"
 
         def change(table: Array) -> Array:
             present = table[rows.numbers] != 0
@@ -101,11 +103,11 @@ class _Moment:
                 self._check(values[present.any(axis=0)], f"{key}.state.{name}")
             return after
 
-        return members._replace(points=change(members.points), cars=change(members.cars))
+        return members._replace(points=change(members.points), panels=change(members.panels))
 
     def newborns(self, effect: Effect, entry: int) -> Members:
         index, birth = effect.population, effect.births[entry]
-        rates, rows = self.bound.system.equations.populations[index], self.bound.system.rows[index]
+        rates, rows = self.problem.system.equations.populations[index], self.problem.system.rows[index]
         parents = self.state.members[index].as_points(rows)
         fecundity = self._each(index, rates.pulses[self.number].fecundity[entry], parents)
         fecundity[parents[rows.numbers] == 0] = 0
@@ -126,7 +128,7 @@ class _Moment:
 
     def _inherited(self, effect: Effect, entry: int, parents: Array, born: Array) -> tuple[Array, Array]:
         """All parents' newborns as a few cohorts, [state, cohort] and [cohort], so that these stay few."""
-        rates, birth = self.bound.system.equations.populations[effect.population], effect.births[entry]
+        rates, birth = self.problem.system.equations.populations[effect.population], effect.births[entry]
         population, by_class = rates.population, rates.pulses[self.number].newborn_state[entry]
         states = np.stack([self._each(effect.population, own, parents) for own in by_class], axis=1)
         for name, values in zip(population.states, states, strict=True):
@@ -134,21 +136,21 @@ class _Moment:
         return recombine(states[:, born > 0], born[born > 0])
 
     def _each(self, index: int, formulas: Sequence[Node], table: Array) -> Array:
-        rows = self.bound.system.rows[index]
+        rows = self.problem.system.rows[index]
         table = np.concatenate([table, self.stepper.felt(index, table)]) if rows.felt else table
 
         def evaluate(formulas: Sequence[Node]) -> Array:
-            return self.bound.system.kernel(formulas, rows.symbols)(self.context, table)
+            return self.problem.system.kernel(formulas, rows.symbols)(self.context, table)
 
         # Whoever stands on a threshold may be a rounding error short of the side whose formulas they get.
         values = evaluate(formulas)
         if np.isnan(values).any():
-            stages = self.bound.system.equations.populations[index].stages
+            stages = self.problem.system.equations.populations[index].stages
             tied = evaluate(stages.beyond([ZERO, *map(is_tied, stages.switches)])).any(axis=0)
             values = np.where(tied, evaluate(tame(formulas)), values)
         if (values < 0).any():
-            # A car is cut at a bend only to the stepper's tolerance, and `max(x, 0)` must still not pass 0.
-            board = self.bound.system.equations.populations[index].stages.board
+            # A panel is cut at a bend only to the stepper's tolerance, and `max(x, 0)` must still not pass 0.
+            board = self.problem.system.equations.populations[index].stages.board
             read = evaluate(_with_bends_read(formulas, board))
             values = np.where((values < 0) & (read >= 0), read, values)
             values[np.abs(values) < 10 * HYSTERESIS * evaluate([magnitude(f) for f in formulas])] = 0
@@ -157,17 +159,17 @@ class _Moment:
     def _check(self, values: Array, key: str, lowest: float = -np.inf, highest: float = np.inf) -> None:
         slack = _ROUNDING * np.abs(values).max(initial=0)
         if not np.isfinite(values).all():
-            problem = "is not a finite number", "Guard it with 'if ... else' against a division by zero"
+            cause = "is not a finite number", "Guard it with 'if ... else' against a division by zero"
         elif values.min(initial=np.inf) < lowest - slack:
-            problem = f"is negative ({values.min():.3g})", "Write max(0, ...) if it should stop at 0"
+            cause = f"is negative ({values.min():.3g})", "Write max(0, ...) if it should stop at 0"
         elif values.max(initial=-np.inf) > highest + slack:
-            problem = (
+            cause = (
                 f"is above 1 ({values.max():.3g})",
                 "Write min(1, ...), and add individuals under 'births'",
             )
         else:
             return
         raise InputError(
-            f"{self.bound.definition.origin}, {key}: the formula {problem[0]} at t = {self.state.t:.6g}. "
-            f"{problem[1]}."
+            f"{self.problem.definition.origin}, {key}: the formula {cause[0]} at t = {self.state.t:.6g}. "
+            f"{cause[1]}."
         )

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ...base.errors import InputError
-from ...model.model import Bound
+from ...model.model import Problem
 
 # Times this close, relative to their size, are one: 3 * 0.1 is not 0.3 to a computer.
 SAME_TIME = 1e-12
@@ -26,15 +26,15 @@ class _Series(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, bound: Bound) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._series: list[_Series] = []
-        for number, event in enumerate(bound.definition.events):
-            where = f"{bound.definition.origin}, {event.key}"
+        for number, event in enumerate(problem.definition.events):
+            where = f"{problem.definition.origin}, {event.key}"
             every, last = (
-                math.inf if node is None else float(bound.evaluate([node])[0])
+                math.inf if node is None else float(problem.evaluate([node])[0])
                 for node in (event.every, event.last)
             )
-            times = bound.evaluate(event.at).tolist()
+            times = problem.evaluate(event.at).tolist()
             if not every > 0:
                 raise InputError(f"{where}.every: the interval is {every:g}. Make it greater than 0.")
             if not all(map(math.isfinite, times)) or math.isnan(last):

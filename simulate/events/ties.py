@@ -13,43 +13,43 @@ from ...model.definition import AGE, TIME, Array
 from ...model.equations import SAME_AGE, Rates
 from ...model.graph import ZERO, Node, apply, select, substitute, symbol
 from ...model.kernel import Kernel
-from ...model.model import Bound
+from ...model.model import Problem
 from ...model.system import Rows, System
 from ..admission import living
 from ..state import State
 from .schedule import SAME_TIME
 
 
-def with_ties_as_written(bound: Bound, state: State) -> State | None:
+def with_ties_as_written(problem: Problem, state: State) -> State | None:
     """The state with those who are due at a threshold put on it and on the side that the model writes.
 
     None if nobody is. The sums are still the old ones.
     """
-    context, members = bound.context(state.t, state.inputs), list(state.members)
-    for index, kernel in bound.system.once(_kernels).items():
+    context, members = problem.context(state.t, state.inputs), list(state.members)
+    for index, kernel in problem.system.once(_kernels).items():
         own = members[index]
-        points, cars = _moved(kernel, context, own.points), _moved(kernel, context, own.cars)
-        if points is not own.points or cars is not own.cars:
-            members[index] = own._replace(points=points, cars=cars)
+        points, panels = _moved(kernel, context, own.points), _moved(kernel, context, own.panels)
+        if points is not own.points or panels is not own.panels:
+            members[index] = own._replace(points=points, panels=panels)
     unchanged = all(new is old for new, old in zip(members, state.members, strict=True))
     return None if unchanged else replace(state, members=tuple(members))
 
 
-def without_the_oldest(bound: Bound, state: State) -> State:
+def without_the_oldest(problem: Problem, state: State) -> State:
     """The state without those who have reached `max_age`, and were kept for the events of that moment."""
     members = list(state.members)
-    for index, population in enumerate(bound.definition.populations):
+    for index, population in enumerate(problem.definition.populations):
         if population.max_age is not None:
-            end, rows = bound.evaluate([population.max_age])[0] * (1 - SAME_AGE), bound.system.rows[index]
-            points, cars = members[index].points.copy(), members[index].cars.copy()
+            end, rows = problem.evaluate([population.max_age])[0] * (1 - SAME_AGE), problem.system.rows[index]
+            points, panels = members[index].points.copy(), members[index].panels.copy()
             points[rows.numbers] *= points[0] < end
-            cars[rows.numbers] *= (cars[0] < end).any(axis=1, keepdims=True)
-            members[index] = living(rows, members[index]._replace(points=points, cars=cars))
+            panels[rows.numbers] *= (panels[0] < end).any(axis=1, keepdims=True)
+            members[index] = living(rows, members[index]._replace(points=points, panels=panels))
     return replace(state, members=tuple(members))
 
 
 def _moved(kernel: Kernel, context: Array, table: Array) -> Array:
-    """The table itself if nothing in it changes. A car is due only if all its members are."""
+    """The table itself if nothing in it changes. A panel is due only if all its members are."""
     if not table.size:
         return table
     results = kernel(context, table)

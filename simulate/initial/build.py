@@ -12,7 +12,7 @@ from ...model.definition import Array, Birth, Definition
 from ...model.faults import find_fault, first_fault, individual_checks
 from ...model.graph import symbols
 from ...model.kernel import Kernel
-from ...model.model import Bound, Model
+from ...model.model import Model, Problem
 from ...model.system import System
 from ..admission import admit, individuals, joined, living
 from ..life.lifecycle import EndlessLife, Life, weighted
@@ -23,22 +23,24 @@ from .densities import lay_out
 _KNOWN: WeakKeyDictionary[Model, tuple[float, State]] = WeakKeyDictionary()
 
 
-def initial_state(bound: Bound, rtol: float) -> State:
-    """Shared, so not to be changed. A stepper has yet to refine its sums and cut its cars at thresholds."""
-    if not any(population.initial.densities for population in bound.definition.populations):
+def initial_state(problem: Problem, rtol: float) -> State:
+    """Shared, so not to be changed. A stepper has yet to refine its sums and cut its panels at thresholds."""
+    if not any(population.initial.densities for population in problem.definition.populations):
         rtol = 0.0  # nothing else depends on it
-    if (known := _KNOWN.get(bound.model)) is None or known[0] != rtol:
-        known = _KNOWN[bound.model] = rtol, _build(bound, rtol)
+    if (known := _KNOWN.get(problem.model)) is None or known[0] != rtol:
+        known = _KNOWN[problem.model] = rtol, _build(problem, rtol)
     return known[1]
 
 
-def _build(bound: Bound, rtol: float) -> State:
-    system, populations = bound.system, bound.definition.populations
-    inputs = initial_environment(bound)
-    groups = [_scaled(bound, index, _listed(bound, index, inputs, rtol)) for index in range(len(populations))]
-    rates = _birth_rates(bound)
-    inputs = _consistent(bound, inputs, groups, rates)
-    context = bound.context(0.0, inputs)
+def _build(problem: Problem, rtol: float) -> State:
+    system, populations = problem.system, problem.definition.populations
+    inputs = initial_environment(problem)
+    groups = [
+        _scaled(problem, index, _listed(problem, index, inputs, rtol)) for index in range(len(populations))
+    ]
+    rates = _birth_rates(problem)
+    inputs = _consistent(problem, inputs, groups, rates)
+    context = problem.context(0.0, inputs)
     members = tuple(
         stationary(system, index, context, rates[index])
         if index in rates
@@ -48,53 +50,53 @@ def _build(bound: Bound, rtol: float) -> State:
     return State(0.0, inputs, members)
 
 
-def initial_environment(bound: Bound) -> Array:
+def initial_environment(problem: Problem) -> Array:
     """The inputs at t = 0, with every sum 0."""
-    definition = bound.definition
+    definition = problem.definition
     inputs = np.zeros(len(definition.inputs))
-    values = bound.evaluate([variable.initial for variable in definition.environment])
+    values = problem.evaluate([variable.initial for variable in definition.environment])
     for index, variable in enumerate(definition.environment):
-        inputs[index] = bound.model.initial.get(variable.name, values[index])
-        _check(bound, inputs[index], f"environment.{variable.name}.initial", signed=True)
+        inputs[index] = problem.model.initial.get(variable.name, values[index])
+        _check(problem, inputs[index], f"environment.{variable.name}.initial", signed=True)
     return inputs
 
 
-def with_totals(bound: Bound, state: State) -> State:
+def with_totals(problem: Problem, state: State) -> State:
     """The state with each population that `start` names scaled to its total."""
     return replace(
-        state, members=tuple(_scaled(bound, index, own) for index, own in enumerate(state.members))
+        state, members=tuple(_scaled(problem, index, own) for index, own in enumerate(state.members))
     )
 
 
-def _scaled(bound: Bound, index: int, members: Members) -> Members:
-    rows = bound.system.rows[index]
-    wanted = bound.model.initial.get(bound.definition.populations[index].name)
+def _scaled(problem: Problem, index: int, members: Members) -> Members:
+    rows = problem.system.rows[index]
+    wanted = problem.model.initial.get(problem.definition.populations[index].name)
     if wanted is None or not (present := members.as_points(rows)[rows.numbers].sum()) > 0:
         return members
-    points, cars = members.points.copy(), members.cars.copy()
+    points, panels = members.points.copy(), members.panels.copy()
     points[rows.numbers] *= wanted / present
-    cars[rows.numbers] *= wanted / present
-    return living(rows, members._replace(points=points, cars=cars))
+    panels[rows.numbers] *= wanted / present
+    return living(rows, members._replace(points=points, panels=panels))
 
 
-def _listed(bound: Bound, index: int, inputs: Array, rtol: float) -> Members:
+def _listed(problem: Problem, index: int, inputs: Array, rtol: float) -> Members:
     """The cohorts and densities. Where there is nobody to scale to a wanted total, that many newborns."""
-    population, rows = bound.definition.populations[index], bound.system.rows[index]
-    groups = [lay_out(bound, index, entry, rtol) for entry in range(len(population.initial.densities))]
+    population, rows = problem.definition.populations[index], problem.system.rows[index]
+    groups = [lay_out(problem, index, entry, rtol) for entry in range(len(population.initial.densities))]
     if cohorts := population.initial.cohorts:
         formulas = [node for cohort in cohorts for node in (cohort.number, cohort.age, *cohort.state)]
-        values = bound.evaluate(formulas).reshape(len(cohorts), -1).T
+        values = problem.evaluate(formulas).reshape(len(cohorts), -1).T
         for row, name in enumerate(["number", "age", *population.states]):
             _check(
-                bound, values[row], f"populations.{population.name}.initial.cohorts, {name}", signed=row > 1
+                problem, values[row], f"populations.{population.name}.initial.cohorts, {name}", signed=row > 1
             )
         groups.append(
-            _points(bound, index, values[0], values[1], values[2:], [c.member_class for c in cohorts])
+            _points(problem, index, values[0], values[1], values[2:], [c.member_class for c in cohorts])
         )
     members = living(rows, joined(rows, groups))
-    if members.points.size + members.cars.size or not bound.model.initial.get(population.name):
+    if members.points.size + members.panels.size or not problem.model.initial.get(population.name):
         return members
-    return members if index in _birth_rates(bound) else _founders(bound, index, inputs)
+    return members if index in _birth_rates(problem) else _founders(problem, index, inputs)
 
 
 def pulsed_births(definition: Definition, index: int) -> list[Birth]:
@@ -103,45 +105,48 @@ def pulsed_births(definition: Definition, index: int) -> list[Birth]:
     return [birth for effect in effects if effect.population == index for birth in effect.births]
 
 
-def _founders(bound: Bound, index: int, inputs: Array) -> Members:
-    population = bound.definition.populations[index]
+def _founders(problem: Problem, index: int, inputs: Array) -> Members:
+    population = problem.definition.populations[index]
     births = [
-        birth for birth in population.births or pulsed_births(bound.definition, index) if not birth.inherits
+        birth for birth in population.births or pulsed_births(problem.definition, index) if not birth.inherits
     ]
     if not births:
         raise InputError(
-            f"{bound.definition.origin}: {population.name} has no initial individuals to scale to that "
+            f"{problem.definition.origin}: {population.name} has no initial individuals to scale to that "
             "total, and no fixed state at birth. Give it 'initial.cohorts' or an 'initial.density'."
         )
-    states = bound.system.kernel([x for birth in births for x in birth.state])(bound.context(0.0, inputs))
-    ages, classes = bound.evaluate([birth.age for birth in births]), [birth.newborn_class for birth in births]
-    return _points(bound, index, np.ones(len(births)), ages, states.reshape(len(births), -1).T, classes)
+    states = problem.system.kernel([x for birth in births for x in birth.state])(problem.context(0.0, inputs))
+    ages, classes = (
+        problem.evaluate([birth.age for birth in births]),
+        [birth.newborn_class for birth in births],
+    )
+    return _points(problem, index, np.ones(len(births)), ages, states.reshape(len(births), -1).T, classes)
 
 
 def _points(
-    bound: Bound, index: int, counts: Array, ages: Array, states: Array, classes: list[int]
+    problem: Problem, index: int, counts: Array, ages: Array, states: Array, classes: list[int]
 ) -> Members:
-    rows = bound.system.rows[index]
+    rows = problem.system.rows[index]
     numbers = np.zeros((len(rows.numbers), len(counts)))
     numbers[classes, np.arange(len(counts))] = counts
     return Members.empty(rows)._replace(points=individuals(rows, ages, states, numbers))
 
 
-def _birth_rates(bound: Bound) -> dict[int, Array]:
+def _birth_rates(problem: Problem) -> dict[int, Array]:
     """For each population that starts from a birth rate, that of each `births` entry."""
     found = {}
-    for index, population in enumerate(bound.definition.populations):
-        if population.initial.birth_rate is not None and bound.model.initial.get(population.name) != 0:
-            rate = bound.evaluate([population.initial.birth_rate])[0]
-            _check(bound, rate, f"populations.{population.name}.initial.birth_rate", signed=False)
+    for index, population in enumerate(problem.definition.populations):
+        if population.initial.birth_rate is not None and problem.model.initial.get(population.name) != 0:
+            rate = problem.evaluate([population.initial.birth_rate])[0]
+            _check(problem, rate, f"populations.{population.name}.initial.birth_rate", signed=False)
             if rate > 0:
                 found[index] = np.full(len(population.births), rate / len(population.births))
     return found
 
 
-def _consistent(bound: Bound, inputs: Array, groups: list[Members], rates: dict[int, Array]) -> Array:
+def _consistent(problem: Problem, inputs: Array, groups: list[Members], rates: dict[int, Array]) -> Array:
     """The inputs with the sums of the population that those same inputs leave behind."""
-    system, populations = bound.system, bound.definition.populations
+    system, populations = problem.system, problem.definition.populations
     kernels, read = system.once(sum_kernels), system.once(_sums_read)
     points = [
         Members.empty(rows)._replace(points=group.as_points(rows))
@@ -151,12 +156,12 @@ def _consistent(bound: Bound, inputs: Array, groups: list[Members], rates: dict[
     lives: dict[int, list[Life]] = {}
 
     def update(guess: Array) -> Array:
-        context, new = bound.context(0.0, guess), guess.copy()
+        context, new = problem.context(0.0, guess), guess.copy()
         for index, population in enumerate(populations):
             if index in rates:
                 lives[index] = newborn_lives(system, index, context)
                 sums = rates[index] @ np.array([life.sums for life in lives[index]])
-                sums *= bound.model.initial.get(population.name, sums[0]) / (sums[0] or 1)
+                sums *= problem.model.initial.get(population.name, sums[0]) / (sums[0] or 1)
             else:
                 table = admit(system, index, context, points[index]).points
                 sums = kernels[index](context, with_felt(table, len(system.rows[index].felt))).sum(axis=1)
@@ -168,7 +173,7 @@ def _consistent(bound: Bound, inputs: Array, groups: list[Members], rates: dict[
             inputs = update(inputs)
         return inputs
     name = populations[next(iter(rates))].name
-    where = f"{bound.definition.origin}, populations.{name}.initial.birth_rate"
+    where = f"{problem.definition.origin}, populations.{name}.initial.birth_rate"
     if any(populations[index].feels for index in rates):
         warnings.warn(
             f"{printable(where)}: the starting population is laid out with all 'feels' at 0.", stacklevel=2
@@ -178,7 +183,7 @@ def _consistent(bound: Bound, inputs: Array, groups: list[Members], rates: dict[
         inputs[read] = guess
         try:
             if (solution := _fixed_point(update, inputs, read)) is not None:
-                _check_lives(system, bound.context(0.0, solution), lives)
+                _check_lives(system, problem.context(0.0, solution), lives)
                 return solution
         except EndlessLife:
             failure = "in the environment of t = 0, a constant birth rate builds an infinite population"
@@ -246,10 +251,10 @@ def _sums_read(system: System) -> list[int]:
     return [i for i in symbols(formulas, "input") if i >= len(system.definition.environment)]
 
 
-def _check(bound: Bound, values: Array | float, key: str, signed: bool) -> None:
+def _check(problem: Problem, values: Array | float, key: str, signed: bool) -> None:
     wrong = np.atleast_1d(values)[np.atleast_1d(~np.isfinite(values) | (np.less(values, 0) & (not signed)))]
     if wrong.size:
         raise InputError(
-            f"{bound.definition.origin}, {key}: the value is {wrong[0]:g}. Make it a finite number"
+            f"{problem.definition.origin}, {key}: the value is {wrong[0]:g}. Make it a finite number"
             f"{'' if signed else ', 0 or more'}."
         )

@@ -1,4 +1,4 @@
-"""Turn an initial density into individuals: cars over one variable, quadrature points over several."""
+"""Turn an initial density into individuals: panels over one variable, quadrature points over several."""
 
 import itertools
 from collections.abc import Callable
@@ -8,31 +8,31 @@ import numpy as np
 from ...base.errors import InputError
 from ...model.definition import INDIVIDUAL, Array
 from ...model.graph import ONE, walk
-from ...model.model import Bound
+from ...model.model import Problem
 from ...model.thresholds import Switchboard, read_all
 from ..admission import individuals
 from ..state import GAUSS, NODE_COUNT, NODE_WEIGHTS, NODES, Members
 
 MAX_PANELS = 100_000
 MAX_POINTS = 1_000_000
-_FEWEST_CARS = 8
+_FEWEST_PANELS = 8
 _SCAN = (np.arange(1024) + 0.5) / 1024
 Function = Callable[[Array], Array]  # from values of one variable, of any shape, to [result, *shape]
 
 
-def lay_out(bound: Bound, index: int, entry: int, rtol: float) -> Members:
+def lay_out(problem: Problem, index: int, entry: int, rtol: float) -> Members:
     """The individuals of one of a population's initial densities, with no modes set."""
-    layout = _Layout(bound, index, entry)
-    return layout.cars(rtol) if len(layout.ranges) == 1 else layout.points(rtol)
+    layout = _Layout(problem, index, entry)
+    return layout.panels(rtol) if len(layout.ranges) == 1 else layout.points(rtol)
 
 
 class _Layout:
-    def __init__(self, bound: Bound, index: int, entry: int) -> None:
-        population = bound.definition.populations[index]
+    def __init__(self, problem: Problem, index: int, entry: int) -> None:
+        population = problem.definition.populations[index]
         self.density = density = population.initial.densities[entry]
-        self.where = f"{bound.definition.origin}, populations.{population.name}.initial"
-        self.rows, self.lineage, self.context = bound.system.rows[index], -1 - entry, bound.context()
-        self.fewest_cars = -(-_FEWEST_CARS // len(population.initial.densities))
+        self.where = f"{problem.definition.origin}, populations.{population.name}.initial"
+        self.rows, self.lineage, self.context = problem.system.rows[index], -1 - entry, problem.context()
+        self.fewest_panels = -(-_FEWEST_PANELS // len(population.initial.densities))
         # An even density is a factor outside the kernel, so that all bins of a histogram share one.
         even = not density.formula.kinds & INDIVIDUAL
         level = density.formula if even else ONE
@@ -41,13 +41,13 @@ class _Layout:
         (board := Switchboard()).smooth(formulas)
         thresholds = read_all(board.switches)
         self.values, self.readings = (
-            bound.system.kernel(group, variables) for group in (formulas, thresholds)
+            problem.system.kernel(group, variables) for group in (formulas, thresholds)
         )
         # For each threshold, the axes on which it depends.
         self.axes = [{variables.index(node) for node in walk([x]) if node in variables} for x in thresholds]
         self.oblique = any(len(axes) > 1 for axes in self.axes)
         self.names = ["age" if v.op == "age" else population.states[v.index] for v, _, _ in density.over]
-        numbers = bound.evaluate([level, *(end for _, *ends in density.over for end in ends)])
+        numbers = problem.evaluate([level, *(end for _, *ends in density.over for end in ends)])
         self.level, self.ranges = numbers[0], numbers[1:].reshape(-1, 2)
         for name, (low, high) in zip(self.names, self.ranges, strict=True):
             if not (np.isfinite(high - low) and low < high) or (name == "age" and low < 0):
@@ -56,15 +56,15 @@ class _Layout:
                     "values, the lower first."
                 )
 
-    def cars(self, rtol: float) -> Members:
+    def panels(self, rtol: float) -> Members:
         low, high = self.ranges[0]
         cuts = jumps(lambda x: self.readings(self.context, x[None]), low, high)
-        edges = np.union1d(np.linspace(low, high, self.fewest_cars + 1), cuts)
+        edges = np.union1d(np.linspace(low, high, self.fewest_panels + 1), cuts)
         spans = self._refine(lambda x: self._read(x[None])[None], edges, rtol)
         width = np.diff(spans)
-        cars = self._individuals((spans[:, :1] + width * NODES)[None], width)
+        panels = self._individuals((spans[:, :1] + width * NODES)[None], width)
         return Members.empty(self.rows)._replace(
-            cars=cars, lineage=np.full(len(spans), self.lineage), spans=spans
+            panels=panels, lineage=np.full(len(spans), self.lineage), spans=spans
         )
 
     def points(self, rtol: float) -> Members:
@@ -126,9 +126,9 @@ class _Layout:
         wrong = ~np.isfinite(values).all(axis=0) | (values[0] < 0)
         if wrong.any():
             at = ", ".join(f"{name} = {x[wrong][0]:.6g}" for name, x in zip(self.names, places, strict=True))
-            problem = "negative" if values[0][wrong][0] < 0 else "not a finite number, or a state is not,"
+            cause = "negative" if values[0][wrong][0] < 0 else "not a finite number, or a state is not,"
             raise InputError(
-                f"{self.where}.density: it is {problem} at {at}. Narrow the range under 'over', or write "
+                f"{self.where}.density: it is {cause} at {at}. Narrow the range under 'over', or write "
                 "max(0, ...)."
             )
         return values

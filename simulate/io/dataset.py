@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...model.definition import Array, Definition, Population
-from ...model.model import Bound
+from ...model.model import Problem
 from ..defaults.bins import Edges
 from ..simulation import Samples
 from ..state import State
@@ -36,10 +36,10 @@ class _Contents:
 
 
 def run_dataset(
-    bound: Bound, samples: Samples, counts: Array, edges: Edges, state: State, attrs: Mapping[str, Any]
+    problem: Problem, samples: Samples, counts: Array, edges: Edges, state: State, attrs: Mapping[str, Any]
 ) -> xr.Dataset:
     """`counts` are those of the recorder that gave the samples."""
-    definition = bound.definition
+    definition = problem.definition
     fixed = (f"{p.name}_by_{x}" for p in definition.populations for x in ("class", "age", *p.states))
     contents = _Contents({"t", *samples.values, *fixed})
     contents.coordinates["t"] = _variable("t", samples.t, describe(definition, "t"))
@@ -51,9 +51,9 @@ def run_dataset(
         for variable, own in enumerate(edges[index] if edges else ()):
             numbers = counts[: len(samples.t), index, variable, : population.class_count]
             _add_density(contents, definition, population, variable, (classes, ends), own, numbers)
-    last = state_variable(bound, state)
+    last = state_variable(problem, state)
     contents.data[contents.name(NAME)] = _variable(contents.name(str(last.dims[0])), last.data, last.attrs)
-    return stamp(xr.Dataset(contents.data, contents.coordinates, attrs), "run", bound.model)
+    return stamp(xr.Dataset(contents.data, contents.coordinates, attrs), "run", problem.model)
 
 
 def _add_classes(contents: _Contents, definition: Definition, population: Population, numbers: Array) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...base.version import version
 from ...model.definition import Array
-from ...model.model import Bound
+from ...model.model import Problem
 from ..admission import admit, individuals
 from ..state import NODE_COUNT, Members, State
 from .stamp import damaged, origin_of
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 NAME = "last_state"
 
 
-def state_variable(bound: Bound, state: State) -> "xr.Variable":
+def state_variable(problem: Problem, state: State) -> "xr.Variable":
     """All the state's arrays end to end. The attribute `layout` says what they are."""
     import xarray as xr
 
@@ -31,8 +31,8 @@ def state_variable(bound: Bound, state: State) -> "xr.Variable":
     ]
     layout = {
         "t": float(state.t),
-        "inputs": bound.definition.inputs,
-        "populations": [_rows(bound, index) for index in range(len(state.members))],
+        "inputs": problem.definition.inputs,
+        "populations": [_rows(problem, index) for index in range(len(state.members))],
         "memory": list(state.memory),
         "version": version(),
         "arrays": [[np.asarray(array).dtype.name, np.shape(array)] for array in arrays],
@@ -42,42 +42,42 @@ def state_variable(bound: Bound, state: State) -> "xr.Variable":
     return xr.Variable(f"{NAME}_entry", numbers, attrs, fastpath=True)
 
 
-def state_of(dataset: "xr.Dataset", bound: Bound, fallback: Array | None = None) -> State:
+def state_of(dataset: "xr.Dataset", problem: Problem, fallback: Array | None = None) -> State:
     """The state that a Dataset holds, matched by name to a model that need not be the one that made it.
 
     Environment variables that it lacks are taken from the inputs `fallback`, and populations start empty.
     """
     layout, arrays = _unpack(dataset)
-    inputs = np.zeros(len(bound.definition.inputs)) if fallback is None else fallback.copy()
+    inputs = np.zeros(len(problem.definition.inputs)) if fallback is None else fallback.copy()
     for name, value in zip(layout["inputs"], arrays[0], strict=True):
-        if name in bound.definition.inputs:
-            inputs[bound.definition.inputs.index(name)] = value
+        if name in problem.definition.inputs:
+            inputs[problem.definition.inputs.index(name)] = value
     stored = {
         rows["name"]: (rows, Members(*arrays[1 + 4 * i : 5 + 4 * i]))
         for i, rows in enumerate(layout["populations"])
     }
-    names = [population.name for population in bound.definition.populations]
+    names = [population.name for population in problem.definition.populations]
     if not stored.keys() & names:
         raise InputError(
             f"{origin_of(dataset)}: it holds {', '.join(stored)}, and the model has {', '.join(names)}. "
             "Start from a result whose populations have the model's names."
         )
-    context = bound.context(layout["t"], inputs)
+    context = problem.context(layout["t"], inputs)
     members = tuple(
-        _adopt(bound, index, context, *stored[name])
+        _adopt(problem, index, context, *stored[name])
         if name in stored
-        else Members.empty(bound.system.rows[index])
+        else Members.empty(problem.system.rows[index])
         for index, name in enumerate(names)
     )
     same = layout["version"] == version() and layout["populations"] == [
-        _rows(bound, i) for i in range(len(names))
+        _rows(problem, i) for i in range(len(names))
     ]
     memory = dict(zip(layout["memory"], arrays[1 + 4 * len(stored) :], strict=True)) if same else {}
     return State(layout["t"], inputs, members, memory)
 
 
-def _rows(bound: Bound, index: int) -> dict[str, Any]:
-    rates = bound.system.equations.populations[index]
+def _rows(problem: Problem, index: int) -> dict[str, Any]:
+    rates = problem.system.equations.populations[index]
     return {
         "name": rates.population.name,
         "states": list(rates.population.states),
@@ -102,10 +102,10 @@ def _unpack(dataset: "xr.Dataset") -> tuple[dict[str, Any], list[Any]]:
         whole &= math.isfinite(layout["t"]) and arrays[0].shape == (len(layout["inputs"]),)
         for i, rows in enumerate(layout["populations"]):
             count = 2 + len(rows["states"]) + len(rows["modes"]) + max(1, len(rows["classes"]))
-            points, cars, lineage, spans = arrays[1 + 4 * i : 5 + 4 * i]
+            points, panels, lineage, spans = arrays[1 + 4 * i : 5 + 4 * i]
             whole &= points.shape[:-1] == (count,) and spans.shape == (len(lineage), 2)
-            whole &= cars.shape == (count, len(lineage), NODE_COUNT) and lineage.dtype == np.int64
-            whole &= points.dtype == cars.dtype == spans.dtype == np.float64
+            whole &= panels.shape == (count, len(lineage), NODE_COUNT) and lineage.dtype == np.int64
+            whole &= points.dtype == panels.dtype == spans.dtype == np.float64
     except (ValueError, TypeError, KeyError, IndexError):
         whole = False
     if not whole:
@@ -113,15 +113,15 @@ def _unpack(dataset: "xr.Dataset") -> tuple[dict[str, Any], list[Any]]:
     return layout, arrays
 
 
-def _adopt(bound: Bound, index: int, context: Array, old: dict[str, Any], members: Members) -> Members:
-    new, rows = _rows(bound, index), bound.system.rows[index]
+def _adopt(problem: Problem, index: int, context: Array, old: dict[str, Any], members: Members) -> Members:
+    new, rows = _rows(problem, index), problem.system.rows[index]
     if old == new:
         return members
     if not set(new["states"]) <= set(old["states"]) or not (
         set(old["classes"]) <= set(new["classes"]) and bool(old["classes"]) == bool(new["classes"])
     ):
         raise InputError(
-            f"{bound.definition.origin}: {new['name']} cannot start from individuals with the states "
+            f"{problem.definition.origin}: {new['name']} cannot start from individuals with the states "
             f"{old['states']} and the classes {old['classes']}. Give both models the same states and classes."
         )
     first_mode = 1 + len(old["states"])
@@ -140,8 +140,8 @@ def _adopt(bound: Bound, index: int, context: Array, old: dict[str, Any], member
         return converted
 
     return admit(
-        bound.system,
+        problem.system,
         index,
         context,
-        members._replace(points=convert(members.points), cars=convert(members.cars)),
+        members._replace(points=convert(members.points), panels=convert(members.panels)),
     )

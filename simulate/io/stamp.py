@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ...base.errors import InputError
 from ...base.version import version
 from ...model.definition import Definition, Label
-from ...model.model import Bound, Model, parse_model
+from ...model.model import Model, Problem, parse_model
 from .units import cf_units, per
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 
 def stamp(dataset: "xr.Dataset", kind: str, model: Model | None) -> "xr.Dataset":
     """Give the Dataset, in place, all that a file needs. Attributes that it already has stay."""
-    definition = None if model is None else Bound(model).definition
+    definition = None if model is None else Problem(model).definition
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     for name, variable in dataset.variables.items():
         if "long_name" not in variable.attrs and name not in bounds:
@@ -40,7 +40,7 @@ def stamp(dataset: "xr.Dataset", kind: str, model: Model | None) -> "xr.Dataset"
 
 @lru_cache(maxsize=4)
 def _model_attributes(model: Model) -> dict[str, str]:
-    definition = Bound(model).definition
+    definition = Problem(model).definition
     return {
         **({"references": definition.source} if definition.source else {}),
         "model_name": model.name,

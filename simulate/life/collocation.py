@@ -1,4 +1,4 @@
-"""Gauss collocation on one segment of age, at the nodes of a car. It has order 16 and is A-stable."""
+"""Gauss collocation on one segment of age, at the nodes of a panel. It has order 16 and is A-stable."""
 
 import numpy as np
 

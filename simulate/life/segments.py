@@ -29,7 +29,7 @@ _LOG_FADED = math.log(1e-18)
 _OLDEST = 1e60
 
 
-class Plan(NamedTuple):
+class LifeKernels(NamedTuple):
     """The addresses of a population's kernels, and the sizes of its table."""
 
     growth: int
@@ -46,7 +46,7 @@ class Plan(NamedTuple):
 
 
 class Walk(NamedTuple):
-    plan: Plan
+    kernels: LifeKernels
     context: Array
     table: Array  # [row, column]; the last row is `fired`
     out: Array
@@ -73,8 +73,8 @@ def walk_life(
     A rough pass comes first. It learns how large each sum will be, which tells the second what matters.
     """
     a, rows = layout, len(newborn)
-    plan = Plan(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10])
-    walk = Walk(plan, context, work[:rows], work[rows:], matrix, tally, settings[0])
+    kernels = LifeKernels(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10])
+    walk = Walk(kernels, context, work[:rows], work[rows:], matrix, tally, settings[0])
     tolerance, longest, until = settings[1], settings[2], settings[3]
     for k in range(tally.shape[1]):
         tally[FORESEEN, k] = math.inf if k else 0.0
@@ -96,7 +96,7 @@ def walk_life(
 def _be_born(walk: Walk, newborn: Array) -> None:
     for row in range(len(newborn)):
         walk.table[row, 0] = newborn[row]
-    _apply(walk, walk.plan.enter)
+    _apply(walk, walk.kernels.enter)
     for row in range(len(newborn)):
         walk.table[row, START] = walk.table[row, 0]
     for k in range(walk.tally.shape[1]):
@@ -110,7 +110,7 @@ def _walk(
     table = walk.table
     ideal, wanted, stage_start = math.inf, min(longest, 1.0), 0.0
     for count in range(len(fired)):
-        for row in range(walk.plan.stored):
+        for row in range(walk.kernels.stored):
             segments[count, row, START] = table[row, START]
         ending = _ending(walk, count, until)
         if ending != ALIVE:
@@ -122,7 +122,7 @@ def _walk(
         if not error < math.inf:
             return count, FAULT
         _count_sums(walk, length)
-        for row in range(walk.plan.stored):
+        for row in range(walk.kernels.stored):
             for j in range(START):
                 segments[count, row, j] = table[row, j]
         fired[count] = guard
@@ -145,13 +145,13 @@ def _ending(walk: Walk, count: int, until: float) -> int:
         return CUT
     if age > _OLDEST:
         return ENDLESS
-    log_weight = table[walk.plan.log_survival, START] - walk.discount * age
+    log_weight = table[walk.kernels.log_survival, START] - walk.discount * age
     if count == 0 or log_weight + math.log(alive) > _LOG_FADED:
         return ALIVE
     for row in range(len(table)):
         table[row, 0] = table[row, START]
-    call(walk.plan.watch, walk.context, table, walk.out, 1, WIDTH)
-    for k in range(walk.plan.sum_count):
+    call(walk.kernels.watch, walk.context, table, walk.out, 1, WIDTH)
+    for k in range(walk.kernels.sum_count):
         if abs(walk.out[k, 0]) * math.exp(log_weight) * age > 1e-14 * tally[SIZE, k]:
             return ALIVE
     return FADED
@@ -160,7 +160,7 @@ def _ending(walk: Walk, count: int, until: float) -> int:
 @inner
 def _number(walk: Walk, column: int) -> float:
     number = 0.0
-    for row in range(walk.plan.log_survival + 1, walk.plan.stored):
+    for row in range(walk.kernels.log_survival + 1, walk.kernels.stored):
         number += walk.table[row, column]
     return number
 
@@ -168,10 +168,13 @@ def _number(walk: Walk, column: int) -> float:
 @inner
 def _fastest_rate(walk: Walk) -> float:
     """The largest rate at which a state or a class's number relaxes, at the start of the segment."""
-    plan, fastest = walk.plan, 1e-300
+    kernels, fastest = walk.kernels, 1e-300
     for row in range(len(walk.table)):
         walk.table[row, 0] = walk.table[row, START]
-    for kernel, count in ((plan.growth, plan.state_count), (plan.decay, plan.stored - plan.log_survival)):
+    for kernel, count in (
+        (kernels.growth, kernels.state_count),
+        (kernels.decay, kernels.stored - kernels.log_survival),
+    ):
         call(kernel, walk.context, walk.table, walk.out, 1, WIDTH)
         for v in range(count):
             fastest = max(fastest, abs(walk.out[count * (v + 1) + v, 0]))
@@ -198,27 +201,27 @@ def _take_segment(walk: Walk, length: float, tolerance: float) -> tuple[float, i
 @inner
 def _grow(walk: Walk, length: float, tolerance: float) -> float:
     """Solve for the states, and leave the guards in `out`. Returns the error over the tolerance."""
-    plan, table, out = walk.plan, walk.table, walk.out
+    kernels, table, out = walk.kernels, walk.table, walk.out
     for j in range(START):
         for row in range(1, len(table)):
             table[row, j] = table[row, START]
         table[0, j] = table[0, START] + length * PLACES[j]
     change = 0.0
-    for _ in range(12 if plan.state_count else 0):
-        call(plan.growth, walk.context, table, out, COUNT, WIDTH)
-        change = newton_step(table, 1, plan.state_count, out, length, walk.matrix)
+    for _ in range(12 if kernels.state_count else 0):
+        call(kernels.growth, walk.context, table, out, COUNT, WIDTH)
+        change = newton_step(table, 1, kernels.state_count, out, length, walk.matrix)
         if not change > 1e3 * tolerance:
             break
     if not change <= max(1e3 * tolerance, 1e-11):
         return math.inf
     error = 0.0
-    for v in range(plan.state_count):
-        typical = walk.tally[FORESEEN, plan.sum_count + v] / walk.tally[FORESEEN, 0]
+    for v in range(kernels.state_count):
+        typical = walk.tally[FORESEEN, kernels.sum_count + v] / walk.tally[FORESEEN, 0]
         scale = mean_size(table, 1 + v) + (1e-3 * typical if typical < math.inf else 0.0) + 1e-300
         error = max(error, quadrature_error(table, 1 + v) / (scale * tolerance))
-    call(plan.guards, walk.context, table, out, WIDTH, WIDTH)
-    for k in range(plan.guard_count):  # resolved well enough that no crossing hides between nodes
-        allowed = 0.02 * mean_size(out, k) + 10 * out[2 * plan.guard_count + k, START] + 1e-300
+    call(kernels.guards, walk.context, table, out, WIDTH, WIDTH)
+    for k in range(kernels.guard_count):  # resolved well enough that no crossing hides between nodes
+        allowed = 0.02 * mean_size(out, k) + 10 * out[2 * kernels.guard_count + k, START] + 1e-300
         error = max(error, (coefficient_pair(out, k, 6) / allowed) ** 2)
     return error
 
@@ -227,7 +230,7 @@ def _grow(walk: Walk, length: float, tolerance: float) -> float:
 def _stop_at_threshold(walk: Walk, length: float, tolerance: float) -> tuple[int, float]:
     """Shorten the segment to end at the first zero of a guard, if there is one."""
     guard, place = -1, 2.0
-    for k in range(walk.plan.guard_count):
+    for k in range(walk.kernels.guard_count):
         zero = first_zero(walk.out, k)
         if zero < place:
             guard, place = k, zero
@@ -248,25 +251,25 @@ def _stop_at_threshold(walk: Walk, length: float, tolerance: float) -> tuple[int
 @inner
 def _survive(walk: Walk, length: float, tolerance: float) -> float:
     """Solve for the numbers, and leave what is watched in `out`. Returns the error over the tolerance."""
-    plan, table, out, tally = walk.plan, walk.table, walk.out, walk.tally
-    call(plan.decay, walk.context, table, out, COUNT, WIDTH)
-    newton_step(table, plan.log_survival, plan.stored - plan.log_survival, out, length, walk.matrix)
-    error = quadrature_error(table, plan.log_survival)
-    for row in range(plan.log_survival + 1, plan.stored):
+    kernels, table, out, tally = walk.kernels, walk.table, walk.out, walk.tally
+    call(kernels.decay, walk.context, table, out, COUNT, WIDTH)
+    newton_step(table, kernels.log_survival, kernels.stored - kernels.log_survival, out, length, walk.matrix)
+    error = quadrature_error(table, kernels.log_survival)
+    for row in range(kernels.log_survival + 1, kernels.stored):
         error += quadrature_error(table, row) / _number(walk, START)
-    call(plan.watch, walk.context, table, out, COUNT, WIDTH)
+    call(kernels.watch, walk.context, table, out, COUNT, WIDTH)
     for j in range(COUNT):
-        weight = math.exp(table[plan.log_survival, j] - walk.discount * table[0, j])
+        weight = math.exp(table[kernels.log_survival, j] - walk.discount * table[0, j])
         for k in range(tally.shape[1]):
             out[k, j] *= weight
     # A segment so long that all have died before its first node would look perfect. The cap keeps the error
     # finite under a hazard of any size, such as a fixed catch lays on the very rare.
-    lost = table[plan.log_survival, START] - table[plan.log_survival, END] + walk.discount * length
+    lost = table[kernels.log_survival, START] - table[kernels.log_survival, END] + walk.discount * length
     error = max(error, tolerance * min(lost / 16, 1e6) ** 14) if error < math.inf else math.inf
     for k in range(tally.shape[1]):
         size = length * mean_size(out, k)
         if not size < math.inf:
-            if k < plan.sum_count:
+            if k < kernels.sum_count:
                 return math.inf
         elif size > 0 and tally[DEMANDS, k] < _NOISY:
             own = length * quadrature_error(out, k) / max(tally[FORESEEN, k], tally[SIZE, k] + size)
@@ -288,7 +291,7 @@ def _count_sums(walk: Walk, length: float) -> None:
 @inner
 def _pass_on(walk: Walk, guard: int, moves: Array) -> None:
     """Start the next segment from the end of this one, and note where the members of each class go."""
-    table, first, classes = walk.table, walk.plan.log_survival + 1, len(moves)
+    table, first, classes = walk.table, walk.kernels.log_survival + 1, len(moves)
     for source in range(classes):
         for row in range(first):
             table[row, 0] = table[row, END]
@@ -309,13 +312,13 @@ def _pass_on(walk: Walk, guard: int, moves: Array) -> None:
 @inner
 def _cross(walk: Walk, guard: int) -> None:
     """Take column 0 over a threshold, and over any other that has jumped past it thereby."""
-    for _ in range(2 * walk.plan.guard_count + 2):
+    for _ in range(2 * walk.kernels.guard_count + 2):
         walk.table[-1, 0] = guard
-        _apply(walk, walk.plan.cross)
-        call(walk.plan.guards, walk.context, walk.table, walk.out, 1, WIDTH)
+        _apply(walk, walk.kernels.cross)
+        call(walk.kernels.guards, walk.context, walk.table, walk.out, 1, WIDTH)
         guard, lowest = -1, 0.0
-        for k in range(walk.plan.guard_count):
-            lowest = min(lowest, walk.out[walk.plan.guard_count + k, 0])
+        for k in range(walk.kernels.guard_count):
+            lowest = min(lowest, walk.out[walk.kernels.guard_count + k, 0])
         if lowest >= 0:
             return
 
@@ -323,5 +326,5 @@ def _cross(walk: Walk, guard: int) -> None:
 @inner
 def _apply(walk: Walk, kernel: int) -> None:
     call(kernel, walk.context, walk.table, walk.out, 1, WIDTH)
-    for row in range(walk.plan.stored):
+    for row in range(walk.kernels.stored):
         walk.table[row, 0] = walk.out[row, 0]

@@ -10,13 +10,13 @@ from ...model.system import System
 from ..state import Members
 from .lifecycle import Life, lifecycle, weighted
 
-# Steppers cut cars and so read them between their nodes, which takes shorter segments than a sum does.
-CAR_TOLERANCE = 1e-15
+# Steppers cut panels and so read them between their nodes, which takes shorter segments than a sum does.
+PANEL_TOLERANCE = 1e-15
 
 
 def stationary(system: System, index: int, context: Array, birth_rates: Sequence[float] | Array) -> Members:
     """The members of a population at the context's time, given the rate of each `births` entry."""
-    lives = newborn_lives(system, index, context, tolerance=CAR_TOLERANCE)
+    lives = newborn_lives(system, index, context, tolerance=PANEL_TOLERANCE)
     return as_members(system, index, context, list(zip(range(len(lives)), birth_rates, lives, strict=True)))
 
 
@@ -91,7 +91,7 @@ def with_felt(table: Array, count: int) -> Array:
 def as_members(
     system: System, index: int, context: Array, lives: Sequence[tuple[int, float, Life]]
 ) -> Members:
-    """The cars left by lives, each given with its lineage and its birth rate. The oldest come first."""
+    """The panels left by lives, each given with its lineage and its birth rate. The oldest come first."""
     rates, rows = system.equations.populations[index], system.rows[index]
     sizes = system.kernel([abs(x) for x in weighted(rates.weights)], rows.symbols)
     parts = [Members.empty(rows)]
@@ -103,13 +103,13 @@ def as_members(
         remaining = np.cumsum(shares[:, ::-1], axis=1)[:, ::-1]
         counts = (remaining > 1e-14 * remaining[:, :1]).any(axis=0) & (life.lengths > 1e-11 * life.ends[0])
         kept = np.flatnonzero(counts & (life.lengths > 1e-13 * life.sums[0]))[::-1]
-        cars = life.nodes[:, kept, ::-1].copy()  # u runs with the time of birth, and so against age
-        cars[rows.numbers] = np.maximum(cars[rows.numbers], 0) * rate * life.lengths[kept, None]
+        panels = life.nodes[:, kept, ::-1].copy()  # u runs with the time of birth, and so against age
+        panels[rows.numbers] = np.maximum(panels[rows.numbers], 0) * rate * life.lengths[kept, None]
         spans = context[0] - np.column_stack([life.ends[0, kept], life.starts[0, kept]])
-        parts.append(Members(parts[0].points, cars, np.full(len(kept), lineage, dtype=np.int64), spans))
+        parts.append(Members(parts[0].points, panels, np.full(len(kept), lineage, dtype=np.int64), spans))
     return Members(
         parts[0].points,
-        np.concatenate([part.cars for part in parts], axis=1),
+        np.concatenate([part.panels for part in parts], axis=1),
         np.concatenate([part.lineage for part in parts]),
         np.concatenate([part.spans for part in parts]),
     )

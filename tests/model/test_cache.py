@@ -17,7 +17,7 @@ from structpop.base import cache, jit, sources
 from structpop.base.jit import entry, inner
 from structpop.model import kernel
 from structpop.model.graph import symbol
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 
 
 def triple(x):
@@ -114,10 +114,10 @@ def test_numbas_switch_for_debugging_leaves_the_core_compiled(folder, monkeypatc
 
 def test_a_models_code_is_freed_with_it():
     model = structpop.Model(populations={"p": {"mortality": 0.123456}})
-    bound = Bound(model)
-    engine = weakref.ref(bound.system.kernel([symbol("time") * 0.123456])._engine)
+    problem = Problem(model)
+    engine = weakref.ref(problem.system.kernel([symbol("time") * 0.123456])._engine)
     kernel._load.cache_clear()  # as later models would
     assert engine() is not None
-    del model, bound
+    del model, problem
     gc.collect()
     assert engine() is None

@@ -8,7 +8,7 @@ import scipy.special
 from model_helpers import function_of_age, population, refusal
 
 import structpop
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 
 AGES = [0.01, 0.4, 1.0, 1.7, 2.0, 3.3]
 WEIGHTS = np.array([0.5, -1.0, 2.0])
@@ -74,7 +74,7 @@ def test_daphnia_in_python_is_the_scenario():
         },
     )
     # Equal formulas are one node.
-    assert Bound(pickle.loads(pickle.dumps(model))).dynamics == Bound(scenario).dynamics
+    assert Problem(pickle.loads(pickle.dumps(model))).dynamics == Problem(scenario).dynamics
     assert population(model).initial == population(scenario).initial
 
 

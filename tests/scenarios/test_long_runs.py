@@ -4,7 +4,7 @@ from references import STEADY, case_id, model_of
 
 import structpop
 from structpop import scenarios
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 
 
 def decay(case):
@@ -39,7 +39,7 @@ def test_the_seasonal_voles_breed_only_in_summer():
 
 @pytest.mark.parametrize("name", scenarios.names())
 def test_every_scenario_names_its_source_and_describes_its_parameters(name):
-    definition = Bound(structpop.load(name)).definition
+    definition = Problem(structpop.load(name)).definition
     assert definition.title and definition.source
     assert all(definition.labels[parameter].about for parameter in definition.parameters)
 

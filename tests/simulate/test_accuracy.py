@@ -8,7 +8,7 @@ from references import BENCHMARKS, DYNAMICS, FOLDER, case_id, model_of
 from scipy.integrate import solve_ivp
 
 import structpop
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 from structpop.scenarios import names
 from structpop.simulate.characteristics import Characteristics
 from structpop.simulate.defaults.scales import scales
@@ -47,7 +47,7 @@ def test_daphnia_to_nine_digits():
 def assert_steppers_agree(model):
     times = scales(model).lifetime * np.array([0.517, 1.313, 2.071])
     expected = Simulation(model, method="characteristics", rtol=1e-8).sample(times).values
-    definition = Bound(model).definition
+    definition = Problem(model).definition
     compared = [part.name for part in (*definition.environment, *definition.populations)]
     step = default_step(model, "ebt") / 2
     found = Simulation(model, method="ebt", step=step).sample(times).values
@@ -58,7 +58,7 @@ def assert_steppers_agree(model):
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in names() if not Characteristics.obstacle(Bound(structpop.load(n)))]
+    "name", [n for n in names() if not Characteristics.obstacle(Problem(structpop.load(n)))]
 )
 def test_the_steppers_agree_on_every_scenario_that_both_serve(name):
     assert_steppers_agree(structpop.load(name))
@@ -107,7 +107,7 @@ def test_the_steppers_agree_on_random_models(seed):
 
 
 @pytest.mark.parametrize("name", ["daphnia", "rotifer", "cannibal"])
-def test_cars_do_not_pile_up_in_a_long_run(name):
+def test_panels_do_not_pile_up_in_a_long_run(name):
     model = structpop.load(name)
     run, counts = Simulation(model, rtol=1e-5), []
     for lifetimes in range(10, 201, 10):

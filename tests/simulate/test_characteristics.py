@@ -273,7 +273,7 @@ def test_with_no_method_named_the_ebt_takes_over_a_trapped_total():
 @pytest.mark.parametrize(
     "growth", ["max(0, 0.1 * (food - x) / (1 + food))", "0.05 * (food - x) * (food > x)"]
 )
-def test_cars_stay_few_when_the_old_hug_the_size_at_which_they_would_starve(growth):
+def test_panels_stay_few_when_the_old_linger_at_the_size_at_which_they_would_starve(growth):
     population = {
         "growth": {"x": growth},
         "mortality": "0.02 + 0.5 * max(0, x - food)",
@@ -281,7 +281,7 @@ def test_cars_stay_few_when_the_old_hug_the_size_at_which_they_would_starve(grow
     }
     run = simulation(population, rtol=1e-6, environment={"food": {"change": "2 - N - food", "initial": 0.5}})
     assert run.sample([4000]).values["food"] == pytest.approx(1, rel=1e-5)
-    assert run.state().members[0].cars.shape[1] < 100
+    assert run.state().members[0].panels.shape[1] < 100
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-4, 1e-5, 1e-6])
@@ -303,7 +303,7 @@ def test_nobody_dies_at_a_pole_that_a_steep_logistic_hazard_does_not_have(one, r
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8])
-def test_a_steep_curve_of_maturity_is_resolved_along_a_car(rtol):
+def test_a_steep_curve_of_maturity_is_resolved_along_a_panel(rtol):
     population = {
         "growth": {"x": 1},
         "mortality": 0.05,

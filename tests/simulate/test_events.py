@@ -17,7 +17,7 @@ def event(at, effect=None, **keys):
 
 
 @BOTH_METHODS
-@pytest.mark.parametrize(("initial", "reserve"), [(ONE_FISH, 0), (EVEN, 0.5)], ids=["points", "cars"])
+@pytest.mark.parametrize(("initial", "reserve"), [(ONE_FISH, 0), (EVEN, 0.5)], ids=["points", "panels"])
 def test_spawning_spends_the_reserve(settings, tolerance, initial, reserve):
     spawn = {"births": [{"fecundity": "2 * x", "state": {"x": 0}}], "state": {"x": 0}}
     model = fish(
@@ -171,7 +171,7 @@ def test_an_event_does_not_trip_over_the_last_of_the_old():
     assert result.fish.values[[1, -1]] == pytest.approx([13.341 / 1.721 / 2, 13.341 / 1.721], rel=1e-5)
 
 
-def test_a_steep_selectivity_is_resolved_along_a_car():
+def test_a_steep_selectivity_is_resolved_along_a_panel():
     harvest = {"at": 1, "populations": {"fish": {"survival": "1 / (1 + exp(30 * (x - 1.3)))"}}}
     result = run(fish({"events": [harvest]}, initial=EVEN), until=2)
     exact = 1 - (math.log1p(math.exp(21)) - math.log1p(math.exp(-9))) / 30

@@ -8,7 +8,7 @@ from run_helpers import last
 
 from structpop import Model, run
 from structpop.model.intervals import enclose
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 
 ROOT = math.sqrt(2 * math.pi)
 # Each hazard, with its integral from t = 0 to 40.
@@ -47,15 +47,15 @@ def test_a_die_off_in_a_settled_population():
     ],
 )
 def test_bounds_hold_every_value_and_tighten(formula):
-    bound = Bound(Model(populations={"a": {"mortality": formula}}))
-    node = bound.definition.populations[0].mortality
+    problem = Problem(Model(populations={"a": {"mortality": formula}}))
+    node = problem.definition.populations[0].mortality
     low = np.random.default_rng(0).uniform(0.1, 4, 200)
     excess = []
     for width in (1, 1e-3):
         times = np.linspace(low, low + width, 50)
-        values = bound.system.kernel([node], bound.system.context_symbols[:1])(bound.context(), times[None])[
-            0
-        ]
+        values = problem.system.kernel([node], problem.system.context_symbols[:1])(
+            problem.context(), times[None]
+        )[0]
         least, most = enclose([node], (low, low + width), np.zeros(0))[0]
         assert (least <= values + 1e-12 * abs(values)).all() and (values <= most + 1e-12 * abs(values)).all()
         excess.append(np.median(most - least))

@@ -6,7 +6,7 @@ from run_helpers import BOTH_METHODS, fish, last
 
 import structpop
 from structpop import InputError, run
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 from structpop.simulate.initial.build import initial_state
 
 BORN_AT_0 = [{"state": {"x": 0}, "fecundity": 0}]
@@ -14,9 +14,9 @@ BORN_AT_0 = [{"state": {"x": 0}, "fecundity": 0}]
 
 def laid_out(model, rtol=1e-9):
     """The ages, the states and the numbers of the first individuals."""
-    bound = Bound(model)
-    rows = bound.system.rows[0]
-    table = initial_state(bound, rtol).members[0].as_points(rows)
+    problem = Problem(model)
+    rows = problem.system.rows[0]
+    table = initial_state(problem, rtol).members[0].as_points(rows)
     return table[0], table[rows.states], table[rows.numbers].sum(axis=0)
 
 
@@ -40,7 +40,7 @@ def test_a_density_keeps_its_total_and_its_mean(density, span, total, summed):
     assert len(numbers) < 2000
 
 
-def test_a_tighter_tolerance_takes_more_cars():
+def test_a_tighter_tolerance_takes_more_panels():
     model = fish(initial={"density": "100 / x^4", "over": {"x": [1, 1e6]}})
     assert len(laid_out(model, 1e-3)[2]) < len(laid_out(model, 1e-10)[2]) / 2
 

@@ -6,23 +6,23 @@ import numpy as np
 import pytest
 
 import structpop
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 from structpop.simulate.life.lifecycle import EndlessLife, lifecycle
 from structpop.simulate.life.stationary import stationary
 
 E = math.exp
 
 
-def bound_of(**population):
+def problem_of(**population):
     birth = {"influx": 1, "state": dict.fromkeys(population.get("growth", ()), 0)}
     birth |= {"class": population["classes"][0]} if "classes" in population else {}
-    return Bound(structpop.Model({"populations": {"p": {"births": [birth], **population}}}))
+    return Problem(structpop.Model({"populations": {"p": {"births": [birth], **population}}}))
 
 
 def live(options=None, **population):
-    bound = bound_of(**population)
+    problem = problem_of(**population)
     state = np.zeros(len(population.get("growth", ())))
-    return lifecycle(bound.system, 0).live(bound.context(), 0, state, **(options or {}))
+    return lifecycle(problem.system, 0).live(problem.context(), 0, state, **(options or {}))
 
 
 CASES = {
@@ -89,9 +89,9 @@ def test_a_rate_that_is_no_number_is_named():
 
 
 def test_the_stationary_population_lies_along_one_life():
-    bound = bound_of(growth={"x": "2 - x"}, mortality=0.3, max_age=9, integrals={"w": "x > 1"})
-    rows = bound.system.rows[0]
-    members = stationary(bound.system, 0, bound.context(5.0), [2.0])
+    problem = problem_of(growth={"x": "2 - x"}, mortality=0.3, max_age=9, integrals={"w": "x > 1"})
+    rows = problem.system.rows[0]
+    members = stationary(problem.system, 0, problem.context(5.0), [2.0])
     points = members.as_points(rows)
     assert points[rows.numbers].sum() == pytest.approx(2 * (1 - E(-2.7)) / 0.3, rel=1e-12)
     np.testing.assert_allclose(points[1], 2 - 2 * np.exp(-points[0]), atol=1e-8)

@@ -15,7 +15,7 @@ FAILING = ["age > 0.3", "age < 0.3", "age != 0.3", "t > 0.3", "t < 0.3"]
 
 
 @BOTH_METHODS
-@pytest.mark.parametrize("initial", [ONE_FISH, SAME_AGE], ids=["points", "cars"])
+@pytest.mark.parametrize("initial", [ONE_FISH, SAME_AGE], ids=["points", "panels"])
 def test_comparisons_hold_as_written_in_effects_and_integrals(settings, tolerance, initial):
     conditions = [*HOLDING, *FAILING]
     weights = " + ".join(f"2^{k} * ({condition})" for k, condition in enumerate(conditions))

@@ -10,7 +10,7 @@ from model_helpers import refusal
 import structpop
 from structpop.analysis.attractor import settle
 from structpop.analysis.shared.forcing import forcing
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 from structpop.simulate.defaults.scales import scales
 
 
@@ -63,7 +63,7 @@ def test_a_saddle_that_symmetry_leads_to_is_left():
 
 @pytest.mark.parametrize("share", [1, (math.sqrt(5) - 1) / 16, 1 / 30])
 def test_no_period_hides_from_the_sampling(share):
-    period = share * scales(environment(x=(0, 0))).pace
+    period = share * scales(environment(x=(0, 0))).time_scale
     found = settle(environment(**rotation("1 - s", 2 * math.pi / period)))
     assert found.kind == "cycle"
     assert found.period == pytest.approx(period, rel=1e-6)
@@ -147,7 +147,7 @@ def test_bad_limits_are_refused(options):
     ],
 )
 def test_the_period_of_forcing(formula, period):
-    assert forcing(Bound(environment(formula))).period == pytest.approx(period)
+    assert forcing(Problem(environment(formula))).period == pytest.approx(period)
 
 
 def test_crowding_by_a_later_stage_sets_no_false_time_scale():

@@ -55,7 +55,7 @@ def test_yearly_recruitment_is_a_leslie_matrix(a):
 
 
 def test_spawning_a_surplus_that_juveniles_have_exactly_none_of():
-    """Reserves keep pace with size until maturity, so the young stand on the bend of `max` for years."""
+    """Reserves keep time scale with size until maturity, so the young stand on the bend of `max` for years."""
     spawning = {
         "births": [{"fecundity": "4 * max(y - 0.7 * x, 0)", "state": {"x": 1, "y": 0.7}}],
         "state": {"y": "min(y, 0.7 * x)"},

@@ -14,7 +14,7 @@ from structpop.analysis.equilibrium.choice import choose
 from structpop.analysis.equilibrium.reduced import Reduced, seed
 from structpop.analysis.equilibrium.search import from_values, survey
 from structpop.analysis.equilibrium.steady import Steady
-from structpop.model.model import Bound
+from structpop.model.model import Problem
 from structpop.simulate.life.lifecycle import weighted
 
 
@@ -48,7 +48,7 @@ def test_closed_forms_without_a_guess(case):
     "case", [c for c in STEADY["equilibria"] if "voles-c" not in c["model"]], ids=case_id
 )
 def test_the_survey_needs_no_guess(case):
-    assert any(matches(point.named(), case["values"]) for point in survey(Steady(Bound(model_of(case)))))
+    assert any(matches(point.named(), case["values"]) for point in survey(Steady(Problem(model_of(case)))))
 
 
 def test_the_initial_state_decides_between_attractors():
@@ -146,29 +146,29 @@ def test_the_state_of_an_equilibrium_has_its_sums(name):
     ],
 )
 def test_derivatives_match_differences(name, guess):
-    bound = Bound(user_model(name))
-    steady = Steady(bound, free=list(bound.model.parameters))
-    problem = Reduced(steady, unknowns := from_values(steady, guess).unknowns)
-    x = problem.coordinates(unknowns) * (1 + 0.02 * np.cos(np.arange(len(problem.kept))))
-    both = np.concatenate([x, bound.values])
+    problem = Problem(user_model(name))
+    steady = Steady(problem, free=list(problem.model.parameters))
+    reduced = Reduced(steady, unknowns := from_values(steady, guess).unknowns)
+    x = reduced.coordinates(unknowns) * (1 + 0.02 * np.cos(np.arange(len(reduced.kept))))
+    both = np.concatenate([x, problem.values])
     shifts = 1e-5 * np.diag(both)
     ahead, behind = (
-        [problem.residual(*np.split(both + s, [len(x)]))[0] for s in ss] for ss in (shifts, -shifts)
+        [reduced.residual(*np.split(both + s, [len(x)]))[0] for s in ss] for ss in (shifts, -shifts)
     )
     differences = (np.array(ahead) - behind).T / (2e-5 * both)
     np.testing.assert_allclose(
-        np.hstack(problem.residual(x, bound.values)[1:]), differences, rtol=1e-5, atol=2e-6
+        np.hstack(reduced.residual(x, problem.values)[1:]), differences, rtol=1e-5, atol=2e-6
     )
 
 
 def test_the_divided_equations_are_regular_at_an_invasion_point():
-    bound = Bound(structpop.load("daphnia").set(mu=0.04003, K=0.12))
-    steady = Steady(bound, free=["K"])
-    problem = Reduced(steady, unknowns := from_values(steady, {"food": 0.1, "daphnia": 0.002}).unknowns)
-    x, values = problem.coordinates(unknowns), bound.values.copy()
-    x[held := next(i for species, i in problem.amplitudes.items() if species.name == "daphnia")] = 0
+    problem = Problem(structpop.load("daphnia").set(mu=0.04003, K=0.12))
+    steady = Steady(problem, free=["K"])
+    reduced = Reduced(steady, unknowns := from_values(steady, {"food": 0.1, "daphnia": 0.002}).unknowns)
+    x, values = reduced.coordinates(unknowns), problem.values.copy()
+    x[held := next(i for species, i in reduced.amplitudes.items() if species.name == "daphnia")] = 0
     for _ in range(6):
-        residual, jacobian, by_free = problem.residual(x, values)
+        residual, jacobian, by_free = reduced.residual(x, values)
         jacobian[:, held] = by_free[:, 0]
         step = np.linalg.solve(jacobian, -residual)
         values[steady.free[0]] += step[held]
@@ -212,10 +212,10 @@ def test_thresholds_that_coincide_keep_their_own_derivatives():
         "mortality": "age > fished",
         "births": [{"fecundity": "3 * (age > mature) + 2 * (age > 2)"}],
     }
-    bound = Bound(
+    problem = Problem(
         structpop.Model({"parameters": {"mature": 2, "fished": 2}, "populations": {"p": population}})
     )
-    slopes = Block(bound.system, 0, by=(0, 1)).respond(bound.context()).slopes
+    slopes = Block(problem.system, 0, by=(0, 1)).respond(problem.context()).slopes
     np.testing.assert_allclose(slopes.next_generation[0, 0, -2:], [-3, 5], rtol=1e-9)
 
 

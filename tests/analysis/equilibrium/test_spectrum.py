@@ -95,7 +95,7 @@ def test_a_double_eigenvalue_is_listed_twice():
 
 
 def test_a_defective_eigenvalue_is_not_split_by_rounding():
-    # As an ODE, R' = 1 - R p and p' = (R - 1) p at 0.25 of its pace: λ² + λ + 1/4 = 0.
+    # As an ODE, R' = 1 - R p and p' = (R - 1) p at 0.25 of its time scale: λ² + λ + 1/4 = 0.
     consumer = {"mortality": 2, "births": [{"fecundity": "2 + (R - 1) / 4"}]}
     environment = {"R": {"change": "1 - R * p", "initial": 1}}
     model = structpop.Model({"environment": environment, "populations": {"p": consumer}})
@@ -142,9 +142,9 @@ def test_a_fast_epidemic_in_a_long_life():
 def response(point, times, size):
     """How a run's first input strays from the equilibrium after a few individuals are added."""
     state = point.state()
-    members = [part._replace(cars=part.cars.copy()) for part in state.members]
-    members[0].cars[point.steady.system.rows[0].log_survival] += size
-    run = Simulation(point.bound.model, State(0.0, state.inputs, tuple(members)), rtol=1e-10).sample(times)
+    members = [part._replace(panels=part.panels.copy()) for part in state.members]
+    members[0].panels[point.steady.system.rows[0].log_survival] += size
+    run = Simulation(point.problem.model, State(0.0, state.inputs, tuple(members)), rtol=1e-10).sample(times)
     return run.inputs[:, 0] / point.inputs[0] - 1
 
 
