@@ -75,7 +75,7 @@ def _spectrum_panel(axes: Axes, dataset: xr.Dataset) -> None:
     if (growth := dataset.attrs.get("measured_growth_rate")) is None:
         return
     frequency = dataset.attrs["measured_frequency"]
-    words = "from a nudged simulation"
+    words = "from a perturbed simulation"
     axes.plot([growth] * 2, [frequency, -frequency], "ko", markerfacecolor="none", markersize=12, label=words)
     low, high = axes.get_xlim()
     axes.set_xlim(min(low, growth - 0.08 * (high - low)), max(high, growth + 0.08 * (high - low)))

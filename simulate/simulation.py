@@ -14,6 +14,7 @@ from ..base.progress import announce
 from ..model.definition import Array
 from ..model.model import Model, Problem
 from ..numerics.work import nominal_time
+from . import characteristics, ebt
 from .defaults.scales import RTOL, scales
 from .depletion import limited
 from .events.effects import apply_event
@@ -26,8 +27,8 @@ from .state import State
 from .stepper import Settings, Stepper, Unserved
 from .values import named_values
 
-# Each method's class, and how many of its default steps make up the time scale of a life.
-METHODS = {"characteristics": ("Characteristics", 1), "ebt": ("Ebt", 50)}
+METHODS = {method.name: method for method in (characteristics.METHOD, ebt.METHOD)}
+DEFAULT_METHOD = characteristics.METHOD.name
 _OVERFLOW = 1e100
 _SURGE = 1e4  # the growth beyond all earlier values that marks a failure as a blow-up
 
@@ -218,21 +219,21 @@ def _snapped(time: float, until: float, saved: Array) -> float:
 
 def stepper_class(method: str) -> type[Stepper]:
     """Loaded when asked for, since it brings in Numba."""
-    found: type[Stepper] = getattr(import_module(f".{method}", __package__), METHODS[method][0])
+    found: type[Stepper] = getattr(import_module(f".{method}.stepper", __package__), METHODS[method].stepper)
     return found
 
 
 def default_step(model: Model, method: str) -> float:
     # A kernel of two individuals makes the EBT's cost grow with the cube of the cohorts in a life.
     pairwise = any(felt.larger is None for own in Problem(model).definition.populations for felt in own.feels)
-    return scales(model).time_scale / METHODS[method][1] * (3 if pairwise else 1)
+    return scales(model).time_scale / METHODS[method].steps_per_time_scale * (3 if pairwise else 1)
 
 
 def choose_method(problem: Problem, wanted: str | None) -> str:
     """The method wanted or, if none is, the first that serves the model."""
     if wanted is not None and wanted not in METHODS:
         raise InputError(f"there is no method {wanted!r}. {suggest(str(wanted), METHODS)}")
-    method = wanted or "characteristics"
+    method = wanted or DEFAULT_METHOD
     if (obstacle := stepper_class(method).obstacle(problem)) is None:
         return method
     other = next(name for name in METHODS if name != method)

@@ -19,6 +19,26 @@ class Settings(NamedTuple):
     step: float
 
 
+class Method(NamedTuple):
+    """What a method declares about itself, as `METHOD` in its package. The analyses know no more of it."""
+
+    name: str
+    stepper: str  # the class in the package's `stepper.py`, which is loaded late since it brings in Numba
+    steps_per_time_scale: int  # by default
+    # Whether those born in one step become one cohort. The step then sets the error, and not rtol, and two
+    # states can be compared only a whole number of steps apart.
+    lumps_births: bool
+    noise_floor: float  # the relative ripple that it may leave on a value at rest, whatever rtol is
+    finest_rtol: float  # that is worth its cost
+    refinement: tuple[float, float]  # the factors on rtol and on the step that make a run more accurate
+    checked_by: str  # the method that gives a second opinion
+    manner: str  # for reports, to be filled with `Settings`: "Simulated ..."
+    resolution: str  # likewise: "It holds at ..."
+
+    def refined(self, settings: Settings) -> Settings:
+        return Settings(settings.rtol * self.refinement[0], settings.step * self.refinement[1])
+
+
 class Stepper(Protocol):
     """A stepper knows nothing of events, files or progress. The driver makes a new one after each event."""
 

@@ -12,6 +12,7 @@ from ...simulate.defaults.scales import RTOL, scales
 from ...simulate.io.snapshot import state_of
 from ...simulate.io.stamp import damaged, label_of, model_of, origin_of, stamp
 from ...simulate.request import Request, check_request
+from ...simulate.simulation import METHODS
 from ...simulate.state import State
 from ...simulate.values import value_names
 from ..attractor import BUDGET, Attractor, settle
@@ -89,8 +90,9 @@ def analyse(
     if earlier is not None:
         state, history = state_of(earlier, problem, scales(model).start.inputs), _history(problem, earlier)
         until = _horizon(model, earlier, state, until)
-        if method is None and earlier.attrs.get("method") == "ebt":
-            method, step = "ebt", step or float(earlier.attrs["step"])
+        used = METHODS.get(str(earlier.attrs.get("method")))
+        if method is None and used is not None and used.lumps_births:  # its cohorts belong to its step
+            method, step = used.name, step or float(earlier.attrs["step"])
     if (
         earlier is not None
         and earlier.attrs.get("status") == "unbounded"
@@ -102,7 +104,7 @@ def analyse(
         model, state, until=until, budget=budget, method=method, rtol=rtol or RTOL, step=step, history=history
     )
     comparison, resolution = compare(model, attractor), ""
-    # A nudged run that confirms the spectrum is itself a finer simulation of an equilibrium.
+    # A perturbed run that confirms the spectrum is itself a finer simulation of an equilibrium.
     if attractor.kind not in ("undecided", "unbounded") and not (attractor.point and comparison.agrees):
         confirmed, resolution = confirm(model, attractor, budget / 2)
         if confirmed is not attractor:
@@ -197,7 +199,7 @@ class Analysis(Result):
 
     @property
     def cross_check(self) -> CrossCheck | None:
-        """The rightmost eigenvalue, the rate measured in a nudged simulation, and the tolerance."""
+        """The rightmost eigenvalue, the rate measured in a perturbed simulation, and the tolerance."""
         return self._comparison.check
 
     @property
@@ -363,7 +365,7 @@ class Analysis(Result):
         rough = [float(number(part, 2)) for part in (check.tolerance.real, check.tolerance.imag)]
         rows = [
             expected,
-            ["from a nudged simulation", check.measured.real, check.measured.imag],
+            ["from a perturbed simulation", check.measured.real, check.measured.imag],
             ["tolerance", *rough],
         ]
         columns = 3 if check.measured.imag or (check.predicted or 0j).imag else 2
@@ -371,7 +373,4 @@ class Analysis(Result):
         return [Table(headers[:columns], [row[:columns] for row in rows]), words]
 
     def _means(self) -> str:
-        rtol, step = self._attractor.settings
-        if self._attractor.method == "ebt":
-            return f"by the EBT, with a step of {step:.3g}"
-        return f"along characteristics, at rtol = {rtol:g}"
+        return METHODS[self._attractor.method].manner.format(**self._attractor.settings._asdict())

@@ -12,7 +12,7 @@ from ..equilibrium.choice import choose
 from ..equilibrium.point import Point
 from ..equilibrium.spectrum import Spectrum, spectrum
 from ..equilibrium.steady import obstacle
-from ..orbit.cohorts import is_ragged
+from ..orbit.noise import error_control
 from ..shared.wording import listed
 from .approach import invaders
 from .attractor import Attractor
@@ -87,7 +87,7 @@ def _explain(attractor: Attractor, point: Point, found: Spectrum) -> tuple[bool,
             f"contradiction: start it with some, as with --initial, to see the invasion."
         ]
     return True, [
-        "The run returns to this equilibrium after a nudge, though its spectrum says that it cannot."
+        "The run returns to this equilibrium after a perturbation, though its spectrum says that it cannot."
     ]
 
 
@@ -104,11 +104,10 @@ def confirm(model: Model, attractor: Attractor, budget: float) -> tuple[Attracto
     """Go on at a finer resolution. If that changes the verdict, the new one needs confirming in its turn."""
     first = attractor
     for _ in range(2):
-        rtol, step = attractor.settings
-        is_ebt = is_ragged(Problem(model), attractor.method)
-        rtol, step = (rtol, 0.7 * step) if is_ebt else (rtol / 10, step)
-        setting = f"an EBT step of {step:.3g}" if is_ebt else f"rtol = {rtol:g}"
-        if attractor.orbit is not None and not is_ebt and attractor is first:
+        control = error_control(Problem(model), attractor.method)
+        rtol, step = control.refined(attractor.settings)
+        setting = control.resolution.format(rtol=rtol, step=step)
+        if attractor.orbit is not None and not control.lumps_births and attractor is first:
             return attractor, f"The cycle was converged, and its stability found, at {setting}."
         finer = settle(
             model,

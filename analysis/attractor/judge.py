@@ -11,9 +11,10 @@ import numpy as np
 from ...base.errors import NumericalError
 from ...model.definition import Array
 from ..orbit import Orbit, can_converge, converge
-from ..orbit.cohorts import has_pulsed_births, is_ragged
+from ..orbit.cohorts import has_pulsed_births
+from ..orbit.noise import is_noisy
 from ..orbit.year_classes import year_class_count
-from ..shared.perturbation import nudged, parts, without
+from ..shared.perturbation import parts, perturbed, without
 from ..shared.wording import duration
 from .approach import Rest, Rests, approaches, distances
 from .attractor import Attractor, Kind
@@ -157,7 +158,7 @@ class Judge:
         found, watch = self.attractor("undecided", reason, tail), self._watch
         if not last:
             self._kicked = True
-            watch.restart(nudged(watch.problem, watch.simulation.state(), _KICK))
+            watch.restart(perturbed(watch.problem, watch.simulation.state(), _KICK))
         return found
 
     def _coming_to_rest(self, window: Series, living: Series) -> Attractor | None:
@@ -220,7 +221,7 @@ class Judge:
         return self._kick("The run follows a cycle that is unstable.", tail, last) if follows else None
 
     def _lacks_invaders(self, orbit: Orbit) -> bool:
-        """Whether only year classes that are empty in the run could upset an orbit. No nudge fills those."""
+        """Whether only year classes that are empty in the run could upset an orbit. No perturbation fills those."""
         if not orbit.floquet.vacant or (np.abs(orbit.multipliers[orbit.floquet.vacant :]) > 1).any():
             return False
         problem, state = self._watch.problem, self._watch.simulation.state()
@@ -241,7 +242,7 @@ class Judge:
         simulation, state = watch.simulation, without(watch.problem, watch.simulation.state(), self._gone)
         rtol, step = simulation.settings
         # The EBT's error lies in its step, and it is given less time since its ragged map seldom converges late.
-        rtol, attempts = (rtol, 1) if is_ragged(watch.problem, simulation.method) else (rtol / 10, 3)
+        rtol, attempts = (rtol, 1) if is_noisy(watch.problem, simulation.method) else (rtol / 10, 3)
         near = partial(
             converge,
             watch.problem.model,

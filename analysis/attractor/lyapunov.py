@@ -9,7 +9,7 @@ from ...model.definition import Array
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
 from ..orbit.chart import Chart
-from ..shared.perturbation import nudged
+from ..shared.perturbation import perturbed
 
 _ALIGNING = 3  # intervals in which the difference turns towards the direction that grows fastest
 _BATCHES = 16
@@ -33,7 +33,7 @@ class Twin:
         self._stretches: list[tuple[float, float]] = []
         state = simulation.state()
         chart = self._chart(state)
-        self._start(chart, chart.read(nudged(self._problem, state, 1e-3)))
+        self._start(chart, chart.read(perturbed(self._problem, state, 1e-3)))
 
     def follow(self, state: State) -> None:
         """Catch up with the run's state, note how the difference has grown, and shrink it to its first size."""
@@ -43,7 +43,7 @@ class Twin:
         difference = chart.read(self._simulation.state())
         # A difference that has vanished has lost its direction too.
         if not (size := float(np.linalg.norm(difference))) > 1e-9 * self._gap:
-            size, difference = 1e-9 * self._gap, chart.read(nudged(self._problem, state, 1e-3))
+            size, difference = 1e-9 * self._gap, chart.read(perturbed(self._problem, state, 1e-3))
         self._stretches.append((elapsed, growth := math.log(size / self._gap)))
         # A difference that grows too large saturates, and one that shrinks too far drowns in the stepper's error.
         if abs(growth) > _MOST_GROWTH:

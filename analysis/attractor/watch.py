@@ -10,7 +10,7 @@ from ...simulate.defaults.scales import scales
 from ...simulate.recorder import new_recorder
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
-from ..orbit.cohorts import is_ragged
+from ..orbit.noise import error_control
 from ..shared.forcing import event_times, forcing, just_before
 from ..shared.perturbation import tallies
 from .extremes import Trail
@@ -53,7 +53,7 @@ class Watch:
     @property
     def noise(self) -> float:
         """The relative ripple that the stepper may leave on a value at rest."""
-        floor = 3e-4 if is_ragged(self.problem, self.simulation.method) else 1e-9
+        floor = error_control(self.problem, self.simulation.method).noise_floor
         return min(max(20 * self.simulation.settings.rtol, floor), 3e-3)
 
     @property

@@ -14,7 +14,7 @@ from ...simulate.simulation import Simulation
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
 from ..orbit import Orbit
-from ..shared.perturbation import at_time, nudged
+from ..shared.perturbation import at_time, perturbed
 from .hopf import RTOL, Gauge
 
 _MOST_LAPS = 30
@@ -28,7 +28,7 @@ def settled(model: Model, near: Orbit, gauge: Gauge, deadline: float) -> Orbit:
     Where cohorts graze a threshold the period map is too rough for Newton's method, but contracts.
     """
     origin, soon = gauge.stretched(near.sample([0, near.period / 100]))
-    run = Simulation(model, nudged(Problem(model), near.state, 0.01), rtol=10 * RTOL, deadline=deadline)
+    run = Simulation(model, perturbed(Problem(model), near.state, 0.01), rtol=10 * RTOL, deadline=deadline)
     period, passes, returns = near.period, [run.t], [origin]
     for _ in range(_MOST_LAPS):
         times = passes[-1] + period * np.linspace(0.8, 1.2, 33)

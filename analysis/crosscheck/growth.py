@@ -1,4 +1,4 @@
-"""Check an eigenvalue against the time stepper: nudge the equilibrium, and fit the response.
+"""Check an eigenvalue against the time stepper: perturb the equilibrium, and fit the response.
 
 The two routes share only the model. The prediction sets how long and how often the response is sampled, and has
 no part in the fit.
@@ -15,37 +15,34 @@ from ...model.definition import Array
 from ...numerics.exponentials import leading_mode, mean_rate
 from ...numerics.work import nominal_time
 from ...simulate.defaults.scales import scales
-from ...simulate.simulation import OutOfTime, Simulation, choose_method, default_step
+from ...simulate.simulation import METHODS, OutOfTime, Simulation, choose_method, default_step
 from ...simulate.state import State
+from ...simulate.stepper import Method
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import traces
 from ..equilibrium.species import Species
 from ..equilibrium.spectrum import Spectrum, spectrum
 from ..orbit.chart import Chart
-from ..shared.perturbation import nudged
+from ..shared.perturbation import perturbed
 
 _SHARE = 0.02  # of the growth rate and of the frequency, by which the two may differ
 
 
-class _Plan(NamedTuple):
-    method: str
-    rtol: float
+class _Experiment(NamedTuple):
     size: float  # the largest relative size of the response
-    growth: float  # the e-folds of growth that are watched
+    growth: float  # the e-folds of growth that are followed
     decay: float  # and of decay
     least: float  # rates whose effects differ by less than this share over the whole run cannot be told apart
 
 
-# The EBT's response is too ragged to be enlarged as it decays.
-_PLANS = {
-    "characteristics": _Plan("characteristics", 1e-9, 4e-4, 7, 24, 1e-3),
-    "ebt": _Plan("ebt", 1e-6, 1e-2, 5, 5, 0.1),
-}
+_SMOOTH = _Experiment(4e-4, 7, 24, 1e-3)
+# Where births are lumped, the response must stand above that noise, and cannot be enlarged as it decays.
+_NOISY = _Experiment(1e-2, 5, 5, 0.1)
 _STRETCHES = 12  # after each, a response that has decayed is enlarged again
 _LINEAR = 20  # times its planned size, up to which a response is followed
 _FARTHEST = 3e-3  # the distance between the two runs, to which it may be enlarged
 _SECONDS = 30  # nominal
-_TASK = "Nudging the equilibrium"
+_TASK = "Perturbing the equilibrium"
 
 
 class CrossCheck(NamedTuple):
@@ -59,7 +56,7 @@ class CrossCheck(NamedTuple):
 
 
 def cross_check(point: Point, predicted: complex | Spectrum | None = None) -> CrossCheck:
-    """Compare a predicted rightmost eigenvalue, by default the spectrum's, with a nudged simulation."""
+    """Compare a predicted rightmost eigenvalue, by default the spectrum's, with a perturbed simulation."""
     if predicted is None:
         predicted = spectrum(point, count=1)
     if not isinstance(predicted, Spectrum):
@@ -76,32 +73,33 @@ def _check(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
     ages = point.problem.evaluate(
         [p.max_age for p in point.problem.definition.populations if p.max_age is not None]
     )
-    if check.agrees or not -rates[0].real * ages.max(initial=0) > _PLANS["characteristics"].decay / 2:
+    if check.agrees or not -rates[0].real * ages.max(initial=0) > _SMOOTH.decay / 2:
         return check
-    # Those who were nudged or seeded outlive so quick a decay, and follow no mode until they are gone.
+    # Those who were perturbed or seeded outlive so quick a decay, and follow no mode until they are gone.
     if point.absent and (alone := _compare(point, rates, is_bound, [])).agrees:
         return alone
     if check.measured is None or check.measured.real > -rates[0].real / 10:
         return check
     return check._replace(
-        agrees=None, note="The decay is too quick to be told from the passing of the nudged cohorts."
+        agrees=None, note="The decay is too quick to be told from the passing of the perturbed cohorts."
     )
 
 
 def _compare(point: Point, rates: list[complex], is_bound: bool, seeds: list[Species]) -> CrossCheck:
     """With `is_bound`, all that is predicted is that the response decays at least at that rate."""
     rate = rates[0]
-    shown, method = None if is_bound else rate, choose_method(point.problem, None)
+    shown, method = None if is_bound else rate, METHODS[choose_method(point.problem, None)]
+    plan = _NOISY if method.lumps_births else _SMOOTH
     # With no mode to wait for, the response would come to lie among the last few survivors.
-    plan = _PLANS[method]._replace(decay=_PLANS[method].growth) if is_bound else _PLANS[method]
+    plan = plan._replace(decay=plan.growth) if is_bound else plan
     try:
-        times, response = _response(point, rate, plan, seeds)
+        times, response = _response(point, rate, method, plan, seeds)
     except (InputError, NumericalError) as error:
-        return CrossCheck(shown, None, None, None, f"The nudged simulation failed: {error}")
+        return CrossCheck(shown, None, None, None, f"The perturbed simulation failed: {error}")
     finally:
         report(_TASK, 1)
     if not response[:, len(times) // 2 :].any():
-        return CrossCheck(shown, None, None, is_bound or None, "The nudge left no trace to measure.")
+        return CrossCheck(shown, None, None, is_bound or None, "The perturbation left no trace to measure.")
     least = plan.least / times[-1]
     tolerance = complex(_SHARE * abs(rate.real) + least, _SHARE * abs(rate) + least)
     if is_bound:
@@ -143,31 +141,33 @@ def _against_bound(times: Array, response: Array, line: float, tolerance: comple
     return CrossCheck(None, complex(decay), tolerance, None, note)
 
 
-def _times(point: Point, rate: complex, plan: _Plan) -> tuple[Array, float]:
-    """The times of sampling, and the stepper's step. The EBT is sampled between the same two cohorts each time."""
-    own, method = scales(point.problem.model), plan.method
+def _times(point: Point, rate: complex, method: Method, plan: _Experiment) -> tuple[Array, float]:
+    """The times of sampling, and the stepper's step."""
+    own = scales(point.problem.model)
     turn = 2 * math.pi / rate.imag if rate.imag else math.inf
     longest = min(max(20 * own.lifetime, 6 * min(turn, 100 * own.lifetime)), 400 * turn)
     duration = min(longest, (plan.growth if rate.real > 0 else plan.decay) / (abs(rate.real) + 1e-300))
     interval = duration / np.clip(duration / min(turn / 8, own.time_scale / 2), 150, 2400)
-    step = min(default_step(point.problem.model, method), duration / 20)
-    if method == "ebt":
+    step = min(default_step(point.problem.model, method.name), duration / 20)
+    if method.lumps_births:  # to sample between the same two cohorts each time
         step = interval / math.ceil(interval / step)
     return interval * np.arange(round(duration / interval)), step
 
 
-def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) -> tuple[Array, Array]:
-    """Times, and the difference [input, time] between a nudged run and one left alone, which errs alike.
+def _response(
+    point: Point, rate: complex, method: Method, plan: _Experiment, seeds: list[Species]
+) -> tuple[Array, Array]:
+    """Times, and the difference [input, time] between a perturbed run and one left alone, which errs alike.
 
     A decaying difference is enlarged now and then, so that it can be followed until the slowest mode is left.
     """
-    problem, (times, step) = point.problem, _times(point, rate, plan)
+    problem, (times, step) = point.problem, _times(point, rate, method, plan)
     size = plan.size * math.exp(-max(rate.real, 0) * times[-1])
 
-    alone = Simulation(problem.model, point.state(), method=plan.method, rtol=plan.rtol, step=step)
+    alone = Simulation(problem.model, point.state(), method=method.name, rtol=method.finest_rtol, step=step)
     alone.state()  # any compilation happens here, off the clock
     alone.deadline = nominal_time() + _SECONDS
-    other = alone.restarted(nudged(problem, _seeded(point, seeds, size), size))
+    other = alone.restarted(perturbed(problem, _seeded(point, seeds, size), size))
     enlarges = rate.real < 0 and plan.decay > plan.growth
     parts: list[Array] = []
     enlargement, level = 1.0, np.abs(point.inputs)
@@ -187,12 +187,12 @@ def _response(point: Point, rate: complex, plan: _Plan, seeds: list[Species]) ->
         if enlarges and late < size / 3:
             chart = Chart(problem, other.state())
             difference = -chart.read(alone.state())
-            # The old still bear the mark of the nudge at its first size, and must not be taken too far.
+            # The old still bear the mark of the perturbation at its first size, and must not be taken too far.
             factor = min(size / (late + 1e-300), _FARTHEST / (np.linalg.norm(difference) + 1e-300), 100)
             if factor > 3:
                 other = other.restarted(chart.write((factor - 1) * difference))
                 enlargement *= factor
-            elif late < 100 * plan.rtol and len(parts) >= _STRETCHES / 3:
+            elif late < 100 * method.finest_rtol and len(parts) >= _STRETCHES / 3:
                 break
     response = np.hstack(parts)
     # An input that the model holds fixed shows only noise.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.errors import NumericalError
 from ...model.definition import Array
-from ...simulate.simulation import choose_method, default_step
+from ...simulate.simulation import METHODS, choose_method, default_step
 from .fitness import Fitness
 from .residents import Resident
 
@@ -45,7 +45,8 @@ def invade(fitness: Fitness, resident: Resident, mutant: Array) -> Invasion:
     measured, spread = math.nan, math.inf
     try:
         estimates = islice(
-            fitness.estimates(resident, mutant, mutant, **settings), 4 if settings["method"] == "ebt" else 6
+            fitness.estimates(resident, mutant, mutant, **settings),
+            4 if METHODS[settings["method"]].lumps_births else 6,
         )
         for before, after in pairwise(float(rates[0]) for rates in estimates):
             if (change := 0.0 if after == before else abs(after - before)) < spread:
@@ -69,8 +70,8 @@ def invade(fitness: Fitness, resident: Resident, mutant: Array) -> Invasion:
 def _settings(fitness: Fitness, resident: Resident) -> tuple[dict[str, Any], float]:
     """A route that the prediction did not take, and its relative accuracy."""
     problem = fitness.residents.problem(resident.traits)
-    usual = choose_method(problem, None)
-    if resident.attractor is None and usual != "ebt":
-        return {"method": usual, "rtol": 1e-8}, 1e-4
-    finer = 1.5 if resident.attractor is not None and usual == "ebt" else 1
-    return {"method": "ebt", "step": default_step(problem.model, "ebt") / finer}, 2e-2
+    usual = METHODS[choose_method(problem, None)]
+    if resident.attractor is None and not usual.lumps_births:
+        return {"method": usual.name, "rtol": 1e-8}, 1e-4
+    finer = 1.5 if resident.attractor is not None and usual.checked_by == usual.name else 1
+    return {"method": usual.checked_by, "step": default_step(problem.model, usual.checked_by) / finer}, 2e-2

@@ -17,7 +17,7 @@ from ..equilibrium.reduced import seed
 from ..equilibrium.search import from_values, sound, survey, without
 from ..equilibrium.spectrum import spectrum
 from ..equilibrium.steady import Steady, obstacle
-from ..shared.perturbation import nudged
+from ..shared.perturbation import perturbed
 from .mutation import Mutation, is_shown
 
 _CLEARLY = 0.02  # the share of the range past a fold at which a run does not linger where the resident was
@@ -144,7 +144,7 @@ class Residents:
         if not self.cycles:
             return resident._replace(unstable=True)
         cycling = neighbour is not None and neighbour.attractor is not None
-        start = neighbour.state() if neighbour and cycling else nudged(point.problem, point.state(), 0.1)
+        start = neighbour.state() if neighbour and cycling else perturbed(point.problem, point.state(), 0.1)
         if (found := self._run(resident.traits, start)) is None or not self._persists(found):
             return None
         if found.point is not None and is_near(found.point.unknowns, point.unknowns, 1e-4):

@@ -35,15 +35,6 @@ def has_only_pulsed_births(problem: Problem) -> bool:
     return has_pulsed_births(problem) and not any(p.births for p in problem.definition.populations)
 
 
-def is_ragged(problem: Problem, method: str) -> bool:
-    """The EBT merges the cohorts of continuous births differently from one period to the next."""
-    if method != "ebt" or problem.is_autonomous:
-        return method == "ebt"
-    return any(
-        p.births and not is_counted_by_class(problem, i) for i, p in enumerate(problem.definition.populations)
-    )
-
-
 def is_cohort_list(problem: Problem, state: State, index: int) -> bool:
     """Not so where the young of many parents inherit their states, since events then regroup them at will."""
     pulsed = pulsed_births(problem.definition, index)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ...base.progress import report
 from ...model.definition import Array
-from ..shared.perturbation import nudged
+from ..shared.perturbation import perturbed
 from .cohorts import has_pulsed_births
 from .monodromy import Monodromy
 from .year_classes import TRACE
@@ -15,7 +15,7 @@ from .year_classes import TRACE
 Complex = NDArray[np.complex128]
 _TASK = "Finding Floquet multipliers"
 _WANTED = 4  # multipliers, a conjugate pair counting once
-_RAGGED = 0.01  # the error that the merging of its cohorts leaves in the EBT's multipliers
+_NOISE = 0.01  # the error that the merging of its cohorts leaves in the EBT's multipliers
 _POLISHES = 3
 _VAGUE = 0.01  # an error that is worth four periods for each coordinate to be rid of
 _LARGEST = 400  # coordinates, for which that is still done
@@ -53,9 +53,9 @@ def multipliers(monodromy: Monodromy, smallest: float = 0.0) -> Multipliers:
 
 def _multipliers(monodromy: Monodromy, smallest: float) -> Multipliers:
     shooter, chart = monodromy.shooter, monodromy.chart
-    monodromy.extend(chart.read(nudged(chart.problem, chart.base, 1e-3)))
+    monodromy.extend(chart.read(perturbed(chart.problem, chart.base, 1e-3)))
     fine = shooter.rtol < _FINE
-    ritz, unsettled = _arnoldi(monodromy, min(50 * shooter.nudge, 0.01), smallest)
+    ritz, unsettled = _arnoldi(monodromy, min(50 * shooter.increment, 0.01), smallest)
     # One-sided differences are off by the curvature. Central ones along an eigenvector rid its value of that.
     sizes = np.abs(ritz.values[:_WANTED])
     polished = int((sizes >= max(smallest, (0.1 if fine else 0.9) * sizes[0])).sum())
@@ -63,15 +63,17 @@ def _multipliers(monodromy: Monodromy, smallest: float) -> Multipliers:
         before = ritz.values[0]
         along = np.eye(1, len(monodromy.basis))[: int(shooter.autonomous)]
         monodromy.polish(_span(np.vstack([along, ritz.vectors[:polished]])))
-        ritz, unsettled = _arnoldi(monodromy, shooter.nudge / (100 if fine else 1), smallest)
+        ritz, unsettled = _arnoldi(monodromy, shooter.increment / (100 if fine else 1), smallest)
         # What is left is about the square of the correction, as the eigenvector was off too.
-        if shooter.is_ragged or abs(ritz.values[0] - before) ** 2 < shooter.nudge * abs(before) ** 2:
+        if shooter.is_noisy or abs(ritz.values[0] - before) ** 2 < shooter.increment * abs(before) ** 2:
             break
     values = ritz.values
     trivial = float(monodromy.images[0] @ monodromy.basis[0]) if shooter.autonomous else None
-    roughness = _RAGGED if shooter.is_ragged else shooter.rtol / shooter.nudge / 5
+    roughness = _NOISE if shooter.is_noisy else shooter.rtol / shooter.increment / 5
     noise = max(roughness, abs((trivial or 1) - 1)) * np.maximum(np.abs(values), 0.3)
-    errors = unsettled + noise + 20 * shooter.nudge * abs(values[0]) * (np.arange(len(values)) >= polished)
+    errors = (
+        unsettled + noise + 20 * shooter.increment * abs(values[0]) * (np.arange(len(values)) >= polished)
+    )
     count = _certain(values, errors)
     return Multipliers(values[:count], errors[:count], trivial)
 
@@ -83,13 +85,13 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
     the columns of the few old. In a list of n cohorts, the n-th root of that error passes for a multiplier.
     """
     shooter, chart = monodromy.shooter, monodromy.chart
-    start = chart.read(nudged(chart.problem, chart.base, 1e-3))
+    start = chart.read(perturbed(chart.problem, chart.base, 1e-3))
     if listed := sum(own.size for own in chart.lists.values()):  # their states must be disturbed too
         start[-listed:] = 1e-3 * np.random.default_rng(0).normal(size=listed)
     monodromy.central = True
     for vector in np.eye(len(start)) if whole else [start]:
         monodromy.extend(vector)
-    tolerance = _RAGGED / 10 if shooter.is_ragged else 30 * shooter.rtol
+    tolerance = _NOISE / 10 if shooter.is_noisy else 30 * shooter.rtol
     coarse, _ = _arnoldi(monodromy, tolerance, smallest, strict=True)
     sizes = np.abs(coarse.values[:_WANTED])
     count = max(1, int((sizes >= max(smallest, 0.1 * sizes[0])).sum()))
@@ -104,7 +106,7 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
     gaps = np.abs(values[:, None] - coarse.values[:count])
     # Twice the difference still covers an error that the finer resolution has cut by only a third.
     errors = 2 * np.maximum(gaps.min(axis=1), moves[gaps.argmin(axis=1)]) + unsettled[:count]
-    errors += (_RAGGED if shooter.is_ragged else shooter.rtol) * np.maximum(np.abs(values), 1)
+    errors += (_NOISE if shooter.is_noisy else shooter.rtol) * np.maximum(np.abs(values), 1)
     count = _certain(values, errors)
     power = np.abs(ritz.vectors[:count] @ monodromy.basis) ** 2
     vacant = int(np.cumprod(power @ (chart.shares < 100 * TRACE) > 0.9).sum())

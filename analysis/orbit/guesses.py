@@ -10,7 +10,7 @@ from ...model.model import Problem
 from ...simulate.defaults.scales import RTOL
 from ...simulate.simulation import Simulation
 from ...simulate.state import GAUSS, NODES, State
-from ..shared.perturbation import nudged
+from ..shared.perturbation import perturbed
 from .chart import Chart
 from .monodromy import Monodromy, Shooter
 from .orbit import Orbit
@@ -32,7 +32,7 @@ def near_hopf(point: "Point", frequency: float, size: float) -> State:
     share = 1 / math.ceil(quarter / first.settings.step)
     shooter = Shooter(point.problem.model, first.method, RTOL / 10, share, autonomous=False)
     monodromy = Monodromy(shooter, _finely_cut(point.problem, point.state(), quarter), quarter)
-    monodromy.extend(monodromy.chart.read(nudged(point.problem, monodromy.chart.base, 1e-3)))
+    monodromy.extend(monodromy.chart.read(perturbed(point.problem, monodromy.chart.base, 1e-3)))
     while True:
         projected = monodromy.images @ monodromy.basis.T
         values, vectors = np.linalg.eig(projected.T)

@@ -8,11 +8,11 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.model import Model, Problem
-from ...simulate.simulation import Samples, Simulation
+from ...simulate.simulation import METHODS, Samples, Simulation
 from ...simulate.state import State
 from ..shared.perturbation import at_time
 from .chart import Chart
-from .cohorts import is_ragged
+from .noise import is_noisy
 
 Condition = Callable[[Samples, float, float], float]
 
@@ -39,13 +39,13 @@ class Shooter(NamedTuple):
     deadline: float = math.inf  # a value of `nominal_time`
 
     @property
-    def is_ragged(self) -> bool:
-        return is_ragged(Problem(self.model), self.method)
+    def is_noisy(self) -> bool:
+        return is_noisy(Problem(self.model), self.method)
 
     @property
-    def nudge(self) -> float:
+    def increment(self) -> float:
         """The size of a difference, which balances curvature against the stepper's error."""
-        return 1e-3 if self.is_ragged else min(max(math.sqrt(self.rtol) / 3, 1e-5), 3e-4)
+        return 1e-3 if self.is_noisy else min(max(math.sqrt(self.rtol) / 3, 1e-5), 3e-4)
 
     def at(self, value: float) -> "Shooter":
         return self if self.free is None else self._replace(model=self.model.set({self.free: value}))
@@ -107,8 +107,7 @@ class Monodromy:
     def _motion(self, state: State) -> Array:
         """The change of state per period of time, from moments that all lie after the stepper's first tidying."""
         simulation, seen = self.shooter.simulation(state, self.period), []
-        # The EBT's cohorts can be compared only after whole steps.
-        gap = self.shooter.step if self.shooter.method == "ebt" else self.shooter.nudge / 5
+        gap = self.shooter.step if METHODS[self.shooter.method].lumps_births else self.shooter.increment / 5
         for count in (1, 2, 3):
             simulation.advance(state.t + count * gap * self.period)
             seen.append(self.chart.read(simulation.state()))
@@ -125,22 +124,24 @@ class Monodromy:
             vector = vector - self.basis @ vector @ self.basis
         if not np.linalg.norm(vector) > 1e-9 * size or self.is_full:
             return False
-        vector, nudge = vector / np.linalg.norm(vector), self.shooter.nudge
+        vector, increment = vector / np.linalg.norm(vector), self.shooter.increment
         if self.central:
-            self.images = np.vstack([self.images, self._central(vector, self.shooter, 2 * nudge, 0 * vector)])
+            self.images = np.vstack(
+                [self.images, self._central(vector, self.shooter, 2 * increment, 0 * vector)]
+            )
             self.basis = np.vstack([self.basis, vector])
             return True
-        shot = self.shooter.shoot(self.chart.write(nudge * vector), self.period)
+        shot = self.shooter.shoot(self.chart.write(increment * vector), self.period)
         self.basis = np.vstack([self.basis, vector])
-        self.images = np.vstack([self.images, (self.chart.read(shot.end) - self.end) / nudge])
+        self.images = np.vstack([self.images, (self.chart.read(shot.end) - self.end) / increment])
         self.condition_slopes = np.append(
-            self.condition_slopes, (shot.condition - self.shot.condition) / nudge
+            self.condition_slopes, (shot.condition - self.shot.condition) / increment
         )
         return True
 
     def polish(self, combinations: Array) -> None:
         """Make the images of some orthonormal combinations of the basis exact to second order."""
-        self._polish(combinations, self.shooter, 8 * self.shooter.nudge, np.zeros(len(self.end)), 1.0)
+        self._polish(combinations, self.shooter, 8 * self.shooter.increment, np.zeros(len(self.end)), 1.0)
 
     def refine(self, combinations: Array) -> None:
         """The same with every source of error changed, so that what the images move by measures their error.
@@ -152,25 +153,27 @@ class Monodromy:
         miss = self.chart.read(shooter.shoot(self.chart.base, self.period).end)
         # Along a family of cycles there is nothing to correct, and the system is singular.
         left, strengths, right = np.linalg.svd(self.basis - self.images, full_matrices=False)
-        regular = strengths > 10 * self.shooter.nudge
+        regular = strengths > 10 * self.shooter.increment
         weights = left[:, regular] @ (right[regular] @ miss / strengths[regular])
         # Newton's step would empty the year classes that hold just a trace.
         centre = (miss + weights @ self.images).clip(-0.7 * self.chart.weights, self.chart.weights)
-        self._polish(combinations, shooter, self.shooter.nudge, centre, np.where(self.chart.fringe, 0.0, 1.0))
+        self._polish(
+            combinations, shooter, self.shooter.increment, centre, np.where(self.chart.fringe, 0.0, 1.0)
+        )
 
     def _polish(
-        self, combinations: Array, shooter: Shooter, nudge: float, centre: Array, kept: Array | float
+        self, combinations: Array, shooter: Shooter, increment: float, centre: Array, kept: Array | float
     ) -> None:
         for weights in combinations:
-            image = self._central(kept * (weights @ self.basis), shooter, nudge, centre)
+            image = self._central(kept * (weights @ self.basis), shooter, increment, centre)
             self.images += np.outer(weights, image - weights @ self.images)
 
-    def _central(self, vector: Array, shooter: Shooter, nudge: float, centre: Array) -> Array:
+    def _central(self, vector: Array, shooter: Shooter, increment: float, centre: Array) -> Array:
         ahead, behind = (
             self.chart.read(shooter.shoot(self.chart.write(centre + size * vector), self.period).end)
-            for size in (nudge, -nudge)
+            for size in (increment, -increment)
         )
-        return (ahead - behind) / (2 * nudge)
+        return (ahead - behind) / (2 * increment)
 
     def slopes(self, shooter: Shooter, period: float, change: float) -> tuple[Array, float]:
         """The derivatives of the end and of the condition, given a shooter or a period changed by `change`."""

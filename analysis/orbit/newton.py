@@ -80,7 +80,7 @@ def converge(
     state = first.state()
     if shooter.autonomous and not driven.begins:
         state = at_time(state, 0.0)
-    if shooter.is_ragged and not math.isclose(share * period, first.settings.step, rel_tol=1e-6):
+    if shooter.is_noisy and not math.isclose(share * period, first.settings.step, rel_tol=1e-6):
         for _ in range(math.ceil(3 * scales(model).lifetime / period)):  # until the old cohorts are gone
             state = shooter.shoot(state, period).end
     try:
@@ -133,7 +133,7 @@ def _refuse_rest(guess: _Guess, chart: Chart, least: float) -> None:
 
 
 def _tolerance(shooter: Shooter) -> float:
-    return max(10 * shooter.rtol, 1e-4) if shooter.is_ragged else 10 * shooter.rtol
+    return max(10 * shooter.rtol, 1e-4) if shooter.is_noisy else 10 * shooter.rtol
 
 
 def _linearise(guess: _Guess) -> tuple["_Linearisation", Shot]:
@@ -156,12 +156,12 @@ class _Linearisation:
         self.monodromy, shooter, period = monodromy, monodromy.shooter, monodromy.period
         self.parameter_size = abs(shooter.value) or 1.0
         self.speed = float(np.linalg.norm(monodromy.motion)) if shooter.autonomous else 1.0
-        nudge, self._borders = shooter.nudge, []
+        increment, self._borders = shooter.increment, []
         if shooter.autonomous:
-            self._borders.append(monodromy.slopes(shooter, period * (1 + nudge / 6), nudge / 6))
+            self._borders.append(monodromy.slopes(shooter, period * (1 + increment / 6), increment / 6))
         if shooter.free is not None:
-            changed = shooter.at(shooter.value + nudge * self.parameter_size)
-            self._borders.append(monodromy.slopes(changed, period, nudge))
+            changed = shooter.at(shooter.value + increment * self.parameter_size)
+            self._borders.append(monodromy.slopes(changed, period, increment))
 
     def sizes(self, state: State) -> Array:
         return np.maximum(np.abs(state.inputs), 1e-3 * np.abs(self.monodromy.chart.base.inputs))

@@ -57,7 +57,7 @@ class Orbit:
 
     @cached_property
     def _profile(self) -> Profile:
-        tolerance = 1e-3 if self.shooter.is_ragged else 30 * self.shooter.rtol
+        tolerance = 1e-3 if self.shooter.is_noisy else 30 * self.shooter.rtol
         return profile(self.shooter.simulation(self.state, self.period), self.period, tolerance)
 
     def _named(self, values: Array) -> dict[str, float]:

@@ -12,6 +12,7 @@ from ...base.errors import InputError, printable
 from ...simulate.io.atomic import PathLike
 from ...simulate.io.files import as_dataset, columns_along
 from ...simulate.io.stamp import damaged, origin_of, units_of
+from ...simulate.simulation import METHODS
 from ..shared.result import DatasetResult, Report, Result, Table
 
 _MOST_ROWS = 30
@@ -93,7 +94,8 @@ class _Run(DatasetResult):
             error = float(f"{variable.attrs['error']:.1g}") if "error" in variable.attrs else ""
             rows.append([name, variable.values[-1], *extremes, units_of(variable.attrs), error])
         end = f"At t = {t.values[-1]:g} {units_of(t.attrs)}".strip()
-        step = f", step {attrs['step']:.3g}" if attrs["method"] == "ebt" else ""
+        method = METHODS.get(attrs["method"])
+        step = f", step {attrs['step']:.3g}" if method is not None and method.lumps_births else ""
         note = (
             f"Note: {attrs['reason']}\n"
             if re.search("went extinct|ran out|went on with", attrs["reason"])

@@ -11,7 +11,7 @@ from ...model.model import Problem
 from ...simulate.state import Members, State
 
 
-def nudged(problem: Problem, state: State, size: float, seed: int = 0) -> State:
+def perturbed(problem: Problem, state: State, size: float, seed: int = 0) -> State:
     """The state with every number and environment variable changed by a factor within 1 ± size.
 
     The factor differs between variables and classes, and varies with age, so that no symmetry keeps a mode

@@ -17,7 +17,7 @@ from ..continuation.spectra import Residents, resident_spectrum, with_invaders
 from ..crosscheck.growth import cross_check
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import traces
-from ..shared.perturbation import nudged
+from ..shared.perturbation import perturbed
 from ..shared.result import number
 
 Values = Mapping[str, float]
@@ -119,7 +119,7 @@ def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State
     added = traces(point, point.arrivals)
     start = Point(point.steady, point.unknowns + size * added, point.values).state()
     model, deadline = point.problem.model, nominal_time() + _SECONDS
-    run = Simulation(model, nudged(point.problem, start, size), rtol=size * 1e-4)
+    run = Simulation(model, perturbed(point.problem, start, size), rtol=size * 1e-4)
     levels = np.abs(point.inputs) + np.abs(added[: len(point.inputs)]) * (point.inputs == 0)
     lifetime = scales(model).lifetime
     window = max(2 * lifetime, min(2 * math.pi / rate.imag if rate.imag > 0 else 0, 200 * lifetime))

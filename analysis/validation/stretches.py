@@ -19,7 +19,7 @@ from ..equilibrium.point import Point
 from ..equilibrium.search import from_values
 from ..equilibrium.steady import Steady
 from ..orbit import near_hopf
-from ..shared.perturbation import nudged
+from ..shared.perturbation import perturbed
 from ..shared.result import number
 from .checks import Check, Values, described, fate_check, gap, outcome, ranges_of, rate_check
 
@@ -174,7 +174,7 @@ class Predictions:
         }
         if (point := self._point(inner["parameters"], inner["values"])) is None:
             return []
-        there = outcome(self._model.set(beyond), nudged(point.problem, point.state(), 1e-3))
+        there = outcome(self._model.set(beyond), perturbed(point.problem, point.state(), 1e-3))
         if there is None or there.kind == "undecided":
             return [Check("hysteresis", beyond, "jumps past the fold", described(there), None)]
         jumped = (

@@ -1,4 +1,4 @@
-"""The spectrum against a nudged simulation."""
+"""The spectrum against a perturbed simulation."""
 
 import numpy as np
 import pytest
@@ -19,7 +19,7 @@ def point_of(case):
 
 
 @pytest.mark.parametrize("case", CASES, ids=case_id)
-def test_a_nudged_run_shows_the_reference_eigenvalue(case):
+def test_a_perturbed_run_shows_the_reference_eigenvalue(case):
     expected = complex(*case["eigenvalues"][0])
     check = cross_check(point_of(case), expected)
     assert check.agrees

@@ -93,9 +93,9 @@ def test_the_unstable_yearly_cycle_within_the_four_year_one():
     # A run from it returns after a year, and later departs at the rate of the multiplier.
     start = structpop.run(model, start=yearly, until=1, save_every=1, rtol=1e-8, bins=0)["voles"].values
     assert start[1] == pytest.approx(start[0], rel=1e-5)
-    nudged = model.start(voles=start[0] * (1 + 1e-5))
+    perturbed = model.start(voles=start[0] * (1 + 1e-5))
     departure = np.diff(
-        structpop.run(nudged, start=yearly, until=10, save_every=1, rtol=1e-9, bins=0)["voles"]
+        structpop.run(perturbed, start=yearly, until=10, save_every=1, rtol=1e-9, bins=0)["voles"]
     )
     assert departure[-1] / departure[-2] == pytest.approx(yearly.multipliers[0].real, rel=0.05)
 

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import structpop
 from structpop.model.model import Problem
 from structpop.scenarios import names
-from structpop.simulate.characteristics import Characteristics
+from structpop.simulate.characteristics.stepper import Characteristics
 from structpop.simulate.defaults.scales import scales
 from structpop.simulate.simulation import Simulation, default_step
 
