@@ -2,69 +2,93 @@
 
 The sum reaches 0 in finite time, and no step can follow a rate to infinity. So steppers get such a term as
 min(h / N, limit). The catch is then h until next to nothing is left, and from there on all that arrives.
+Once nothing arrives either, the rest is removed, so that the stock is exactly 0 and cannot come back.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ..model.definition import Array, Definition, Population
+from ..model.definition import Definition, Population
+from ..model.equations import for_each_class
 from ..model.graph import ONE, ZERO, Node, apply, substitute, symbol, symbols, terms, total
-from ..model.model import Model, Problem
+from ..model.kernel import Kernel
+from ..model.model import Problem
 from ..model.system import System
 from ..model.thresholds import poles
+from .admission import living
 from .defaults.scales import scales
 from .life.stationary import with_felt
+from .state import State
 
 _LEAST = 1e-100  # stands in for a divisor that is 0, or a little below it within a step
+_GONE = 1e6  # so far beyond the limit that less than a millionth of the catch is still arriving
 _GUARD = 1e-6  # the most that is added to a divisor just to keep it from 0, as in h / (N + 1e-9)
 
 
-class Limited(NamedTuple):
-    problem: Problem  # the model as steppers get it
-    limit: float
-    divisors: list[int]  # the sums that may run out
+class Depletion:
+    """The model as steppers get it, and a watch on the terms that are limited in it."""
 
+    def __init__(self, problem: Problem, rtol: float) -> None:
+        self.problem = self._original = problem
+        self.note: str | None = None
+        found = problem.system.once(_divisions)
+        self.terms = tuple((term, pole) for term, pole in found if _is_unbounded(problem, term, pole))
+        if self.terms:
+            self._time_scale = scales(problem.model).time_scale
+            # About 1 / √rtol in a time scale, which balances what the limit leaves against the stiffness.
+            self._limit = 10.0 ** math.ceil(-math.log10(math.sqrt(rtol) * self._time_scale))
+            self.problem = problem.derive(problem.system.once(_LimitedSystems)[self.terms, self._limit])
 
-def limited(problem: Problem, rtol: float) -> Limited:
-    """The limit is about 1 / √rtol in a life's time scale, which balances what it leaves against the stiffness."""
-    unbounded = tuple(
-        (term, p) for term, p in problem.system.once(_divisions) if _is_unbounded(problem, term, p)
-    )
-    if not unbounded:
-        return Limited(problem, math.inf, [])
-    limit = 10.0 ** math.ceil(-math.log10(math.sqrt(rtol) * scales(problem.model).time_scale))
-    system = problem.system.once(_LimitedSystems)[unbounded, limit]
-    return Limited(problem.derive(system), limit, symbols([pole for _, pole in unbounded], "input"))
-
-
-def depletion_note(rates: Limited, model: Model, t: Array, inputs: Array) -> str | None:
-    """What to tell if, with the inputs of one of these times, a typical individual's rate is at the limit."""
-    if not rates.divisors:
-        return None
-    problem, probes = rates.problem, []
-    for newborn in scales(model).newborns:
-        own, rows = (
-            problem.system.equations.populations[newborn.population],
-            problem.system.rows[newborn.population],
-        )
-        leaving = [*(own.hazard + extra for extra in own.extra_hazard), *(flow.rate for flow in own.flows)]
-        if newborn.life is not None:
-            life = with_felt(newborn.life.nodes, len(rows.felt))
-            probes.append((problem.system.kernel(leaving, rows.symbols), life))
-    sums = inputs[:, rates.divisors]
-    for slot in np.flatnonzero((sums < np.maximum.accumulate(sums)).any(axis=1)):
-        context = problem.context(t[slot], inputs[slot])
-        if any((kernel(context, life) >= rates.limit).any() for kernel, life in probes):
-            return (
-                f"{problem.definition.inputs[rates.divisors[sums[slot].argmin()]]} ran out by t = {t[slot]:g}. "
-                f"A rate that divides by it is held to {rates.limit:g}, so a little remains of whatever "
-                "still arrives; a lower rtol leaves less."
+    def inspect(self, state: State) -> tuple[float, State | None]:
+        """When to look again and, if a stock is as good as gone, the state without what is left of it."""
+        context, members, fastest = self._original.context(state.t, state.inputs), list(state.members), 0.0
+        for index, rows in enumerate(self._original.system.rows):
+            kernel, tables = self._kernel(index), [members[index].points.copy(), members[index].panels.copy()]
+            for table in tables:
+                rates = kernel(context, with_felt(table, len(rows.felt))).reshape(
+                    2, *table[rows.numbers].shape
+                )
+                rates = np.where(table[rows.numbers] > 0, rates, 0)
+                fastest = max(fastest, np.nanmax(rates, initial=0))
+                doomed = rates[0] > _GONE * self._limit
+                if (doomed := doomed.any(axis=2, keepdims=True) if table.ndim == 3 else doomed).any():
+                    table[rows.numbers] *= ~doomed
+                    members[index] = living(rows, members[index]._replace(points=tables[0], panels=tables[1]))
+        if fastest >= self._limit and self.note is None:
+            sums = symbols([pole for _, pole in self.terms], "input")
+            name = self.problem.definition.inputs[min(sums, key=lambda i: state.inputs[i])]
+            self.note = (
+                f"{name} ran out by t = {state.t:.5g}. A rate that divides by it is held to {self._limit:g}, "
+                "so a little remains of whatever still arrives; a lower rtol leaves less."
             )
-    return None
+        # A stock lasts for about 1 / rate. At the limit it then falls by the factor _GONE in each wait.
+        wait = max(1 / (fastest + 1 / self._time_scale), 1.1 * math.log(_GONE) / self._limit)
+        unchanged = all(new is old for new, old in zip(members, state.members, strict=True))
+        return state.t + wait, None if unchanged else replace(state, members=tuple(members))
+
+    def _kernel(self, index: int) -> Kernel:
+        """The terms without their limit: in each class's hazard, and then in its moves to other classes."""
+        system, limited = self._original.system, {term for term, _ in self.terms}
+        if (index, self.terms) not in (made := system.once(_kernels)):
+            own = system.definition.populations[index]
+            hazard, *moves = (
+                total(filter(limited.__contains__, terms(rate))) for rate in _rates_of_leaving(own)
+            )
+            sources = [move.source for move in own.transitions if not move.at_once]
+            moving = total(symbol("class", c) * rate for c, rate in zip(sources, moves, strict=True))
+            formulas = [*for_each_class(own, hazard), *for_each_class(own, moving)]
+            stages = system.equations.populations[index].stages
+            made[index, self.terms] = system.kernel(
+                stages.mix(stages.board.smooth(formulas)), system.rows[index].symbols
+            )
+        return made[index, self.terms]
+
+
+def _kernels(system: System) -> dict[object, Kernel]:
+    return {}
 
 
 def _rates_of_leaving(population: Population) -> list[Node]:

@@ -12,7 +12,6 @@ from ..base.progress import report
 from ..model.model import Model
 from .accuracy import global_errors
 from .defaults.bins import Bins, padded
-from .depletion import depletion_note
 from .endings import VANISHED, deferred_signals, ends_with_its_populations, exit_if_asked, extinction_time
 from .io.atomic import PathLike
 from .io.dataset import continued, run_dataset
@@ -233,11 +232,8 @@ class _Run:
             dataset.attrs["reason"] = f"{', '.join(gone)}; the run reached t = {self.until:g}."
             if all(times[name] is not None or not total.any() for name, total in totals.items()):
                 dataset.attrs["status"] = "extinct"
-        simulation, samples = self.simulation, self.simulation.recorded(self.recorder)
-        ran_out = depletion_note(simulation.limited, simulation.problem.model, samples.t, samples.inputs)
-        dataset.attrs["reason"] = " ".join(
-            filter(None, [dataset.attrs["reason"], *simulation.notes, ran_out])
-        )
+        notes = [dataset.attrs["reason"], *self.simulation.notes, self.simulation.depletion.note]
+        dataset.attrs["reason"] = " ".join(filter(None, notes))
         return dataset
 
     def _dataset(self, status: str, reason: str) -> xr.Dataset:

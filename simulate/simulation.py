@@ -16,7 +16,7 @@ from ..model.model import Model, Problem
 from ..numerics.work import nominal_time
 from . import characteristics, ebt
 from .defaults.scales import RTOL, scales
-from .depletion import limited
+from .depletion import Depletion
 from .events.effects import apply_event
 from .events.schedule import SAME_TIME, Schedule
 from .events.ties import with_ties_as_written, without_the_oldest
@@ -78,7 +78,7 @@ class Simulation:
             float(rtol), default_step(model, self.method) if step is None else float(step)
         )
         self.notes: list[str] = []  # for the result, where the method has changed on the way
-        self.limited = limited(self.problem, self.settings.rtol)
+        self.depletion, self._next_look = Depletion(self.problem, self.settings.rtol), -math.inf
         self._schedule, self._stops = Schedule(self.problem), stops_of(self.problem, self.settings.step)
         self._no_record = new_recorder(self.problem.definition, np.zeros(0))
         self._restart(initial_state(self.problem, rtol) if start is None else start)
@@ -149,7 +149,9 @@ class Simulation:
                 self._happen()
                 continue
             stop = min(event, until)
-            if (early := self._stops.after(self.t)) < stop - SAME_TIME * abs(stop):
+            if (early := min(self._stops.after(self.t), self._look_for_depletion())) < stop - SAME_TIME * abs(
+                stop
+            ):
                 stop = early
             recorder.cursor[1] = np.searchsorted(recorder.times, stop, "left" if stop == event else "right")
             self._advance(stop, recorder)
@@ -158,6 +160,16 @@ class Simulation:
             if self.t >= event:
                 self._happen()
             yield
+
+    def _look_for_depletion(self) -> float:
+        """Remove what is left of a stock that has run out. Returns the time of the next look."""
+        if not self.depletion.terms:
+            return math.inf
+        if self.t >= self._next_look:
+            self._next_look, emptied = self.depletion.inspect(self.state())
+            if emptied is not None:
+                self._restart(emptied)
+        return self._next_look
 
     def _happen(self) -> None:
         time, events = self._next_event
@@ -169,7 +181,7 @@ class Simulation:
         self._next_event = self._schedule.after(time)
 
     def _restart(self, state: State) -> None:
-        self._stepper = stepper_class(self.method)(self.limited.problem, state, self.settings)
+        self._stepper = stepper_class(self.method)(self.depletion.problem, state, self.settings)
         self._first_inputs = state.inputs
 
     def _advance(self, until: float, recorder: Recorder) -> None:

@@ -29,7 +29,7 @@ def test_an_overfished_stock_runs_out_and_stays_gone(method, catch):
         end = 2 * math.atan(0.5 / speed) / speed  # 10.288256 at h = 0.3
         exact = 0.5 + speed * np.tan(speed * (end / 2 - t))
         assert result.cod.values[t < end] == pytest.approx(exact[t < end], abs=2e-6)
-        assert result.cod.values[t > end + 0.01] == pytest.approx(0, abs=1e-20)
+        assert result.cod.values[t > end + 0.01].max() == 0
         assert result.status == "extinct"
         assert "cod ran out" in result.reason
 
@@ -54,6 +54,12 @@ def test_a_fixed_number_of_doses_empties_a_class(method):
     result = run(Model(populations={"people": people}), until=4, save_every=1, method=method)
     assert result.queue.values == pytest.approx([1, 0.6, 0.2, 0, 0], abs=2e-6)
     assert result.people.values == pytest.approx(1)
+
+
+@METHODS
+def test_a_ban_just_after_the_collapse_comes_too_late(method):
+    result = run(stock("h / cod * (t < 10.3)"), until=100, save_every=25, method=method, bins=0)
+    assert result.cod.values.tolist() == [1, 0, 0, 0, 0]
 
 
 def test_a_sustainable_catch_is_not_remarked_on():
