@@ -10,13 +10,14 @@ from scipy.optimize import brentq
 
 from ...base.errors import InputError, NumericalError
 from ...numerics.work import nominal_time
+from ...numerics.zeros import log_determinant
 from ..equilibrium.characteristic import Characteristic
-from ..equilibrium.horizon import Horizon
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
 from ..equilibrium.species import Species
 from ..equilibrium.spectrum import Spectrum, spectrum
 from ..equilibrium.steady import Balance
+from ..equilibrium.timescales import TimeScales
 from ..equilibrium.transfer import Complex
 
 _COSTLY = 0.5  # nominal seconds after which we make do with a bound on the rightmost eigenvalue
@@ -47,7 +48,7 @@ def resident_spectrum(point: Point) -> Spectrum:
     try:
         if not point.present:
             return spectrum(residents, count=len(point.inputs))
-        horizon, began = Horizon(residents), nominal_time()
+        horizon, began = TimeScales(residents), nominal_time()
         near = spectrum(residents, count=1, right_of=max(-horizon.slow_rate, horizon.abscissa / 2))
         if near.complete and (len(near.eigenvalues) or nominal_time() - began > _COSTLY):
             return near
@@ -64,7 +65,7 @@ def polished(point: Point, rates: Complex) -> Complex:
     reach, left = np.abs(rates).max() / 2, min(0.0, rates.real.min())
     delta = Characteristic(Residents(point), reach, left, tolerance=1e-11)
     for _ in range(8):
-        slopes = delta.logarithm(rates)[1]
+        slopes = log_determinant(delta.at, rates)[1]
         steps = np.divide(1, slopes, out=np.zeros_like(slopes), where=~np.isinf(slopes))
         rates = rates - np.where(rates.imag, steps, steps.real)
         if not np.isfinite(rates).all():

@@ -1,4 +1,10 @@
-"""A linear system of renewal and delay differential equations, and its pseudospectral discretisation."""
+"""A linear system of renewal and delay differential equations, and its pseudospectral discretisation.
+
+    x(t) or x'(t) = Σ A x(t - τ) + Σ ∫ B(s) x(t - s) ds
+    Δ(λ) = diag(1 or λ) - Σ A exp(-λτ) - Σ ∫ B(s) exp(-λs) ds
+
+The history is cut at every delay, and is a polynomial on each piece (Sánchez Sanz 2016, section 3.4.1).
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -8,20 +14,19 @@ from numbers import Real
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
-from numpy.typing import ArrayLike, NDArray
+from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
 
+from ...base.arrays import Array, Complex
 from ...base.errors import InputError, NumericalError
-from ...model.definition import Array
+from ...numerics.polynomials import chebyshev_extrema, gauss, through
 
-Complex: TypeAlias = NDArray[np.complex128]
 Kernel: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
 
 _ORDER = 20
-_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+_GAUSS = gauss(_ORDER)
 # A kernel is sampled at both ends of a panel too, as a jump could hide beyond the outermost Gauss point.
-_SAMPLES = np.concatenate([[-1 + 1e-13], _NODES, [1 - 1e-13]])
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_SAMPLES, _ORDER + 1))
+_SAMPLES = through([-1 + 1e-13, *(2 * _GAUSS.nodes - 1), 1 - 1e-13], is_chebyshev=True)
 _MAX_PANELS = 4000
 
 
@@ -59,83 +64,56 @@ class DelaySystem:
             inner = self.breaks[(low < self.breaks) & (self.breaks < high)]
             for start, stop in pairwise([low, *inner, high]):
                 edges = np.linspace(start, stop, 1 + math.ceil(reach * (stop - start) / 8 + 1e-9))
-                half = (edges[1] - edges[0]) / 2
-                lags.append((edges[:-1, None] + half * (1 + _NODES)).ravel())
+                width = edges[1] - edges[0]
+                lags.append((edges[:-1, None] + width * _GAUSS.nodes).ravel())
                 basis = chebyshev.chebvander(2 * (lags[-1] - low) / (high - low) - 1, _ORDER + 1)
-                weights = np.tile(half * _WEIGHTS, len(edges) - 1)
+                weights = np.tile(width * _GAUSS.weights, len(edges) - 1)
                 matrices.append(np.tensordot(basis * weights[:, None], coefficients, 1))
         return Terms(np.concatenate(lags), np.concatenate(matrices))
 
-    def characteristic(self, terms: Terms, points: Complex) -> tuple[Complex, Complex]:
-        """Δ(λ) and its derivative at each point. The eigenvalues are the zeros of its determinant."""
+    def characteristic(self, terms: Terms, points: Complex) -> Complex:
+        """[λ, 0 or 1, row, column]: Δ and Δ' at each point, as `numerics.zeros` wants them."""
         waves = np.exp(-np.outer(points, terms.lags))
         slope = np.diag(self.has_derivative)
         own = np.diag(1 - self.has_derivative) + points[:, None, None] * slope
-        return (
-            own - np.tensordot(waves, terms.matrices, 1),
-            slope + np.tensordot(waves * terms.lags, terms.matrices, 1),
-        )
+        delta = own - np.tensordot(waves, terms.matrices, 1)
+        return np.stack([delta, slope + np.tensordot(waves * terms.lags, terms.matrices, 1)], axis=1)
 
     def degrees(self, reach: float) -> list[int]:
         """For each piece, the degree that resolves exp(-λ s) on it up to |λ| = reach."""
+        # Its Chebyshev coefficients are Bessel functions, which fall off past phase / 2 over phase^(1/3) degrees.
         return [math.ceil(0.55 * phase + 5 * phase ** (1 / 3) + 3) for phase in reach * np.diff(self.breaks)]
 
     def generator(self, terms: Terms, degrees: list[int]) -> Array:
         """The matrix that moves the history's values at the Chebyshev points of all pieces.
 
-        Each value moves as the history slides past it. The present value of a differential equation moves by
+        Each value moves as the history shifts past it. The present value of a differential equation moves by
         the right-hand side, and that of a renewal equation is no unknown: its equation gives it.
         """
         count, size = 1 + sum(degrees), self.size
-        sliding, reading = np.zeros((count, count)), np.zeros((size, count, size))
+        shift, reading = np.zeros((count, count)), np.zeros((size, count, size))
         pieces = np.clip(np.searchsorted(self.breaks, terms.lags) - 1, 0, None)
         if not degrees:
             reading[:, 0] = terms.matrices.sum(axis=0)
         first = 0
         for piece, ((low, high), degree) in enumerate(zip(pairwise(self.breaks), degrees, strict=True)):
             own, inside = slice(first, first + degree + 1), pieces == piece
-            sliding[first + 1 : own.stop, own] = -2 / (high - low) * _differentiation(degree)[1:]
-            basis = _interpolation(degree, 2 * (terms.lags[inside] - low) / (high - low) - 1)
+            mesh = chebyshev_extrema(degree + 1)
+            shift[first + 1 : own.stop, own] = -mesh.differentiate[1:] / (high - low)
+            basis = mesh.at((terms.lags[inside] - low) / (high - low))
             reading[:, own] += np.tensordot(basis, terms.matrices[inside], (0, 0)).transpose(1, 0, 2)
             first += degree
-        matrix = np.kron(sliding, np.eye(size))
+        matrix = np.kron(shift, np.eye(size))
         matrix[:size] = reading.reshape(size, -1)
         known = int(size - self.has_derivative.sum())
         present = np.linalg.solve(np.eye(known) - matrix[:known, :known], matrix[:known, known:])
         return np.asarray(matrix[known:, known:] + matrix[known:, :known] @ present)
 
 
-def _points(degree: int) -> Array:
-    return np.asarray(-np.cos(np.pi * np.arange(degree + 1) / degree))
-
-
-def _barycentric(degree: int) -> Array:
-    weights = (-1.0) ** np.arange(degree + 1)
-    weights[[0, -1]] /= 2
-    return np.asarray(weights, dtype=np.float64)
-
-
-def _differentiation(degree: int) -> Array:
-    points, weights = _points(degree), _barycentric(degree)
-    matrix = weights / weights[:, None] / (points[:, None] - points + np.eye(degree + 1))
-    return np.asarray(matrix - np.diag(matrix.sum(axis=1)))
-
-
-def _interpolation(degree: int, at: Array) -> Array:
-    """[place, point]: the Lagrange polynomials of the Chebyshev points."""
-    distance = at[:, None] - _points(degree)
-    shares = _barycentric(degree) / np.where(distance == 0, 1e-100, distance)
-    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
-
-
 def read_system(
     discrete: Mapping[float, ArrayLike], distributed: Mapping[tuple[float, float], Kernel], renewal: int
 ) -> DelaySystem:
-    if (
-        not isinstance(discrete, Mapping)
-        or not isinstance(distributed, Mapping)
-        or not (discrete or distributed)
-    ):
+    if not (isinstance(discrete, Mapping) and isinstance(distributed, Mapping) and (discrete or distributed)):
         raise InputError(
             "no terms are given. Give discrete={delay: matrix} or distributed={(low, high): kernel}."
         )
@@ -178,7 +156,7 @@ def _delay(value: object) -> float:
 def _matrix(value: ArrayLike, where: str) -> Array:
     try:
         matrix = np.atleast_2d(value)
-    except ValueError:
+    except ValueError:  # rows of unequal length, which are refused below
         matrix = np.zeros(0)
     if matrix.dtype.kind not in "biuf" or matrix.shape != (len(matrix),) * 2 or not np.isfinite(matrix).all():
         raise InputError(f"{where} is {value!r:.60}. Give a number or a square matrix, real and finite.")
@@ -192,13 +170,11 @@ def _panels(kernel: Kernel, span: tuple[float, float]) -> list[Panel]:
         return [Panel(*span, np.pad(constant[None], ((0, _ORDER + 1), (0, 0), (0, 0))))]
 
     def sampled(low: float, high: float) -> Panel:
-        lags = np.clip(
-            low + (high - low) * (1 + _SAMPLES) / 2, np.nextafter(low, high), np.nextafter(high, low)
-        )
+        lags = np.clip(low + (high - low) * _SAMPLES.nodes, np.nextafter(low, high), np.nextafter(high, low))
         values = [_matrix(kernel(lag), f"distributed[{span}] at {lag:g}") for lag in lags.tolist()]
         if len({value.shape for value in values}) > 1:
             raise InputError(f"distributed[{span}] changes its size. Return a full matrix at every delay.")
-        return Panel(low, high, np.tensordot(_TO_CHEBYSHEV, np.array(values), 1))
+        return Panel(low, high, np.tensordot(_SAMPLES.to_series, np.array(values), 1))
 
     pending = [sampled(low, high) for low, high in pairwise(np.linspace(*span, 17).tolist())]
     done: list[Panel] = []
@@ -207,6 +183,7 @@ def _panels(kernel: Kernel, span: tuple[float, float]) -> list[Panel]:
         rough = []
         for low, high, coefficients in pending:
             tail, size = np.abs(coefficients[-4:]).max(axis=0), np.abs(coefficients).max(axis=0)
+            # Either is rounding: of the kernel here, or of its whole integral.
             if ((tail <= 1e-14 * size) | (tail * (high - low) <= 1e-15 * mass)).all():
                 done.append(Panel(low, high, coefficients))
             else:

@@ -1,13 +1,17 @@
-"""The equilibrium that a run from the initial state reaches or circles."""
+"""The equilibrium that a run from the initial state reaches or circles.
+
+A rough run goes on in ever longer stretches, and Newton's method starts from the late mean of each. The shares
+that say what is near or dwindling were found by trial. They only choose among equilibria that have converged.
+"""
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.errors import NumericalError
-from ...model.definition import Array
 from ...simulate.defaults.scales import scales
 from ...simulate.simulation import BlowUp, Samples, Simulation
 from .newton import family_directions, is_near, is_singular, solve
-from .point import Point
+from .point import NEUTRAL, Point
 from .search import from_values, sound, survey
 from .steady import Steady
 
@@ -41,8 +45,10 @@ def attractor(steady: Steady) -> tuple[Point | None, str]:
         for verb, test in (("approaches", _approaches), ("circles", _circles)):
             for point in candidates:
                 if test(point, stretch.inputs, peaks) and not _repels(point):
-                    note = f"A run from the initial state {verb} this equilibrium."
-                    return _on_own_level(point, simulation.t), note
+                    if family_directions(point).size:
+                        point, is_found = _on_own_level(point, simulation.t)
+                        verb = verb if is_found else f"{verb} some member of the family of"
+                    return point, f"A run from the initial state {verb} this equilibrium."
     else:
         fate = f"has neither reached nor circled an equilibrium by t = {simulation.t:.4g}"
     note = f"A run from the initial state {fate}. This is the nearest equilibrium."
@@ -80,7 +86,7 @@ def _has_dwindling(point: Point, inputs: Array) -> bool:
 
 def _may_return(point: Point, peaks: Array) -> bool:
     """Whether a species that the run has had, and the point lacks, could invade it."""
-    return any(peaks[species.pivot] and point.invasion(species)[0] > 1e-9 for species in point.arrivals)
+    return any(peaks[species.pivot] and point.invasion(species)[0] > NEUTRAL for species in point.arrivals)
 
 
 def _approaches(point: Point, inputs: Array, peaks: Array) -> bool:
@@ -97,10 +103,8 @@ def _circles(point: Point, inputs: Array, peaks: Array) -> bool:
     absent = [species.pivot for species in point.absent]
     if _has_dwindling(point, inputs) or (np.abs(late[:, absent]) > 1e-6 * peaks[absent]).any():
         return False
-    main = [
-        *range(len(steady.definition.environment)),
-        *(p.first_input for p in steady.definition.populations),
-    ]
+    totals = [population.first_input for population in steady.definition.populations]
+    main = [*range(len(steady.definition.environment)), *totals]
     low, high, own = late[:, main].min(axis=0), late[:, main].max(axis=0), point.inputs[main]
     within = (own == 0) | ((low - 0.5 * np.abs(low) <= own) & (own <= high + 0.5 * np.abs(high)))
     crossings = np.abs(np.diff(np.sign(late - point.inputs), axis=0)).sum(axis=0) / 2
@@ -126,28 +130,31 @@ def _nearest(points: list[Point], samples: Samples) -> Point | None:
     )
 
 
-def _on_own_level(point: Point, duration: float) -> Point:
-    """Of a family of equilibria, the one that has the run's conserved totals, or else where the run ends."""
-    if not family_directions(point).size:
-        return point
+def _on_own_level(point: Point, duration: float) -> tuple[Point, bool]:
+    """Of a family of equilibria, the one that has the run's conserved totals, or else where the run ends.
+
+    Also tells whether that one was found.
+    """
     steady = point.steady
     try:
         run = Simulation(steady.problem.model, rtol=1e-9).sample(np.linspace(0, 4 * duration, 4 * _SAMPLES))
     except NumericalError:
-        return point
+        return point, False
     scale = np.abs(run.inputs).max(axis=0) + 1e-300
     _, spread, combinations = np.linalg.svd((run.inputs - run.inputs[0]) / scale, full_matrices=False)
+    # A conserved total varies only by the error of the run, which is far below a millionth.
     conserved = combinations[spread < 1e-6 * np.sqrt(len(run.t))] / scale
     start, target = point.unknowns.copy(), run.inputs[-_SAMPLES:].mean(axis=0)
     start[: len(scale)] = np.where(point.inputs, target, 0)
     for _ in range(12):
-        point = sound(solve(steady, start)) or point
-        directions = family_directions(point)
+        if (found := sound(solve(steady, start))) is None:
+            break
+        point, directions = found, family_directions(found)
         effect = conserved @ directions[: len(scale)]
-        if not np.abs(effect).max(initial=0) > 1e-3:
-            break
+        if not np.abs(effect).max(initial=0) > 1e-3:  # the totals do not tell the members apart
+            return point, True
         shift = np.linalg.lstsq(effect, conserved @ (run.inputs[0] - point.inputs), rcond=1e-3)[0]
-        if np.abs(shift).max() < 1e-11:
-            break
+        if np.abs(shift).max() < 1e-11:  # as well as `solve` finds any member
+            return point, True
         start = point.unknowns + directions @ shift
-    return point
+    return point, False

@@ -1,4 +1,8 @@
-"""One population alone in a constant environment: its lives, and what they give back."""
+"""One population in a constant environment: the map from the input I to the lifetime outputs G(I).
+
+G_k(I) is the integral of w F_k over the life of a newborn of kind k (Diekmann, Gyllenberg and Metz 2003).
+A population's G is one block of the model's, and its rows for fecundities are the next-generation matrix L.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Array, Indices
 from ...base.errors import NumericalError
-from ...model.definition import Array, Indices
 from ...model.graph import symbols
 from ...model.system import System
 from ...model.thresholds import HYSTERESIS
 from ...simulate.life.lifecycle import Life
 from ...simulate.life.stationary import offspring, typical_birth_states
-from .heredity import ORDERS, Grid, inherited_states
-from .linear import LinearLives, linearisation, watchful_lifecycles
+from .heredity import ORDERS, BirthGrid, inherited_states
+from .linear import LinearLives, linearisation, resolving_lifecycles
 
-_SMOOTH_ENOUGH = 1e-9
+_SMOOTH_ENOUGH = 1e-9  # more nodes are tried until interpolation is as good as Δ(λ)
 
 
 class Slopes(NamedTuple):
@@ -31,7 +35,9 @@ class Slopes(NamedTuple):
 class Response:
     """There is one life for each `births` entry, or for each node of an entry whose state is inherited."""
 
-    def __init__(self, block: "Block", linear: LinearLives, entries: Indices, grids: dict[int, Grid]) -> None:
+    def __init__(
+        self, block: "Block", linear: LinearLives, entries: Indices, grids: dict[int, BirthGrid]
+    ) -> None:
         self.block, self.linear, self.lives = block, linear, linear.lives
         self.entries = entries  # [life]: its `births` entry
         self.grids = grids  # by entry
@@ -63,12 +69,12 @@ class Response:
 
     @property
     def feedback(self) -> Array:
-        """[sum, life]: what a newborn adds to each of the population's sums in its life."""
+        """G, [sum, life]: what a newborn adds to each of the population's sums in its life."""
         return self.outputs[: self.sum_count, :, 0]
 
     @property
     def next_generation(self) -> Array:
-        """[life, life]: the offspring of each kind that a newborn has by `fecundity`."""
+        """L, [life, life]: the offspring of each kind that a newborn has by `fecundity`."""
         return self.to_births @ self.outputs[:, :, 0]
 
     @property
@@ -91,9 +97,9 @@ class Block:
     def __init__(self, system: System, index: int, by: Sequence[int] = ()) -> None:
         self.system, self.index, self.by = system, index, tuple(by)
         self.population = system.definition.populations[index]
-        self.lifecycle = system.once(watchful_lifecycles)[index]
+        self.lifecycle = system.once(resolving_lifecycles)[index]
         self.inherited = {k: inherited_states(b) for k, b in enumerate(self.population.births) if b.inherits}
-        self._grids: dict[int, Grid] = {}
+        self._grids: dict[int, BirthGrid] = {}
         # For the row of each threshold, the parameters of `by` that move it.
         switches = zip(system.rows[index].modes, self.lifecycle.rates.stages.switches, strict=True)
         self._movers = {
@@ -107,24 +113,25 @@ class Block:
         if self.inherited and not self._grids:
             states = typical_birth_states(self.system, self.index, context)
             self._grids = {
-                k: Grid.around(states[k, own, None], self._orders(k)[0]) for k, own in self.inherited.items()
+                k: BirthGrid.around(states[k, own, None], self._orders(k)[0])
+                for k, own in self.inherited.items()
             }
         try:
             for _ in range(300):
                 response = self.respond_at(self._grids, context, discount=discount, tolerance=tolerance)
                 better = {entry: self._better_grid(response, entry) for entry in self._grids}
                 if all(better[entry] is grid for entry, grid in self._grids.items()):
-                    return self._untied(response, discount, tolerance)
+                    return self._separated(response, discount, tolerance)
                 self._grids = better
             raise NumericalError(
                 f"{self.system.definition.origin}, populations.{self.population.name}: the inherited state "
                 "at birth keeps drifting or spreading over the generations. Bound it with min or max."
             )
-        except Exception:
+        except Exception:  # nodes that have strayed must not spoil the next call
             self._grids = {}
             raise
 
-    def _untied(self, response: Response, discount: float, tolerance: float) -> Response:
+    def _separated(self, response: Response, discount: float, tolerance: float) -> Response:
         """The response with coinciding thresholds moved apart, so that each parameter gets its own jump."""
         tied: set[int] = set()
         for life in response.lives if any(self._movers.values()) else ():
@@ -137,23 +144,24 @@ class Block:
             return response
         context = response.linear.context.copy()
         for count, parameter in enumerate(sorted(tied), 1):
+            # Far enough for two crossings, since thresholds within the hysteresis are crossed as one.
             context[self.system.parameters[parameter]] *= 1 + 50 * HYSTERESIS * count
         return self.respond_at(response.grids, context, discount=discount, tolerance=tolerance)
 
     def respond_at(
         self,
-        grids: dict[int, Grid],
+        grids: dict[int, BirthGrid],
         context: Array,
         *,
         discount: float = 0.0,
         tolerance: float = 1e-12,
         longest: float = math.inf,
         until: float = math.inf,
-        tilt: float = 0.0,
+        left: float = 0.0,
     ) -> Response:
         """The same with given nodes, and the options of `Lifecycle.live`.
 
-        A negative `tilt` makes the lives long enough for transfers at Re λ = tilt.
+        A negative `left` makes the lives long enough for Ĝ(λ) and H(λ) at Re λ = left.
         """
         kernels = linearisation(
             self.system, self.index, self.by, tuple(grid.order for grid in grids.values())
@@ -168,7 +176,7 @@ class Block:
             newborn = newborn[entries]
             for entry, grid in grids.items():
                 newborn[np.flatnonzero(entries == entry)[:, None], self.inherited[entry], 0] = grid.nodes
-        options = {"discount": discount + tilt, "tolerance": tolerance, "longest": longest, "until": until}
+        options = {"discount": discount + left, "tolerance": tolerance, "longest": longest, "until": until}
         at_birth = np.zeros((len(entries), kernels.size, newborn.shape[2]))
         at_birth[:, : len(rows.states), 1:] = newborn[:, :, 1:]
         lives = []
@@ -183,7 +191,7 @@ class Block:
         )
 
     def newborn_states(self, context: Array, lives: Sequence[Life], entry: int) -> Array:
-        """The inherited states of all the offspring that count, [state, point]."""
+        """The inherited states of all offspring whose number is not lost in rounding, [state, point]."""
         found = [offspring(self.system, self.index, context, life, entry) for life in lives]
         numbers, states = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
         return np.asarray(states[self.inherited[entry]][:, numbers > 1e-13 * numbers.sum()])
@@ -191,10 +199,10 @@ class Block:
     def _orders(self, entry: int) -> tuple[int, ...]:
         return ORDERS[min(len(self.inherited[entry]), len(ORDERS)) - 1]
 
-    def _better_grid(self, response: Response, entry: int) -> Grid:
+    def _better_grid(self, response: Response, entry: int) -> BirthGrid:
         grid, orders = response.grids[entry], self._orders(entry)
         states = self.newborn_states(response.linear.context, response.lives, entry)
-        if states.size and not grid.fits(tight := Grid.around(states, orders[0])):
+        if states.size and not grid.fits(tight := BirthGrid.around(states, orders[0])):
             return tight
         if grid.order < orders[-1] and response.roughness(entry) > _SMOOTH_ENOUGH:
             return grid._replace(order=orders[orders.index(grid.order) + 1])

@@ -1,7 +1,12 @@
-"""The characteristic matrix Δ(λ) of an equilibrium, whose determinant is 0 at the eigenvalues.
+"""The characteristic matrix of an equilibrium, whose determinant is 0 at the eigenvalues.
 
-Its unknowns are the inputs, and then the birth rate of each life. Δ(0) is minus Newton's Jacobian, except
-that the nodes of an inherited state are unknowns of their own.
+           | λ - f_E   -f_W        0    |   y_E, the environment
+    Δ(λ) = | -H_E(λ)   1 - H_W(λ)  -Ĝ(λ)|   y_W, the sums
+           | -q_E      -q_W        1    |   β, the birth rate of each life
+
+(Diekmann et al. 2010; docs/equations.md). It is held as λ `mass` - `instant` - [H(λ) Ĝ(λ)], where `instant`
+has f, q and the ones, and `transfer.py` gives Ĝ and H. The nodes of an inherited state have no q: their
+births are outputs of the lives, like the sums.
 """
 
 import math
@@ -9,25 +14,27 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...model.definition import Array, Indices
+from ...base.arrays import Array, Complex, Indices, Mask
 from ...numerics.work import CALL, spend
 from .block import Block, Response
 from .point import Point
-from .transfer import Complex
+
+PHASE = (
+    3.5  # the most that exp(λa) may turn on one segment, in radians. Twice that still serves for counting.
+)
 
 
-class Part(NamedTuple):
-    """Where one population stands in Δ."""
+class PopulationTerms(NamedTuple):
+    """Where one population's Ĝ and H stand in Δ."""
 
     response: Response
-    births: Array  # [life]: at the equilibrium
-    lives: slice  # their unknowns
-    rows: Array  # the matrix from its outputs to all equations
-    drivers: Indices  # the unknown that each driver is, or is the slope of
-    is_slope: Array
-    is_felt: NDArray[np.bool_]
+    births: Array  # b, [life]
+    lives: slice  # the columns of β
+    rows: Array  # the matrix from its outputs to the rows of Δ
+    drivers: Indices  # the column of each driver
+    is_slope: Mask  # the driver is that input's rate of change, λ y, which those who slide feel
+    is_felt: Mask  # see `Point.unfelt`
 
 
 class Characteristic:
@@ -45,26 +52,24 @@ class Characteristic:
         until: Sequence[float] | None = None,
         tolerance: float = 1e-12,
     ) -> None:
-        steady, balance = point.steady, point.balance
-        inputs = len(point.inputs)
+        steady, balance, inputs = point.steady, point.balance, len(point.inputs)
         self.size = inputs + sum(len(births) for births in balance.births.values())
         self.variables = len(steady.definition.environment)
-        # Δ(λ) = λ mass - instant - what passes through lives
         self.mass = np.diag((np.arange(self.size) < self.variables).astype(float))
         self.instant = self.mass - np.eye(self.size)
-        sources = steady.sources(balance.context)[:, 1 : 1 + inputs]
+        sources = steady.sources(balance.context)[:, 1 : 1 + inputs]  # the derivatives of f and q by I
         self.instant[: self.variables, :inputs] = sources[: self.variables]
         is_felt = np.isin(range(inputs), point.unfelt, invert=True)
-        self.parts: list[Part] = []
+        self.parts: list[PopulationTerms] = []
         start = inputs
         for index, base in balance.responses.items():
             response = Block(steady.system, index).respond_at(
                 base.grids,
                 balance.context,
                 tolerance=tolerance,
-                longest=3.5 / reach if reach else math.inf,
+                longest=PHASE / reach if reach else math.inf,
                 until=math.inf if until is None else until[index],
-                tilt=min(left, 0.0),
+                left=min(left, 0.0),
             )
             lives, sums = slice(start, start := start + len(base.lives)), base.block.population.sums
             rows = np.zeros((self.size, response.to_births.shape[1]))
@@ -74,66 +79,35 @@ class Characteristic:
                     rows[life] = response.to_births[life - lives.start]
                 else:
                     self.instant[life, :inputs] = sources[steady.births[index][entry]] * is_felt
-            places = response.linear.kernels.places
+            order, drivers = np.divmod(response.linear.kernels.places, inputs)
+            births = balance.births[index]
             self.parts.append(
-                Part(
-                    response,
-                    balance.births[index],
-                    lives,
-                    rows,
-                    places % inputs,
-                    (places >= inputs).astype(float),
-                    is_felt[places % inputs],
-                )
+                PopulationTerms(response, births, lives, rows, drivers, order > 0, is_felt[drivers])
             )
         self.segments = sum(len(part.response.linear.lengths) for part in self.parts)
 
     def __call__(self, rate: complex) -> tuple[Complex, Complex]:
-        """Δ(λ) and its derivative by λ."""
+        """Δ(λ) and Δ'(λ)."""
         matrices = self.at(np.array([rate], dtype=np.complex128))[0]
         return matrices[0], matrices[1]
 
     def at(self, rates: Complex) -> Complex:
-        """[λ, 0 or 1, row, column]: Δ and its derivative for several λ."""
+        """[λ, 0 or 1, row, column]: Δ and Δ' for several λ, as `numerics.zeros` wants them."""
         spend(CALL + 130 * len(rates) * self.segments)  # a complex collocation on each segment
         both = np.empty((len(rates), 2, self.size, self.size), dtype=np.complex128)
         both[:, 0], both[:, 1] = rates[:, None, None] * self.mass - self.instant, self.mass
         for response, births, lives, rows, drivers, is_slope, is_felt in self.parts:
-            values = rows @ response.linear.transfer(rates)  # [λ, order, life, row, column]
-            both[..., lives] -= values[..., 0].swapaxes(2, 3)
-            driven = (values[..., 1:] * births[:, None, None]).sum(axis=2) * is_felt
-            if is_slope.any():
-                by_factor = driven[:, 0] * is_slope
+            values = rows @ response.linear.transfer(rates)  # [λ, 0 or 1, life, row, column]
+            both[..., lives] -= values[..., 0].swapaxes(2, 3)  # Ĝ
+            driven = (values[..., 1:] * births[:, None, None]).sum(axis=2) * is_felt  # H
+            if is_slope.any():  # such a column is λ H, with the derivative λ H' + H, and joins its input's
+                plain = driven[:, 0] * is_slope
                 driven *= np.where(is_slope, rates[:, None, None, None], 1)
-                driven[:, 1] += by_factor
-                driven, drivers = driven @ (drivers[:, None] == np.arange(self.size)), np.arange(self.size)
-            both[..., drivers] -= driven
+                driven[:, 1] += plain
+                both -= driven @ (drivers[:, None] == np.arange(self.size))
+            else:
+                both[..., drivers] -= driven
         return both
-
-    def logarithm(self, rates: Complex) -> tuple[Complex, Complex]:
-        """log det Δ, and its derivative by λ. That is infinite where Δ is singular to the last digit."""
-        both = self.at(rates)
-        with np.errstate(all="ignore"):
-            phase, size = np.linalg.slogdet(both[:, 0])
-            regular = np.isfinite(size)
-            slope = np.where(size == -np.inf, np.inf, np.nan).astype(np.complex128)
-            slope[regular] = np.linalg.solve(both[regular, 0], both[regular, 1]).trace(axis1=1, axis2=2)
-        return size + 1j * np.angle(phase), slope
-
-    def polish(self, rate: complex) -> complex | None:
-        """The simple eigenvalue that Newton's method reaches from `rate`."""
-        previous = math.inf
-        for _ in range(30):
-            slope = complex(self.logarithm(np.array([rate], dtype=np.complex128))[1][0])
-            step = 0 if math.isinf(slope.real) else 1 / slope if slope else math.nan
-            rate -= step
-            if abs(step) <= 1e-12 * abs(rate) or previous / 4 < abs(step) < 1e-8 * (
-                abs(rate) + self.slow_rate
-            ):
-                return rate
-            if not math.isfinite(previous := abs(step)):
-                break
-        return None
 
     @property
     def slow_rate(self) -> float:
@@ -142,19 +116,34 @@ class Characteristic:
         return 1 / (max(ages, default=0.0) or 1.0)
 
     def immediate(self) -> Array:
-        """`instant`, with what lives give back at once. Δ(λ) tends to λ mass less this as λ grows."""
+        """`instant` plus the limit of H. As λ grows, Δ(λ) tends to λ `mass` less this."""
         matrix: Array = self.instant.copy()
         for response, births, _, rows, drivers, is_slope, is_felt in self.parts:
             direct = rows @ np.tensordot(births, response.linear.immediate(), axes=1) * is_felt
-            matrix[:, drivers[is_slope == 0]] += direct[:, is_slope == 0]
+            matrix[:, drivers[~is_slope]] += direct[:, ~is_slope]
         return matrix
 
     def null_vector(self, rate: complex) -> Complex:
-        """The unknowns' share in an eigenfunction."""
+        """The (y, β) of an eigenvalue, by inverse iteration."""
         matrix, slope = self(rate)
-        matrix = matrix + 1e-11 * (abs(rate) + self.slow_rate) * slope
+        matrix = matrix + 1e-11 * (abs(rate) + self.slow_rate) * slope  # so that it is not exactly singular
         vector = np.cos(np.arange(self.size)).astype(np.complex128)
         for _ in range(3):
             vector = np.linalg.solve(matrix, vector).astype(np.complex128)
             found, vector = vector / np.abs(vector).max(), slope @ vector / np.abs(vector).max()
         return np.asarray(found)
+
+
+def why_no_linearisation(point: Point) -> str:
+    """Empty if the model has one at the point."""
+    balance = point.balance
+    if not np.isfinite(balance.jacobian).all():
+        return "A rate has no finite derivative at this equilibrium, so there is no linearisation."
+    for index, response in balance.responses.items():
+        if balance.births[index].any() and response.linear.stops_on_moving_threshold():
+            return (
+                f"Individuals of {response.block.population.name} stop on a threshold that moves with the "
+                "environment. They follow it one way and not the other, so there is no linearisation. "
+                "A run can tell whether the equilibrium attracts."
+            )
+    return ""

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from ...base.arrays import Complex
 from ...model.definition import Definition
 from ...simulate.io.snapshot import NAME, state_variable
 from ...simulate.io.stamp import attributes, describe, label_of, stamp
@@ -12,7 +13,6 @@ from ...simulate.io.units import per
 from .distributions import Distribution, distributions
 from .point import Point
 from .spectrum import Spectrum
-from .transfer import Complex
 
 Variables = dict[Hashable, xr.Variable]
 STABILITY = {True: "stable", False: "unstable", None: "undecided"}

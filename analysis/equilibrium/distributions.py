@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.definition import Array
+from ...base.arrays import Array, Complex
 from ...simulate.life.lifecycle import Life
-from .characteristic import Characteristic, Part
-from .horizon import Horizon
+from .characteristic import Characteristic, PopulationTerms
 from .point import Point
-from .transfer import Complex
+from .timescales import TimeScales
 
 BINS = 100
-_SEGMENTS = 300
+_SEGMENTS = 300  # three to a bin; on each, the density is taken as even
 _UNSEEN = 1e-3  # the share of any sum that may lie beyond the last bin
 
 
@@ -31,18 +30,17 @@ class Distribution(NamedTuple):
 def distributions(point: Point, eigenvalues: Complex) -> tuple[Complex, list[Distribution]]:
     """The eigenfunctions' inputs [eigenvalue, input], and their distributions.
 
-    Each is scaled so that its largest relative change in an input is 1. A species that is absent counts as 1.
+    Each is scaled so that its largest relative change in an input is 1. A species that is absent counts as 1,
+    if its change is more than a millionth of the largest.
     """
-    horizon, system = Horizon(point), point.steady.system
-    lead = max(0.7 * horizon.abscissa, *eigenvalues.real[:1]) if len(eigenvalues) else 0.0
-    shown = horizon.ages(lead, _UNSEEN)  # a decaying eigenfunction reaches further than the population
+    scales, system = TimeScales(point), point.steady.system
+    lead = max(0.7 * scales.abscissa, *eigenvalues.real[:1]) if len(eigenvalues) else 0.0
+    shown = scales.ages(lead, _UNSEEN)  # a decaying eigenfunction reaches further than the population
     left = float(eigenvalues.real.min(initial=0))
     exact = Characteristic(
-        point, float(np.abs(eigenvalues).max(initial=0)), left, until=horizon.ages(left, 1e-9)
+        point, float(np.abs(eigenvalues).max(initial=0)), left, until=scales.ages(left, 1e-9)
     )
-    vectors = np.array([exact.null_vector(rate) for rate in eigenvalues]).reshape(
-        len(eigenvalues), exact.size
-    )
+    vectors = np.array([exact.null_vector(rate) for rate in eigenvalues]).reshape(-1, exact.size)
     count = len(point.inputs)
     for vector in vectors:
         relative = vector[:count] / np.where(point.inputs, point.inputs, 1e-6 * np.abs(vector[:count]).max())
@@ -104,33 +102,29 @@ def _share_below(life: Life, variable: int, edges: Array) -> Array:
 
 
 def _change_below(
-    part: Part, rate: complex, vector: Complex, variable: int, edges: Array
+    part: PopulationTerms, rate: complex, vector: Complex, variable: int, edges: Array
 ) -> Iterator[Complex]:
-    """For each life, [class, edge]: the change in the number below each edge. It is of second order."""
+    """For each life, [class, edge]: the change in the number below each edge. Its error is of second order."""
     linear, rows = part.response.linear, part.response.linear.kernels.rows
     states, path = len(rows.states), linear.path(rate)
     drivers = vector[part.drivers] * np.where(part.is_slope, rate, 1)
-    speeds = linear.edges.speed(linear.edges.before, states)
+    delays = linear.crossings.delay()
     for k, life in enumerate(linear.lives):
         own, forcing = slice(*linear.firsts[k : k + 2]), part.births[k] * drivers
-        z = (path[own] @ np.append(vector[part.lives][k], forcing)).transpose(
-            1, 2, 0
-        )  # [side, variable, segment]
+        # [start or end, variable, segment]
+        z = (path[own] @ np.append(vector[part.lives][k], forcing)).transpose(1, 2, 0)
         sides = np.stack([life.starts[:, :-1], life.ends])
         survival, share = np.exp(sides[:, [rows.log_survival]]), _share_below(life, variable, edges)
         change = ((survival * z[:, states:]).mean(axis=0) * life.lengths) @ share
         # Where a threshold is met later, those who would have left their class are still in it.
-        push = (
-            linear.edges.gradient[:, own] * np.vstack([z[1], np.outer(forcing, np.ones(len(life.fired)))])
-        ).sum(axis=0)
-        delay = -push / np.where(speeds[own], speeds[own], np.inf)
+        delay = (delays[: len(z[1]), own] * z[1]).sum(axis=0) + forcing @ delays[len(z[1]) :, own]
         at_end = (life.ends[variable, :, None] < edges) | (edges == edges[-1])
         change += (survival[1] * (life.ends - life.starts[:, 1:])[rows.numbers] * delay) @ (
             at_end & (edges > edges[0])
         )
         if variable:
             moved = survival * sides[:, rows.numbers] * z[:, [variable - 1]]
-            change -= _carried_over(life, variable, moved, linear.edges.before[variable - 1, own], share)
+            change -= _carried_over(life, variable, moved, linear.crossings.before[variable - 1, own], share)
         yield change
 
 

@@ -1,8 +1,8 @@
 """A state at birth that depends on the parent, made finite by Lagrange interpolation.
 
-All that a newborn will do is a smooth function of its state at birth. Sharing each newborn among a few
-nodes by the Lagrange polynomials therefore keeps every sum, even if the newborns themselves pile up on a
-plateau.
+The lifetime output is a smooth function of the state at birth, so G(x) ≈ Σ l_k(x) G(x_k), with the Lagrange
+polynomials l_k of a few Chebyshev nodes x_k. Counting a newborn of state x as l_k(x) newborns of each kind k
+therefore keeps every sum, even if the newborns themselves pile up on a plateau.
 """
 
 import math
@@ -12,11 +12,12 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from ...model.definition import INDIVIDUAL, Array, Birth
+from ...base.arrays import Array
+from ...model.definition import INDIVIDUAL, Birth
 from ...model.equations import Rates
 from ...model.graph import ONE, Node, symbol
+from ...numerics.polynomials import chebyshev_zeros
 
 # The numbers of nodes along each state that are tried in turn, for one, two, and more inherited states.
 ORDERS = ((10, 16, 24), (6, 9), (4,))
@@ -27,7 +28,7 @@ def inherited_states(birth: Birth) -> list[int]:
     return [k for k, formula in enumerate(birth.state) if formula.kinds & INDIVIDUAL]
 
 
-class Grid(NamedTuple):
+class BirthGrid(NamedTuple):
     """Chebyshev nodes in a box of the inherited states of one `births` entry."""
 
     middle: Array
@@ -35,16 +36,16 @@ class Grid(NamedTuple):
     order: int
 
     @staticmethod
-    def around(states: Array, order: int) -> "Grid":
+    def around(states: Array, order: int) -> "BirthGrid":
         """The least box that holds states[state, point]."""
         low, high = states.min(axis=1), states.max(axis=1)
         middle = (low + high) / 2
-        return Grid(middle, np.maximum((high - low) / 2, _NARROWEST * np.abs(middle) + 1e-12), order)
+        return BirthGrid(middle, np.maximum((high - low) / 2, _NARROWEST * np.abs(middle) + 1e-12), order)
 
     @property
     def nodes(self) -> Array:
         """[node, state]"""
-        places = np.array(list(product(chebyshev.chebpts1(self.order), repeat=len(self.middle))))
+        places = np.array(list(product(2 * chebyshev_zeros(self.order).nodes - 1, repeat=len(self.middle))))
         nodes: Array = self.middle + self.radius * places
         return nodes
 
@@ -53,7 +54,8 @@ class Grid(NamedTuple):
         """The matrix from Chebyshev moments to numbers at the nodes."""
         return _to_nodes(self.order, len(self.middle))
 
-    def fits(self, tight: "Grid") -> bool:
+    def fits(self, tight: "BirthGrid") -> bool:
+        """With some slack either way, so that the nodes need not move at each step of Newton's method."""
         reach = np.abs(tight.middle - self.middle) + tight.radius
         return bool((reach <= 1.02 * self.radius).all() and (self.radius <= 1.5 * tight.radius).all())
 
@@ -68,19 +70,16 @@ class Grid(NamedTuple):
         from scipy.optimize import nnls
 
         places = np.clip((candidates - self.middle) / self.radius, -1.05, 1.05)
-        moments = np.ones((len(places), 1))
-        for column in places.T:
-            moments = (moments[:, :, None] * chebyshev.chebvander(column, self.order - 1)[:, None]).reshape(
-                len(places), -1
-            )
-        weights, _ = nnls(moments.T, np.linalg.solve(self.to_nodes, numbers), maxiter=50 * len(places))
+        shares = np.ones((len(places), 1))  # l_k, [point, node]
+        for along in chebyshev_zeros(self.order).at((places.T + 1) / 2):
+            shares = (shares[:, :, None] * along[:, None]).reshape(len(places), -1)
+        weights, _ = nnls(shares.T, numbers, maxiter=50 * len(places))
         return candidates[weights > 0], weights[weights > 0]
 
 
 @cache
 def _to_nodes(order: int, dimensions: int) -> Array:
-    along_one = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(order), order - 1)).T
-    return np.asarray(reduce(np.kron, [along_one] * dimensions), dtype=np.float64)
+    return np.asarray(reduce(np.kron, [chebyshev_zeros(order).to_series.T] * dimensions), dtype=np.float64)
 
 
 def moment_weights(rates: Rates, orders: Sequence[int]) -> tuple[list[list[Node]], list[Node]]:

@@ -1,26 +1,30 @@
-"""One population's lives, linearised.
+"""One population's lives, linearised: A, B, C and D of docs/equations.md.
 
-The variables z are the changes in the states, and in the class numbers over the common survival. The
-drivers y are the inputs, their slopes and the chosen parameters, as far as the population feels them. The
-outputs are its sums, and then the Chebyshev moments of each inherited state at birth.
+    z' = A z + B y, and the outputs gain C z + D y.
+
+z is the change in the states X and in the class numbers F. The latter is held relative to the survival that
+all classes share, so that it does not underflow. The drivers y are the inputs, their rates of change (slopes)
+and the chosen parameters, as far as the population feels them. The outputs are its sums, and then the Chebyshev
+moments of each inherited state at birth.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Array, Complex
 from ...model.calculus import jacobian
 from ...model.crossing import FIRED
-from ...model.definition import AGE, Array
+from ...model.definition import AGE
 from ...model.graph import ZERO, Node, apply, select, substitute, symbol, symbols
 from ...model.system import LOG_SURVIVAL, System
 from ...simulate.life.collocation import COUNT, WEIGHTS
 from ...simulate.life.lifecycle import Life, Lifecycle, class_change, weighted
 from .heredity import inherited_states, moment_weights
-from .transfer import Complex, condense, transfer
+from .jump import Crossings
+from .transfer import condense, transfer
 
 _NO_PATH: Complex = np.zeros((0, 2, 1, 1), dtype=np.complex128)
 
@@ -29,6 +33,7 @@ class Linearisation:
     """The kernels. `by` lists the parameters, and `orders` the number of nodes for each inherited state."""
 
     def __init__(self, system: System, index: int, by: tuple[int, ...], orders: tuple[int, ...]) -> None:
+        self.system = system
         self.rates, self.rows = rates, rows = system.equations.populations[index], system.rows[index]
         states, numbers = ([rows.symbols[row] for row in part] for part in (rows.states, rows.numbers))
         moments, ranges = moment_weights(rates, orders)
@@ -53,23 +58,25 @@ class Linearisation:
         self.size, self.output_count = len(change), len(sums)
 
         variables = [*states, *numbers, *drivers]
-        matrix = jacobian(change, variables)
+        matrix = jacobian(change, variables)  # [A B]
+        # The shared hazard is in the survival, and so is left out of the derivative by the numbers.
         for row, slopes_by_class in zip(
             matrix[len(states) :], jacobian(class_change(rates), numbers), strict=True
         ):
             row[len(states) : self.size] = slopes_by_class
         survival = apply("exp", LOG_SURVIVAL)
-        matrix += [[survival * slope for slope in row] for row in jacobian(sums, variables)]
+        matrix += [[survival * slope for slope in row] for row in jacobian(sums, variables)]  # [C D]
         gradient = _fired_gradient(rates.guards, [AGE, *variables])
         table = (*rows.symbols, FIRED, *ranges)
         self.within = system.kernel([slope for row in matrix for slope in row], table)
-        self.edge = system.kernel([*change, *(survival * x for x in sums), *gradient], table)
+        self.at_crossing = system.kernel([*change, *(survival * x for x in sums), *gradient], table)
         self.newborn = system.kernel(
             [y for x, row in zip(newborn, jacobian(newborn, drivers), strict=True) for y in (x, *row)]
         )
 
 
 def _fired_gradient(guards: Sequence[Node], variables: Sequence[Node]) -> list[Node]:
+    """The derivatives of h, for whichever threshold has been met."""
     chosen = [ZERO] * len(variables)
     for index, slopes in enumerate(jacobian(guards, variables)):
         chosen = [
@@ -89,7 +96,7 @@ def _linearisations(system: System) -> dict[tuple[int, tuple[int, ...], tuple[in
     return {}
 
 
-def watchful_lifecycles(system: System) -> list[Lifecycle]:
+def resolving_lifecycles(system: System) -> list[Lifecycle]:
     """Lifecycles whose segments also resolve rates that are switched off, as by an absent predator."""
     cycles = []
     for index, (rates, rows) in enumerate(zip(system.equations.populations, system.rows, strict=True)):
@@ -103,19 +110,6 @@ def watchful_lifecycles(system: System) -> list[Lifecycle]:
             Lifecycle(system, index, [x for x in dict.fromkeys(slopes) if x.kinds & {"age", "state"}])
         )
     return cycles
-
-
-class Edges(NamedTuple):
-    """At the end of each segment: the rates of the variables and outputs, and the gradient of its guard."""
-
-    before: Array
-    after: Array
-    by_age: Array
-    gradient: Array  # by the variables and the drivers
-
-    def speed(self, rates: Array, size: int) -> Array:
-        speed: Array = self.by_age + (self.gradient[:size] * rates[:size]).sum(axis=0)
-        return speed
 
 
 class LinearLives:
@@ -156,32 +150,44 @@ class LinearLives:
         )
 
     @cached_property
-    def edges(self) -> Edges:
+    def crossings(self) -> Crossings:
         kernels, count = self.kernels, len(self.lengths)
-        sides = [life.ends for life in self.lives] + [life.starts[:, 1:] for life in self.lives]
-        table = self.table(np.concatenate(sides, axis=1))
+        table = self.table(np.concatenate(self._sides, axis=1))
         table[len(kernels.rows.symbols), :count] = np.concatenate([life.fired for life in self.lives])
-        values, height = kernels.edge(self.context, table), kernels.size + kernels.output_count
-        after = values[:height, count:]
+        values, height = kernels.at_crossing(self.context, table), kernels.size + kernels.output_count
+        before, after, slopes = values[:height, :count], values[:height, count:], values[height:, :count]
         after[~np.isfinite(after)] = 0  # the rates of the dead, on a pole of the hazard
-        return Edges(values[:height, :count], after, values[height, :count], values[height + 1 :, :count])
+        moves = np.concatenate([life.moves for life in self.lives]).transpose(1, 2, 0)
+        return Crossings(before, after, slopes[0], slopes[1:], moves, len(kernels.rows.states))
 
     @cached_property
     def jumps(self) -> Array:
-        """z becomes R z + (R f⁻ - f⁺) s and each output gains (w⁻ - w⁺) s, if the crossing is later by s."""
-        edges, size, states = self.edges, self.kernels.size, len(self.kernels.rows.states)
-        moves = np.concatenate([life.moves for life in self.lives]).transpose(1, 2, 0)
-        speed = edges.speed(edges.before, states)
-        speed[speed == 0] = np.inf
-        gain = edges.before - edges.after
-        gain[states:size] = (moves * edges.before[states:size]).sum(axis=1) - edges.after[states:size]
-        jumps: Array = gain[:, None] * (edges.gradient / -speed)
-        for v in range(states):
-            jumps[v, v] += 1
-        jumps[states:size, states:size] += moves
-        return np.ascontiguousarray(jumps)
+        return self.crossings.jumps()
+
+    @cached_property
+    def _sides(self) -> tuple[Array, Array]:
+        """The individuals just before and just after the end of each segment."""
+        return (
+            np.concatenate([life.ends for life in self.lives], axis=1),
+            np.concatenate([life.starts[:, 1:] for life in self.lives], axis=1),
+        )
+
+    def stops_on_moving_threshold(self) -> bool:
+        """Whether growth ends, without sliding, on a threshold that depends on an input."""
+        kernels, crossings, (ends, beyond) = self.kernels, self.crossings, self._sides
+        before, after = (np.abs(crossings.speed(rates)) for rates in (crossings.before, crossings.after))
+        sliding = kernels.system.kernel([kernels.rates.stages.sliding], kernels.rows.symbols)
+        # The speed drops to rounding. One that had all but faded before is an asymptote, and no stop.
+        size = np.abs(crossings.gradient[: crossings.states] * ends[kernels.rows.states]).sum(axis=0)
+        stops = (after < 1e-9 * before) & (before * ends[0] > 1e-5 * size)
+        stops &= (sliding(self.context, self.table(beyond))[0] == 0) & beyond[kernels.rows.numbers].any(
+            axis=0
+        )
+        by_inputs = crossings.gradient[kernels.size :][kernels.places < len(kernels.system.inputs)]
+        return bool((stops & by_inputs.any(axis=0)).any())
 
     def _condense(self, pieces: int) -> tuple[Array, Array]:
+        """`pieces` is the number of causes for each driver: 1 if it is constant, or else one for each node."""
         if pieces not in self._condensed:
             size, count = self.kernels.size, len(self.lengths)
             causes = size + pieces * len(self.kernels.places)
@@ -207,12 +213,12 @@ class LinearLives:
         return result
 
     def steady(self) -> Array:
-        """[life, output, column]: the outputs of each life, and then their derivatives by the drivers."""
+        """[life, output, column]: G(I) in column 0, and then its derivatives by the drivers."""
         values: Array = self._transfer(np.zeros(1, dtype=np.complex128), 1, _NO_PATH)[0, 0].real
         return values
 
     def transfer(self, rates: Complex) -> Complex:
-        """[λ, 0 or 1, ...]: the same for births and drivers that vary as exp(λt), and its derivative by λ."""
+        """[λ, 0 or 1, ...]: Ĝ(λ) and then each life's term of H(λ), and their derivatives by λ."""
         return self._transfer(rates.astype(np.complex128), COUNT, _NO_PATH)
 
     def immediate(self) -> Array:

@@ -1,22 +1,20 @@
-"""The pseudospectral route to the eigenvalues: Chebyshev collocation along age, one mesh for each stage.
+"""Guesses of the eigenvalues, by Chebyshev collocation along age with one mesh for each stage.
 
-With z weighted by survival S it solves z_t + z_a = (A - hazard) z + S B y. The result is a matrix pencil in
-the unknowns of Δ and the values at the nodes. Its eigenvalues converge faster than any power of the node
-count.
+With z weighted by the shared survival S, the linearised lives obey z_t + z_a = (A - hazard) z + S B y. At the
+nodes that is a matrix pencil, `mass` u' = `rates` u, where u holds the unknowns of Δ and then z at the nodes.
+Its eigenvalues converge faster than any power of the node count (Breda et al. 2015; Sánchez Sanz 2016).
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cache
 from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from ...model.definition import Array
+from ...base.arrays import Array, Complex
+from ...numerics.polynomials import chebyshev_extrema
 from ...simulate.life.lifecycle import Life
-from .characteristic import Characteristic, Part
-from .transfer import Complex
+from .characteristic import Characteristic, PopulationTerms
 
 
 def mesh_eigenvalues(delta: Characteristic, nodes: int, until: Sequence[float] | None = None) -> Complex:
@@ -35,6 +33,7 @@ def mesh_eigenvalues(delta: Characteristic, nodes: int, until: Sequence[float] |
     for part, k, stages in plans:
         start = _collocate(part, k, stages, start, mass, rates)
     # Shifting and inverting serves the algebraic equations too, and leaves only the columns that have mass.
+    # The shift is not round, so that it is no eigenvalue. An inverse of 0 to rounding is an infinite one.
     shift = 2.137 * max([delta.slow_rate, *(1 / stages[-1][1] for *_, stages in plans if stages)])
     moving = mass.any(axis=0)
     inverses = np.linalg.eigvals(np.linalg.solve(rates - shift * mass, mass[:, moving])[moving])
@@ -55,26 +54,18 @@ def _stages(life: Life, nodes: int, until: float) -> Iterator[tuple[float, float
             if end - start > 1e-9 * last
             else 0
         )
-        yield (
-            start,
-            end,
-            -1 if end < life.ends[0, segment] else segment,
-            max(least, round(nodes * share)) * (share > 0),
-        )
+        own = max(least, round(nodes * share)) if share else 0
+        yield start, end, -1 if end < life.ends[0, segment] else segment, own
         start = end
 
 
-@cache
-def _chebyshev(count: int) -> tuple[Array, Array, Array]:
-    """The count + 1 extremal points on [0, 1], the differentiation matrix, and the quadrature weights."""
-    points = chebyshev.chebpts2(count + 1)
-    to_series = np.linalg.inv(chebyshev.chebvander(points, count))
-    slopes = np.asarray(chebyshev.chebvander(points, count - 1) @ chebyshev.chebder(to_series, scl=2), float)
-    return (points + 1) / 2, slopes, chebyshev.chebint(to_series, lbnd=-1, scl=0.5).sum(axis=0)
-
-
 def _collocate(
-    part: Part, k: int, stages: Sequence[tuple[float, float, int, int]], start: int, mass: Array, rates: Array
+    part: PopulationTerms,
+    k: int,
+    stages: Sequence[tuple[float, float, int, int]],
+    start: int,
+    mass: Array,
+    rates: Array,
 ) -> int:
     """Add life k to the pencil from row `start`, and return the next free row.
 
@@ -83,16 +74,15 @@ def _collocate(
     linear, life, total = part.response.linear, part.response.lives[k], len(mass)
     size, log_survival = linear.kernels.size, linear.kernels.rows.log_survival
     drivers = np.zeros((len(part.drivers), 2 * total))
-    drivers[range(len(drivers)), part.drivers + total * part.is_slope.astype(int)] = (
-        part.births[k] * part.is_felt
-    )
+    drivers[range(len(drivers)), part.drivers + total * part.is_slope] = part.births[k] * part.is_felt
     z = linear.at_birth[k, :, 1:] @ drivers
     z[:, part.lives.start + k] += linear.at_birth[k, :, 0]
     outputs = np.zeros((linear.kernels.output_count, 2 * total))
     for first, last, segment, count in stages:
         if count:
-            places, slopes, weights = _chebyshev(count)
-            table = life.at(first + (last - first) * np.clip(places, 1e-11, 1 - 1e-11))
+            rule = chebyshev_extrema(count + 1)
+            # The end nodes are read just inside, on this stage's side of its thresholds.
+            table = life.at(first + (last - first) * np.clip(rule.nodes, 1e-11, 1 - 1e-11))
             survival = np.exp(np.maximum(table[log_survival], -300))
             coefficients = linear.coefficients(table)
             values = np.zeros((size, count + 1, 2 * total))
@@ -101,11 +91,11 @@ def _collocate(
             values[:, 1:][(*np.divmod(block - block[0], count), block)] = 1
             causes = np.concatenate([values, survival[:, None] * drivers[:, None]])
             effects = (coefficients.transpose(2, 0, 1) @ causes.transpose(1, 0, 2)).transpose(1, 0, 2)
-            decay = np.diag(slopes @ table[log_survival]) - slopes
+            decay = np.diag(rule.differentiate @ table[log_survival]) - rule.differentiate
             change = (effects[:size] + decay @ values / (last - first))[:, 1:].reshape(len(block), -1)
             rates[block], mass[block] = change[:, :total], -change[:, total:]
             mass[block, block] = 1
-            outputs += (last - first) * (weights / survival) @ effects[size:]
+            outputs += (last - first) * (rule.weights / survival) @ effects[size:]
             z = values[:, -1]
         if segment >= 0:
             left = math.exp(max(life.ends[log_survival, segment], -300))

@@ -1,57 +1,141 @@
-"""Newton's method for a steady state, damped, and keeping every species that is present positive."""
+"""Solving the equations of `reduced.py`, with every species that is present kept positive.
+
+The iteration is that of `numerics/newton.py`. Each step comes from a pseudo-inverse of the Jacobian, so that it
+also exists in a family of equilibria.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.errors import InputError, NumericalError
-from ...model.definition import Array
+from ...numerics.newton import Step, newton
 from .point import Point
 from .reduced import Reduced
-from .species import Mask
 from .steady import Steady
 
+# Lives are followed to 1e-12, so steps fall to ten times that, or stall sooner if the Jacobian is ill conditioned.
+_TOLERANCE, _NOISE = 1e-11, 1e-8
 _SINGULAR = 1e-10  # singular values below this share of the largest belong to a family of equilibria
-_ROUNDING = 1e-13  # a residual below this share of its terms is as good as 0
+_ROUNDING = 1e-13  # a residual or a coordinate below this is as good as 0
+_SAME = 1e-4  # an iterate that lands so near a known equilibrium is taken to converge to it
 _DEEPEST_CUT = 0.1  # no step takes a positive coordinate below this share of itself
-
-
-class _Iterate(NamedTuple):
-    x: Array
-    residual: Array
-    inverse: Array  # the Jacobian's pseudo-inverse
-    step: Array
-    size: Array  # what a change in each coordinate is measured against
+_PERSISTENT = 4  # a coordinate that so many steps in a row send across 0 has its solution there
 
 
 def solve(
     steady: Steady, unknowns: Array, values: Array | None = None, known: Sequence[Point] = ()
 ) -> Point | None:
-    """The equilibrium with the same species that Newton reaches. It stops early near a `known` one."""
+    """The equilibrium with the same species that Newton reaches, or None. It stops early near a `known` one."""
     values = steady.problem.values if values is None else values
     with np.errstate(all="ignore"):
         for _ in range(4):  # scale anew whenever the iterate has left the sizes that it started with
             try:
                 reduced = Reduced(steady, unknowns, values=values)
-            except (InputError, NumericalError):
+            except (InputError, NumericalError):  # the model is not defined at this start
                 return None
-            x, error = _iterate(reduced, reduced.coordinates(unknowns), values, known)
-            if x is None:
+            if (end := _Iteration(reduced, values, known).run(reduced.coordinates(unknowns))) is None:
                 return None
+            x, error = end
             unknowns = reduced.unknowns(x)
-            if (same := next((p for p in known if is_near(p.unknowns, unknowns, 1e-4)), None)) is not None:
+            if (same := _among(known, unknowns)) is not None:
                 return same
-            if error < 1e-6 and not _out_of_scale(reduced, x):
-                unknowns[reduced.kept[np.abs(x) < 1e-13]] = 0
-                counts = [
-                    i
-                    for p, births in zip(steady.definition.populations, steady.births, strict=True)
-                    for i in (p.first_input, *births)
-                ]
-                return Point(steady, unknowns, values, error) if (unknowns[counts] >= 0).all() else None
+            if error < 1e-6 and not _out_of_scale(reduced, x):  # even a fold is found better than that
+                unknowns[reduced.kept[np.abs(x) < _ROUNDING]] = 0
+                totals = [population.first_input for population in steady.definition.populations]
+                if (unknowns[totals] < 0).any() or (unknowns[len(steady.system.inputs) :] < 0).any():
+                    return None
+                return Point(steady, unknowns, values, error)
     return None
+
+
+class _Iteration:
+    def __init__(self, reduced: Reduced, values: Array, known: Sequence[Point]) -> None:
+        self.reduced, self.values, self.known = reduced, values, known
+        self.is_amplitude = np.isin(np.arange(len(reduced.kept)), list(reduced.amplitudes.values()))
+        self.crossings = np.zeros(len(reduced.kept))  # how often in a row each coordinate was sent across 0
+        self.end: tuple[Array, float] | None = None
+
+    def run(self, x: Array) -> tuple[Array, float] | None:
+        """The last iterate and its relative error, or None after a failure."""
+        if not len(x):
+            return x, 0.0
+        found = newton(
+            self._step,
+            x,
+            tolerance=_TOLERANCE,
+            noise=_NOISE,
+            iterations=50,
+            longest=30,
+            retries=6,
+            stop=self._stop,
+        )
+        return (found.x, found.error) if found.converged else self.end
+
+    def _residual(self, x: Array) -> tuple[Array, Array]:
+        try:
+            residual, jacobian, _ = self.reduced.residual(x, self.values)
+        except InputError as error:  # a shorter step may stay where the rates make sense
+            raise NumericalError(str(error)) from None
+        if not np.isfinite(jacobian).all() or not np.isfinite(residual).all():
+            raise NumericalError("a rate or its derivative is not finite")
+        return residual, jacobian
+
+    def _step(self, x: Array) -> Step[Array]:
+        residual, jacobian = self._residual(x)
+        size = np.maximum(np.abs(x), 1e-2)  # each coordinate starts near 1, and may pass through 0
+        # Each row is scaled by its terms. One with next to no slope is not blown up into a steep one.
+        rows = 1 / (np.abs(jacobian) @ size + 1e-9 + 1e-3 * np.abs(residual))
+        inverse = np.linalg.pinv(rows[:, None] * jacobian * size, rcond=_SINGULAR) * rows
+        step = -size * (inverse @ residual)
+        if np.abs(rows * (residual + jacobian @ step)).max() > 1e-9 + 0.5 * np.abs(rows * residual).max():
+            raise NumericalError("no step can halve the residual, as when nobody lives to breed")
+        length = float(np.abs(step / size).max())
+        self._direction = step
+
+        def to(share: float) -> Array:
+            keeps_sign = (self.is_amplitude | (self.crossings < _PERSISTENT)) & (length > _NOISE)
+            ahead = x + share * step
+            return np.where(keeps_sign & (ahead * x < _DEEPEST_CUT * x**2), _DEEPEST_CUT * x, ahead)
+
+        return Step(length, to, residual, lambda other: float(np.linalg.norm(inverse @ other)))
+
+    def _stop(self, x: Array, step: Step[Array], previous: float) -> bool:
+        """Set `end` if the solution is in sight or the scales are outgrown. Give up if a species has to go."""
+        direction = self._direction  # the last step to be worked out is the one that was accepted
+        if _out_of_scale(self.reduced, x):
+            self.end = x, step.size
+        elif step.size < 1e-5 and abs(step.size / previous - 0.5) < 0.02:
+            # At a fold each step goes just half the way, so twice the step arrives (Schröder's method).
+            self.end = self._double_root(x + 2 * direction, step)
+        if self.end is None and step.size < 1e-2 and _among(self.known, self.reduced.unknowns(x + direction)):
+            self.end = x + direction, step.size
+        # An amplitude counts only when it is sent well across, for an overshoot from afar is common.
+        across = direction * np.sign(x) < -np.abs(x) * np.where(self.is_amplitude, 2, 0.99)
+        self.crossings = np.where(across, self.crossings + 1, 0)
+        return self.end is not None or bool((self.crossings[self.is_amplitude] > _PERSISTENT).any())
+
+    def _double_root(self, x: Array, step: Step[Array]) -> tuple[Array, float] | None:
+        with suppress(NumericalError):  # the ordinary steps then go on
+            if (left := np.abs(self._residual(x)[0]).max()) < _ROUNDING and step.residual is not None:
+                # The residual is the square of the distance, and none is known to better than 1e-15.
+                return x, float(2 * step.size * np.sqrt(max(left, 1e-15) / np.abs(step.residual).max()))
+        return None
+
+
+def _out_of_scale(reduced: Reduced, x: Array) -> bool:
+    """Whether x is so far from 1 that the floors in `_Iteration._step` and in `Reduced` would cost digits."""
+    return bool((np.abs(x[list(reduced.amplitudes.values())]) < 1e-3).any() or np.abs(x).max(initial=0) > 1e4)
+
+
+def _among(known: Sequence[Point], unknowns: Array) -> Point | None:
+    return next((point for point in known if is_near(point.unknowns, unknowns, _SAME)), None)
+
+
+def is_near(one: Array, other: Array, tolerance: float) -> bool:
+    return bool((np.abs(one - other) <= tolerance * (np.abs(one) + np.abs(other))).all())
 
 
 def is_singular(point: Point) -> bool:
@@ -62,12 +146,14 @@ def is_singular(point: Point) -> bool:
 def family_directions(point: Point) -> Array:
     """The directions [unknown, direction] in which other equilibria adjoin, as when a total is conserved."""
     directions = _null_directions(point, 10 * _SINGULAR)
-    if directions.shape[1] == 1:
-        # A step of ε that way leaves a singular value of about ε² along a family, but of ε past a fold.
-        beside = Point(point.steady, point.unknowns + 1e-5 * directions[:, 0], point.values)
-        with suppress(InputError, NumericalError):
+    if directions.shape[1] != 1:
+        return directions
+    # A step of ε that way leaves a singular value of about ε² along a family, but of ε past a fold.
+    for step in (1e-5, -1e-5):
+        with suppress(InputError, NumericalError):  # where the model is not defined, no equilibrium adjoins
+            beside = Point(point.steady, point.unknowns + step * directions[:, 0], point.values)
             return directions[:, : _null_directions(beside, 1e-8).shape[1]]
-    return directions
+    return directions[:, :0]
 
 
 def _null_directions(point: Point, tolerance: float) -> Array:
@@ -79,92 +165,3 @@ def _null_directions(point: Point, tolerance: float) -> Array:
     directions = np.zeros((len(point.unknowns), len(null)))
     directions[kept] = (null * sizes).T
     return directions
-
-
-def is_near(one: Array, other: Array, tolerance: float) -> bool:
-    return bool((np.abs(one - other) <= tolerance * (np.abs(one) + np.abs(other))).all())
-
-
-def _out_of_scale(reduced: Reduced, x: Array) -> bool:
-    return bool((np.abs(x[list(reduced.amplitudes.values())]) < 1e-3).any() or np.abs(x).max(initial=0) > 1e4)
-
-
-def _iterate(reduced: Reduced, x: Array, values: Array, known: Sequence[Point]) -> tuple[Array | None, float]:
-    """The last iterate, or None after a failure, and its relative error."""
-    if not len(x):
-        return x, 0.0
-    amplitude = np.isin(np.arange(len(x)), list(reduced.amplitudes.values()))
-    pushes, previous = np.zeros(len(x)), np.inf  # how often in a row each coordinate was sent across 0
-    now = _linearise(reduced, x, values)
-    for _ in range(50):
-        if now is None:
-            break
-        error = float(np.abs(now.step / now.size).max())
-        if error < 1e-11 or previous / 2 < error < 1e-8:
-            return now.x + now.step, error
-        if _out_of_scale(reduced, now.x):
-            return now.x, error
-        if (
-            error < 1e-5
-            and abs(error / previous - 0.5) < 0.02
-            and (root := _double_root(reduced, now, values))
-        ):
-            return root
-        if error < 1e-2 and known:
-            target = reduced.unknowns(now.x + now.step)
-            if any(is_near(point.unknowns, target, 1e-4) for point in known):
-                return now.x + now.step, error
-        pushes = np.where(
-            now.step * np.sign(now.x) < -np.abs(now.x) * np.where(amplitude, 2, 0.99), pushes + 1, 0
-        )
-        if (pushes[amplitude] > 4).any():
-            break
-        now, previous = _damped_step(reduced, now, amplitude | (pushes < 4), values), error
-    return None, np.inf
-
-
-def _double_root(reduced: Reduced, now: _Iterate, values: Array) -> tuple[Array, float] | None:
-    """At a fold each step goes just half the way, so twice the step arrives (Schröder's method)."""
-    x = now.x + 2 * now.step
-    try:
-        left = float(np.abs(reduced.residual(x, values)[0]).max())
-    except (InputError, NumericalError):
-        return None
-    if not left < _ROUNDING:
-        return None
-    # The residual is the square of the distance, and none is known to better than 1e-15.
-    share = np.sqrt(max(left, 1e-15) / np.abs(now.residual).max())
-    return x, float(2 * share * np.abs(now.step / now.size).max())
-
-
-def _damped_step(reduced: Reduced, now: _Iterate, keeps_sign: Mask, values: Array) -> _Iterate | None:
-    """The first of ever shorter steps after which the same Jacobian sees less to do (Deuflhard's test)."""
-    length = np.linalg.norm(now.step / now.size)
-    share = min(1.0, 30 / np.abs(now.step / now.size).max())
-    for _ in range(7):
-        x = now.x + share * now.step
-        x = np.where(keeps_sign & (x * now.x < _DEEPEST_CUT * now.x**2), _DEEPEST_CUT * now.x, x)
-        trial = _linearise(reduced, x, values)
-        if trial is not None and (
-            length < 1e-7 or np.linalg.norm(now.inverse @ trial.residual / now.size) < length
-        ):
-            return trial
-        share /= 3
-    return None
-
-
-def _linearise(reduced: Reduced, x: Array, values: Array) -> _Iterate | None:
-    """None where the model cannot be evaluated, or where no step can help, as when nobody lives to breed."""
-    try:
-        residual, jacobian, _ = reduced.residual(x, values)
-    except (InputError, NumericalError):
-        return None
-    if not np.isfinite(jacobian).all() or not np.isfinite(residual).all():
-        return None
-    size = np.maximum(np.abs(x), 1e-2)
-    rows = 1 / (np.abs(jacobian) @ size + 1e-9 + 1e-3 * np.abs(residual))
-    inverse = size[:, None] * np.linalg.pinv(rows[:, None] * jacobian * size, rcond=_SINGULAR) * rows
-    step = -inverse @ residual
-    if np.abs(rows * (residual + jacobian @ step)).max() > 1e-9 + 0.5 * np.abs(rows * residual).max():
-        return None
-    return _Iterate(x, residual, inverse, step, size)

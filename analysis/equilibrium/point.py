@@ -1,14 +1,19 @@
-"""One steady state, as the analyses hold it."""
+"""One steady state, and the linearisation that absent species meet there.
+
+An absent species can invade if the Jacobian's block for its own unknowns has an eigenvalue with a positive real
+part. That real part, the margin, has the sign of R0 - 1.
+"""
 
 import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.errors import InputError, NumericalError
-from ...model.definition import Array
 from ...model.faults import find_fault, first_fault, individual_checks, shared_checks
 from ...model.kernel import Kernel
 from ...model.model import Problem
@@ -20,7 +25,16 @@ from ...simulate.values import named_values
 from .species import Species, outermost
 from .steady import Balance, Steady
 
-_RARE = 1e-40
+NEUTRAL = 1e-9  # a margin within this of 0 has no sign, for the lives and the point are not known better
+_RARE = 1e-40  # too few to be felt in any units, yet their products do not underflow
+
+
+class _Invasion(NamedTuple):
+    balance: Balance
+    members: set[int]  # the absent unknowns that take part
+    margin: float = math.nan
+    drift: float = 0.0
+    caveat: str = ""
 
 
 class Point:
@@ -66,7 +80,7 @@ class Point:
     @cached_property
     def balance(self) -> Balance:
         """The linearisation. Where 0 / 0 leaves none, as with two sexes, it is the one that the rare meet."""
-        balance = self._linearised[0]
+        balance = self._linearised.balance
         # A fixed catch takes the rare as soon as they are born. They then have no lives, and no eigenvalue.
         living = [i for i, own in balance.responses.items() if i in self.present or own.feedback.any()]
         return balance.among(living)
@@ -74,7 +88,7 @@ class Point:
     @property
     def unfelt(self) -> list[int]:
         """The unknowns of species that an invading host comes without. They act on nothing."""
-        return sorted({i for species in self.absent for i in species.members} - self._linearised[1])
+        return sorted({i for species in self.absent for i in species.members} - self._linearised.members)
 
     def whole(self) -> "Point":
         """The same point, at which a rare host is taken to come with all that it can carry."""
@@ -82,43 +96,58 @@ class Point:
         whole._tries_fewer = False
         return whole
 
+    @property
+    def caveat(self) -> str:
+        """Why `balance` may miss an invasion, if it may."""
+        return self._linearised.caveat
+
+    @property
+    def drift(self) -> float:
+        """An estimate of the error in `balance` from a make-up of the rare that has not settled."""
+        return self._linearised.drift
+
     @cached_property
-    def _linearised(self) -> tuple[Balance, set[int]]:
-        """With the absent unknowns that take part in an invasion."""
+    def _linearised(self) -> _Invasion:
         steady, missing = self.steady, {i for species in self.arrivals for i in species.core}
         if not missing:
-            return steady.balance(self.unknowns, self.values), missing
+            return _Invasion(steady.balance(self.unknowns, self.values), missing)
         rare = self.unknowns.copy()
         rare[list(missing)] = _RARE
         without, with_rare = (
             steady.context(u, self.values)[steady.system.flags] for u in (self.unknowns, rare)
         )
         if np.array_equal(without, with_rare):
-            with suppress(InputError, NumericalError):
+            with suppress(InputError, NumericalError):  # 0 / 0; any other fault is met again among the rare
                 if np.isfinite((balance := steady.balance(self.unknowns, self.values)).jacobian).all():
-                    return balance, missing
+                    return _Invasion(balance, missing)
         # Ratios matter even to the rare: those free of an infection or an allele may grow where others cannot.
-        best = self._among_rare(missing)
+        best, caveat = self._among_rare(missing), ""
         for species in (one for one in self.absent if one not in self.arrivals and self._tries_fewer):
             fewer = missing - set(species.members)
             if fewer != missing and all(host.pivot in fewer for host in self.arrivals):
-                with suppress(InputError, NumericalError):
-                    if (other := self._among_rare(fewer))[0] > best[0] + 1e-9:
+                try:
+                    if (other := self._among_rare(fewer)).margin > best.margin + NEUTRAL:
                         best = other
-        return best[1:]
+                except (InputError, NumericalError) as error:
+                    caveat = f"An invasion without {species.name!r} could not be tested: {error}"
+        return best._replace(caveat=caveat)
 
-    def _among_rare(self, members: set[int]) -> tuple[float, Balance, set[int]]:
-        """The margin of invasion and the linearisation, when the make-up of these rare ones has settled."""
-        rare, missing = self.unknowns.copy(), sorted(members)
+    def _among_rare(self, members: set[int]) -> _Invasion:
+        """The make-up of the rare is iterated until it is the dominant eigenvector that it leads to."""
+        rare, missing, margins = self.unknowns.copy(), sorted(members), []
         rare[missing] = _RARE
         for _ in range(100):
             balance = self.steady.balance(rare, self.values)
             margin, mix = _dominant(balance.jacobian[np.ix_(missing, missing)])
-            if np.abs(_RARE * np.abs(mix) - rare[missing]).max() < 1e-10 * _RARE:
+            if np.abs(_RARE * np.abs(mix) - rare[missing]).max() < 0.1 * NEUTRAL * _RARE:
+                drift = 0.0
                 break
-            rare[missing] = _RARE * (np.abs(mix) + 1e-12)
+            margins.append(margin)
+            rare[missing] = _RARE * (np.abs(mix) + 1e-12)  # no part becomes 0, which could give 0 / 0
+        else:  # even if it converges only like 1 / n, no more is to come than the second half brought
+            drift = float(np.nan_to_num(np.ptp(margins[len(margins) // 2 :])))
         # A make-up with negative parts is no population, and any other is to be preferred.
-        return margin if mix.min() > -1e-9 else -math.inf, balance, members
+        return _Invasion(balance, members, margin if mix.min() > -NEUTRAL else -math.inf, drift)
 
     @cached_property
     def roughness(self) -> float:
@@ -138,7 +167,7 @@ class Point:
         ]
         members = [i for i in species.core if not any(i in other.members for other in others)]
         if species in self.arrivals:
-            members = [i for i in members if i in self._linearised[1]]
+            members = [i for i in members if i in self._linearised.members]
         margin, mix = _dominant(self.balance.jacobian[np.ix_(members, members)])
         direction = np.zeros(len(self.unknowns))
         direction[members] = mix
@@ -157,7 +186,7 @@ class Point:
             find_fault(system, balance.context)
         for index, response in balance.responses.items():
             for life, rate in zip(response.lives, balance.births[index], strict=True):
-                table = life.nodes[:, life.lengths > 1e-9 * life.ends[0]]
+                table = life.nodes[:, life.lengths > 1e-9 * life.ends[0]]  # not between coinciding thresholds
                 if rate and individual[index](balance.context, table).any():
                     find_fault(system, balance.context, index, table)
 

@@ -6,19 +6,18 @@ from functools import cached_property
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
+from ...base.arrays import Array, Complex
 from ...base.errors import InputError
-from ...model.definition import Array
 from ...model.model import Model
 from ...simulate.io.stamp import label_of
 from ..shared.result import Result, Table
 from ..shared.wording import duration
 from .choice import choose
-from .horizon import Horizon
 from .newton import family_directions, is_singular
-from .point import Point
+from .point import NEUTRAL, Point
 from .search import survey
 from .spectrum import COUNT, Spectrum, spectrum
-from .transfer import Complex
+from .timescales import TimeScales
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -141,12 +140,8 @@ class Equilibrium(Result):
         if len(self.eigenvalues):
             periods = [2 * math.pi / z.imag if z.imag else "" for z in self.eigenvalues]
             errors = [float(f"{error:.0e}") for error in self.errors]
-            parts.append(
-                Table(
-                    ["Eigenvalue", "Period", "Error"],
-                    list(zip(self.eigenvalues, periods, errors, strict=True)),
-                )
-            )
+            listed = list(zip(self.eigenvalues, periods, errors, strict=True))
+            parts.append(Table(["Eigenvalue", "Period", "Error"], listed))
         parts.append(self._coverage())
         if self.others:
             names = [v.name for v in definition.environment] + [p.name for p in definition.populations]
@@ -164,9 +159,10 @@ class Equilibrium(Result):
         sentences = [self._verdict(), self._note]
         for species in point.arrivals:
             margin = point.invasion(species)[0]
-            chance = " but can invade" if margin > 1e-9 else " and cannot invade" if margin < -1e-9 else ""
+            chance = " but can invade" if margin > 0 else " and cannot invade"
+            chance = chance if abs(margin) > NEUTRAL else ""
             sentences.append(f"{species.name!r} is absent{chance}.")
-        if point.roughness > 1e-7:
+        if point.roughness > 1e-7:  # it would show in the digits that are printed
             sentences.append(
                 "Lives do not depend smoothly on the inherited state at birth, so all figures are good "
                 f"only to about {point.roughness:.0e}."
@@ -190,14 +186,14 @@ class Equilibrium(Result):
             return "Its stability is undecided: the rightmost real part is within its error of 0."
         if not len(self.eigenvalues):
             return "It is stable."
-        lead = self.eigenvalues[0]
+        lead, definition = self.eigenvalues[0], self._point.steady.definition
         swing = (
-            f", swinging with a period of {duration(self._point.steady.definition, 2 * math.pi / lead.imag)}"
+            f", swinging with a period of {duration(definition, 2 * math.pi / lead.imag)}"
             if lead.imag
             else ""
         )
         verdict, change = ("stable", "halve") if self.stable else ("unstable", "double")
-        interval = duration(self._point.steady.definition, math.log(2) / abs(lead.real))
+        interval = duration(definition, math.log(2) / abs(lead.real))
         return f"It is {verdict}: small disturbances {change} every {interval}{swing}."
 
     def _coverage(self) -> str:
@@ -205,6 +201,6 @@ class Equilibrium(Result):
             return self._spectrum.caveat
         which = "other " if len(self.eigenvalues) else ""
         words = f"By the argument principle no {which}eigenvalue has a real part above {self.right_of:.3g}."
-        if not which and math.isfinite(edge := Horizon(self._point).abscissa):
+        if not which and math.isfinite(edge := TimeScales(self._point).abscissa):
             words += f" Left of {edge:.3g}, set by the hazard at old age, the spectrum is continuous."
         return words

@@ -1,14 +1,14 @@
 """The steady-state equations in scaled coordinates, with the trivial solutions divided out.
 
-An absent species is left out. A present one has an amplitude, its other unknowns are taken relative to
-that, and its equations are divided by it. They then stay regular as the amplitude passes through 0, at an
-invasion point.
+An absent species is left out. A present one has an amplitude α, its other unknowns are taken relative to that,
+and its equations are divided by it: (L(I) - 1) b = 0 becomes (L(I) - 1) b / α = 0, which is R0 = 1. They then
+stay regular as α passes through 0, at an invasion point.
 """
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.errors import InputError, NumericalError
-from ...model.definition import Array
 from .point import Point
 from .species import Species
 from .steady import Balance, Steady
@@ -37,19 +37,16 @@ class Reduced:
         self._last: tuple[bytes, Balance] | None = None
 
         balance = self._balance(unknowns, steady.problem.values if values is None else values, None)
-        slopes, sizes = (
-            np.abs(balance.jacobian[self._block]),
-            np.abs(unknowns if scale is None else scale)[kept],
-        )
+        slopes = np.abs(balance.jacobian[self._block])
+        sizes = np.abs(unknowns if scale is None else scale)[kept]
         variable = kept < len(steady.definition.environment)
         if scale is None:  # a sum may start far below what the population yields
             yielded = np.abs(np.nan_to_num(unknowns + balance.residual))[kept]
             yielded[variable] = yielded[self._pivots] = 0
             sizes = np.maximum(sizes, yielded)
         # An unknown that is 0 for now is sized by what drives it.
-        driven = (np.abs(balance.residual[kept]) + slopes @ sizes) / np.where(
-            np.diag(slopes) > 0, np.diag(slopes), 1
-        )
+        decay = np.where(np.diag(slopes) > 0, np.diag(slopes), 1)
+        driven = (np.abs(balance.residual[kept]) + slopes @ sizes) / decay
         self.scale = np.where(sizes > 0, sizes, np.where(driven > 0, driven, 1.0))
         turnover = slopes @ self.scale
         self._row_scale = np.where(variable & (turnover > 0), turnover, self.scale)
@@ -94,20 +91,20 @@ class Reduced:
     def _balance(self, unknowns: Array, values: Array, flags_from: Array | None) -> Balance:
         key = unknowns.tobytes() + values.tobytes() + bytes([flags_from is None])
         if self._last is None or self._last[0] != key:
-            self._last = (
-                key,
-                self.steady.balance(unknowns, values, populations=self.populations, flags_from=flags_from),
-            )
+            new = self.steady.balance(unknowns, values, populations=self.populations, flags_from=flags_from)
+            self._last = key, new
         return self._last[1]
 
 
 def seed(point: Point, species: Species) -> Array:
-    """The point's unknowns with an absent species added, at a size at which it starts to matter."""
+    """The point's unknowns with an absent species added, at a size at which it starts to matter.
+
+    That is where it changes its own growth, or another equation, by 3 to 40% of that equation's terms.
+    """
     steady, start = point.steady, point.balance
     direction, inputs = point.invasion(species)[1], len(point.inputs)
-    if direction[
-        inputs:
-    ].any():  # give it the sums that its births leave behind, however few offspring it has
+    # Give it the sums that its births leave behind, however few offspring it has.
+    if direction[inputs:].any():
         sums = [i for i in species.core if len(steady.definition.environment) <= i < inputs]
         direction[sums] = np.nan_to_num(start.jacobian[sums, inputs:]) @ direction[inputs:]
         direction /= np.abs(direction).max()
@@ -115,9 +112,7 @@ def seed(point: Point, species: Species) -> Array:
     slopes = np.nan_to_num(np.abs(start.jacobian))
     growth, growth_size = np.nan_to_num(start.jacobian @ direction), slopes @ np.abs(direction)
     for population, births in zip(steady.definition.populations, steady.births, strict=True):
-        growth_size[population.fecundities] += np.abs(
-            direction[births]
-        )  # the rare may have no offspring at all
+        growth_size[population.fecundities] += np.abs(direction[births])  # the rare may have no offspring
     turnover = np.where(own | (point.unknowns == 0), 0, slopes @ np.abs(point.unknowns))
     # Unknowns of second order, such as the homozygotes of a rare allele, have no size to measure against.
     felt, sized = turnover > 0, own & (growth_size > 1e-14 * growth_size[own].max())
@@ -125,12 +120,11 @@ def seed(point: Point, species: Species) -> Array:
     amplitude, low, high = 0.2 / pressure if pressure > 0 else 1.0, 0.0, np.inf
     for _ in range(20):
         try:
-            change = (
-                steady.balance(point.unknowns + amplitude * direction, point.values).residual - start.residual
-            )
-        except (InputError, NumericalError):
+            trial = steady.balance(point.unknowns + amplitude * direction, point.values)
+        except (InputError, NumericalError):  # too many for the model's formulas
             amplitude, high = max(amplitude / 100, low), amplitude
             continue
+        change = trial.residual - start.residual
         crowding = np.abs(change / amplitude - growth)[sized] / growth_size[sized]
         effect = max(crowding.max(initial=0), np.abs(change[felt] / turnover[felt]).max(initial=0))
         if 0.03 < effect < 0.4:

@@ -5,16 +5,16 @@ from contextlib import suppress
 
 import numpy as np
 
+from ...base.arrays import Array, Mask
 from ...base.errors import InputError, NumericalError
-from ...model.definition import Array
 from .newton import family_directions, solve
 from .point import Point
 from .reduced import seed
-from .species import Mask, Species
+from .species import Species
 from .steady import Steady
 from .stocking import stocked
 
-_MOST_POINTS = 32
+_MOST_POINTS = 32  # each subset of five species; the search grows exponentially with their number
 
 
 def from_values(steady: Steady, guess: Mapping[str, float]) -> Point | None:
@@ -22,7 +22,7 @@ def from_values(steady: Steady, guess: Mapping[str, float]) -> Point | None:
     zero = kept_absent(steady, guess)
     try:
         start = complete(steady, guess, zero)
-    except NumericalError:
+    except NumericalError:  # no life can be followed there; `choose` tells the user why
         return None
     if (point := sound(solve(steady, start))) is not None:
         return point
@@ -45,7 +45,7 @@ def sound(point: Point | None) -> Point | None:
     try:
         if point is not None:
             point.check()
-    except (InputError, NumericalError):
+    except (InputError, NumericalError):  # it solves the equations, and is no state of a population
         return None
     return point
 
@@ -86,13 +86,11 @@ def complete(steady: Steady, guess: Mapping[str, float], zero: Mask) -> Array:
     unknowns[zero] = 0
     for population, births in zip(steady.definition.populations, steady.births, strict=True):
         if f"{population.name}_births" in guess or unknowns[population.sums].any():
-            unknowns[births] = np.where(
-                zero[births], 0, guess.get(f"{population.name}_births", 1.0) / max(1, len(births))
-            )
+            each = guess.get(f"{population.name}_births", 1.0) / max(1, len(births))
+            unknowns[births] = np.where(zero[births], 0, each)
             # Sums not guessed start small, and not at 0, which could make a ratio of them undefined.
-            unknowns[[i for i in population.sums if not given[i]]] = (
-                1e-9 * np.abs(unknowns[[*population.sums, *births]]).max()
-            )
+            small = 1e-9 * np.abs(unknowns[[*population.sums, *births]]).max()
+            unknowns[[i for i in population.sums if not given[i]]] = small
     unknowns = _settle_sums(steady, unknowns, given, guess)
     visible = [i for i, name in enumerate(steady.definition.inputs) if "." not in name]
     for _ in range(1 if given[visible].all() else 3):  # by halves, for strong feedback overshoots
@@ -104,6 +102,7 @@ def complete(steady: Steady, guess: Mapping[str, float], zero: Mask) -> Array:
 
 
 def _settle_sums(steady: Steady, unknowns: Array, given: Mask, guess: Mapping[str, float]) -> Array:
+    """One generation on, with the births scaled to fit the guess."""
     unknowns = unknowns.copy()
     for index, (population, births) in enumerate(
         zip(steady.definition.populations, steady.births, strict=True)
@@ -111,11 +110,8 @@ def _settle_sums(steady: Steady, unknowns: Array, given: Mask, guess: Mapping[st
         sums = np.array(population.sums)
         bred = np.nan_to_num(steady.sources(steady.context(unknowns, steady.problem.values))[births, 0])
         rates = np.where(given[births], 0, np.maximum(bred, 0))
-        if unknowns[births].any():
-            rates = (
-                unknowns[births] / unknowns[births].sum() * (0.1 * rates.sum() or unknowns[births].sum())
-                + 0.9 * rates
-            )
+        if (old := unknowns[births]).any():  # a tenth of the old make-up stays, so that no kind is lost
+            rates = old / old.sum() * (0.1 * rates.sum() or old.sum()) + 0.9 * rates
         if not rates.any():
             continue
         unknowns[births] = rates
@@ -130,7 +126,10 @@ def _settle_sums(steady: Steady, unknowns: Array, given: Mask, guess: Mapping[st
 
 
 def survey(steady: Steady, starts: Sequence[Point] = ()) -> list[Point]:
-    """`starts`, and the equilibria that adding and removing species reaches from them or from nothing."""
+    """`starts`, and the equilibria that adding and removing species reaches from them or from nothing.
+
+    A start at which the model is not defined leads to none. No caller takes the list to be complete.
+    """
     found = list(starts)
     environment = steady.environment()
     # A resource that starts positive is not wanted below 0.

@@ -5,16 +5,16 @@ vanishes is tested on random values, for no algebra would see that 1 - a / (a + 
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...model.definition import Array, Definition
+from ...base.arrays import Array, Mask
+from ...model.definition import Definition
 from ...model.graph import Node, substitute, symbol
 from ...model.system import System
 
-Mask = NDArray[np.bool_]
 _SAMPLES = 256
 
 
@@ -96,10 +96,8 @@ class Absences:
     def _classes_reached(self, index: int, born: Mask, flowing: Mask) -> Mask:
         rates = self._system.equations.populations[index]
         reached = np.zeros(rates.population.class_count, dtype=bool)
-        reached[[entry.newborn_class for entry, alive in zip(rates.newborns, born, strict=True) if alive]] = (
-            True
-        )
-        links = [flow[:2] for flow, active in zip(rates.flows, flowing, strict=True) if active]
+        reached[[entry.newborn_class for entry in compress(rates.newborns, born)]] = True
+        links = [flow[:2] for flow in compress(rates.flows, flowing)]
         for source, target in [*links, *(move[:2] for move in rates.stages.moves)] * len(reached):
             reached[target] |= reached[source]
         return reached

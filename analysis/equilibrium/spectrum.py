@@ -1,7 +1,14 @@
-"""The rightmost eigenvalues of an equilibrium, with none missed to the right of a stated line.
+"""The rightmost eigenvalues of an equilibrium: the zeros of det Δ(λ) to the right of a line Re λ = const.
 
-A mesh proposes eigenvalues and Newton's method on Δ confirms them. The argument principle then says whether
-any is missing, in a box that reaches up to the frequency beyond which feedback is too weak to sustain one.
+1. A mesh in age gives guesses (`mesh.py`), and the line is put in a gap between them.
+2. A box is drawn from the line up to the frequency beyond which there can be no zero (`_enclosure`).
+3. Newton's method runs from the guesses. The argument principle counts the zeros in the box that are still
+   missing, and those are sought (`numerics/zeros.py`).
+4. All are polished on two finer Δ, and the difference is the error (`_refine`).
+
+`_Search.right_of` does steps 2 to 4. The rest of `_Search` chooses a line whose box is affordable. Its numbers
+were found by trial: they decide how many eigenvalues are listed and at what cost, and the count in step 3
+decides whether the list is complete.
 """
 
 import math
@@ -10,21 +17,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Array, Complex
 from ...base.errors import NumericalError
-from ...model.definition import Array
+from ...numerics.zeros import Box, Zeros, polish
 from ...simulate.life.lifecycle import EndlessLife
-from .characteristic import Characteristic
-from .horizon import Horizon, corner
+from .characteristic import PHASE, Characteristic, why_no_linearisation
 from .mesh import mesh_eigenvalues
 from .point import Point
-from .transfer import Complex
-from .zeros import Box, Zeros
+from .timescales import TimeScales
 
 COUNT = 6
-_MOST_ZEROS = 150
-_LARGEST_MESH = 330
-# The segments that Δ may have: for eigenvalues that are nice to have, for the leading few, and for a verdict.
-_CHEAP, _FAIR, _UTMOST = 120, 500, 2500
+_LARGEST_MESH = 330  # rows of the mesh's matrix, whose eigenvalues cost the cube of that
+_WORK = 1_500_000  # the values of Δ, times its segments, that one box may use: some seconds
+# Lines stay this share of the way to the continuous spectrum, where lives would have to be followed for ever.
+_USUAL_LINE, _DEEP_LINE, _DEEPEST_LINE = 0.6, 0.88, 0.95
+_POLISHED = 1e-8  # after a step of Newton's method this small, only rounding is left
+
+
+class _Effort(NamedTuple):
+    segments: int  # that Δ may have
+    zeros: int  # that may be missing after the guesses, and are then sought
+
+
+# For eigenvalues that are nice to have, for the leading few, for a verdict, and for an epidemic's fast modes.
+_CHEAP, _FAIR, _UTMOST, _FAST = _Effort(120, 10), _Effort(500, 16), _Effort(2500, 300), _Effort(15_000, 300)
 
 
 class Spectrum(NamedTuple):
@@ -44,228 +60,222 @@ class Spectrum(NamedTuple):
 
 def spectrum(point: Point, *, count: int = COUNT, right_of: float | None = None) -> Spectrum:
     """All eigenvalues right of a line. That is `right_of`, or else takes in up to about `count` of them."""
-    if reason := corner(point):
-        return _unknown(reason)
-    search = _Search(point, count)
-    if right_of is None:
-        found = search.with_own_line(count)
-    else:
-        found = search.right_of(max(right_of, 0.95 * search.horizon.abscissa), _UTMOST, insist=True)
-    return found or _unknown("Sums over a life do not converge anywhere left of the imaginary axis.")
-
-
-def _unknown(reason: str) -> Spectrum:
+    if not (reason := why_no_linearisation(point)):
+        search = _Search(point, count)
+        if right_of is None:
+            found = search.with_own_line(count)
+        else:
+            found = search.right_of(max(right_of, _DEEPEST_LINE * search.abscissa), _UTMOST, insist=True)
+        if found is not None:
+            return found._replace(complete=False, caveat=point.caveat) if point.caveat else found
+        reason = "Sums over a life do not converge anywhere left of the imaginary axis."
     return Spectrum(np.zeros(0, dtype=np.complex128), np.zeros(0), math.nan, False, reason)
 
 
 class _Search:
     def __init__(self, point: Point, count: int) -> None:
-        self.point, self.horizon, self.plain = point, Horizon(point), Characteristic(point, 0.0)
+        self.point, self.scales, self.plain = point, TimeScales(point), Characteristic(point, 0.0)
+        self.abscissa, self.slow_rate = self.scales.abscissa, self.scales.slow_rate
         variables = sum(part.response.linear.at_birth[:, :, 0].size for part in self.plain.parts)
         self.most_nodes = max(6, _LARGEST_MESH // max(1, variables))
         self.nodes = min(24 + 2 * count, self.most_nodes)
-        self.guesses = self._confirmed(self._proposals(), count + 2)
+        self.guesses = self._confirmed(self._from_mesh(), count + 2)
 
-    def _confirmed(self, guesses: list[complex], count: int) -> list[complex]:
-        """The guesses, with the first `count` replaced by the zeros to which they lead, if any."""
-        leading = [z for z in guesses[:count] if z.real > 0.7 * self.horizon.abscissa]
-        if not leading:
-            return guesses
-        left = max(0.75 * self.horizon.abscissa, 1.5 * min(leading[-1].real, 0) - self.horizon.slow_rate)
-        until = self.horizon.ages(left, 1e-5)
-        reach = min(
-            1.5 * max(map(abs, leading)) + self.horizon.slow_rate,
-            7 * _FAIR / (self.horizon.span(until) or 1e-300),
-        )
+    def right_of(self, line: float, effort: _Effort, insist: bool = False) -> Spectrum | None:
+        """The spectrum right of the line. Unless we `insist`, None if that effort cannot give it whole."""
+        guesses = [z for z in self.guesses if z.real > line]
         try:
-            delta = Characteristic(self.point, reach / 2, left, until=until, tolerance=1e-9)
-        except EndlessLife:
-            return guesses
-        zeros = Zeros(delta, self.horizon.slow_rate, 0.0)
-        zeros.chase(leading, Box(left, reach, 0, reach))
-        rest = [
-            z for z in guesses[len(leading) :] if all(abs(z - old) > 0.02 * abs(z) for old in zeros.found)
-        ]
-        lowest = min((z.real for z in zeros.found), default=math.inf)
-        untested = [*(z for z in leading if abs(z) > 0.9 * reach), *(z for z in rest if z.real < lowest)]
-        return sorted([*zeros.found, *untested], key=lambda z: -z.real)
-
-    def with_own_line(self, count: int) -> Spectrum | None:
-        """Each eigenvalue further left costs more, so the line retreats until the box is affordable."""
-        floor, found = 0.6 * self.horizon.abscissa, None
-        plans = [(count, _CHEAP), (3, _CHEAP), (2, _FAIR), (1, _FAIR)]
-        tries = [(self._line(min(count, wanted), floor), budget) for wanted, budget in plans]
-        if count > 1 and math.isfinite(floor) and sum(z.real > floor for z in self.guesses) < count:
-            tries.insert(0, (floor, _CHEAP))
-        for line, budget in dict.fromkeys(tries):
-            if (found := self.right_of(line, budget)) is not None:
-                break
-        if found is None:
-            return self._costly(line, count)
-        # If nothing lies to its right, the line goes on towards the rightmost eigenvalue.
-        for _ in range(4 if count > 1 else 0):
-            if len(found.eigenvalues) or found.line <= 0.88 * self.horizon.abscissa:
-                break
-            line = max(0.88 * self.horizon.abscissa, 1.6 * found.line - self.horizon.slow_rate)
-            if (deeper := self.right_of(line, _FAIR)) is None:
-                break
-            found = deeper
-        return found
-
-    def _costly(self, line: float, count: int) -> Spectrum | None:
-        """The best that can be said when no box that crosses the imaginary axis is cheap."""
-        growing = [z.real for z in self.guesses if z.real > 0]
-        # The instability is plain, and its fastest modes are what matters. An epidemic's need many segments.
-        for wanted in dict.fromkeys((min(count, len(growing)), 1) if growing else ()):
-            right = (growing[wanted - 1] + [*growing, 0.0][wanted]) / 2
-            budget = 6 * _UTMOST if right > 20 * self.horizon.slow_rate else _FAIR
-            if (found := self.right_of(right, budget)) is not None and len(found.eigenvalues):
-                return found
-        if growing and (found := self.right_of(0.05 * line, _CHEAP, insist=True)) and found.stable is False:
-            return found
-        return self.right_of(line, _UTMOST) or self.right_of(0.05 * line, _UTMOST, insist=True)
-
-    def _proposals(self) -> list[complex]:
-        """The mesh's eigenvalues, rightmost first, without the fastest, which it has made up."""
-        ages = self.horizon.ages(0.0, 10 ** (-self.nodes / 8))
-        until = [ages[part.response.block.index] for part in self.plain.parts]
-        try:
-            values = mesh_eigenvalues(self.plain, self.nodes, until)
-        except np.linalg.LinAlgError:
-            return []
-        resolved = np.abs(values.imag) < self.nodes**2 * self.horizon.slow_rate
-        return sorted(map(complex, values[resolved & (values.imag >= 0)]), key=lambda z: -z.real)
-
-    def _line(self, count: int, floor: float) -> float:
-        """A line left of the imaginary axis, in the last clear gap among the first `count` + 1 guesses."""
-        slow_rate = self.horizon.slow_rate
-        parts = [z.real for z in self.guesses if z.real > floor]
-        if not parts and math.isfinite(floor):
-            return floor
-        parts.append(max(floor, 1.6 * min([*parts, 0.0]) - 2 * slow_rate))
-        gaps = [(min(high, 0.0), low) for high, low in pairwise(parts)]
-        for high, low in [*gaps[:count][::-1], *gaps[count:]]:
-            if high - low > 0.025 * abs(low) + 1e-4 * slow_rate:
-                return max((high + low) / 2, 1.15 * high - 0.3 * slow_rate)
-        return parts[-1]
-
-    def right_of(self, line: float, budget: int, insist: bool = False) -> Spectrum | None:
-        """The spectrum right of the line. Unless we `insist`, None if the budget cannot give it whole."""
-        wanted = [z for z in self.guesses if z.real > line]
-        try:
-            delta, top, bounded = self._enclosure(line, max(map(abs, wanted), default=0.0), budget, insist)
-        except EndlessLife:
+            delta, top, bounded = self._enclosure(line, max(map(abs, guesses), default=0.0), effort, insist)
+        except EndlessLife:  # Δ does not exist on this line. The caller tries another, or says so.
             return None
         if not bounded and not insist:
             return None
-        zeros, box = (
-            Zeros(delta, self.horizon.slow_rate, self.horizon.delay(line)),
-            Box(line, 1.03 * top, 0, top),
-        )
-        zeros.chase(wanted, box)
+        zeros = Zeros(delta.at, self.slow_rate, self.scales.delay(line), _WORK / (delta.segments + 100))
+        box = Box(line, 1.03 * top, 0, top)
+        zeros.add_from(guesses, box)
         for _ in range(3):
             if (missing := zeros.missing(box)) is not None:
                 break
             box = box._replace(left=0.98 * box.left)  # a zero lies on the edge
-        lacking = math.inf if missing is None else abs(missing[0])
-        if lacking > {_CHEAP: 10, _FAIR: 16}.get(budget, 2 * _MOST_ZEROS) and not insist:
+        lacking = math.inf if missing is None else abs(missing.number)
+        if lacking > effort.zeros and not insist:
             return None
-        counted = not lacking or self._fill(zeros, box, lacking)
+        if lacking:
+            self._seek(zeros, box, lacking, [] if missing is None else missing.hints)
+        counted = not lacking or (lacking <= _UTMOST.zeros and zeros.add_all(box))
         caveat = "" if counted else "The argument principle could not confirm that no eigenvalue is missing."
         if not bounded:
             caveat = f"Feedback is still strong at the frequency {top:.3g}, where the search ended."
         if caveat and not insist:
             return None
-        return Spectrum(*_refine(self.point, zeros, box), box.left, not caveat, caveat)
-
-    def _fill(self, zeros: Zeros, box: Box, lacking: float) -> bool:
-        """Find the missing zeros: along the edge, on a finer mesh, and by halving the box."""
-        before = len(zeros.found)
-        zeros.chase(zeros.hints, box)
-        if lacking > 2 * (len(zeros.found) - before + 1) and self.nodes < self.most_nodes:
-            self.nodes = min(2 * self.nodes, self.most_nodes)
-            finer = filter(box.holds, self._proposals())
-            zeros.chase([z for z in finer if all(abs(z - old) > 1e-3 * abs(z) for old in zeros.found)], box)
-        return lacking <= 2 * _MOST_ZEROS and zeros.hunt(box)
+        return Spectrum(*self._refine([z for z in zeros.found if box.holds(z)]), box.left, not caveat, caveat)
 
     def _enclosure(
-        self, line: float, fastest: float, budget: int, insist: bool
+        self, line: float, fastest: float, effort: _Effort, insist: bool
     ) -> tuple[Characteristic, float, bool]:
         """A Δ and a radius beyond which it has no zero right of the line, and whether one was found."""
-        until = self.horizon.ages(line, 1e-6)
-        limit = 7 * budget / (self.horizon.span(until) or 1e-300)
-        top = min(limit, max(1.3 * fastest, self.horizon.frequency, 2 * abs(line)))
-        least = 1.5
+        until = self.scales.ages(line, 1e-6)  # enough to count by; `_refine` follows lives to their ends
+        limit, frequency = self._highest(effort, until), self.scales.frequency
+        top, least_factor = min(limit, max(1.3 * fastest, frequency, 2 * abs(line))), 1.5
         while True:
             delta = Characteristic(self.point, top / 2, line, until=until, tolerance=1e-10)
             gain, needed = _loop_gain(delta, line, top)
-            bounded = gain < 1 and max(needed, self.horizon.frequency) <= top
-            hopeless = max(needed, self.horizon.frequency, top * gain / 2) > limit and not insist
+            bounded = gain < 1 and max(needed, frequency) <= top
+            # The gain falls like 1 / |λ|, so it is 1 near top * gain.
+            hopeless = max(needed, frequency, top * gain / 2) > limit and not insist
             if bounded or hopeless or top >= limit:
                 return delta, top, bounded
-            top, least = min(limit, max(needed, top * min(4.0, max(least, gain)))), 1.25 * least
+            top = min(limit, max(needed, top * min(4.0, max(least_factor, gain))))
+            least_factor *= 1.25
+
+    def _highest(self, effort: _Effort, until: list[float]) -> float:
+        """The frequency that so many segments resolve."""
+        return 2 * PHASE * effort.segments / (self.scales.span(until) or 1e-300)
+
+    def _seek(self, zeros: Zeros, box: Box, lacking: float, hints: list[complex]) -> None:
+        """The cheap ways to missing zeros: along the edge, and on a finer mesh."""
+        before = len(zeros.found)
+        zeros.add_from(hints, box)
+        if lacking > 2 * (len(zeros.found) - before + 1) and self.nodes < self.most_nodes:
+            self.nodes = min(2 * self.nodes, self.most_nodes)
+            zeros.add_from(_apart(list(filter(box.holds, self._from_mesh())), zeros.found, 1e-3), box)
+
+    def _refine(self, found: list[complex]) -> tuple[Complex, Array]:
+        """The zeros, rightmost first, and their errors."""
+        point, values = self.point, np.array(found, dtype=np.complex128)
+        if not found:
+            return values, np.zeros(0)
+        reach, left = float(np.abs(values).max()), float(values.real.min())
+        for factor, tolerance, tail in ((1.0, 1e-12, 1e-8), (1.6, 1e-14, 1.5e-10)):
+            try:
+                delta = Characteristic(point, factor * reach, left, tolerance=tolerance)
+            except NumericalError:  # Lives are cut short instead, each time elsewhere, so the error has it.
+                delta = Characteristic(point, factor * reach, left, until=self.scales.ages(left, tail))
+            coarser, (values, unconverged) = values, _polished(delta, values, self.slow_rate)
+        # Both Δ share rounding and the error of the point, and ε in Δ moves an m-fold zero by its m-th root.
+        shared = 1e-10 + 10 * point.error + point.roughness + point.drift
+        multiplicity = (values[:, None] == values).sum(axis=1)
+        errors = 3 * np.abs(values - coarser) + unconverged
+        errors += (np.abs(values) + self.slow_rate) * shared ** (1 / multiplicity)
+        order = np.argsort(-values.real, kind="stable")
+        return values[order], errors[order]
+
+    def _from_mesh(self) -> list[complex]:
+        """The mesh's eigenvalues, rightmost first, without the fastest, which it has made up."""
+        ages = self.scales.ages(0.0, 10 ** (-self.nodes / 8))  # a coarse mesh gains nothing from a long tail
+        until = [ages[part.response.block.index] for part in self.plain.parts]
+        try:
+            values = mesh_eigenvalues(self.plain, self.nodes, until)
+        except np.linalg.LinAlgError:  # the count finds the zeros with no guesses too
+            return []
+        resolved = np.abs(values.imag) < self.nodes**2 * self.slow_rate
+        return sorted(map(complex, values[resolved & (values.imag >= 0)]), key=lambda z: -z.real)
+
+    def _confirmed(self, guesses: list[complex], count: int) -> list[complex]:
+        """The guesses, with the first `count` replaced by the zeros of a rough Δ to which they lead, if any."""
+        leading = [z for z in guesses[:count] if z.real > 0.7 * self.abscissa]
+        if not leading:
+            return guesses
+        left = max(0.75 * self.abscissa, 1.5 * min(leading[-1].real, 0) - self.slow_rate)
+        until = self.scales.ages(left, 1e-5)
+        reach = min(1.5 * max(map(abs, leading)) + self.slow_rate, self._highest(_FAIR, until))
+        try:
+            delta = Characteristic(self.point, reach / 2, left, until=until, tolerance=1e-9)
+        except EndlessLife:  # spurious guesses only put the line in a worse place
+            return guesses
+        zeros = Zeros(delta.at, self.slow_rate)
+        zeros.add_from(leading, Box(left, reach, 0, reach))
+        lowest = min((z.real for z in zeros.found), default=math.inf)
+        rest = [z for z in _apart(guesses[len(leading) :], zeros.found, 0.02) if z.real < lowest]
+        untested = [z for z in leading if abs(z) > 0.9 * reach]
+        return sorted([*zeros.found, *untested, *rest], key=lambda z: -z.real)
+
+    def with_own_line(self, count: int) -> Spectrum | None:
+        """Each eigenvalue further left costs more, so the line retreats until the box is affordable."""
+        floor, found = _USUAL_LINE * self.abscissa, None
+        plans = [(count, _CHEAP), (3, _CHEAP), (2, _FAIR), (1, _FAIR)]
+        tries = [(self._line(min(count, wanted), floor), effort) for wanted, effort in plans]
+        if count > 1 and math.isfinite(floor) and sum(z.real > floor for z in self.guesses) < count:
+            tries.insert(0, (floor, _CHEAP))
+        for line, effort in dict.fromkeys(tries):
+            if (found := self.right_of(line, effort)) is not None:
+                break
+        if found is None:
+            return self._costly(line, count)
+        # If nothing lies to its right, the line goes on towards the rightmost eigenvalue.
+        for _ in range(4 if count > 1 else 0):
+            if len(found.eigenvalues) or found.line <= _DEEP_LINE * self.abscissa:
+                break
+            line = max(_DEEP_LINE * self.abscissa, 1.6 * found.line - self.slow_rate)
+            if (deeper := self.right_of(line, _FAIR)) is None:
+                break
+            found = deeper
+        return found
+
+    def _line(self, count: int, floor: float) -> float:
+        """A line left of the imaginary axis, in the last clear gap among the first `count` + 1 guesses."""
+        parts = [z.real for z in self.guesses if z.real > floor]
+        if not parts and math.isfinite(floor):
+            return floor
+        parts.append(max(floor, 1.6 * min([*parts, 0.0]) - 2 * self.slow_rate))
+        gaps = [(min(high, 0.0), low) for high, low in pairwise(parts)]
+        for high, low in [*gaps[:count][::-1], *gaps[count:]]:
+            if high - low > 0.025 * abs(low) + 1e-4 * self.slow_rate:
+                return max((high + low) / 2, 1.15 * high - 0.3 * self.slow_rate)
+        return parts[-1]
+
+    def _costly(self, line: float, count: int) -> Spectrum | None:
+        """The best that can be said when no box that crosses the imaginary axis is cheap."""
+        growing = [z.real for z in self.guesses if z.real > 0]
+        # The instability is plain, and its fastest modes are what matters.
+        for wanted in dict.fromkeys((min(count, len(growing)), 1) if growing else ()):
+            right = (growing[wanted - 1] + [*growing, 0.0][wanted]) / 2
+            found = self.right_of(right, _FAST if right > 20 * self.slow_rate else _FAIR)
+            if found is not None and len(found.eigenvalues):
+                return found
+        if growing and (found := self.right_of(0.05 * line, _CHEAP, insist=True)) and found.stable is False:
+            return found
+        return self.right_of(line, _UTMOST) or self.right_of(0.05 * line, _UTMOST, insist=True)
+
+
+def _apart(guesses: list[complex], known: list[complex], share: float) -> list[complex]:
+    return [z for z in guesses if all(abs(z - old) > share * abs(z) for old in known)]
 
 
 def _loop_gain(delta: Characteristic, line: float, top: float) -> tuple[float, float]:
     """The strongest delayed feedback around the box's far edges, and the radius that the rest needs.
 
-    With Δ = Δ₀ - K, a zero needs the spectral radius of Δ₀⁻¹ K to reach 1, and K fades as |λ| grows.
+    Write Δ = Δ₀ - K, where Δ₀ has all that acts without delay. Away from the zeros of Δ₀, a zero of Δ needs
+    the spectral radius of Δ₀⁻¹ K to reach 1 (the small-gain theorem), and K fades as |λ| grows.
     """
     immediate, count = delta.immediate(), delta.variables
     heights = 1 - 0.4 * np.linspace(0, 1, 17) ** 1.3  # uneven, so that no delay is in step with them
     rates = np.concatenate([line + 1j * top * heights, line + top * np.array([0.3 + 1j, 1 + 0.5j, 1])])
-    prompt = rates[:, None, None] * delta.mass - immediate
+    undelayed = rates[:, None, None] * delta.mass - immediate
     try:
-        loop = np.linalg.solve(prompt, prompt - delta.at(rates)[:, 0])
+        loop = np.linalg.solve(undelayed, undelayed - delta.at(rates)[:, 0])
         through_sums = np.linalg.solve(immediate[count:, count:], immediate[count:, :count])
         own = np.linalg.eigvals(immediate[:count, :count] - immediate[:count, count:] @ through_sums)
         gains = np.abs(np.linalg.eigvals(loop)).max(axis=1)
-    except np.linalg.LinAlgError:
+    except np.linalg.LinAlgError:  # the box is then not closed, and the result says so
         return math.inf, top
     # A gain that swings may peak between the samples. One that falls steadily needs less of a margin.
-    steady = (np.diff(gains[: len(heights)]) > 0).all()
-    return float(gains.max()) / (0.96 if steady else 0.85), 1.5 * float(
-        np.abs(own[own.real > line - np.abs(own.imag)]).max(initial=0)
-    )
+    margin = 0.96 if (np.diff(gains[: len(heights)]) > 0).all() else 0.85
+    near_line = own[own.real > line - np.abs(own.imag)]
+    return float(gains.max()) / margin, 1.5 * float(np.abs(near_line).max(initial=0))
 
 
-def _refine(point: Point, zeros: Zeros, box: Box) -> tuple[Complex, Array]:
-    """The zeros in the box on two finer Δ. What is left between those is the estimate of the error."""
-    inside = np.array([z for z in zeros.found if box.holds(z)], dtype=np.complex128)
-    if not len(inside):
-        return inside, np.zeros(0)
-    reach, left = float(np.abs(inside).max()), float(inside.real.min())
-    results = [inside]
-    for factor, tolerance in ((1.0, 1e-12), (1.6, 1e-14)):
-        try:
-            delta = Characteristic(point, factor * reach, left, tolerance=tolerance)
-        except NumericalError:
-            delta = Characteristic(
-                point, factor * reach, left, until=Horizon(point).ages(left, 1e-8 / factor**9)
-            )
-        results.append(_polished(Zeros(delta, zeros.slow_rate, zeros.delay), results[-1]))
-    values, scale = results[-1], np.abs(inside) + zeros.slow_rate
-    multiplicity = (values[:, None] == values).sum(axis=1)
-    errors = 3 * np.abs(values - results[-2]) + scale * (1e-10 + 10 * point.error + point.roughness) ** (
-        1 / multiplicity
-    )
-    order = np.argsort(-values.real, kind="stable")
-    return values[order], errors[order]
-
-
-def _polished(zeros: Zeros, rates: Complex) -> Complex:
-    """Newton's method for all at once. A multiple zero moves to the mean of the zeros around it."""
-    rates, scale = rates.copy(), np.abs(rates) + zeros.slow_rate
+def _polished(delta: Characteristic, rates: Complex, slow_rate: float) -> tuple[Complex, Array]:
+    """The zeros of this Δ, and how far off each may be for want of convergence."""
+    rates, unconverged = rates.copy(), np.zeros(len(rates))
     simple = (rates[:, None] == rates).sum(axis=1) == 1
     for rate in np.unique(rates[~simple]):
-        same = np.flatnonzero(rates == rate)
-        around = zeros.cluster(complex(rate), 4e-4 * scale[same[0]])
-        if len(around) == len(same):
+        same, around = rates == rate, Zeros(delta.at, slow_rate).cluster(complex(rate))
+        if len(around) == same.sum():
             rates[same] = around
-    for _ in range(6):
-        slopes = zeros.delta.logarithm(rates[simple])[1]
-        steps = np.divide(1, slopes, out=np.zeros_like(slopes), where=np.isfinite(slopes) & (slopes != 0))
-        rates[simple] -= np.where(rates[simple].imag, steps, steps.real)
-        if (np.abs(steps) < 1e-8 * scale[simple]).all():
-            break
-    return rates
+        else:
+            unconverged[same] = max((abs(z - rate) for z in around), default=math.inf)
+    found = polish(delta.at, rates[simple], slow_rate, _POLISHED)
+    rates[simple] = np.where(np.isfinite(found.values), found.values, rates[simple])
+    unconverged[simple] = np.where(found.within(_POLISHED), 0, np.nan_to_num(found.steps, nan=math.inf))
+    return rates, unconverged

@@ -1,8 +1,9 @@
-"""The equations of a steady state, with their exact derivatives.
+"""The equations of a steady state, with their exact derivatives (Diekmann, Gyllenberg and Metz 2003).
 
-The unknowns are all inputs, and then the birth rate of each `births` entry. The residual is the rate of
-change for an environment variable. For a sum or a birth rate it is what the population yields, less the
-unknown.
+    f(I) = 0,    G(I) b - W = 0,    q(I) - b = 0.
+
+The unknowns are the inputs I = (E, W), and then the birth rate b of each `births` entry. f is the environment's
+change, q is total fecundity plus influx, and `block.py` gives the lifetime outputs G.
 """
 
 from collections.abc import Sequence
@@ -10,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.errors import InputError
 from ...model.calculus import jacobian
-from ...model.definition import Array
 from ...model.graph import symbol
 from ...model.model import Problem
 from ...simulate.initial.build import initial_environment
@@ -100,7 +101,7 @@ class Steady:
         return context
 
     def sources(self, context: Array) -> Array:
-        """All that needs no life, [equation, column]: the value, then its slopes by the inputs and `free`."""
+        """f and q, which need no life. [equation, column]: the value, then its slopes by the inputs and `free`."""
         table = np.zeros((len(self.names), 1 + len(self.system.inputs) + len(self.free)))
         table[self._source_rows] = self._sources(context).reshape(-1, table.shape[1])
         return table
@@ -134,7 +135,10 @@ class Steady:
 
 
 def _yield(response: Response, rates: Array) -> tuple[Array, Array, Array]:
-    """Each life's birth rate, the sums as in `Steady.sources`, and their slopes by the entries' rates."""
+    """Each life's birth rate, the sums as in `Steady.sources`, and their slopes by the entries' rates.
+
+    The sums are G(I) b. The births of an inheriting entry are first spread over its nodes.
+    """
     count = response.sum_count
     if not response.grids:
         return rates, rates @ response.outputs[:count], response.feedback
@@ -148,7 +152,10 @@ def _yield(response: Response, rates: Array) -> tuple[Array, Array, Array]:
 
 
 def _spread(response: Response, rates: Array) -> tuple[Array, Array]:
-    """The stationary share of each life in its entry, [life, entry], and its response to extra offspring."""
+    """The stationary share of each life in its entry, [life, entry], and its response to extra offspring.
+
+    The shares are those that the offspring have again. All is NaN if they never settle, which no solver accepts.
+    """
     member = (response.entries[:, None] == np.arange(len(rates))).astype(float)
     same = member @ member.T
     breed, identity = response.next_generation * rates[response.entries], np.eye(len(member))
@@ -158,15 +165,14 @@ def _spread(response: Response, rates: Array) -> tuple[Array, Array]:
         totals = same @ offspring
         inverse = np.divide(1, totals, out=np.zeros(len(totals)), where=totals != 0)
         step = np.where(totals != 0, offspring * inverse - shares, 0)
-        if (
-            np.abs(step).max() > 1e-3
-        ):  # generation by generation, until Newton cannot miss the dominant solution
+        # Generation by generation, damped against cycles, until Newton cannot miss the dominant solution.
+        if np.abs(step).max() > 1e-3:
             shares = shares + 0.8 * step
             continue
         normalise = (identity - (shares + step)[:, None] * same) * inverse[:, None]
         solve = np.linalg.pinv(identity - normalise @ breed, rcond=1e-10)
         shares = shares + solve @ step
-        if not np.abs(solve @ step).max() > 1e-13:
+        if not np.abs(solve @ step).max() > 1e-13:  # rounding
             break
     else:
         return member * np.nan, same * np.nan

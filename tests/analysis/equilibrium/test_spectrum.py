@@ -12,7 +12,7 @@ import structpop
 from structpop.analysis.equilibrium.characteristic import Characteristic
 from structpop.analysis.equilibrium.choice import choose
 from structpop.analysis.equilibrium.mesh import mesh_eigenvalues
-from structpop.analysis.equilibrium.zeros import Box, Zeros
+from structpop.numerics.zeros import Box, Zeros
 from structpop.simulate.simulation import Simulation
 from structpop.simulate.state import State
 
@@ -31,9 +31,9 @@ def test_the_mesh_converges_faster_than_any_power():
 
 def test_the_argument_principle_finds_the_zeros_with_no_mesh():
     point, _ = choose(structpop.load("daphnia-simple"), {"consumers": 3, "food": 0.25})
-    zeros, box = Zeros(Characteristic(point, 10.0, -0.3), 0.25, 4.0), Box(-0.3, 10, 0, 10)
-    assert zeros.missing(box)[0] == 6
-    assert zeros.hunt(box)
+    zeros, box = Zeros(Characteristic(point, 10.0, -0.3).at, 0.25, 4.0), Box(-0.3, 10, 0, 10)
+    assert zeros.missing(box).number == 6
+    assert zeros.add_all(box)
     found = sorted(filter(box.holds, zeros.found), key=lambda z: z.imag)
     expected = [0.0493756889 + 0.415116088j, -0.0354456256 + 1.90387648j, -0.173229095 + 3.62907606j]
     np.testing.assert_allclose(found, expected, rtol=1e-7)
@@ -158,7 +158,7 @@ def response(point, times, size):
         ("venereal-disease", {"host": 5, "sick": 2}, 18, 28),
     ],
 )
-def test_a_nudged_run_follows_the_rightmost_eigenvalue(name, guess, first, last):
+def test_a_perturbed_run_follows_the_rightmost_eigenvalue(name, guess, first, last):
     point, _ = choose(user_model(name), guess)
     predicted = structpop.equilibrium(user_model(name), guess=guess).eigenvalues[0]
     times = np.linspace(first, last, 80)

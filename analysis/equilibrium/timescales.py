@@ -1,14 +1,20 @@
-"""What the lives at an equilibrium say about its spectrum before any eigenvalue is known."""
+"""The time scales of the lives at an equilibrium, which say where in the plane Δ(λ) is needed.
+
+Ĝ(λ) is a Laplace transform of w F. If that falls like exp(-μ a) at old age, the transform converges only right
+of the abscissa Re λ = -μ, and the nearer λ is to it, the longer lives must be followed.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model.definition import Array
+from ...base.arrays import Array
 from ...simulate.life.lifecycle import Life, weighted
 from ...simulate.life.stationary import with_felt
 from .point import Point
+
+_MINOR = 0.03  # the ages beyond which only this share of any sum is left set no time scale
 
 
 class _Profile(NamedTuple):
@@ -21,7 +27,7 @@ class _Profile(NamedTuple):
     decay: float  # how fast they fall where the life was left; infinite if it ended
 
 
-class Horizon:
+class TimeScales:
     def __init__(self, point: Point) -> None:
         system, balance = point.steady.system, point.balance
         self._count, self._profiles = len(system.rows), []
@@ -29,9 +35,8 @@ class Horizon:
             rows, weights = system.rows[index], system.equations.populations[index].weights
             sizes = system.kernel([abs(x) for x in weighted(weights)], rows.symbols)
             for life in (life for life in response.lives if len(life.fired)):
-                density = sizes(balance.context, with_felt(life.nodes, 0)) * np.exp(
-                    life.nodes[rows.log_survival]
-                )
+                survival = np.exp(life.nodes[rows.log_survival])
+                density = sizes(balance.context, with_felt(life.nodes, 0)) * survival
                 shares = (density * life.weights).sum(axis=2)
                 shares /= shares.sum(axis=1, keepdims=True) + 1e-300
                 middles = life.ends[0] - life.lengths / 2
@@ -48,18 +53,19 @@ class Horizon:
         """For each population, the age that leaves `share` of any sum weighted by exp(-rate age)."""
         ages = [0.0] * self._count
         for index, life, middles, shares, decay in self._profiles:
-            growth = np.exp(np.minimum(-min(rate, 0.0) * middles, 600))
+            growth = np.exp(np.minimum(-min(rate, 0.0) * middles, 600))  # short of overflow
             left = np.cumsum((shares * growth)[:, ::-1], axis=1)[:, ::-1]
             counts = np.asarray((left > share * left[:, :1]).any(axis=0))
             age = float(life.ends[0, counts].max(initial=0))
             if life.faded and counts[-1]:
                 age -= math.log(share) / max(decay + rate, 0.02 * decay)
+            # Just past the end of a life, so that its last jump is kept.
             ages[index] = max(ages[index], age * (1 + 1e-6) if counts[-1] else age)
         return [age or math.inf for age in ages]
 
     def delay(self, rate: float) -> float:
         """The longest delay that matters along the line Re λ = rate."""
-        return max((age for age in self.ages(rate, 0.03) if age < math.inf), default=0.0)
+        return max((age for age in self.ages(rate, _MINOR) if age < math.inf), default=0.0)
 
     def span(self, until: list[float]) -> float:
         """The summed lengths of all lives."""
@@ -80,35 +86,6 @@ def _decay(ages: Array, density: Array) -> float:
 
 def _finest_frequency(profile: _Profile) -> float:
     """The frequency of a life's typical detail, such as a season, at which feedback may resonate."""
-    counts = (np.cumsum(profile.shares[:, ::-1], axis=1)[:, ::-1] > 0.03).any(axis=0)
+    counts = (np.cumsum(profile.shares[:, ::-1], axis=1)[:, ::-1] > _MINOR).any(axis=0)
     lengths = np.sort(profile.life.lengths[counts | ~counts.any()])
     return float(4 / lengths[np.searchsorted(np.cumsum(lengths), 0.5 * lengths.sum())])
-
-
-def corner(point: Point) -> str:
-    """Why the model has no linearisation at the point, if it has none."""
-    balance = point.balance
-    if not np.isfinite(balance.jacobian).all():
-        return "A rate has no finite derivative at this equilibrium, so there is no linearisation."
-    for index, response in balance.responses.items():
-        linear = response.linear
-        edges, states = linear.edges, len(linear.kernels.rows.states)
-        before, after = edges.speed(edges.before, states), edges.speed(edges.after, states)
-        ends = np.concatenate([life.ends for life in response.lives], axis=1)
-        beyond = linear.table(np.concatenate([life.starts[:, 1:] for life in response.lives], axis=1))
-        sliding = point.steady.system.kernel(
-            [linear.kernels.rates.stages.sliding], linear.kernels.rows.symbols
-        )
-        stops = (np.abs(after) < 1e-9 * np.abs(before)) & (sliding(balance.context, beyond)[0] == 0)
-        stops &= np.abs(before) * ends[0] > 1e-5 * np.abs(edges.gradient[:states] * ends[1 : 1 + states]).sum(
-            axis=0
-        )
-        stops &= beyond[linear.kernels.rows.numbers].any(axis=0)
-        moves = edges.gradient[linear.kernels.size :][linear.kernels.places < len(point.inputs)].any(axis=0)
-        if balance.births[index].any() and (stops & moves).any():
-            return (
-                f"Individuals of {response.block.population.name} stop on a threshold that moves with the "
-                "environment. They follow it one way and not the other, so there is no linearisation. "
-                "A run can tell whether the equilibrium attracts."
-            )
-    return ""

@@ -1,0 +1,46 @@
+"""The jump in a perturbation where a life crosses a threshold h(a, x, I) = 0.
+
+An individual that is perturbed by z, in an input that is perturbed by y, crosses later by
+
+    s = -(h_x z_x + h_I y) / (h_a + h_x g⁻).
+
+For that time it keeps the old rates, so z⁺ = R z⁻ + (R v⁻ - v⁺) s, and each lifetime output gains
+δG = (w⁻F⁻ - w⁺F⁺) s. This is the saltation matrix (de Roos et al. 2010; docs/equations.md).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+
+
+class Crossings(NamedTuple):
+    """The ends of the segments of some lives, along the last axis. Where no threshold ends one, h is 0."""
+
+    before: Array  # v⁻ above w⁻F⁻. The first rows of v are the growth rates g.
+    after: Array  # v⁺ above w⁺F⁺
+    by_age: Array  # h_a
+    gradient: Array  # of h, by z and then by y. Its first rows are h_x.
+    moves: Array  # P, [to class, from class, segment]
+    states: int  # the length of x
+
+    def speed(self, rates: Array) -> Array:
+        """h_a + h_x g, with the rates of either side."""
+        speed: Array = self.by_age + (self.gradient[: self.states] * rates[: self.states]).sum(axis=0)
+        return speed
+
+    def delay(self) -> Array:
+        """The coefficients of s in z and y. They are 0 where nothing is crossed."""
+        speed = self.speed(self.before)
+        return -self.gradient / np.where(speed == 0, np.inf, speed)
+
+    def jumps(self) -> Array:
+        """[row, column, segment]: the matrix from (z⁻, y) to (z⁺, δG)."""
+        states, classes = range(self.states), slice(self.states, self.states + len(self.moves))
+        kept = self.before.copy()  # R v⁻ above w⁻F⁻, where R = diag(1, P)
+        kept[classes] = (self.moves * self.before[classes]).sum(axis=1)
+        jumps: Array = (kept - self.after)[:, None] * self.delay()
+        jumps[states, states] += 1
+        jumps[classes, classes] += self.moves
+        return np.ascontiguousarray(jumps)
