@@ -12,6 +12,27 @@ from .table import Table
 _ABSOLUTE, _RELATIVE, _EXPECTANCY = 0.01, 0.25, 0.002
 
 
+def rounding(printed: Array) -> float:
+    """Half a unit of the last digit in a column."""
+    known = printed[np.isfinite(printed)]
+    return next((0.5 * 10.0**-n for n in range(6) if (known.round(n) == known).all()), 0.0)
+
+
+def time_lived_by_the_dying(years: Array, alive: Array, widths: Array, error: Array) -> Array | None:
+    """a = (L - n l') / (l - l') in each class but the last (Preston et al. 2001, section 3.1).
+
+    It is NaN where a constant hazard gives the person-years L to within their `error`. None if they do not lie
+    between n l' and n l, as on another radix.
+    """
+    first, last = alive[:-1], alive[1:]
+    if ((years < widths * last - error) | (years > widths * first + error)).any():
+        return None
+    with np.errstate(all="ignore"):
+        lived = (years - widths * last) / (first - last)
+        if_constant = widths * (first - last) / np.log(first / last)
+    return np.where((np.abs(years - if_constant) > error) & (lived > 0) & (lived < widths), lived, np.nan)
+
+
 def resembles_death_rate(values: Array, hazard: Array) -> bool:
     """Whether it is near enough to the hazard to be in doubt."""
     known = np.isfinite(hazard) & (hazard > 0) & np.isfinite(values)
@@ -56,9 +77,7 @@ def expectancy_doubt(life: LifeTable, printed: Array, name: str) -> str:
     """Where the table's own life expectancy at its first age is not the one computed."""
     start = life.starts[0]
     ours = life.time_lived()[life.edges[:-1] >= start].sum() / life.survivorship(life.starts[:1])[0]
-    known = printed[np.isfinite(printed)]
-    rounding = next((0.5 * 10.0**-n for n in range(6) if (known.round(n) == known).all()), 0.0)
-    if not abs(ours - printed[0]) > _EXPECTANCY * ours + rounding:
+    if not abs(ours - printed[0]) > _EXPECTANCY * ours + rounding(printed):
         return ""
     uncut = len(life.hazard) <= len(life.starts)
     reason = " Without ax, the hazard is taken to be constant within each class." * uncut

@@ -41,8 +41,9 @@ _HEADERS = {
     "time_lived": ("ax", "nax", "a(x)"),
     "fecundity": ("mx", "m(x)"),
 }
-# Columns that only serve the last class and the checks.
-_HEADERS |= {"life_expectancy": ("ex", "e(x)"), "person_years": ("Tx", "T(x)", "nLx", "Lx", "L(x)")}
+# Columns that only serve the time lived in a class, and the checks.
+_PERSON_YEARS = {"years_within": ("nLx", "Lx", "L(x)"), "years_above": ("Tx", "T(x)")}
+_HEADERS |= {"life_expectancy": ("ex", "e(x)"), **_PERSON_YEARS}
 # Headers in words, as the UN, the WHO and national offices write them, less any symbol and scale.
 _PHRASES = {
     "age": r"(?:exact )?age(?: ?gr(?:ou)?p| class| interval| band)?"
@@ -52,6 +53,8 @@ _PHRASES = {
     "survivorship": "number (?:of survivors|of lives|surviving|of people left alive)(?: (?:to|at) age.*)?",
     "hazard": "(?:central |age-specific )(?:death|mortality) rate(?: between ages.*)?",
     "time_lived": "average number of years lived",
+    "years_within": "(?:number of )?person.years lived(?: between ages.*)?",
+    "years_above": "(?:total )?(?:number of )?person.years lived above age.*",
     "life_expectancy": "(?:expectation of life|life expectancy)(?: at age.*)?",
 }
 _SYMBOL = r"n?[a-z](?:x|\(x(?:, ?n)?\))"
@@ -66,7 +69,7 @@ def is_off(column: Any) -> bool:
 
 
 def quantity_of(role: str) -> Quantity:
-    return "count" if role in ("deaths", "exposure", "births", "survivorship", "person_years") else "rate"
+    return "count" if role in ("deaths", "exposure", "births", "survivorship", *_PERSON_YEARS) else "rate"
 
 
 class Columns:
@@ -142,18 +145,16 @@ class Columns:
     def _places(self, role: str) -> list[int]:
         if role in self.off:
             return []
-        names = [re.escape(name) for name in (*_HEADERS.get(role, ()), role.replace("_", " "))]
-        pattern = "|".join(filter(None, [*names, _PHRASES.get(role)]))
-        return self._by_symbol(role) or (
-            [] if role == "person_years" else self._free(self._by_words(pattern))
-        )
+        names = () if role in _PERSON_YEARS else (*_HEADERS.get(role, ()), role.replace("_", " "))
+        pattern = "|".join(filter(None, [*map(re.escape, names), _PHRASES.get(role)]))
+        return self._by_symbol(role) or self._free(self._by_words(pattern))
 
     def _by_symbol(self, role: str) -> list[int]:
         return next(filter(None, map(self._free, self._symbols(self.table, role))), [])
 
     @staticmethod
     def _symbols(table: Table, role: str) -> list[list[int]]:
-        if role == "person_years":  # only their letter case tells them from lx and tx
+        if role in _PERSON_YEARS:  # only their letter case tells them from lx and tx
             found = [[i for i, own in enumerate(table.header) if own == name] for name in _HEADERS[role]]
         else:
             found = [table.matches(name) for name in (*_HEADERS.get(role, ()), role)]

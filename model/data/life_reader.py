@@ -16,8 +16,10 @@ from .life_checks import (
     expectancy_doubt,
     matches_death_rate,
     resembles_death_rate,
+    rounding,
     scale_doubt,
     survival_doubt,
+    time_lived_by_the_dying,
 )
 from .life_columns import Columns, Spelling, ask, counts_survivors, is_commutation, parts, quantity_of
 from .life_table import LifeTable, two_hazards
@@ -79,6 +81,8 @@ class LifeReader:
         self.marked_open = bool(np.isinf(self.labels.ends[-1]))
         self.unreached = np.zeros(len(self.table), dtype=bool)
         require_rising(self.labels, self.roles["age"], spell("where"))
+        if next(iter(self.measures)) != "survivorship" and self._may_be_person_years():
+            del self.measures["survivorship"]
 
     def read(self) -> LifeTable:
         hazard = self._first_mortality()
@@ -186,9 +190,8 @@ class LifeReader:
 
     def _time_lived(self) -> Array:
         """NaN where it is not known. A column that was only guessed is left out if it does not fit."""
-        unknown = np.full(len(self.widths), np.nan)
         if (column := self.columns.find("time_lived")) is None:
-            return unknown
+            return self._from_person_years()
         self.roles["time_lived"], guessed = column, "time_lived" not in self.stated
         try:
             lived = self.values("time_lived")
@@ -203,7 +206,33 @@ class LifeReader:
                 return lived
         del self.roles["time_lived"]
         self.notes.append(f"{self._name(column)} is left out, as it does not fit the time lived in a class.")
-        return unknown
+        return self._from_person_years()
+
+    def _person_years(self) -> tuple[str, str | int] | None:
+        """The role and the column of nLx, or else of Tx."""
+        found = ((role, self.columns.find(role)) for role in ("years_within", "years_above"))
+        usable = ((role, column) for role, column in found if column and column not in self.measures.values())
+        return None if "time_lived" in self.columns.off else next(usable, None)
+
+    def _from_person_years(self) -> Array:
+        unknown = np.full(len(self.widths), np.nan)
+        if (found := self._person_years()) is None:
+            return unknown
+        printed, widths = self._legible(*found), self.widths[:-1]
+        years = printed[:-1] if found[0] == "years_within" else -np.diff(printed)
+        alive = self._legible("survivorship", self.measures.get("survivorship"))
+        if np.isnan(alive).all() and self.measure.endswith("probability") and years[0] > 0:
+            chance = self.values(self.measure)[:-1]
+            radix = 10 ** np.ceil(np.log10(years[0] / widths[0]))
+            alive = radix * np.cumprod([1, *(1 - chance if self.measure == "death_probability" else chance)])
+        # A difference of Tx has two rounding errors, and six digits of qx leave 1e-6 of the rest.
+        error = 2 * rounding(printed) + widths * (rounding(alive) + 1e-6 * alive[:-1])
+        lived, name = time_lived_by_the_dying(years, alive, widths, error), self._name(found[1])
+        if lived is None:
+            self.notes.append(f"{name} is left out, as it does not fit the numbers alive.")
+        elif np.isfinite(lived).any():
+            self.notes.append(f"The time lived in a class by those who die in it follows from {name}.")
+        return unknown if lived is None else np.append(lived, np.nan)
 
     def _mortality(self) -> Array:
         """Each class's mean hazard, infinite if nobody outlives it."""
@@ -255,9 +284,15 @@ class LifeReader:
         )
         return exposure
 
+    def _may_be_person_years(self) -> bool:
+        """Lx is also written for lx, which starts at a power of ten."""
+        column = self.measures.get("survivorship")
+        is_guessed = "survivorship" not in self.stated and str(column).endswith("Lx")
+        return is_guessed and math.log10(self._legible("survivorship", column)[0] or 1) % 1 > 0
+
     def _from_survivors(self, alive: Array) -> Array:
         column = self.roles["survivorship"]
-        if "survivorship" not in self.stated and str(column).endswith("Lx") and math.log10(alive[0] or 2) % 1:
+        if self._may_be_person_years():
             doubt = f"{column!r} could be survivorship or the time lived in each class"
             raise ask(self.table, doubt, ["survivorship"], self.spell)
         self._require(
@@ -339,9 +374,8 @@ class LifeReader:
             return
         if column := self.columns.find("life_expectancy"):
             yield column, last("life_expectancy", column)
-        alive = self.measures.get("survivorship")
-        if (lived := self.columns.find("person_years")) and lived != alive:
-            yield lived, last("person_years", lived) / last("survivorship", alive)
+        if found := self._person_years():
+            yield found[1], last(*found) / last("survivorship", self.measures.get("survivorship"))
 
     def _compare(self, life: LifeTable) -> None:
         """Hold the result against the table's other measures of mortality, and its own life expectancy."""

@@ -71,7 +71,7 @@ def _tell(section: Section, reader: LifeReader, life: LifeTable, time_unit: str)
 def _stored(reader: LifeReader) -> dict[str, Any]:
     """Columns that give the same table again. A list in TOML may mix numbers and text."""
     values = {role: reader.values(role).tolist() for role in reader.roles if role != "age"}
-    if "time_lived" in values or reader.lived[-1] > 0:
+    if "time_lived" in values or (reader.lived > 0).any():
         values["time_lived"] = [time if time >= 0 else "" for time in reader.lived.tolist()]
     *ages, last = reader.listed.tolist()
     if reader.marked_open:

@@ -51,11 +51,11 @@ def stored_expectancy(path, **keys):
         "age,mx,qx // 0,0.01,{q} // 70-,0.05,...",
         "age,nMx,lx // 0,0.01,1 // 70+,0.05,{l}",
         "age,qx,ex // 0,{q},60.27 // 70+,1,20",
-        "age,lx,Tx // 0,1,60.27 // 70,{l},{T}",
+        "age,lx,Tx // 0,1,{e} // 70,{l},{T}",
     ],
 )
 def test_an_open_last_class_lives_by_its_own_rate(read, path, text):
-    vitals = read(text.format(q=1 - REACHING_70, l=REACHING_70, T=20 * REACHING_70))
+    vitals = read(text.format(q=1 - REACHING_70, l=REACHING_70, T=20 * REACHING_70, e=TWO_CLASSES))
     assert vitals.life_expectancy == pytest.approx(TWO_CLASSES, rel=1e-12)
     assert "differ" not in notes(vitals)
     assert stored_expectancy(path) == pytest.approx(TWO_CLASSES)
@@ -179,3 +179,24 @@ def test_mx_beside_a_matching_qx_is_the_death_rate(read):
 def test_faults_in_other_columns_do_not_stop_the_reading(read):
     text = "age,qx,ax,lx,ex,n,n // 0,0.5,?,NA,x,1,2 // 1,0.5,-1,1e999,#REF!,3,4 // 2,0.5,a,,,5,6"
     assert read(text).life_expectancy == pytest.approx(1 / math.log(2))
+
+
+@pytest.mark.parametrize("columns", ["qx lx nLx", "lx Tx", "qx Lx", "nMx lx Person-years_lived"])
+def test_the_years_lived_give_the_mean_age_at_death_in_each_class(read, path, columns):
+    alive, years = (
+        np.array([100_000, 95_000, 90_000, 40_000]),
+        np.array([95_750, 367_500, 4_600_000, 200_000]),
+    )
+    dying = -np.diff(alive, append=0)
+    known = {"qx": dying / alive, "lx": alive, "nMx": dying / years, "Tx": np.cumsum(years[::-1])[::-1]}
+    rows = zip(["0", "1", "5", "65"], *(known.get(name, years) for name in columns.split()), strict=True)
+    vitals = read(" // ".join(",".join(map(str, row)) for row in [["age", *columns.split()], *rows]))
+    # Without lx, a last class that nobody survives ends at its middle.
+    expected = 52.6325 if "lx" in columns else 52.6325 + 0.4 * (30 - 5)
+    assert [vitals.life_expectancy, stored_expectancy(path)] == pytest.approx([expected] * 2)
+
+
+def test_years_lived_on_another_radix_are_left_out(read):
+    vitals = read("age,lx,nLx // 0,1,750 // 1,0.5,250 // 2,0,0")
+    assert "nLx is left out" in notes(vitals)
+    assert vitals.life_expectancy == pytest.approx(0.5 / math.log(2) + 0.25)
