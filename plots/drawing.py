@@ -11,7 +11,7 @@ from ..base.errors import InputError
 from ..simulate.io.atomic import PathLike, atomic, check_writable
 from ..simulate.io.files import Result, as_dataset
 from ..simulate.io.stamp import origin_of
-from .style import styled
+from .style import space_ticks, styled
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 
@@ -50,6 +50,7 @@ def plot(result: xr.Dataset | Result | PathLike, file: PathLike | None = None) -
         raise InputError(f"{origin_of(dataset)}: there is no figure for this. Give a run or an analysis.")
     with styled():
         figure: Figure = draw(dataset)
+        space_ticks(figure)
         if file is not None:
             with atomic(file) as draft:
                 figure.savefig(draft, format=_format(file))

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator
 
 from ..base.errors import printable
 from ..base.exclusive import EXCLUSIVE
@@ -44,6 +45,29 @@ class NotebookFigure(Figure):
         with EXCLUSIVE:
             self.savefig(image := io.BytesIO(), format="png", dpi=100)
         return image.getvalue()
+
+
+class _SpacedLocator(AutoLocator):
+    """Matplotlib allows each label three ems, which "-0.125" overruns. This takes fewer ticks until they fit."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        ems = axis.axes.bbox.width * 72 / axis.axes.figure.dpi / _SETTINGS["font.size"]
+        low, high = axis.get_view_interval()
+        for bins in ("auto", *range(8, 1, -1)):
+            self.set_params(nbins=bins)
+            ticks = super().__call__()
+            longest = max(map(len, axis.get_major_formatter().format_ticks(ticks)))
+            # A digit is 0.64 em wide, and one more keeps neighbours apart.
+            if len(ticks) < 2 or ems * abs((ticks[1] - ticks[0]) / (high - low)) >= 0.64 * (longest + 1):
+                break
+        return ticks
+
+
+def space_ticks(figure: Figure) -> None:
+    for axes in figure.axes:
+        if type(axes.xaxis.get_major_locator()) is AutoLocator:
+            axes.xaxis.set_major_locator(_SpacedLocator())
 
 
 @contextmanager

@@ -1,3 +1,4 @@
+import itertools
 from xml.etree import ElementTree
 
 import numpy as np
@@ -60,3 +61,12 @@ def test_what_cannot_be_drawn_is_refused(tmp_path):
         plot(structpop.load("daphnia"))
     with pytest.raises(InputError, match=r"End the name in \.png"):
         plot(run(fish(), until=1), tmp_path / "run.nc")
+
+
+def test_long_tick_labels_do_not_touch():
+    figure = structpop.plot(structpop.delay_eigenvalues({0: -0.000125}))
+    figure.set_size_inches(4, 3)
+    figure.axes[0].set_xlim(-0.00145, 0.00025)
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert len(boxes) > 2 and all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
