@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.definition import Array
+from ...model.definition import TIME, Array
 from ...model.graph import symbol
 from ...simulate.life.lifecycle import EndlessLife
 from ..equilibrium.block import Block
 from ..shared.wording import listed
 from .curves import cohorts_of, life_curves, with_stable_population
+from .environment import Constant
 from .lifetime import Lifetime, lifetime, typical_age, without_integrals
 from .parentage import Parentage
+from .rarity import HUGE, when_rare
 from .renewal import NoRoot, Renewal
-from .surroundings import Constant
 from .vitals import Curves, Vitals, generation_times, is_stationary
 
 _LIVES = 4  # times a typical age, up to which the curves of a life without end are drawn
@@ -24,6 +25,10 @@ def in_constant(reading: Parentage, index: int, environment: Constant) -> tuple[
     problem = reading.problem
     if not problem.definition.populations[index].births:
         return Vitals(notes=["It has no 'births' entry, so there is no newborn to follow."]), None
+    known = {symbol("input", i): x for i, x in enumerate(environment.inputs.tolist())} | {TIME: environment.t}
+    problem, limits, is_finite = when_rare(problem, index, known)
+    if not is_finite:
+        return Vitals(notes=limits), None
     # An infinite integral must not take the rest with it.
     bare = without_integrals(problem, index)
     context = bare.context(environment.t, environment.inputs)
@@ -32,7 +37,7 @@ def in_constant(reading: Parentage, index: int, environment: Constant) -> tuple[
     has_parents = index not in reading.obstacles
     breeds = has_parents and renewal.is_fertile
     grows = breeds and _has_root(renewal)
-    vitals = Vitals(notes=_notes(reading, index, renewal, grows))
+    vitals = Vitals(notes=limits + _notes(reading, index, renewal, grows))
     mix = (renewal.balanced if grows else renewal.first).leading.mix if breeds else _actual_mix(renewal)
     life = lifetime(renewal, mix, problem, problem.context(environment.t, environment.inputs))
     vitals = _with_lifetime(vitals, life, renewal, has_parents)
@@ -94,13 +99,15 @@ def _with_growth(
     sensitivities = dict(
         zip(parameters, (direct + by_inputs[moved] @ environment.shift[moved] + 0.0).tolist(), strict=True)
     )
+    if steep := [name for name, x in sensitivities.items() if abs(x) > HUGE]:
+        vitals.notes.append(f"The sensitivity to {listed(steep)} is infinite, as a fixed catch's is at 0.")
     stationary = is_stationary(rate, age)
     R0, cohort_age = (x if math.isfinite(x) else math.nan for x in (life.R0, life.cohort_age))
     return replace(
         vitals,
         growth_rate=rate,
         generation_times=generation_times(R0, rate, cohort_age, age),
-        sensitivities=sensitivities,
+        sensitivities=sensitivities | {name: sensitivities[name] * math.inf for name in steep},
         elasticities=None
         if stationary
         else {name: x * parameters[name] / rate + 0.0 for name, x in sensitivities.items()},

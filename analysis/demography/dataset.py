@@ -13,11 +13,13 @@ from ...model.definition import Definition, Population
 from ...model.model import Model, Problem
 from ...simulate.io.stamp import attributes, describe, label_of, stamp
 from ...simulate.io.units import per
-from .vitals import GENERATION_TIMES, Course, Curves, Vitals
+from .vitals import GENERATION_TIMES, Curves, TimeSeries, Vitals
 
 
 def demography_dataset(
-    model: Model | None, found: Mapping[str, tuple[Vitals, Curves | Course | None]], attrs: Mapping[str, str]
+    model: Model | None,
+    found: Mapping[str, tuple[Vitals, Curves | TimeSeries | None]],
+    attrs: Mapping[str, str],
 ) -> xr.Dataset:
     definition = None if model is None else Problem(model).definition
     variables: dict[str, Any] = {}
@@ -25,8 +27,8 @@ def demography_dataset(
     for index, (name, (vitals, curves)) in enumerate(found.items()):
         writer = _Writer(variables, prefixes[name], definition, index)
         writer.add_vitals(vitals)
-        if isinstance(curves, Course):
-            writer.add_course(curves)
+        if isinstance(curves, TimeSeries):
+            writer.add_series(curves)
         elif curves is not None:
             writer.add_curves(curves)
     notes = " ".join(f"{name}: {note}" for name, (vitals, _) in found.items() for note in vitals.notes)
@@ -98,7 +100,7 @@ class _Writer:
             return attributes("age", self._time)
         return describe(self._definition, f"{self._population.name}.{state}")
 
-    def add_course(self, course: Course) -> None:
+    def add_series(self, course: TimeSeries) -> None:
         self._add("t", "t", course.times, attributes("time", self._time))
         self._add("relative_number", "t", course.numbers, attributes("relative number of a rare lineage"))
 

@@ -13,7 +13,7 @@ from ...model.graph import ONE, ZERO, Node, select, substitute, symbol, terms, t
 from ...model.model import Problem
 from ...model.system import System
 
-_RARE = 1e-100  # a sum that stands for the limit of few individuals
+RARE = 1e-100  # a sum that stands for the limit of few individuals
 
 Shares = dict[Node, Node]  # the factor c of each sum S
 
@@ -136,7 +136,7 @@ class _Reader:
         if len(self._sums[node]) != 1 or not self._vanishes(node) or any(map(self._is_steep, walk([node]))):
             return None
         (own,) = self._sums[node]
-        when_rare = substitute(derivative([node], {own: ONE}), {own: _RARE})[0]
+        when_rare = substitute(derivative([node], {own: ONE}), {own: RARE})[0]
         return {own: select(own, node / own, when_rare)}
 
     def _is_factor(self, node: Node) -> bool:

@@ -16,9 +16,9 @@ from ...simulate.values import named_values
 from ..equilibrium import Equilibrium, equilibrium
 from ..shared.result import Result
 from .constant import in_constant
+from .environment import Constant, Varying, held_at, without_populations
 from .parentage import parentage
 from .result import Demography
-from .surroundings import Constant, Varying, held_at, without_populations
 from .tabular import of_table
 from .varying import in_varying
 

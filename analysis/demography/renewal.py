@@ -63,7 +63,7 @@ def check_lives(system: System, context: Array, index: int, lives: Sequence[Life
     find_fault(system, context, index, with_felt(nodes, len(system.rows[index].felt)))
 
 
-class Schedule:
+class NetMaternity:
     """All births of a response as point masses in age, from which K follows at rates near its discount."""
 
     def __init__(self, response: Response, discount: float) -> None:
@@ -125,11 +125,11 @@ class Renewal:
         self.endless: EndlessLife | None = None  # why a life has no finite sums, if so
         self.first = self._first_schedule()
 
-    def _first_schedule(self) -> Schedule:
+    def _first_schedule(self) -> NetMaternity:
         """Undiscounted, if possible. Those who never die can still have a growth rate."""
         for discount in (0.0, *(16.0**power for power in range(-4, 6))):
             try:
-                return Schedule(self.block.respond(self.context, discount=discount), discount)
+                return NetMaternity(self.block.respond(self.context, discount=discount), discount)
             except EndlessLife as error:
                 self.endless = self.endless or error
         raise self.endless or AssertionError
@@ -137,10 +137,12 @@ class Renewal:
     def check(self) -> None:
         check_lives(self.block.system, self.context, self.block.index, self.first.response.lives)
 
-    def plain(self, until: float) -> Schedule:
+    def plain(self, until: float) -> NetMaternity:
         """The births up to an age, undiscounted."""
         if math.isfinite(until):
-            return Schedule(self.block.respond_at(self.first.response.grids, self.context, until=until), 0.0)
+            return NetMaternity(
+                self.block.respond_at(self.first.response.grids, self.context, until=until), 0.0
+            )
         if self.endless:
             raise self.endless
         return self.first
@@ -154,12 +156,12 @@ class Renewal:
         return self._solved[0] if self.is_fertile else -math.inf
 
     @property
-    def balanced(self) -> Schedule:
+    def balanced(self) -> NetMaternity:
         """The births discounted at the growth rate."""
         return self._solved[1]
 
     @cached_property
-    def _solved(self) -> tuple[float, Schedule]:
+    def _solved(self) -> tuple[float, NetMaternity]:
         schedule, grids = self.first, self.first.response.grids
         for _ in range(60):
             root = schedule.root()
@@ -168,7 +170,9 @@ class Renewal:
                 return root, schedule
             # In a decline the survivors may add up to infinity while their births do not.
             until = 2 * schedule.reach(root - schedule.discount) if root < self.first.discount else math.inf
-            schedule = Schedule(self.block.respond_at(grids, self.context, discount=root, until=until), root)
+            schedule = NetMaternity(
+                self.block.respond_at(grids, self.context, discount=root, until=until), root
+            )
         raise NoRoot(
             f"{self.block.system.definition.origin}, populations.{self.block.population.name}: Lotka's "
             "equation has no root, since too few breed ever later in life. Set a max_age."

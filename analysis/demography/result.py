@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ...model.model import Model, Problem
 from ...simulate.io.stamp import label_of
 from ..shared.result import Result, Table, number
-from .vitals import GENERATION_TIMES, Course, Curves, Vitals
+from .vitals import GENERATION_TIMES, Curves, TimeSeries, Vitals
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,7 +28,7 @@ class Demography(Result):
         where: str,
         environment: dict[str, float] | None,
         period: float | None,
-        found: Mapping[str, tuple[Vitals, Curves | Course | None]],
+        found: Mapping[str, tuple[Vitals, Curves | TimeSeries | None]],
     ) -> None:
         self.environment, self.period = environment, period
         self.populations = {name: vitals for name, (vitals, _) in found.items()}

@@ -50,7 +50,7 @@ class Curves(NamedTuple):
     stable: Mapping[str, Histogram] | None = None  # by age, and by each state
 
 
-class Course(NamedTuple):
+class TimeSeries(NamedTuple):
     """The number of a rare lineage over time, in an environment that changes."""
 
     times: Array

@@ -10,8 +10,8 @@ import numpy as np
 from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
 from ...simulate.simulation import choose_method, default_step
-from ..demography.lineage import Tracker, counting_interval
-from ..demography.renewal import Renewal, Schedule
+from ..demography.lineage import Lineages, counting_interval
+from ..demography.renewal import NetMaternity, Renewal
 from ..equilibrium.block import Block
 from .residents import Resident, Residents
 
@@ -97,7 +97,7 @@ class Fitness:
         method = choose_method(problem, settings.pop("method", None))
         settings = {"method": method, "step": default_step(own.model, method), **settings}
         lineages = [state.members[mutation.index]] * 2
-        for rates in Tracker(problem, state, lineages, **settings).estimates(self.interval(resident)):
+        for rates in Lineages(problem, state, lineages, **settings).estimates(self.interval(resident)):
             yield rates[-2:] - rates[mutation.index]
 
     def interval(self, resident: Resident) -> float:
@@ -125,10 +125,10 @@ class Fitness:
         inputs = resident.equilibrium.inputs
         return problem.context(0.0, np.pad(inputs, (0, len(problem.system.inputs) - len(inputs))))
 
-    def _schedule(self, resident: Resident, mutant: Array) -> Schedule:
-        return Schedule(self._block.respond(self._context(resident, mutant)), 0.0)
+    def _schedule(self, resident: Resident, mutant: Array) -> NetMaternity:
+        return NetMaternity(self._block.respond(self._context(resident, mutant)), 0.0)
 
-    def _slopes(self, schedule: Schedule) -> Array:
+    def _slopes(self, schedule: NetMaternity) -> Array:
         return schedule.slopes()[-len(self.mutation.traits) :]
 
     def _exact(self, resident: Resident, mutant: Array) -> float:
@@ -139,7 +139,7 @@ class Fitness:
         except (InputError, NumericalError):
             return math.nan
 
-    def _require_neutrality(self, resident: Resident, schedule: Schedule) -> None:
+    def _require_neutrality(self, resident: Resident, schedule: NetMaternity) -> None:
         """A mutant that is like the resident must just replace itself, or its fitness means nothing."""
         mutation, (R0, _, worth) = self.mutation, schedule.leading
         where = f"{mutation.origin}, at {mutation.place(resident.traits)}"

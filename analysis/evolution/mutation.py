@@ -5,9 +5,8 @@ fecundity, its offspring's state, and what events do to it. Being rare, it chang
 variable, and so the trait has the resident's value everywhere else.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import fields, is_dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ...base.errors import InputError, suggest
 from ...model.definition import Array, Birth, Definition, Population
 from ...model.graph import ZERO, Node, select, substitute, symbol, symbols
 from ...model.model import Model, Problem
-from ..demography.lineage import Changes, with_lineage
+from ..demography.lineage import Changes, own_formulas, substituted, with_lineage
 from ..demography.parentage import derived, parentage
 
 _FATHERS = ".siring"  # ends the name of the integral that sums the residents' shares in fathering
@@ -76,30 +75,12 @@ def is_shown(name: str) -> bool:
     return not name.endswith(_FATHERS)
 
 
-def _own_formulas(definition: Definition, index: int) -> Iterator[tuple[str, Node | None]]:
-    """All that decides an individual's own life, by key."""
-    population = definition.populations[index]
-    prefix = f"populations.{population.name}."
-    yield from ((f"growth.{name}", x) for name, x in zip(population.states, population.growth, strict=True))
-    yield from (("mortality", population.mortality), ("max_age", population.max_age))
-    yield from ((move.key.removeprefix(prefix), move.formula) for move in population.transitions)
-    births = list(population.births)
-    for event in definition.events:
-        for effect in (effect for effect in event.effects if effect.population == index):
-            yield from ((event.key, x) for x in (effect.survival, *effect.state))
-            births += effect.births
-    for birth in births:
-        key = birth.key.removeprefix(prefix)
-        yield from ((f"{key}.state", x) for x in birth.state)
-        yield from ((f"{key}.fecundity", birth.fecundity), (f"{key}.siring", birth.siring))
-
-
-def _mentions(formula: Node | None, places: Sequence[int]) -> bool:
-    return formula is not None and not set(places).isdisjoint(symbols([formula], "parameter"))
+def _mentions(formula: Node, places: Sequence[int]) -> bool:
+    return not set(places).isdisjoint(symbols([formula], "parameter"))
 
 
 def _uses(definition: Definition, index: int, places: Sequence[int]) -> list[str]:
-    return list(dict.fromkeys(key for key, x in _own_formulas(definition, index) if _mentions(x, places)))
+    return list(dict.fromkeys(key for key, x in own_formulas(definition, index) if _mentions(x, places)))
 
 
 def _bearer(
@@ -149,7 +130,9 @@ def _counting_fathers(definition: Definition, index: int) -> Definition:
     population = definition.populations[index]
     count = sum(birth.siring is not None for birth in population.births)
     later = range(population.fecundities.start, len(definition.inputs))
-    moved: Definition = _changed(definition, {symbol("input", i): symbol("input", i + count) for i in later})
+    moved: Definition = substituted(
+        definition, {symbol("input", i): symbol("input", i + count) for i in later}
+    )
     populations = [
         replace(p, first_input=p.first_input + count * (i > index)) for i, p in enumerate(moved.populations)
     ]
@@ -157,20 +140,6 @@ def _counting_fathers(definition: Definition, index: int) -> Definition:
     shares = {birth.key + _FATHERS: birth.siring for birth in own.births if birth.siring is not None}
     populations[index] = replace(own, integrals=own.integrals | shares)
     return replace(moved, populations=tuple(populations))
-
-
-def _changed(part: Any, changes: Changes) -> Any:
-    """A part of a definition with the changes made in every formula."""
-    if isinstance(part, Node):
-        return substitute([part], changes)[0]
-    if is_dataclass(part) and not isinstance(part, type):
-        return replace(part, **{f.name: _changed(getattr(part, f.name), changes) for f in fields(part)})
-    if isinstance(part, dict):
-        return {key: _changed(value, changes) for key, value in part.items()}
-    if isinstance(part, tuple):
-        items = [_changed(item, changes) for item in part]
-        return type(part)(*items) if hasattr(part, "_fields") else tuple(items)
-    return part
 
 
 def _with_mutant(definition: Definition, index: int, places: Sequence[int], label: str) -> Definition:

@@ -111,3 +111,33 @@ def test_a_lineage_that_grows_huge_leaks_nothing_into_the_absent_resident():
     population = {"mortality": 0.1, "births": [{"fecundity": "(2 + sin(2 * pi * t)) * max(0, 1 - p / 2)"}]}
     result = demography(Model(populations={"p": population}))
     assert result.populations["p"].growth_rate == pytest.approx(1.9, rel=1e-6)
+
+
+def yearly(*effects, **population):
+    events = [{"at": at, "every": 1, "populations": {"p": effect}} for at, effect in effects]
+    return Model(populations={"p": {"mortality": 0, **population}}, events=events)
+
+
+@pytest.mark.parametrize(("ripe", "max_age"), [("age >= 3", 3), ("age == 3", 3.5)])
+def test_breeding_on_a_birthday_counts(ripe, max_age):
+    model = yearly((1, {"births": [{"fecundity": f"3 if {ripe} else 0"}]}), max_age=max_age)
+    assert demography(model).populations["p"].growth_rate == pytest.approx(math.log(3) / 3, rel=1e-6)
+
+
+def test_a_lineage_starts_with_newborns_that_events_have_taken_through_their_stages():
+    """Only those that moulted at age 1/2 can breed, at age 1. Their size is inherited."""
+    births = [{"fecundity": "2 if stage == 1 and age == 1 else 0", "state": {"stage": 0, "size": "size"}}]
+    model = yearly(
+        (0.25, {"births": births}),
+        (0.75, {"state": {"stage": "stage + (age == 0.5)"}}),
+        growth={"stage": 0, "size": 0},
+        max_age=1,
+        initial={"cohorts": [{"number": 1, "stage": 0, "size": 1}]},
+    )
+    assert demography(model).populations["p"].growth_rate == pytest.approx(math.log(2), rel=1e-6)
+
+
+def test_a_yearly_quota_takes_the_rare_though_its_guard_spares_the_absent():
+    catch = {"survival": "max(0, 1 - 10 / p) if p > 0 else 1"}
+    vitals = demography(yearly((0.5, catch), (1, {"births": [{"fecundity": 2}]}), max_age=3)).populations["p"]
+    assert vitals.growth_rate is None and "in the limit as p falls to 0" in vitals.notes[0]
