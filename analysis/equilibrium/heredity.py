@@ -7,7 +7,7 @@ therefore keeps every sum, even if the newborns themselves pile up on a plateau.
 
 import math
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -79,7 +79,8 @@ class BirthGrid(NamedTuple):
 
 @cache
 def _to_nodes(order: int, dimensions: int) -> Array:
-    return np.asarray(reduce(np.kron, [chebyshev_zeros(order).to_series.T] * dimensions), dtype=np.float64)
+    others = _to_nodes(order, dimensions - 1) if dimensions > 1 else np.ones((1, 1))
+    return np.asarray(np.kron(others, chebyshev_zeros(order).to_series.T), dtype=np.float64)
 
 
 def moment_weights(rates: Rates, orders: Sequence[int]) -> tuple[list[list[Node]], list[Node]]:
