@@ -28,22 +28,12 @@ class Cohort(NamedTuple):
 
 
 def cohorts_of(response: Response, mix: Array) -> list[Cohort]:
-    """Real newborns with positive shares. The nodes of an inherited state have weights of either sign."""
-    block, found = response.block, []
-    for entry in range(len(block.population.births)):
-        own = np.flatnonzero(response.entries == entry)
-        states = response.lives[own[0]].starts[block.lifecycle.rows.states, 0][None]
-        weights = np.ones(1)
-        if entry in response.grids:
-            grid = response.grids[entry]
-            candidates = block.newborn_states(response.linear.context, response.lives, entry).T
-            inherited = grid.middle[None]
-            if len(candidates) and mix[own].sum() > 0:
-                inherited, weights = grid.positive_rule(mix[own], candidates)
-            states = np.repeat(states, len(weights), axis=0)
-            states[:, block.inherited[entry]] = inherited
-        weights = weights / weights.sum()
-        found += [Cohort(entry, w, w * mix[own].sum(), x) for w, x in zip(weights, states, strict=True)]
+    found = []
+    for entry in range(len(response.block.population.births)):
+        states, shares = response.real_newborns(entry, mix)
+        within = shares / shares.sum() if len(shares) > 1 else np.ones(1)
+        total = mix[response.entries == entry].sum()
+        found += [Cohort(entry, w, w * total, x) for w, x in zip(within, states, strict=True)]
     return found
 
 

@@ -114,7 +114,7 @@ class NetMaternity:
     def slopes(self) -> Array:
         """The derivatives of log(eigenvalue) by every input, and then by the block's parameters."""
         value, mix, worth = self.leading
-        return np.asarray(worth @ (self.response.slopes.next_generation.transpose(0, 2, 1) @ mix) / value)
+        return np.asarray(worth @ (self.response.next_generation_slopes.transpose(0, 2, 1) @ mix) / value)
 
 
 class Renewal:

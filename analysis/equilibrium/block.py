@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,19 +16,11 @@ from ...base.errors import NumericalError
 from ...model.graph import symbols
 from ...model.system import System
 from ...model.thresholds import HYSTERESIS
-from ...simulate.life.lifecycle import Life
 from ...simulate.life.stationary import offspring, typical_birth_states
 from .heredity import ORDERS, BirthGrid, inherited_states
 from .linear import LinearLives, linearisation, resolving_lifecycles
 
 _SMOOTH_ENOUGH = 1e-9  # more nodes are tried until interpolation is as good as Δ(λ)
-
-
-class Slopes(NamedTuple):
-    """Derivatives along the last axis: by every input, and then by the block's parameters."""
-
-    feedback: Array
-    next_generation: Array
 
 
 class Response:
@@ -59,7 +50,7 @@ class Response:
 
     @cached_property
     def outputs(self) -> Array:
-        """[output, life, column]. Column 0 holds the value, and the others are as in `Slopes`."""
+        """[output, life, column]. The columns are the value, and its slopes by every input and by `Block.by`."""
         values, places = self.linear.steady().transpose(1, 0, 2), self.linear.kernels.places
         count = len(self.block.system.inputs)
         full = np.zeros((*values.shape[:2], 1 + 2 * count + len(self.block.by)))
@@ -78,9 +69,34 @@ class Response:
         return self.to_births @ self.outputs[:, :, 0]
 
     @property
-    def slopes(self) -> Slopes:
-        slopes = self.outputs[:, :, 1:]
-        return Slopes(slopes[: self.sum_count], np.tensordot(self.to_births, slopes, axes=1))
+    def next_generation_slopes(self) -> Array:
+        """[life, life, column]: the derivatives of L by every input, and then by the block's parameters."""
+        return np.tensordot(self.to_births, self.outputs[:, :, 1:], axes=1)
+
+    def newborn_states(self, entry: int) -> Array:
+        """[state, point]: the inherited states of all offspring whose number is not lost in rounding."""
+        block = self.block
+        found = [
+            offspring(block.system, block.index, self.linear.context, life, entry) for life in self.lives
+        ]
+        numbers, states = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
+        return np.asarray(states[block.inherited[entry]][:, numbers > 1e-13 * numbers.sum()])
+
+    def real_newborns(self, entry: int, births: Array) -> tuple[Array, Array]:
+        """States [newborn, state] with positive birth rates, which stand for an entry's part of births[life].
+
+        The nodes of an inherited state will not do, for their rates have either sign.
+        """
+        own = self.entries == entry
+        states = self.lives[int(np.argmax(own))].starts[self.linear.kernels.rows.states, 0][None]
+        rates = births[own].sum(keepdims=True)
+        if entry in self.grids:
+            inherited, candidates = self.grids[entry].middle[None], self.newborn_states(entry).T
+            if len(candidates) and rates[0] > 0:
+                inherited, rates = self.grids[entry].positive_rule(births[own], candidates)
+            states = np.repeat(states, len(rates), axis=0)
+            states[:, self.block.inherited[entry]] = inherited
+        return states, rates
 
     def roughness(self, entry: int) -> float:
         """An estimate of the relative error of interpolating between an entry's nodes."""
@@ -163,45 +179,32 @@ class Block:
 
         A negative `left` makes the lives long enough for Ĝ(λ) and H(λ) at Re λ = left.
         """
-        kernels = linearisation(
-            self.system, self.index, self.by, tuple(grid.order for grid in grids.values())
-        )
+        orders = tuple(grid.order for grid in grids.values())
+        kernels = linearisation(self.system, self.index, self.by, orders)
         rows, births = kernels.rows, self.population.births
         newborn = kernels.newborn(context).reshape(len(births), len(rows.states), 1 + len(kernels.places))
-        entries = np.arange(len(births))
-        if grids:
-            entries = np.repeat(
-                entries, [len(grids[k].to_nodes) if k in grids else 1 for k in range(len(births))]
-            )
-            newborn = newborn[entries]
-            for entry, grid in grids.items():
-                newborn[np.flatnonzero(entries == entry)[:, None], self.inherited[entry], 0] = grid.nodes
+        counts = [len(grids[k].to_nodes) if k in grids else 1 for k in range(len(births))]
+        newborn = newborn[entries := np.repeat(np.arange(len(births)), counts)]
+        for entry, grid in grids.items():
+            newborn[np.flatnonzero(entries == entry)[:, None], self.inherited[entry], 0] = grid.nodes
         options = {"discount": discount + left, "tolerance": tolerance, "longest": longest, "until": until}
         at_birth = np.zeros((len(entries), kernels.size, newborn.shape[2]))
         at_birth[:, : len(rows.states), 1:] = newborn[:, :, 1:]
         lives = []
         for k, entry in enumerate(entries.tolist()):
-            lives.append(
-                self.lifecycle.live(context, births[entry].newborn_class, newborn[k, :, 0], **options)
-            )
-            at_birth[k, len(rows.states) :, 0] = lives[-1].starts[rows.numbers.start :, 0]
+            life = self.lifecycle.live(context, births[entry].newborn_class, newborn[k, :, 0], **options)
+            at_birth[k, len(rows.states) :, 0] = life.starts[rows.numbers.start :, 0]
+            lives.append(life)
         ranges = np.array([x for grid in grids.values() for x in (*grid.middle, *grid.radius)])
-        return Response(
-            self, LinearLives(kernels, context, lives, at_birth, ranges, discount), entries, grids
-        )
-
-    def newborn_states(self, context: Array, lives: Sequence[Life], entry: int) -> Array:
-        """The inherited states of all offspring whose number is not lost in rounding, [state, point]."""
-        found = [offspring(self.system, self.index, context, life, entry) for life in lives]
-        numbers, states = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
-        return np.asarray(states[self.inherited[entry]][:, numbers > 1e-13 * numbers.sum()])
+        linear = LinearLives(kernels, context, lives, at_birth, ranges, discount)
+        return Response(self, linear, entries, grids)
 
     def _orders(self, entry: int) -> tuple[int, ...]:
         return ORDERS[min(len(self.inherited[entry]), len(ORDERS)) - 1]
 
     def _better_grid(self, response: Response, entry: int) -> BirthGrid:
         grid, orders = response.grids[entry], self._orders(entry)
-        states = self.newborn_states(response.linear.context, response.lives, entry)
+        states = response.newborn_states(entry)
         if states.size and not grid.fits(tight := BirthGrid.around(states, orders[0])):
             return tight
         if grid.order < orders[-1] and response.roughness(entry) > _SMOOTH_ENOUGH:

@@ -56,6 +56,7 @@ class _Iteration:
         self.reduced, self.values, self.known = reduced, values, known
         self.is_amplitude = np.isin(np.arange(len(reduced.kept)), list(reduced.amplitudes.values()))
         self.crossings = np.zeros(len(reduced.kept))  # how often in a row each coordinate was sent across 0
+        self._direction = np.zeros(len(reduced.kept))  # of the latest step
         self.end: tuple[Array, float] | None = None
 
     def run(self, x: Array) -> tuple[Array, float] | None:

@@ -208,15 +208,7 @@ class Point:
         response = balance.responses[index]
         found: list[tuple[int, float, Life]] = []
         for entry, birth in enumerate(block.population.births):
-            first = int(np.argmax(response.entries == entry))
-            rates = balance.births[index][response.entries == entry]
-            states = response.lives[first].starts[cycle.rows.states, 0][None]
-            if entry in response.grids and rates.any():
-                candidates = block.newborn_states(context, response.lives, entry).T
-                inherited, rates = response.grids[entry].positive_rule(rates, candidates)
-                states = np.repeat(states, len(rates), axis=0)
-                states[:, block.inherited[entry]] = inherited
-            for state, rate in zip(states, rates, strict=False):
+            for state, rate in zip(*response.real_newborns(entry, balance.births[index]), strict=True):
                 life = cycle.live(
                     context, birth.newborn_class, state, tolerance=PANEL_TOLERANCE, longest=longest
                 )

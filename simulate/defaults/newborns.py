@@ -123,7 +123,10 @@ def contributions(system: System, newborn: Newborn, life: Life) -> Array:
 
 
 def _unexploited(problem: Problem, t: float, inputs: Array) -> Array:
-    """The context with every sum 0, and each environment variable where it would then roughly settle."""
+    """The context with every sum 0, and each environment variable where it would then roughly settle.
+
+    Every run pays for this, so nothing is integrated. `analysis/demography/` does that, where the place matters.
+    """
     count = len(problem.definition.environment)
     context = problem.context(t, np.concatenate([inputs[:count], np.zeros(len(inputs) - count)]))
     kernel, values = problem.system.once(_change_kernel), inputs[:count].tolist()

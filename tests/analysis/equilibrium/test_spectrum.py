@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy.optimize import brentq, least_squares, newton
+from scipy.optimize import least_squares, newton
 from scipy.special import lambertw
 from steady_models import user_model
 
@@ -12,6 +12,10 @@ import structpop
 from structpop.analysis.equilibrium.characteristic import Characteristic
 from structpop.analysis.equilibrium.choice import choose
 from structpop.analysis.equilibrium.mesh import mesh_eigenvalues
+from structpop.analysis.equilibrium.point import Point
+from structpop.analysis.equilibrium.spectrum import spectrum
+from structpop.analysis.equilibrium.steady import Steady
+from structpop.model.model import Problem
 from structpop.numerics.zeros import Box, Zeros
 from structpop.simulate.simulation import Simulation
 from structpop.simulate.state import State
@@ -110,7 +114,7 @@ def test_stability_is_undecided_on_a_hopf_point():
             structpop.load("daphnia").set(K=K), guess={"food": 0.11, "daphnia": 0.0087}, count=1
         )
 
-    hopf = brentq(lambda K: at(K).eigenvalues[0].real, 0.23, 0.25, xtol=1e-14)
+    hopf = newton(lambda K: at(K).eigenvalues[0].real, 0.2396, x1=0.2397, tol=1e-11)
     assert hopf == pytest.approx(0.239664636, rel=1e-8)
     assert [at(hopf * factor).stable for factor in (1 - 1e-6, 1, 1 + 1e-6)] == [True, None, False]
 
@@ -213,3 +217,18 @@ def test_an_infection_of_an_absent_host_adds_no_eigenvalue(fecundity):
     result = structpop.equilibrium(structpop.Model(populations={"hosts": hosts}), guess={"hosts": 0})
     assert result.eigenvalues == pytest.approx([fecundity - 0.05], rel=1e-7)
     assert result.stable is (fecundity < 0.05)
+
+
+def test_an_invasion_that_cannot_be_tested_leaves_stability_undecided():
+    # The sick host dwindles. The healthy one never dies, so it has no stationary life, and does invade.
+    hosts = {
+        "classes": ["S", "I"],
+        "mortality": "0.5 * I",
+        "births": [{"class": "S", "fecundity": "0.1 * S"}, {"class": "I", "fecundity": "0.01 * I"}],
+        "transitions": [{"from": "S", "to": "I", "rate": "3 * sick / hosts if hosts > 0 else 0"}],
+        "integrals": {"sick": "I"},
+    }
+    steady = Steady(Problem(structpop.Model(populations={"hosts": hosts})))
+    found = spectrum(Point(steady, steady.environment()))
+    assert found.stable is None
+    assert "without 'sick' could not be tested" in found.caveat
