@@ -4,7 +4,7 @@ The caller owns the unknowns and the linear algebra, so x may be a vector, a poi
 and d may come from a bordered matrix, a Krylov space or an earlier Jacobian. It supplies one function, which
 gives the `Step` at an iterate, or raises `NumericalError` where there is none. This module owns the choice of
 t, the test of convergence and the error. All three look at steps and not at residuals, so the scale of an
-equation does not matter (Deuflhard 2004, Newton Methods for Nonlinear Problems, chapters 2 and 3).
+equation does not matter (Deuflhard's affine covariant Newton method).
 """
 
 import math

@@ -4,7 +4,7 @@ All rests on the logarithmic derivative φ = (det Δ)' / det Δ = tr(Δ⁻¹ Δ'
 
 - Newton's method is λ - 1 / φ(λ).
 - ∮ φ dλ / 2πi is the number of zeros inside the contour: the argument principle.
-- ∮ λᵏ φ dλ / 2πi is the sum of their k-th powers (Delves and Lyness 1967), which serves for multiple zeros.
+- ∮ λᵏ φ dλ / 2πi is the sum of their k-th powers: the method of Delves and Lyness, for multiple zeros.
 
 Distances near λ are measured against |λ| + `slow_rate`, so that a zero at 0 is no special case.
 """
