@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ...base.arrays import Mask
 from ...base.progress import report
 from ...model.definition import Array, Indices
 from ..equilibrium.newton import is_near, solve
 from ..equilibrium.point import Point
 from ..equilibrium.search import sound
-from ..equilibrium.species import Mask
 from .chart import Chart
 from .records import Stability
 from .spectra import resident_spectrum, with_invaders
