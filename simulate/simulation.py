@@ -79,6 +79,8 @@ class Simulation:
         )
         self.notes: list[str] = []  # for the result, where the method has changed on the way
         self.depletion, self._next_look = Depletion(self.problem, self.settings.rtol), -math.inf
+        # If a list, it gets the time and the inputs that each event reads, which no sample shows.
+        self.read_by_events: list[tuple[float, Array]] | None = None
         self._schedule, self._stops = Schedule(self.problem), stops_of(self.problem, self.settings.step)
         self._no_record = new_recorder(self.problem.definition, np.zeros(0))
         self._restart(initial_state(self.problem, rtol) if start is None else start)
@@ -176,6 +178,8 @@ class Simulation:
         for number in events:
             if (tied := with_ties_as_written(self.problem, self.state())) is not None:
                 self._restart(tied)  # which finds the sums again
+            if self.read_by_events is not None:
+                self.read_by_events.append((self.t, self._stepper.state().inputs))
             state = apply_event(self.problem, self._stepper, number)
             self._restart(without_the_oldest(self.problem, state) if number == events[-1] else state)
         self._next_event = self._schedule.after(time)

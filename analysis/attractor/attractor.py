@@ -55,7 +55,7 @@ class Attractor:
         return tuple(
             {
                 name: 0.0 if name in self.extinct else x
-                for name, x in zip(tail.values, own.tolist(), strict=True)
+                for name, x in zip(tail.values, (own + 0.0).tolist(), strict=True)
             }
             for own in figures
         )

@@ -21,6 +21,7 @@ class Trail(NamedTuple):
 
     states: list[State]  # in order of time
     samples: Series  # the even ones, and those on both sides of each event
+    at_events: Series  # what the events read
 
 
 def over_period(simulation: Simulation, period: float) -> Profile:
@@ -29,8 +30,10 @@ def over_period(simulation: Simulation, period: float) -> Profile:
 
 def extremes(simulate: Callable[[State], Simulation], tail: Series, trail: Trail) -> tuple[Array, Array]:
     """The lowest and the highest of each value in the `tail`. The run is repeated around its highest peaks."""
-    samples = trail.samples.at((tail.t[0] <= trail.samples.t) & (trail.samples.t <= tail.t[-1]))
-    table = np.hstack([tail.table, samples.table])
+    samples, instants = (
+        own.at((tail.t[0] <= own.t) & (own.t <= tail.t[-1])) for own in (trail.samples, trail.at_events)
+    )
+    table = np.hstack([tail.table, samples.table, instants.table])
     lowest, highest = table.min(axis=1), table.max(axis=1)
     simulation = None
     for start, end in _around_peaks(samples, np.diff(tail.t).max(initial=0)):

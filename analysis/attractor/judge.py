@@ -13,7 +13,7 @@ from ...model.definition import Array
 from ..orbit import Orbit, can_converge, converge
 from ..orbit.cohorts import has_pulsed_births
 from ..orbit.noise import is_noisy
-from ..orbit.year_classes import year_class_count
+from ..orbit.year_classes import has_other_year_classes
 from ..shared.perturbation import parts, perturbed, without
 from ..shared.wording import duration
 from .approach import Rest, Rests, approaches, distances
@@ -225,7 +225,7 @@ class Judge:
         if not orbit.floquet.vacant or (np.abs(orbit.multipliers[orbit.floquet.vacant :]) > 1).any():
             return False
         problem, state = self._watch.problem, self._watch.simulation.state()
-        return year_class_count(problem, state, 0) <= year_class_count(problem, orbit.state, orbit.error)
+        return not has_other_year_classes(problem, state, orbit.state, orbit.period, orbit.shooter.tolerance)
 
     def _spirals(self, window: Series, living: Series) -> tuple[bool, bool]:
         """Whether the swings die away as a stable equilibrium inside says, and whether they might, unseen."""

@@ -11,6 +11,7 @@ from ...simulate.recorder import new_recorder
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
 from ..orbit.noise import error_control
+from ..orbit.profile import at_events
 from ..shared.forcing import event_times, forcing, just_before
 from ..shared.perturbation import tallies
 from .extremes import Trail
@@ -37,7 +38,9 @@ class Watch:
         self.twin: Twin | None = None
         self.aliased = False  # whether the last window's samples were too far apart
         self._favourite = ""
-        self.trail = Trail([], Series(first.t, first.values))  # of the last window
+        self.trail = Trail(
+            [], Series(first.t, first.values), Series(*at_events(simulation))
+        )  # of the last window
         self._parts = [history or Series(first.t, first.values)]
         self.peaks = {name: float(np.abs(self._parts[0].values[name]).max()) for name in self.names}
         self._interval, self._lap, self._refinement = _ODD_SHARE * self.scales.time_scale / 2, self._beat, 1
@@ -80,7 +83,7 @@ class Watch:
         events = event_times(self.problem, max(self.t, even[0]), even[-1])
         times, between = np.union1d(times, [just_before(events), events]), np.setdiff1d(times, even)
         start, task, left = self.t, f"Simulating to t = {end:.6g}", times
-        self.trail = Trail([], self.trail.samples)
+        self.trail, self.simulation.read_by_events = self.trail._replace(states=[]), []
         try:
             while len(left):
                 size = len(left) if self.twin is None else math.ceil(self.twin.interval / (even[1] - even[0]))
@@ -90,7 +93,7 @@ class Watch:
                     self.twin.follow(self.simulation.state())
             seen = Series.join(self._parts[first:])
             window, probes = seen.at(np.isin(times, even)), seen.at(np.isin(times, between))
-            self.trail = self.trail._replace(samples=seen)
+            self.trail = self.trail._replace(samples=seen, at_events=Series(*at_events(self.simulation)))
             self._parts[first:] = [window]
             self.aliased = self._misses(window, probes)
             if self.t < end:

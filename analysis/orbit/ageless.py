@@ -7,6 +7,10 @@ from ...model.model import Problem
 from ...model.system import System
 from ...simulate.state import Members, State
 
+# No correction empties a class or a cohort. Whatever is absent is never perturbed, so that the multipliers would
+# not show that it can invade. What is left is far below the tolerance of Newton's method.
+LEAST_FACTOR = 1e-12
+
 
 def have_ageless_stages(system: System) -> list[bool]:
     """For each population: whether it has no states, and age acts only through fixed thresholds."""
@@ -46,8 +50,8 @@ class ClassTotals:
     def write(self, coordinates: Array) -> Members:
         points, panels = self._base.points.copy(), self._base.panels.copy()
         for row, change in zip(np.array(self._rows.numbers)[self._present], coordinates, strict=True):
-            points[row] *= max(1 + change, 0)
-            panels[row] *= max(1 + change, 0)
+            points[row] *= max(1 + change, LEAST_FACTOR)
+            panels[row] *= max(1 + change, LEAST_FACTOR)
         return self._base._replace(points=points, panels=panels)
 
     def _count(self, members: Members) -> Array:

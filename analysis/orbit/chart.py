@@ -19,7 +19,7 @@ from ...simulate.initial.build import sum_kernels
 from ...simulate.life.stationary import with_felt
 from ...simulate.state import NODE_COUNT, NODE_WEIGHTS, Members, State
 from ..shared.perturbation import at_time, tallies
-from .ageless import ClassTotals, is_counted_by_class
+from .ageless import LEAST_FACTOR, ClassTotals, is_counted_by_class
 from .cohorts import Cohorts, is_cohort_list
 from .transfer import panel_difference, point_difference
 
@@ -97,7 +97,7 @@ class Chart:
         ):
             rows, own = self.problem.system.rows[index], members[index]
             moved = own.points + _tempered(points.reshape(own.points.shape), own.points, weights.points, rows)
-            moved[rows.numbers] = np.maximum(moved[rows.numbers], 0)
+            moved[rows.numbers] = np.maximum(moved[rows.numbers], LEAST_FACTOR * own.points[rows.numbers])
             shifted = own.panels + _tempered(
                 panels.reshape(own.panels.shape), own.panels, weights.panels, rows
             )

@@ -16,7 +16,7 @@ from ...simulate.initial.build import pulsed_births
 from ...simulate.life.lifecycle import weighted
 from ...simulate.life.stationary import with_felt
 from ...simulate.state import Members, State
-from .ageless import have_ageless_stages, is_counted_by_class
+from .ageless import LEAST_FACTOR, have_ageless_stages, is_counted_by_class
 
 # The oldest, who together have less than this share in every sum, get no coordinates. Their effect on a
 # multiplier is measured by leaving out the `_FRINGE` too.
@@ -110,7 +110,7 @@ class Cohorts:
         states, numbers = np.split(change, [len(rows.states)])
         # Newton's method may ask much of the very few, who must not be sent where no rate has a value.
         points[rows.states] += states.clip(-0.5, 0.5) * self._sizes[: len(states)]
-        points[rows.numbers] *= np.maximum(1 + numbers[:, self._head], 0)
+        points[rows.numbers] *= np.maximum(1 + numbers[:, self._head], LEAST_FACTOR)
         return self._base._replace(points=points)
 
     def _gathered(self, table: Array, hosts: Indices) -> Array:

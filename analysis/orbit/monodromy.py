@@ -18,6 +18,7 @@ Condition = Callable[[Samples, float, float], float]
 
 _CONDITION_SAMPLES = 16
 _MOST_VECTORS = 40
+_MOST_FOR_CENTRE = 6  # further vectors, for the step to a finer orbit
 _MOST_FOR_COHORTS = 400  # a change passes down a list by one cohort a year, and needs a vector for each
 
 
@@ -46,6 +47,11 @@ class Shooter(NamedTuple):
     def increment(self) -> float:
         """The size of a difference, which balances curvature against the stepper's error."""
         return 1e-3 if self.is_noisy else min(max(math.sqrt(self.rtol) / 3, 1e-5), 3e-4)
+
+    @property
+    def tolerance(self) -> float:
+        """Of Newton's method: a period's error is some times that of a step, and is never below the noise."""
+        return max(10 * self.rtol, 1e-4) if self.is_noisy else 10 * self.rtol
 
     def at(self, value: float) -> "Shooter":
         return self if self.free is None else self._replace(model=self.model.set({self.free: value}))
@@ -99,6 +105,7 @@ class Monodromy:
         self.end = self.chart.read(self.shot.end)
         self.basis = self.images = np.zeros((0, len(self.end)))
         self.condition_slopes = np.zeros(0)
+        self._centre = np.zeros(len(self.end))
         self.central = False  # whether new vectors get central differences, and no slope of the condition
         if shooter.autonomous:
             self.motion = self._motion(state)
@@ -127,7 +134,7 @@ class Monodromy:
         vector, increment = vector / np.linalg.norm(vector), self.shooter.increment
         if self.central:
             self.images = np.vstack(
-                [self.images, self._central(vector, self.shooter, 2 * increment, 0 * vector)]
+                [self.images, self._central(vector, self.shooter, 2 * increment, self._centre)]
             )
             self.basis = np.vstack([self.basis, vector])
             return True
@@ -139,40 +146,51 @@ class Monodromy:
         )
         return True
 
-    def polish(self, combinations: Array) -> None:
-        """Make the images of some orthonormal combinations of the basis exact to second order."""
-        self._polish(combinations, self.shooter, 8 * self.shooter.increment, np.zeros(len(self.end)), 1.0)
+    def backward(self, vector: Array) -> Array:
+        """The image of a unit vector by a backward difference."""
+        increment = self.shooter.increment
+        return (self.end - self._end_from(-increment * vector, self.shooter)) / increment
 
-    def refine(self, combinations: Array) -> None:
-        """The same with every source of error changed, so that what the images move by measures their error.
+    def refine(self, combinations: Array, increment: float) -> None:
+        """Take the images of some orthonormal combinations of the basis again, by central differences.
 
-        The stepper is finer, the differences are shorter and are taken about the finer stepper's orbit, and a
-        list of cohorts that was cut short is cut shorter.
+        Another increment changes both the error from curvature and the stepper's, which it divides. The centre is
+        one step of Newton's method nearer to the orbit, and a list of cohorts that was cut short is cut shorter.
+        Where the step's own error may count beside those, the stepper is finer too.
         """
-        shooter = self.shooter._replace(rtol=self.shooter.rtol / 10, step=self.shooter.step / 2)
-        miss = self.chart.read(shooter.shoot(self.chart.base, self.period).end)
-        # Along a family of cycles there is nothing to correct, and the system is singular.
-        left, strengths, right = np.linalg.svd(self.basis - self.images, full_matrices=False)
-        regular = strengths > 10 * self.shooter.increment
-        weights = left[:, regular] @ (right[regular] @ miss / strengths[regular])
-        # Newton's step would empty the year classes that hold just a trace.
-        centre = (miss + weights @ self.images).clip(-0.7 * self.chart.weights, self.chart.weights)
-        self._polish(
-            combinations, shooter, self.shooter.increment, centre, np.where(self.chart.fringe, 0.0, 1.0)
-        )
-
-    def _polish(
-        self, combinations: Array, shooter: Shooter, increment: float, centre: Array, kept: Array | float
-    ) -> None:
-        for weights in combinations:
-            image = self._central(kept * (weights @ self.basis), shooter, increment, centre)
+        shooter, vectors, centre = self.shooter, combinations @ self.basis, np.zeros(len(self.end))
+        if self.central or shooter.is_noisy:
+            shooter = shooter._replace(rtol=shooter.rtol / 10, step=shooter.step / 2)
+        if self.central:
+            centre = self._newton_step(self._end_from(centre, shooter))
+        elif not shooter.is_noisy:
+            centre = self._newton_step(self.end)
+        if self.central and np.linalg.norm(centre) > increment:  # which leaves none of the old images valid
+            vectors, self._centre = self.basis, centre
+        for vector in vectors:
+            image = self._central(~self.chart.fringe * vector, shooter, increment, centre)
+            weights = self.basis @ vector
             self.images += np.outer(weights, image - weights @ self.images)
 
+    def _newton_step(self, miss: Array) -> Array:
+        """From the base to the orbit, if a period takes the base to `miss`."""
+        for _ in range(_MOST_FOR_CENTRE):
+            # Along the orbit or a family of them there is nothing to correct, and the system is singular.
+            left, strengths, right = np.linalg.svd(self.basis - self.images, full_matrices=False)
+            regular = strengths > 10 * self.shooter.increment
+            weights = left[:, regular] @ (right[regular] @ miss / strengths[regular])
+            step = miss + weights @ self.images
+            residual = step - weights @ self.basis
+            if np.linalg.norm(residual) < 10 * self.shooter.tolerance or not self.extend(residual):
+                break
+        # The whole step would empty the year classes that hold just a trace.
+        return np.asarray(step.clip(-0.7 * self.chart.weights, self.chart.weights))
+
+    def _end_from(self, change: Array, shooter: Shooter) -> Array:
+        return self.chart.read(shooter.shoot(self.chart.write(change), self.period).end)
+
     def _central(self, vector: Array, shooter: Shooter, increment: float, centre: Array) -> Array:
-        ahead, behind = (
-            self.chart.read(shooter.shoot(self.chart.write(centre + size * vector), self.period).end)
-            for size in (increment, -increment)
-        )
+        ahead, behind = (self._end_from(centre + size * vector, shooter) for size in (increment, -increment))
         return (ahead - behind) / (2 * increment)
 
     def slopes(self, shooter: Shooter, period: float, change: float) -> tuple[Array, float]:

@@ -1,10 +1,13 @@
-"""Newton's method for a state that returns to itself, with the linear systems solved in a Krylov space.
+"""Single shooting: Newton's method for Φ_T(u) = u, with GMRES for its linear systems (Saad 2003).
+
+Without forcing, T is unknown too, and corrections are kept orthogonal to the direction of motion.
 
 Each new state is the end of a simulated period plus a correction that vanishes on convergence. The orbit is
 therefore the stepper's own, and owes nothing to the coordinates in which the corrections are found.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +16,10 @@ from ...base.errors import InputError, NumericalError
 from ...base.progress import report
 from ...model.definition import Array
 from ...model.model import Model, Problem
+from ...numerics.newton import Step, newton
 from ...numerics.work import nominal_time
 from ...simulate.defaults.scales import RTOL, scales
-from ...simulate.simulation import Simulation
+from ...simulate.simulation import OutOfTime, Simulation
 from ...simulate.state import State
 from ..shared.forcing import forcing
 from ..shared.perturbation import at_time
@@ -25,7 +29,9 @@ from .monodromy import Condition, Monodromy, Shooter, Shot
 from .orbit import Orbit
 
 _TASK = "Converging the cycle"
+_AT_REST = "it fell onto an equilibrium"
 _MOST_ITERATIONS = 30
+_NOISE = 30  # tolerances: below that, steps that have stopped shrinking are the stepper's own error
 _LONGEST_STEP = 0.4  # in the chart's units, and in the logarithms of the period and the parameter
 
 
@@ -35,8 +41,10 @@ class _Guess(NamedTuple):
     period: float
 
 
-class _Step(NamedTuple):
-    correction: Array  # to the end state
+class _Correction(NamedTuple):
+    end: State  # of the guess's period
+    state: Array  # to that end
+    drift: Array  # the move over the period, if that led away from the orbit; a damped step takes it back
     period: float  # relative
     parameter: float  # relative
     size: float
@@ -72,7 +80,7 @@ def converge(
     """
     first = Simulation(model, state, method=method, rtol=rtol, step=step)
     driven = forcing(first.problem)
-    # The EBT's cohorts must fit the period a whole number of times.
+    # Cohorts of lumped births must fit the period a whole number of times.
     share = 1 / math.ceil(period / first.settings.step - 1e-6)
     shooter = Shooter(
         model, first.method, rtol, share, not driven.periods, free, condition, nominal_time() + seconds
@@ -84,69 +92,73 @@ def converge(
         for _ in range(math.ceil(3 * scales(model).lifetime / period)):  # until the old cohorts are gone
             state = shooter.shoot(state, period).end
     try:
-        guess, error = _iterate(_Guess(shooter, state, period), attempts)
+        solution = newton(
+            (shooting := _Shooting(attempts)).step_at,
+            _Guess(shooter, state, period),
+            tolerance=shooter.tolerance,
+            noise=_NOISE * shooter.tolerance,
+            iterations=_MOST_ITERATIONS,
+            longest=_LONGEST_STEP,
+        )
     except (InputError, np.linalg.LinAlgError) as fault:
-        raise NumericalError(f"{_failure(model)}: it strayed to where the model fails. {fault}") from None
+        raise _failure(model, f"it strayed to where the model fails. {fault}") from None
     finally:
         report(_TASK, 1)
-    shooter = guess.shooter._replace(condition=None, deadline=math.inf)
-    return Orbit(shooter, guess.state, guess.period, error, smallest)
+    if not solution.converged:
+        raise _failure(
+            model, solution.failure, OutOfTime if nominal_time() > shooter.deadline else NumericalError
+        )
+    shooter, state, period = solution.iterate
+    shooter = shooter._replace(condition=None, deadline=math.inf)
+    if shooter.autonomous and _is_at_rest(shooter, state, period, shooting.chart):
+        raise _failure(model, _AT_REST)
+    return Orbit(shooter, state, period, solution.error, smallest)
 
 
-def _failure(model: Model) -> str:
-    return f"{model.name}: Newton's method found no periodic orbit"
+def _failure(model: Model, cause: str, kind: type[NumericalError] = NumericalError) -> NumericalError:
+    cause = cause.removeprefix(f"{model.name}: ").removesuffix(".")
+    return kind(f"{model.name}: Newton's method found no periodic orbit: {cause}.")
 
 
-def _iterate(guess: _Guess, attempts: int) -> tuple[_Guess, float]:
-    """The orbit and its error."""
-    tolerance = _tolerance(guess.shooter)
-    linear, shot = _linearise(guess)
-    first_speed, made, steps = linear.speed, 1, []
-    for _ in range(_MOST_ITERATIONS):
-        step = linear.solve(guess.state, shot, tolerance)
-        steps.append(step)
-        report(_TASK, min(max(math.log(step.size + 1e-300) / math.log(tolerance), 0), 0.99))
-        slow = len(steps) > 1 and step.miss > 0.5 * steps[-2].miss and step.size > 0.5 * steps[-2].size
-        # Near the stepper's own error the steps stop shrinking.
-        if step.size < tolerance or (slow and step.size < 30 * tolerance):
-            _refuse_rest(guess, linear.monodromy.chart, 100 * tolerance)
-            return guess, step.size
-        if slow:
-            if (made := made + 1) > attempts:
-                break
-            (linear, shot), steps = _linearise(guess), []
-            if linear.speed < 0.01 * first_speed:
-                raise NumericalError(f"{_failure(guess.shooter.model)}: it fell onto an equilibrium.")
-            continue
-        guess = _take(guess, shot, step, linear)
-        shot = guess.shooter.shoot(guess.state, guess.period)
-    raise NumericalError(f"{_failure(guess.shooter.model)} near the guess.")
-
-
-def _refuse_rest(guess: _Guess, chart: Chart, least: float) -> None:
+def _is_at_rest(shooter: Shooter, state: State, period: float, chart: Chart) -> bool:
     """An equilibrium returns to itself after any period."""
-    if guess.shooter.autonomous:
-        simulation = guess.shooter.simulation(guess.state, guess.period)
-        simulation.advance(guess.state.t + 0.15 * guess.period)
-        if np.linalg.norm(chart.read(simulation.state()) - chart.read(guess.state)) < least:
-            raise NumericalError(f"{_failure(guess.shooter.model)}: it fell onto an equilibrium.")
+    simulation = shooter.simulation(state, period)
+    simulation.advance(state.t + 0.15 * period)
+    return bool(np.linalg.norm(chart.read(simulation.state()) - chart.read(state)) < 100 * shooter.tolerance)
 
 
-def _tolerance(shooter: Shooter) -> float:
-    return max(10 * shooter.rtol, 1e-4) if shooter.is_noisy else 10 * shooter.rtol
+class _Shooting:
+    """Newton's steps. A linearisation is kept for as long as its steps shrink, and so many `attempts` are made."""
 
+    def __init__(self, attempts: int) -> None:
+        self._left = attempts
+        self._last: tuple[_Linearisation, _Correction] | None = None
+        self._first_speed = 0.0
 
-def _linearise(guess: _Guess) -> tuple["_Linearisation", Shot]:
-    linear = _Linearisation(Monodromy(*guess))
-    return linear, linear.monodromy.shot
+    def step_at(self, guess: _Guess) -> Step[_Guess]:
+        if (found := self._reusing(guess)) is None:
+            if (left := self._left) < 1:
+                raise NumericalError("its steps do not shrink")
+            linear, self._left = _Linearisation(Monodromy(*guess)), left - 1
+            self._first_speed, self.chart = self._first_speed or linear.speed, linear.monodromy.chart
+            if linear.speed < 0.01 * self._first_speed:
+                raise NumericalError(_AT_REST)
+            found = linear, linear.solve(guess.state, linear.monodromy.shot)
+        self._last = linear, correction = found
+        report(
+            _TASK, min(max(math.log(correction.size + 1e-300) / math.log(guess.shooter.tolerance), 0), 0.99)
+        )
+        return Step(correction.size, partial(linear.corrected, guess, correction))
 
-
-def _take(guess: _Guess, shot: Shot, step: _Step, linear: "_Linearisation") -> _Guess:
-    damping = min(1.0, _LONGEST_STEP / step.size)
-    shooter = guess.shooter.at(guess.shooter.value + damping * step.parameter * linear.parameter_size)
-    chart = Chart(Problem(shooter.model), shot.end, linear.sizes(shot.end))
-    state = chart.write(damping * chart.carry(step.correction, linear.monodromy.chart))
-    return _Guess(shooter, state, guess.period * (1 + damping * step.period))
+    def _reusing(self, guess: _Guess) -> "tuple[_Linearisation, _Correction] | None":
+        if self._last is None:
+            return None
+        linear, last = self._last
+        new = linear.solve(guess.state, guess.shooter.shoot(guess.state, guess.period))
+        # A share t of a step should leave 1 - t of the next. Half that gain will do.
+        enough = 1 - min(1.0, _LONGEST_STEP / last.size) / 2
+        shrinks = new.miss <= enough * last.miss or new.size <= enough * last.size
+        return (linear, new) if shrinks or new.size < _NOISE * guess.shooter.tolerance else None
 
 
 class _Linearisation:
@@ -157,18 +169,26 @@ class _Linearisation:
         self.parameter_size = abs(shooter.value) or 1.0
         self.speed = float(np.linalg.norm(monodromy.motion)) if shooter.autonomous else 1.0
         increment, self._borders = shooter.increment, []
-        if shooter.autonomous:
+        if shooter.autonomous:  # a share of the period is 2 pi times as much of the phase
             self._borders.append(monodromy.slopes(shooter, period * (1 + increment / 6), increment / 6))
         if shooter.free is not None:
             changed = shooter.at(shooter.value + increment * self.parameter_size)
             self._borders.append(monodromy.slopes(changed, period, increment))
 
-    def sizes(self, state: State) -> Array:
-        return np.maximum(np.abs(state.inputs), 1e-3 * np.abs(self.monodromy.chart.base.inputs))
+    def corrected(self, guess: _Guess, correction: _Correction, share: float) -> _Guess:
+        """The end of the guess's period, plus a share of the correction."""
+        shooter = guess.shooter.at(guess.shooter.value + share * correction.parameter * self.parameter_size)
+        end, old = correction.end, self.monodromy.chart
+        chart = Chart(
+            Problem(shooter.model), end, np.maximum(np.abs(end.inputs), 1e-3 * np.abs(old.base.inputs))
+        )
+        state = chart.write(chart.carry(share * correction.state - (1 - share) * correction.drift, old))
+        return _Guess(shooter, state, guess.period * (1 + share * correction.period))
 
-    def solve(self, state: State, shot: Shot, tolerance: float) -> _Step:
+    def solve(self, state: State, shot: Shot) -> _Correction:
         """Minimise the residual over the basis, and extend that by the residual until it is small."""
-        monodromy, autonomous = self.monodromy, self.monodromy.shooter.autonomous
+        monodromy = self.monodromy
+        autonomous, tolerance = monodromy.shooter.autonomous, monodromy.shooter.tolerance
         miss = np.append(monodromy.chart.read(shot.end) - monodromy.chart.read(state), shot.condition)
         # A condition is relative to the orbit's swing, and the chart to the whole state, which may be far larger.
         row_scale = np.append(np.ones(len(miss) - 1), min(1.0, self.speed / (2 * math.pi)))
@@ -196,4 +216,7 @@ class _Linearisation:
         period = others[0] if autonomous else 0.0
         parameter = others[-1] if monodromy.shooter.free is not None else 0.0
         size = math.hypot(np.linalg.norm(weights), np.linalg.norm(left))
-        return _Step(correction, period, parameter, size, float(np.linalg.norm(miss)))
+        repels = not autonomous and np.linalg.norm(correction) > np.linalg.norm(own)
+        return _Correction(
+            shot.end, correction, repels * miss[:-1], period, parameter, size, float(np.linalg.norm(miss))
+        )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...model.definition import Array
 from ...model.model import Problem
-from ...simulate.admission import admit, individuals
+from ...simulate.admission import admit, individuals, living
 from ...simulate.events.schedule import Schedule
 from ...simulate.simulation import Simulation
 from ...simulate.state import Members, State
@@ -25,6 +25,8 @@ _MOST_PERIODS = 160  # by which a list is lengthened, as no more cohorts can be 
 def with_every_year_class(shooter: Shooter, state: State, period: float) -> State:
     """A cycle's state with a trace in each empty year class, grown as it would have on the cycle."""
     problem = Problem(shooter.model)
+    members = (living(rows, own) for rows, own in zip(problem.system.rows, state.members, strict=True))
+    state = replace(state, members=tuple(members))
     present = [
         i for i, own in enumerate(state.members) if own.points.size and is_cohort_list(problem, state, i)
     ]
@@ -35,10 +37,10 @@ def with_every_year_class(shooter: Shooter, state: State, period: float) -> Stat
     oldest = max(state.members[i].points[0].max() for i in present)
     for _ in range(1 + int(oldest / period)):
         states = _seeded_period(shooter.simulation(filled, period), period, present)
-        seen, members = seen or states, list(state.members)
+        seen, grown = seen or states, list(state.members)
         for i in present:
-            members[i] = _with_traces(problem, i, state, states[-1], seen)
-        filled = replace(state, members=tuple(members))
+            grown[i] = _with_traces(problem, i, state, states[-1], seen)
+        filled = replace(state, members=tuple(grown))
     return filled
 
 
@@ -67,15 +69,19 @@ def _with_the_oldest(shooter: Shooter, state: State, period: float, populations:
     return state
 
 
-def year_class_count(problem: Problem, state: State, least: float) -> int:
-    """How many cohorts have more than the `least` share of their population, leaving out its fading tail."""
-    count = 0
-    for index, members in enumerate(state.members):
-        if members.points.size and is_cohort_list(problem, state, index):
-            ages, numbers = members.points[0], _numbers(problem, index, members.points)
-            young = ages <= ages[numbers > TRACE * numbers.max()].max(initial=0)
-            count += int((young & (numbers > least * numbers.sum())).sum())
-    return count
+def has_other_year_classes(problem: Problem, state: State, cycle: State, period: float, least: float) -> bool:
+    """Whether a state holds anybody, however few, in a year class with less than the `least` share on a cycle."""
+    for index, (own, theirs) in enumerate(zip(state.members, cycle.members, strict=True)):
+        if is_cohort_list(problem, state, index):
+            numbers = _numbers(problem, index, theirs.points)
+            ages = own.points[0, _numbers(problem, index, own.points) > 0]
+            filled = theirs.points[0, numbers > least * numbers.sum()]
+            # Cohorts whose ages differ by whole periods are of one year class.
+            for age in ages:
+                alike = filled + period * np.round((age - filled) / period)
+                if not same_age(np.array([age]), alike, state.t).any():
+                    return True
+    return False
 
 
 def _numbers(problem: Problem, index: int, points: Array) -> Array:
@@ -97,13 +103,14 @@ def _is_filled(problem: Problem, state: State, index: int, period: float) -> boo
 
 
 def _seeded_period(simulation: Simulation, period: float, populations: list[int]) -> list[State]:
-    """The states after each event and at the end, if an event that bears no young bears a trace."""
+    """The states on both sides of each event and at the end, if an event that bears no young bears a trace."""
     problem, end, states = simulation.problem, simulation.t + period, []
     start, schedule = simulation.state(), Schedule(problem)
     for time in event_times(problem, simulation.t, end):
-        context = problem.context(
-            time, simulation.sample([max(just_before(time), simulation.t), time]).inputs[0]
-        )
+        simulation.advance(max(just_before(time), simulation.t))
+        states.append(simulation.state())
+        context = problem.context(time, states[-1].inputs)
+        simulation.advance(time)
         state = simulation.state()
         members = list(state.members)
         for event in schedule.after(time, including=True)[1]:

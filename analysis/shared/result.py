@@ -93,7 +93,9 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, complex):
         return plain([value.real, value.imag])
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else None  # the sum turns -0 into 0
+    return value
 
 
 def number(value: object, digits: int = 6) -> str:
@@ -102,8 +104,8 @@ def number(value: object, digits: int = 6) -> str:
         return "-"
     if isinstance(value, complex):
         pair = f" ± {abs(value.imag):.{digits}g}i" if value.imag else ""
-        return f"{value.real:.{digits}g}{pair}"
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+        return f"{value.real:z.{digits}g}{pair}"
+    return f"{value:z.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def columns(table: Table) -> Iterator[tuple[str, bool, list[str]]]:

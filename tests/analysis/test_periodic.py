@@ -12,6 +12,7 @@ from run_helpers import cf_complaints
 import structpop
 from structpop.analysis.equilibrium.choice import choose
 from structpop.analysis.orbit import converge, near_hopf
+from structpop.analysis.periodic.public import Cycle
 
 CYCLES = DYNAMICS["cycles"]
 FINE = [case for case in CYCLES if case["good_to"] <= 1e-9]
@@ -23,6 +24,12 @@ def check(cycle, case, period, values):
         assert {name: getattr(cycle, key)[name] for name in case[key]} == pytest.approx(case[key], rel=values)
 
 
+def check_errors(cycle, case):
+    """The stated errors cover the true ones."""
+    for found, error, pair in zip(cycle.multipliers, cycle.errors, case["multipliers"], strict=False):
+        assert abs(found - complex(*pair)) <= error
+
+
 @pytest.mark.parametrize("case", CYCLES, ids=case_id)
 def test_reference_cycles_at_default_settings(case):
     result = structpop.analyse(model_of(case))
@@ -30,10 +37,11 @@ def test_reference_cycles_at_default_settings(case):
     check(result.cycle, case, 1e-5, 1e-4)
     expected = [complex(*pair) for pair in case["multipliers"]]
     assert result.cycle.multipliers[0] == pytest.approx(expected[0], rel=1e-3)
-    assert (
-        np.abs(result.cycle.multipliers[: len(expected)] - expected)
-        < 3 * result.cycle.errors[: len(expected)]
-    ).all()
+    assert result.cycle.errors[0] < 2e-3 and len(result.cycle.errors) >= len(expected)
+    check_errors(result.cycle, case)
+    if case["model"] != "daphnia":  # which is dear
+        coarse = converge(result.model, result.cycle._state, result.cycle.period, rtol=1e-5)
+        check_errors(Cycle(result.model, coarse), case)
     assert result.cycle.stable
     if case["model"] == "voles":
         assert (result.cycle.trivial, result.equilibrium, result.agrees) == (None, None, None)
@@ -45,7 +53,11 @@ def test_reference_cycles_at_default_settings(case):
 
 @pytest.mark.parametrize("case", FINE, ids=case_id)
 def test_eight_digits_on_request(case):
-    check(structpop.periodic_orbit(model_of(case), rtol=1e-8), case, 1e-8, 1e-8)
+    cycle = structpop.periodic_orbit(model_of(case), rtol=1e-8)
+    check(cycle, case, 1e-8, 1e-8)
+    if case["model"] == "daphnia-simple":  # the others' multipliers are dear at this accuracy
+        check_errors(cycle, case)
+        assert cycle.errors[0] < 1e-6
 
 
 def test_the_ebt_finds_the_same_cycle_to_its_own_accuracy():
@@ -53,6 +65,7 @@ def test_the_ebt_finds_the_same_cycle_to_its_own_accuracy():
     cycle = structpop.analyse(model_of(case), method="ebt").cycle
     check(cycle, case, 1e-3, 1e-2)
     assert cycle.multipliers[0] == pytest.approx(complex(*case["multipliers"][0]), abs=0.02)
+    check_errors(cycle, case)
 
 
 def repelling_circle(c):
@@ -67,6 +80,7 @@ def test_an_unstable_orbit_from_a_run_and_then_from_its_neighbour():
     assert (cycle.period, cycle.max["x"]) == pytest.approx((2 * math.pi, 1), rel=1e-5)
     assert cycle.max["visitors"] == pytest.approx(2 + math.sqrt(0.5), rel=1e-5)
     assert cycle.multipliers[0] == pytest.approx(math.exp(0.4 * math.pi), rel=1e-3)
+    assert abs(cycle.multipliers[0] - math.exp(0.4 * math.pi)) <= cycle.errors[0]
     assert cycle.stable is False
     wider = structpop.periodic_orbit(cycle.model.set(c=1.21), guess=cycle)
     assert wider.max["x"] == pytest.approx(1.1, rel=1e-5)

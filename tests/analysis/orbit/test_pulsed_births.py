@@ -1,5 +1,6 @@
 """Cycles of models with births in events, against the maps to which they reduce."""
 
+import json
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.optimize import brentq, fsolve
 
 import structpop
 from structpop.analysis.orbit import converge
+from structpop.simulate.simulation import Simulation
 
 METHODS = ["characteristics", "ebt"]
 
@@ -43,8 +45,8 @@ def check(cycle, expected, within):
 def multipliers_of(step, guess):
     """Of a map's fixed point: largest first, one of each pair."""
     point = fsolve(lambda x: step(x) - x, guess, xtol=1e-12)
-    nudges = 1e-5 * np.diag(point)
-    values = np.linalg.eigvals([(step(point + d) - step(point - d)) / (2 * d.sum()) for d in nudges])
+    steps = 1e-5 * np.diag(point)
+    values = np.linalg.eigvals([(step(point + d) - step(point - d)) / (2 * d.sum()) for d in steps])
     return sorted(values[values.imag >= 0], key=lambda z: -abs(z))
 
 
@@ -188,3 +190,54 @@ def test_the_multipliers_of_a_seasonal_epidemic_are_those_of_its_compartments():
 
     cycle = structpop.analyse(structpop.Model(populations={"people": people})).cycle
     check(cycle, multipliers_of(step, [0.32, 0.035]), 1e-4)
+
+
+def three_year_insect(c, others):
+    """Bulmer's (1977). A rare year class has the multiplier 3^(1 - c) against a single brood."""
+    population = {"max_age": 3, "mortality": 0, "integrals": {f"n{k}": f"age == {k}" for k in (1, 2, 3)}}
+    effect = {
+        "survival": "exp(-n1 - c * (n2 + n3)) if age == 1 else exp(-n2 - c * (n1 + n3))",
+        "births": [{"fecundity": "3 * exp(-n3 - c * (n1 + n2)) if age == 3 else 0"}],
+    }
+    cohorts = [{"number": 0.5}, *({"number": others, "age": age} for age in (1, 2) if others)]
+    return yearly(population, effect, cohorts, c=c)
+
+
+@pytest.mark.parametrize("others", [0, 1e-15, 0.1])
+@pytest.mark.parametrize("phase", [0, 0.5])
+def test_year_classes_that_are_nearly_empty_are_perturbed_too(others, phase):
+    state = Simulation(three_year_insect(2, others))
+    state.advance(30 + phase)
+    for c in (2, 0.9):
+        orbit = converge(three_year_insect(c, others), state.state(), 3)
+        assert abs(orbit.multipliers[0] - 3 ** (1 - c)) <= orbit.floquet.errors[0] < 1e-4
+        assert orbit.stable == (c > 1)
+
+
+@pytest.mark.parametrize("until", [30, 30.5, 31, 32])
+def test_a_run_that_holds_an_invader_has_not_settled(until):
+    assert structpop.analyse(three_year_insect(0.9, 1e-15), until=until).attractor == "undecided"
+
+
+def test_a_class_that_is_nearly_empty_is_perturbed_too():
+    people = {
+        "classes": ["S", "I"],
+        "mortality": "2 + 3 * I",
+        "births": [{"influx": 2, "class": "S"}],
+        "transitions": [{"from": "S", "to": "I", "rate": "(5.5 + cos(2 * pi * t)) * sick"}],
+        "integrals": {"sick": "I"},
+        "initial": {"cohorts": [{"number": 1, "class": "S"}, {"number": 1e-15, "class": "I"}]},
+    }
+    model = structpop.Model(populations={"people": people})
+    check(
+        structpop.periodic_orbit(model, guess=structpop.run(model, until=1), period=1), [math.exp(0.5)], 1e-4
+    )
+
+
+@pytest.mark.parametrize("until", [3.5, 60], ids=["too short", "cycle"])
+def test_ranges_hold_what_an_event_reads(until):
+    result = structpop.analyse(three_year_insect(2, 0), until=until)
+    first = 0.5 if result.cycle is None else result.cycle.max["p"]
+    second = first * math.exp(-first)
+    assert result.summary()["range"]["max"]["n3"] == pytest.approx(second * math.exp(-second))
+    assert " -0 " not in str(result) and "-0.0," not in json.dumps(result.summary())
