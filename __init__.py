@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .analysis.analyse.public import analyse as analyse
+    from .analysis.analyse.analyse import analyse as analyse
     from .analysis.continuation import continuation as continuation
     from .analysis.delay.public import delay_eigenvalues as delay_eigenvalues
     from .analysis.demography import demography as demography
     from .analysis.equilibrium import equilibrium as equilibrium
     from .analysis.evolution import evolve as evolve
-    from .analysis.periodic.public import periodic_orbit as periodic_orbit
+    from .analysis.periodic.periodic_orbit import periodic_orbit as periodic_orbit
     from .analysis.report.public import report as report
     from .analysis.sweep import sweep as sweep
     from .analysis.validation import validate as validate
@@ -28,7 +28,7 @@ _PUBLIC = {
     "InputError": "base.errors",
     "Model": "model.model",
     "NumericalError": "base.errors",
-    "analyse": "analysis.analyse.public",
+    "analyse": "analysis.analyse.analyse",
     "continuation": "analysis.continuation",
     "delay_eigenvalues": "analysis.delay.public",
     "demography": "analysis.demography",
@@ -36,7 +36,7 @@ _PUBLIC = {
     "evolve": "analysis.evolution",
     "load": "scenarios",
     "open_result": "simulate.io.files",
-    "periodic_orbit": "analysis.periodic.public",
+    "periodic_orbit": "analysis.periodic.periodic_orbit",
     "plot": "plots",
     "report": "analysis.report.public",
     "run": "simulate.driver",

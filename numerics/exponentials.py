@@ -1,4 +1,8 @@
-"""The exponentials in an evenly sampled response, by the matrix pencil method."""
+"""The rates λ in an evenly sampled sum of terms c exp(λ t), by the matrix pencil method (Hua and Sarkar 1990).
+
+The leading right singular vectors V of the samples' Hankel matrix span the terms. A shift by one sample multiplies
+each term by exp(λ dt), so those factors are the eigenvalues of the matrix that takes V[:-1] to V[1:].
+"""
 
 import math
 from typing import NamedTuple
@@ -29,7 +33,7 @@ def modes(t: Array, signals: Array, floor: float) -> Modes:
     # With the overall growth divided out, the beginning and the end weigh the same.
     trend = mean_rate(t, signals)
     scaled = signals[signals.any(axis=1)] * np.exp(-trend * (t - t[0]))
-    # Differences of a high order leave the noise, by which each channel is weighed.
+    # Each channel is weighed by its noise. Sixth differences leave only that, enlarged by sqrt(924), about 30.
     noise = np.abs(np.diff(scaled, 6)).mean(axis=1) / 30 + 3e-4 * np.abs(scaled).mean(axis=1)
     scaled = scaled / noise[:, None]
     hankel = np.vstack(list(sliding_window_view(scaled, min(len(t) // 2, 160), axis=1)))

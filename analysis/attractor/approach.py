@@ -18,10 +18,10 @@ from ..equilibrium.search import from_values
 from ..equilibrium.spectrum import Spectrum, spectrum
 from ..equilibrium.steady import Steady, obstacle
 from .series import Series
-from .trends import log_steps
+from .trends import LOG_STEP, log_steps
 
 
-class Rest:
+class NearbyEquilibrium:
     """An equilibrium near a run."""
 
     def __init__(self, point: Point) -> None:
@@ -44,7 +44,7 @@ class Rest:
             return None
         try:
             parts = self.spectrum.eigenvalues.real
-        except NumericalError:
+        except NumericalError:  # the comparison meets the same failure, and reports it
             return math.nan
         if self.invaders:
             parts = parts[parts < 0]
@@ -55,14 +55,14 @@ class Rest:
         return float(parts[0]) if len(parts) else self.spectrum.line
 
 
-class Rests:
+class NearbyEquilibria:
     """Finds the equilibria near a run's values, and keeps their spectra."""
 
     def __init__(self, problem: Problem) -> None:
         self._steady = None if obstacle(problem) else Steady(problem)
-        self._known: list[Rest] = []
+        self._known: list[NearbyEquilibrium] = []
 
-    def near(self, values: Mapping[str, float], absent: Collection[str] = ()) -> Rest | None:
+    def near(self, values: Mapping[str, float], absent: Collection[str] = ()) -> NearbyEquilibrium | None:
         if self._steady is None:
             return None
         try:
@@ -74,8 +74,8 @@ class Rests:
             for rest in self._known:
                 if np.allclose(rest.point.unknowns, point.unknowns, rtol=1e-6, atol=0):
                     return rest
-            self._known.append(Rest(point))
-        except (InputError, NumericalError):
+            self._known.append(NearbyEquilibrium(point))
+        except (InputError, NumericalError):  # the run is then judged alone, and `compare` says so
             return None
         return self._known[-1]
 
@@ -94,14 +94,16 @@ def distances(window: Series, point: Point, peaks: Mapping[str, float]) -> Array
     return np.asarray(np.sqrt(np.mean(np.square(gaps), axis=0)))
 
 
-def approaches(window: Series, rest: Rest, peaks: Mapping[str, float]) -> bool:
+def approaches(window: Series, rest: NearbyEquilibrium, peaks: Mapping[str, float]) -> bool:
     distance = distances(window, rest.point, peaks)
+    """Whether the distance shrinks throughout, and at the predicted rate to within about a quarter."""
     steps, size = log_steps(distance), distance[-len(distance) // 4 :].mean()
-    rates = 5 * steps / window.span
+    rates = steps / (LOG_STEP * window.span)
     if not (steps < -2e-3).all() or size > 0.3:
         return False
     if (rate := rest.decay_rate(window)) is None or not rate < 0:
         return False
+    # Very near, the stepper's error spoils the rate, but the linearisation surely holds.
     if size < 1e-4 or (rates[1:] / rate > 0.75).all() & (rates[1:] / rate < 1.3).all():
         return True
     # Near a Hopf point the rate is r + c distance^2. With c < 0 as well, there is no cycle to stop at.

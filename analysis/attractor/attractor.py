@@ -10,9 +10,10 @@ from ...simulate.state import State
 from ...simulate.stepper import Settings
 from ..equilibrium.point import Point
 from ..orbit import Orbit
-from .extremes import Trail, extremes, over_period
-from .laps import Laps
+from ..orbit.profile import profile
+from .extremes import TOLERANCE, WindowRecord, extremes
 from .lyapunov import Exponent
+from .returns import Returns
 from .series import Series
 
 Kind = Literal["equilibrium", "cycle", "quasiperiodic", "chaos", "extinction", "unbounded", "undecided"]
@@ -28,10 +29,10 @@ class Attractor:
     method: str
     settings: Settings
     model: Model
-    trail: Trail
+    record: WindowRecord
     extinct: tuple[str, ...] = ()  # populations and environment variables that died out or never were there
     period: float | None = None
-    laps: Laps | None = None
+    returns: Returns | None = None
     orbit: Orbit | None = None  # of a cycle, unless Newton's method failed
     point: Point | None = None  # the equilibrium reached or approached, if the model can be analysed for it
     lyapunov: Exponent | None = None  # where it was measured, which is on irregular runs
@@ -49,9 +50,9 @@ class Attractor:
         tail = self.tail.last(0.2) if self.kind in ("equilibrium", "extinction") else self.tail
         figures = (tail.table.min(axis=1), tail.table.max(axis=1), tail.table.mean(axis=1))
         if self.period is not None:
-            figures = over_period(self.simulation(self.model, self.state), self.period)
+            figures = profile(self.simulation(self.model, self.state), self.period, TOLERANCE)
         elif self.kind != "unbounded":
-            figures = (*extremes(partial(self.simulation, self.model), tail, self.trail), figures[2])
+            figures = (*extremes(partial(self.simulation, self.model), tail, self.record), figures[2])
         return tuple(
             {
                 name: 0.0 if name in self.extinct else x

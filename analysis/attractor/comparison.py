@@ -17,9 +17,10 @@ from ..shared.wording import listed
 from .approach import invaders
 from .attractor import Attractor
 from .search import settle
+from .series import Series
 
 _MOVING = {"cycle": "cycle", "quasiperiodic": "oscillation", "chaos": "chaos"}
-_SAME_VALUE = 0.02
+_SAME = 0.02  # the relative error that the coarser method may leave in a value or a period
 
 
 class Comparison(NamedTuple):
@@ -42,8 +43,11 @@ def compare(model: Model, attractor: Attractor) -> Comparison:
     try:
         point = attractor.point or choose(model, _guess(attractor))[0]
         found = spectrum(point)
-    except (InputError, NumericalError):
-        return Comparison(None, None, None, None, ["No equilibrium was found to compare the run with."])
+    except (InputError, NumericalError) as error:
+        words = (
+            f"No equilibrium was found to compare the run with: {str(error).removeprefix(f'{model.name}: ')}"
+        )
+        return Comparison(None, None, None, None, [words])
     check = cross_check(point, found)
     contradiction, notes = _explain(attractor, point, found)
     return Comparison(point, found, check, False if contradiction else check.agrees, notes)
@@ -95,38 +99,36 @@ def _misplaced(attractor: Attractor, point: Point) -> str | None:
     """A value that stands still in the run, and elsewhere than at the equilibrium."""
     for name, value in point.named().items():
         own = attractor.tail.values[name]
-        if value and np.ptp(own) < 1e-4 * abs(value) and abs(own[-1] - value) > _SAME_VALUE * abs(value):
+        if value and np.ptp(own) < 1e-4 * abs(value) and abs(own[-1] - value) > _SAME * abs(value):
             return name
     return None
 
 
 def confirm(model: Model, attractor: Attractor, budget: float) -> tuple[Attractor, str]:
-    """Go on at a finer resolution. If that changes the verdict, the new one needs confirming in its turn."""
-    first = attractor
+    """Go on at a finer resolution. A verdict that differs there stands only if a third resolution repeats it."""
+    control, first = error_control(Problem(model), attractor.method), attractor
+    seen = [f"{_described(first)} at first"]
     for _ in range(2):
-        control = error_control(Problem(model), attractor.method)
         rtol, step = control.refined(attractor.settings)
         setting = control.resolution.format(rtol=rtol, step=step)
-        if attractor.orbit is not None and not control.lumps_births and attractor is first:
-            return attractor, f"The cycle was converged, and its stability found, at {setting}."
+        if first.orbit is not None and not control.lumps_births:
+            return first, f"The cycle was converged, and its stability found, at {setting}."
+        # Only the sign of a Lyapunov exponent is wanted here, which three standard errors settle.
         finer = settle(
-            model,
-            attractor.state,
-            budget=budget,
-            method=attractor.method,
-            rtol=rtol,
-            step=step,
-            precision=1 / 3,
+            model, attractor.state, budget=budget, method=first.method, rtol=rtol, step=step, precision=1 / 3
         )
+        if finer.kind == "undecided" and attractor is first:
+            return first, f"The verdict could not be confirmed at {setting} within the budget."
+        if finer.kind == attractor.kind and abs((finer.period or 1) / (attractor.period or 1) - 1) < _SAME:
+            other = f"The first resolution gave another verdict, {_described(first)}. "
+            return attractor, f"{other * (attractor is not first)}The verdict holds at {setting} too."
+        seen.append(f"{_described(finer)} at {setting}")
+        attractor = replace(finer, series=Series.join([attractor.series, finer.series]))
         if finer.kind == "undecided":
-            return attractor, f"The verdict could not be confirmed at {setting} within the budget."
-        if finer.kind == attractor.kind and abs((finer.period or 1) / (attractor.period or 1) - 1) < 0.02:
-            changed = (
-                "" if attractor is first else f"The first resolution gave another verdict, {first.kind}. "
-            )
-            return attractor, f"{changed}The verdict holds at {setting} too."
-        attractor = replace(finer, series=attractor.series.join([attractor.series, finer.series]))
-    reason = (
-        f"The verdict changes with the resolution: {first.kind} at first, and {attractor.kind} at {setting}."
-    )
+            break
+    reason = f"The verdict changes with the resolution: {listed(seen)}."
     return replace(attractor, kind="undecided", reason=reason, period=None, orbit=None, point=None), ""
+
+
+def _described(attractor: Attractor) -> str:
+    return attractor.kind if attractor.period is None else f"a cycle of period {attractor.period:.4g}"

@@ -1,7 +1,6 @@
 """The variables that the Datasets of analyses and of cycles share."""
 
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -16,11 +15,11 @@ from ...simulate.io.dataset import run_dataset
 from ...simulate.io.stamp import attributes, describe, label_of
 from ...simulate.io.units import per
 from ...simulate.recorder import new_recorder
-from ...simulate.simulation import Simulation
+from ...simulate.simulation import BlowUp, Simulation
 from ...simulate.state import State
 from ..orbit.floquet import Multipliers
 from ..shared.forcing import forcing
-from .laps import Laps
+from .returns import Returns
 from .series import Series
 
 Variables = dict[Hashable, xr.Variable]
@@ -32,10 +31,14 @@ def detailed_run(simulation: Simulation, span: float, last: State) -> xr.Dataset
     problem, state = simulation.problem, simulation.state()
     edges = choose_edges(problem, state, span, 3 * BINS)
     recorder = new_recorder(problem.definition, state.t + np.linspace(0, span, _TIMES + 1), padded(edges))
-    with suppress(NumericalError):  # of unbounded growth there is as much as there is
+    settings = {"method": simulation.method, **simulation.settings._asdict()}
+    try:
         for _ in simulation.march(float(recorder.times[-1]), recorder):
             pass
-    settings = {"method": simulation.method, **simulation.settings._asdict()}
+    except BlowUp:  # of unbounded growth there is as much as there is, and the verdict says why
+        pass
+    except NumericalError as error:
+        settings["incomplete"] = f"The stretch with densities ends early. {error}"
     return run_dataset(problem, simulation.recorded(recorder), recorder.counts, edges, last, settings)
 
 
@@ -84,28 +87,33 @@ def multiplier_variables(multipliers: Multipliers) -> Variables:
     return found
 
 
-def rhythm_variables(problem: Problem, tail: Series, laps: Laps) -> Variables:
-    """The smoothest value once in each lap, for a return map, and its power spectrum."""
-    definition, values, period = problem.definition, tail.values[laps.name], forcing(problem).period
+def rhythm_variables(problem: Problem, tail: Series, returns: Returns) -> Variables:
+    """The smoothest value once between two returns, for a return map, and its power spectrum."""
+    definition, values, period = problem.definition, tail.values[returns.name], forcing(problem).period
     curve = CubicSpline(tail.t, values)
     if period is None:
         turns = curve.derivative().roots(extrapolate=False)
         turns = turns[np.isfinite(turns)]
         within = (
             turns[(low <= turns) & (turns < high)]
-            for low, high in zip(laps.edges, laps.edges[1:], strict=False)
+            for low, high in zip(returns.edges, returns.edges[1:], strict=False)
         )
-        marks, words = np.array([curve(own).max() for own in within if len(own)]), f"peak of {laps.name}"
+        features, words = (
+            np.array([curve(own).max() for own in within if len(own)]),
+            f"peak of {returns.name}",
+        )
     else:
-        marks, words = curve(laps.edges[laps.edges >= tail.t[0]]), f"{laps.name} at one phase"
+        features, words = curve(returns.edges[returns.edges >= tail.t[0]]), f"{returns.name} at one phase"
     interval = tail.t[1] - tail.t[0]
-    length = min(len(values), max(len(values) // 4, round(32 * laps.duration / interval)), 2**14)
+    length = min(len(values), max(len(values) // 4, round(32 * returns.duration / interval)), 2**14)
     frequencies, power = welch(values, 1 / interval, "blackmanharris", length)
     per_time = per("1", label_of(definition, "t").units)
     return {
-        "lap_value": xr.Variable("lap", marks, attributes(words, label_of(definition, laps.name).units)),
+        "lap_value": xr.Variable(
+            "lap", features, attributes(words, label_of(definition, returns.name).units)
+        ),
         "power_frequency": xr.Variable("power_frequency", frequencies, attributes("frequency", per_time)),
         "power_density": xr.Variable(
-            "power_frequency", power, attributes(f"spectral density of {laps.name}")
+            "power_frequency", power, attributes(f"spectral density of {returns.name}")
         ),
     }

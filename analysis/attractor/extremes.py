@@ -8,15 +8,15 @@ import numpy as np
 from ...model.definition import Array
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
-from ..orbit.profile import Profile, profile
+from ..orbit.profile import profile
 from .series import Series
 
-_TOLERANCE = 1e-4  # one stretch of a run that has not been converged stands for its attractor no better
+TOLERANCE = 1e-4  # one stretch of a run that has not been converged stands for its attractor no better
 _RIVALS = 3  # peaks of each value that are looked into
 _FLAT = 1e-3  # of a value with a smaller relative range, the samples miss less than the tolerance
 
 
-class Trail(NamedTuple):
+class WindowRecord(NamedTuple):
     """What is kept of a window of a run."""
 
     states: list[State]  # in order of time
@@ -24,25 +24,23 @@ class Trail(NamedTuple):
     at_events: Series  # what the events read
 
 
-def over_period(simulation: Simulation, period: float) -> Profile:
-    return profile(simulation, period, _TOLERANCE)
-
-
-def extremes(simulate: Callable[[State], Simulation], tail: Series, trail: Trail) -> tuple[Array, Array]:
+def extremes(
+    simulate: Callable[[State], Simulation], tail: Series, record: WindowRecord
+) -> tuple[Array, Array]:
     """The lowest and the highest of each value in the `tail`. The run is repeated around its highest peaks."""
     samples, instants = (
-        own.at((tail.t[0] <= own.t) & (own.t <= tail.t[-1])) for own in (trail.samples, trail.at_events)
+        own.at((tail.t[0] <= own.t) & (own.t <= tail.t[-1])) for own in (record.samples, record.at_events)
     )
     table = np.hstack([tail.table, samples.table, instants.table])
     lowest, highest = table.min(axis=1), table.max(axis=1)
     simulation = None
     for start, end in _around_peaks(samples, np.diff(tail.t).max(initial=0)):
-        if not (earlier := [state for state in trail.states if state.t <= start]):
+        if not (earlier := [state for state in record.states if state.t <= start]):
             continue
         if simulation is None or simulation.t < earlier[-1].t:
             simulation = simulate(earlier[-1])
         simulation.advance(start)
-        found = profile(simulation, end - start, _TOLERANCE, fewest=2)
+        found = profile(simulation, end - start, TOLERANCE, fewest=2)
         lowest, highest = np.minimum(lowest, found.lowest), np.maximum(highest, found.highest)
     return lowest, highest
 

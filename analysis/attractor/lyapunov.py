@@ -1,4 +1,8 @@
-"""The largest Lyapunov exponent, from a twin of the run that is pulled back to it again and again."""
+"""The largest Lyapunov exponent, by the method of Benettin, Galgani and Strelcyn (1976).
+
+A second run starts a distance d away. After each interval its distance d_i is noted and shrunk to d again, and the
+exponent is the sum of log(d_i / d) divided by the time.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,11 +12,11 @@ import numpy as np
 from ...model.definition import Array
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
-from ..orbit.chart import Chart
+from ..orbit.coordinates import StateChart
 from ..shared.perturbation import perturbed
 
 _ALIGNING = 3  # intervals in which the difference turns towards the direction that grows fastest
-_BATCHES = 16
+_BATCHES = 16  # few enough to be nearly independent, and enough for a standard error
 _MOST_GROWTH = 4  # e-folds in an interval
 
 
@@ -22,14 +26,14 @@ class Exponent(NamedTuple):
     duration: float = math.inf  # of the run over which it was measured
 
 
-class Twin:
-    """`floors` are sizes below which an environment variable's changes are not taken as relative ones."""
+class Separation:
+    """Of a perturbed run from a given one. Below `floors`, changes in the environment are not relative ones."""
 
     def __init__(self, simulation: Simulation, floors: Array, interval: float) -> None:
         self.interval = interval  # after which it is best followed up
         self._problem, self._floors = simulation.problem, floors
         self._original = simulation
-        self._gap = min(100 * simulation.settings.rtol, 1e-3)
+        self._gap = min(100 * simulation.settings.rtol, 1e-3)  # above the stepper's error, and still linear
         self._stretches: list[tuple[float, float]] = []
         state = simulation.state()
         chart = self._chart(state)
@@ -61,9 +65,9 @@ class Twin:
         error = (growths - rate * times).std(ddof=1) * math.sqrt(_BATCHES) / times.sum()
         return Exponent(float(rate), float(max(error, 1 / times.sum())), float(times.sum()))
 
-    def _chart(self, state: State) -> Chart:
-        return Chart(self._problem, state, np.maximum(np.abs(state.inputs), self._floors))
+    def _chart(self, state: State) -> StateChart:
+        return StateChart(self._problem, state, np.maximum(np.abs(state.inputs), self._floors))
 
-    def _start(self, chart: Chart, direction: Array) -> None:
+    def _start(self, chart: StateChart, direction: Array) -> None:
         state = chart.write(direction * self._gap / np.linalg.norm(direction))
         self._simulation = self._original.restarted(state)

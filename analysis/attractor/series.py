@@ -40,16 +40,16 @@ class Series(NamedTuple):
 
     def means(self) -> dict[str, float]:
         """Means that fade in and out, which an unfinished oscillation hardly disturbs."""
-        weights = bump(len(self.t))
+        weights = taper(len(self.t))
         return {name: float(values @ weights) for name, values in self.values.items()}
 
 
-def bump(count: int) -> Array:
+def taper(count: int) -> Array:
     """Weights that sum to 1 and vanish smoothly at both ends."""
     weights: Array = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 4
     return np.asarray(weights / weights.sum())
 
 
-def levelled(values: Array) -> Array:
+def log_if_wide(values: Array) -> Array:
     """The logarithm of a series that spans decades, so that its troughs count, and any other as it is."""
     return np.log(values) if 0 < 20 * values.min() < values.max() else values

@@ -11,17 +11,18 @@ from ...model.model import Problem
 from ...simulate.endings import VANISHED
 from ...simulate.simulation import BlowUp, Simulation
 from ..shared.perturbation import multiplied, parts
-from .series import Series, bump
+from .series import Series, taper
 
-_RUNG = 1e3
-_BEYOND_ANY_LIMIT = 1e40
+_ENLARGEMENT = 1e3  # of all that grows, from one trial to the next
+_BEYOND_ANY_LIMIT = 1e40  # more than any number of individuals or molecules in a model
+LOG_STEP = 0.2  # the share of a window between the stretches that `log_steps` compares
 
 
 def log_steps(values: Array) -> Array:
     """How the logarithm of a series' size changes between four overlapping stretches, a fifth of it apart."""
     length = max(1, 2 * len(values) // 5)
     firsts = np.linspace(0, len(values) - length, 4).astype(int)
-    sizes = [np.abs(values[first : first + length]) @ bump(length) for first in firsts]
+    sizes = [np.abs(values[first : first + length]) @ taper(length) for first in firsts]
     return np.diff(np.log(np.array(sizes) + 1e-300))
 
 
@@ -80,7 +81,7 @@ def growing(problem: Problem, window: Series, peaks: Mapping[str, float]) -> dic
     for name, values in window.values.items():
         steps = log_steps(values)
         if steps[0] > 0.02 and steps[-1] > 0.9 * steps[0] and np.abs(values).max() >= peaks[name]:
-            rates[name] = float(5 * steps[-1] / window.span)
+            rates[name] = float(steps[-1] / (LOG_STEP * window.span))
     for population in problem.definition.populations:
         # With steady births it is only filling up.
         if (births := f"{population.name}_births") in window.values and births not in rates:
@@ -100,13 +101,15 @@ def grows_at_any_size(simulation: Simulation, rates: Mapping[str, float], stretc
     place = problem.definition.inputs.index(name)
     try:
         while (before := abs(state.inputs[place])) < _BEYOND_ANY_LIMIT:
-            start = multiplied(problem, state, dict.fromkeys(rates, _RUNG))
-            rung = Simulation(problem.model, start, method=simulation.method, rtol=1e-4, step=settings.step)
-            rung.advance(state.t + stretch)
-            state = rung.state()
-            if not abs(state.inputs[place]) > _RUNG * before * math.exp(min(rates[name] * stretch / 3, 1)):
+            start = multiplied(problem, state, dict.fromkeys(rates, _ENLARGEMENT))
+            trial = Simulation(problem.model, start, method=simulation.method, rtol=1e-4, step=settings.step)
+            trial.advance(state.t + stretch)
+            state = trial.state()
+            if not abs(state.inputs[place]) > _ENLARGEMENT * before * math.exp(
+                min(rates[name] * stretch / 3, 1)
+            ):
                 return False
-    except (InputError, NumericalError) as error:
+    except (InputError, NumericalError) as error:  # any other failure proves nothing, and the run goes on
         return isinstance(error, BlowUp)
     return True
 

@@ -1,7 +1,7 @@
 """Check an eigenvalue against the time stepper: perturb the equilibrium, and fit the response.
 
 The two routes share only the model. The prediction sets how long and how often the response is sampled, and has
-no part in the fit.
+no part in the fit. The response is a sum of terms c exp(λ t), of which the rightmost λ is the one compared.
 """
 
 import math
@@ -22,7 +22,7 @@ from ..equilibrium.point import Point
 from ..equilibrium.reduced import traces
 from ..equilibrium.species import Species
 from ..equilibrium.spectrum import Spectrum, spectrum
-from ..orbit.chart import Chart
+from ..orbit.coordinates import StateChart
 from ..shared.perturbation import perturbed
 
 _SHARE = 0.02  # of the growth rate and of the frequency, by which the two may differ
@@ -175,7 +175,7 @@ def _response(
         report(_TASK, len(parts) / _STRETCHES)
         try:
             parts.append((other.sample(stretch).inputs - alone.sample(stretch).inputs).T / enlargement)
-        except OutOfTime:
+        except OutOfTime:  # the tolerance widens to what the shorter response can resolve
             if len(parts) < _STRETCHES / 2:
                 raise NumericalError(f"it was given up after {_SECONDS} s.") from None
             break
@@ -185,7 +185,7 @@ def _response(
         if late > _LINEAR * plan.size and len(parts) > 1:  # it grows where it should not
             break
         if enlarges and late < size / 3:
-            chart = Chart(problem, other.state())
+            chart = StateChart(problem, other.state())
             difference = -chart.read(alone.state())
             # The old still bear the mark of the perturbation at its first size, and must not be taken too far.
             factor = min(size / (late + 1e-300), _FARTHEST / (np.linalg.norm(difference) + 1e-300), 100)

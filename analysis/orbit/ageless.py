@@ -42,7 +42,7 @@ class ClassTotals:
         self._present = self._totals > 1e-290
         self.size = int(self._present.sum())
         self.weights = self.shares = np.ones(self.size)
-        self.fringe = np.zeros(self.size, dtype=bool)
+        self.marginal = np.zeros(self.size, dtype=bool)
 
     def read(self, members: Members) -> Array:
         return np.asarray(self._count(members)[self._present] / self._totals[self._present] - 1)

@@ -19,9 +19,9 @@ from ...simulate.state import Members, State
 from .ageless import LEAST_FACTOR, have_ageless_stages, is_counted_by_class
 
 # The oldest, who together have less than this share in every sum, get no coordinates. Their effect on a
-# multiplier is measured by leaving out the `_FRINGE` too.
-TAIL, _FRINGE = 1e-10, 1e-8
-_LOST = 1e-14  # a cohort with a smaller share may be dropped by the EBT at any step
+# multiplier is measured by leaving out the `_MARGINAL` too.
+TAIL, _MARGINAL = 1e-10, 1e-8
+_LOST = 1e-14  # a cohort with a smaller share may be dropped by a stepper at any step
 # A unit of a coordinate changes no cohort more than a hundredfold, so that a difference leaves it positive.
 _LEAST_WEIGHT = 1e-2
 _SAME_AGE = 1e-9  # relative to the time and the age: far above the rounding that ages gather in a run
@@ -41,8 +41,8 @@ def is_cohort_list(problem: Problem, state: State, index: int) -> bool:
     if problem.definition.populations[index].births or not pulsed or is_counted_by_class(problem, index):
         return False
     ages = state.members[index].points[0]
-    twins = same_age(ages, ages, state.t).sum(axis=0).max(initial=0)
-    return bool(twins <= len(pulsed)) or not any(birth.inherits for birth in pulsed)
+    of_one_age = same_age(ages, ages, state.t).sum(axis=0).max(initial=0)
+    return bool(of_one_age <= len(pulsed)) or not any(birth.inherits for birth in pulsed)
 
 
 def same_age(ages: Array, others: Array, t: float) -> NDArray[np.bool_]:
@@ -90,8 +90,8 @@ class Cohorts:
         # For each coordinate: its value when doubled, its cohort's share in number, and whether it is of the last.
         self.weights = by_coordinate(weights)
         self.shares = by_coordinate(self._values[len(rows.states) :].sum(axis=0) / self._total)
-        self.fringe = (
-            by_coordinate(tail if (tail[shares > 0] <= TAIL).any() else np.ones_like(tail)) < _FRINGE
+        self.marginal = (
+            by_coordinate(tail if (tail[shares > 0] <= TAIL).any() else np.ones_like(tail)) < _MARGINAL
         )
 
     def read(self, members: Members) -> Array:

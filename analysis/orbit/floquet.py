@@ -1,7 +1,7 @@
-"""The leading Floquet multipliers: the eigenvalues ρ of the derivative M of Φ_T on a periodic orbit.
+"""The leading Floquet multipliers: the eigenvalues ρ of the derivative Φ_T' on a periodic orbit.
 
 Arnoldi's method finds them in a Krylov space (Saad 2011, Numerical Methods for Large Eigenvalue Problems). The
-products M x with their eigenvectors are then taken again by other differences, and what that moves each ρ by
+products with their eigenvectors are then taken again by other differences, and what that moves each ρ by
 measures its error.
 """
 
@@ -45,7 +45,7 @@ class _Ritz(NamedTuple):
 def multipliers(monodromy: Monodromy, smallest: float = 0.0) -> Multipliers:
     """Of those below `smallest` in size, only the largest is given."""
     shooter, chart = monodromy.shooter, monodromy.chart
-    # In a list of n cohorts, the n-th root of the error of M passes for a multiplier.
+    # In a list of n cohorts, the n-th root of the error of Φ_T' passes for a multiplier.
     monodromy.central = not shooter.autonomous and bool(chart.lists or has_pulsed_births(chart.problem))
     start = chart.read(perturbed(chart.problem, chart.base, 1e-3))
     if listed := sum(own.size for own in chart.lists.values()):  # their states must be perturbed too
@@ -84,7 +84,8 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
     changes = coarse.vectors[:count] @ (monodromy.images[: len(basis)] - images)
     for rank in range(sharp, len(changes)):
         changes[rank] = _one_sided_error(monodromy, coarse.vectors[rank] @ basis)
-    # To first order a value moves by y (dM) x. Its terms may cancel by chance, so they are added by size or,
+    # To first order a value moves by y D x, if its eigenvectors are y and x and the matrix moves by D.
+    # Its terms may cancel by chance, so they are added by size or,
     # if they are many, taken as two standard deviations of a sum with random signs.
     terms = np.abs(coarse.left[:count] @ basis * changes)
     moves = np.minimum(terms.sum(axis=1), 2 * np.linalg.norm(terms, axis=1))

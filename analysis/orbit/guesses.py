@@ -11,10 +11,10 @@ from ...simulate.defaults.scales import RTOL
 from ...simulate.simulation import Simulation
 from ...simulate.state import GAUSS, NODES, State
 from ..shared.perturbation import perturbed
-from .chart import Chart
+from .coordinates import StateChart
 from .monodromy import Monodromy, Shooter
 from .orbit import Orbit
-from .transfer import values_at
+from .projection import values_at
 
 if TYPE_CHECKING:
     from ..equilibrium.point import Point
@@ -33,7 +33,7 @@ def near_hopf(point: "Point", frequency: float, size: float) -> State:
     shooter = Shooter(point.problem.model, first.method, RTOL / 10, share, autonomous=False)
     monodromy = Monodromy(shooter, _finely_cut(point.problem, point.state(), quarter), quarter)
     monodromy.extend(monodromy.chart.read(perturbed(point.problem, monodromy.chart.base, 1e-3)))
-    while True:
+    while True:  # Arnoldi's method, to the accuracy of a first guess
         projected = monodromy.images @ monodromy.basis.T
         values, vectors = np.linalg.eig(projected.T)
         mode = vectors[:, np.argmin(np.abs(values - 1j))]
@@ -66,5 +66,5 @@ def _finely_cut(problem: Problem, state: State, width: float) -> State:
 
 def extrapolated(before: Orbit, last: Orbit, factor: float) -> State:
     """The last orbit's state, moved on by `factor` times the step that led to it."""
-    chart = Chart(Problem(last.model), last.state, last.shooter.sizes(last.state, last.period))
+    chart = StateChart(Problem(last.model), last.state, last.shooter.sizes(last.state, last.period))
     return chart.write(-factor * chart.read(before.state))

@@ -1,4 +1,7 @@
-"""The derivative of the map over one period, known only by what it does to the changes tried so far."""
+"""The period map Φ_T, and its derivative Φ_T', the monodromy operator, which is never formed.
+
+It is known only by its products with the vectors tried so far: Φ_T' z = (Φ_T(U + ε z) - Φ_T(U)) / ε.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,7 +14,7 @@ from ...model.model import Model, Problem
 from ...simulate.simulation import METHODS, Samples, Simulation
 from ...simulate.state import State
 from ..shared.perturbation import at_time
-from .chart import Chart
+from .coordinates import StateChart
 from .noise import is_noisy
 
 Condition = Callable[[Samples, float, float], float]
@@ -25,6 +28,12 @@ _MOST_FOR_COHORTS = 400  # a change passes down a list by one cohort a year, and
 class Shot(NamedTuple):
     end: State  # moved back to the time of the start
     condition: float
+
+
+def sampled_until(simulation: Simulation, times: Array, end: float) -> Samples:
+    """Samples on the way to `end`, so that the steps are the same whatever the times."""
+    t, values, inputs, classes = simulation.sample(np.append(times, max(end, times[-1])))
+    return Samples(t[:-1], {name: series[:-1] for name, series in values.items()}, inputs[:-1], classes[:-1])
 
 
 class Shooter(NamedTuple):
@@ -45,7 +54,7 @@ class Shooter(NamedTuple):
 
     @property
     def increment(self) -> float:
-        """The size of a difference, which balances curvature against the stepper's error."""
+        """The size ε of a difference, which balances the curvature's error, ε, against the stepper's, rtol / ε."""
         return 1e-3 if self.is_noisy else min(max(math.sqrt(self.rtol) / 3, 1e-5), 3e-4)
 
     @property
@@ -73,11 +82,8 @@ class Shooter(NamedTuple):
     def shoot(self, state: State, period: float) -> Shot:
         simulation, miss = self.simulation(state, period), 0.0
         if self.condition is not None:
-            # One sweep to the end, so that the steps are those of a shot without samples.
-            times = state.t + period * np.linspace(0, 1, _CONDITION_SAMPLES + 1)
-            samples = simulation.sample(times)
-            values = {name: series[:-1] for name, series in samples.values.items()}
-            samples = Samples(samples.t[:-1], values, samples.inputs[:-1], samples.classes[:-1])
+            times = state.t + period * np.arange(_CONDITION_SAMPLES) / _CONDITION_SAMPLES
+            samples = sampled_until(simulation, times, state.t + period)
             miss = float(self.condition(samples, self.value, period))
         simulation.advance(state.t + period)
         return Shot(at_time(simulation.state(), state.t), miss)
@@ -100,7 +106,7 @@ class Monodromy:
 
     def __init__(self, shooter: Shooter, state: State, period: float) -> None:
         self.shooter, self.period = shooter, period
-        self.chart = Chart(Problem(shooter.model), state, shooter.sizes(state, period))
+        self.chart = StateChart(Problem(shooter.model), state, shooter.sizes(state, period))
         self.shot = shooter.shoot(state, period)
         self.end = self.chart.read(self.shot.end)
         self.basis = self.images = np.zeros((0, len(self.end)))
@@ -118,6 +124,7 @@ class Monodromy:
         for count in (1, 2, 3):
             simulation.advance(state.t + count * gap * self.period)
             seen.append(self.chart.read(simulation.state()))
+        # The slope at 0 of the parabola through the three.
         return np.asarray((-2.5 * seen[0] + 4 * seen[1] - 1.5 * seen[2]) / gap)
 
     @property
@@ -168,7 +175,7 @@ class Monodromy:
         if self.central and np.linalg.norm(centre) > increment:  # which leaves none of the old images valid
             vectors, self._centre = self.basis, centre
         for vector in vectors:
-            image = self._central(~self.chart.fringe * vector, shooter, increment, centre)
+            image = self._central(~self.chart.marginal * vector, shooter, increment, centre)
             weights = self.basis @ vector
             self.images += np.outer(weights, image - weights @ self.images)
 

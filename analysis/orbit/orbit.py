@@ -11,7 +11,7 @@ from ...simulate.simulation import Samples
 from ...simulate.state import State
 from ...simulate.values import value_names
 from .floquet import Complex, Multipliers, multipliers
-from .monodromy import Monodromy, Shooter
+from .monodromy import Monodromy, Shooter, sampled_until
 from .profile import Profile, profile
 from .year_classes import with_every_year_class
 
@@ -31,9 +31,7 @@ class Orbit:
         """The values at ascending times, counted from that of `state`."""
         wanted = np.asarray(times, dtype=np.float64)
         simulation = self.shooter.simulation(self.state, self.period)
-        samples = simulation.sample(self.state.t + np.append(wanted, max(self.period, wanted[-1])))
-        values = {name: series[:-1] for name, series in samples.values.items()}
-        return Samples(wanted, values, samples.inputs[:-1], samples.classes[:-1])
+        return sampled_until(simulation, self.state.t + wanted, self.state.t + self.period)._replace(t=wanted)
 
     @cached_property
     def floquet(self) -> Multipliers:
@@ -57,7 +55,9 @@ class Orbit:
 
     @cached_property
     def _profile(self) -> Profile:
-        tolerance = 1e-3 if self.shooter.is_noisy else 30 * self.shooter.rtol
+        tolerance = (
+            10 if self.shooter.is_noisy else 3
+        ) * self.shooter.tolerance  # finer cuts would only resolve noise
         return profile(self.shooter.simulation(self.state, self.period), self.period, tolerance)
 
     def _named(self, values: Array) -> dict[str, float]:

@@ -14,6 +14,7 @@ from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
 from ...simulate.values import named_values
 from ..shared.forcing import event_times, just_before
+from .monodromy import sampled_until
 
 _RULE = chebyshev_extrema(9)  # its nodes include both ends, so that no jump can hide between two pieces
 _PARTS = 8  # into which a piece is cut
@@ -37,10 +38,9 @@ def profile(simulation: Simulation, period: float, tolerance: float, fewest: int
     values = None
     for _ in range(2 + max(0, int(np.log(1 / (pieces * tolerance)) / np.log(_PARTS)))):
         times, places = np.unique(pending[:, :1] + np.diff(pending) * _RULE.nodes, return_inverse=True)
-        # Every pass goes to the same end, and so takes the same steps.
         run = simulation.restarted(state)
         run.read_by_events = []
-        samples = run.sample(np.append(times, max(times[-1], state.t + period)))
+        samples = sampled_until(run, times, state.t + period)
         new = np.array([*samples.values.values()])[:, places.reshape(-1, len(_RULE.nodes))]
         values = new if values is None else np.concatenate([values, new], axis=1)
         spans = np.vstack([spans, pending])

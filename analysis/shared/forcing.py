@@ -1,19 +1,19 @@
 """How a model depends on the time: which periods drive it, and from when on nothing else changes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ...model.definition import TIME, Array
+from ...model.definition import TIME, Array, Event
 from ...model.graph import Node, substitute, walk
 from ...model.model import Problem
 from ...simulate.defaults.scales import waves
 from ...simulate.events.schedule import SAME_TIME, Schedule
 
-_SCAN = np.concatenate([[0], np.geomspace(1e-6, 1e12, 8000)])
+_SCAN = np.concatenate([[0], np.geomspace(1e-6, 1e12, 8000)])  # times, half a percent apart
 _MOST_TURNS = 400  # of the fastest period, within one common period
 Times = TypeVar("Times", float, Array)
 
@@ -56,13 +56,17 @@ def just_before(times: Times) -> Times:
 
 
 def _event_formulas(problem: Problem) -> list[Node]:
-    formulas: list[Node] = []
-    for event in problem.definition.events:
-        formulas += event.environment.values()
-        for effect in event.effects:
-            formulas += [effect.survival, *effect.state]
-            formulas += [x for birth in effect.births for x in (*birth.state, birth.fecundity, birth.influx)]
-    return problem.fold(formulas)
+    events = problem.definition.events
+    return problem.fold(
+        [x for event in events for x in (*event.environment.values(), *effect_formulas(event))]
+    )
+
+
+def effect_formulas(event: Event) -> Iterator[Node]:
+    """All that an event works out for the populations."""
+    for effect in event.effects:
+        yield from (effect.survival, *effect.state)
+        yield from (x for birth in effect.births for x in (*birth.state, birth.fecundity, birth.influx))
 
 
 def _calendar(problem: Problem) -> tuple[list[float], float]:
@@ -80,27 +84,27 @@ def _calendar(problem: Problem) -> tuple[list[float], float]:
     return intervals, float(latest)
 
 
-def _clocks(formulas: Sequence[Node]) -> list[Node]:
+def _time_terms(formulas: Sequence[Node]) -> list[Node]:
     """The largest parts of formulas that depend on the time alone."""
 
-    def is_clock(node: Node) -> bool:
+    def is_time_term(node: Node) -> bool:
         return "time" in node.kinds and node.kinds <= {"time", "data"}
 
-    parts = [arg for node in walk(formulas) if not is_clock(node) for arg in node.args]
-    return [node for node in dict.fromkeys([*formulas, *parts]) if is_clock(node)]
+    parts = [arg for node in walk(formulas) if not is_time_term(node) for arg in node.args]
+    return [node for node in dict.fromkeys([*formulas, *parts]) if is_time_term(node)]
 
 
-def _read(problem: Problem, clocks: Sequence[Node], times: Array) -> Array:
-    return problem.system.kernel(clocks, [TIME])(problem.context(), times[None])
+def _read(problem: Problem, terms: Sequence[Node], times: Array) -> Array:
+    return problem.system.kernel(terms, [TIME])(problem.context(), times[None])
 
 
 def _end_of_trend(problem: Problem, formulas: Sequence[Node]) -> tuple[float, float]:
     """When the formulas stop changing with the time, and when they stop being numbers."""
-    if not (clocks := _clocks(formulas)):
+    if not (terms := _time_terms(formulas)):
         return 0.0, math.inf
     # A brief pulse may fall between the scanned times, but the comparisons that make it do not.
-    switches = [node for node in walk(clocks) if node.op in ("ge", "gt", "cell")]
-    values = _read(problem, clocks + switches, _SCAN)
+    switches = [node for node in walk(terms) if node.op in ("ge", "gt", "cell")]
+    values = _read(problem, terms + switches, _SCAN)
     if not np.isfinite(values[:, -1]).all():
         covered = _SCAN[~np.isnan(values).any(axis=0)]
         return math.inf, float(covered[-1]) if len(covered) and covered[-1] < _SCAN[-1] else math.inf
@@ -124,11 +128,11 @@ def _common_period(periods: Sequence[float]) -> float | None:
 
 def _least_period(problem: Problem, formulas: Sequence[Node], period: float, begins: float) -> float:
     """sin(pi t)^2 repeats twice within the period of its sine."""
-    clocks = _clocks(formulas)
+    terms = _time_terms(formulas)
     times = begins + period * (np.arange(2000) * (math.sqrt(5) - 1) / 2 % 1)
-    values = _read(problem, clocks, times)
+    values = _read(problem, terms, times)
     spread = np.ptp(values, axis=1, keepdims=True)
     for parts in (4, 3, 2):
-        if (np.abs(_read(problem, clocks, times + period / parts) - values) <= 1e-9 * spread).all():
+        if (np.abs(_read(problem, terms, times + period / parts) - values) <= 1e-9 * spread).all():
             return period / parts if spread.any() else period
     return period

@@ -9,6 +9,7 @@ from ...model.definition import Array
 from ...model.graph import symbols
 from ...model.model import Problem
 from ...simulate.state import Members, State
+from .forcing import effect_formulas
 
 
 def perturbed(problem: Problem, state: State, size: float, seed: int = 0) -> State:
@@ -81,8 +82,6 @@ def tallies(problem: Problem) -> list[str]:
                 formula.op == "add" and formula.args[0].op == "input" and formula.args[0].index == variable
             )
             formulas.append(formula.args[1] if raised else formula)
-        for effect in event.effects:
-            formulas += [effect.survival, *effect.state]
-            formulas += [x for birth in effect.births for x in (*birth.state, birth.fecundity, birth.influx)]
+        formulas += effect_formulas(event)
     read = symbols(formulas, "input")
     return [variable.name for i, variable in enumerate(definition.environment) if i not in read]

@@ -49,7 +49,7 @@ def command(
     else:
         model = open_model(name, parameters, initial)
     check_writable(output, plot)
-    from ...analysis.analyse.public import analyse
+    from ...analysis.analyse.analyse import analyse
 
     result = analyse(model, until=until, start=earlier, budget=budget, method=method, rtol=rtol, step=step)
     deliver(result, output=output, plot=plot, as_json=as_json)

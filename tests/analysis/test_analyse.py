@@ -1,6 +1,9 @@
 """The main job from end to end. The reference cycles are in test_periodic.py."""
 
 import json
+import time
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -66,6 +69,30 @@ def test_a_verdict_that_a_finer_step_overturns_is_not_kept():
     finer, note = comparison.confirm(model, coarse, budget=20)
     assert finer.kind == "cycle"
     assert "another verdict, equilibrium" in note
+
+
+def test_a_conflict_that_no_third_resolution_settles_is_undecided(monkeypatch):
+    model = structpop.load("forest")
+    first = comparison.settle(model)
+    later = iter([replace(first, kind="cycle", period=7.0), replace(first, kind="undecided")])
+    monkeypatch.setattr(comparison, "settle", lambda *_, **__: next(later))
+    found, _ = comparison.confirm(model, first, budget=1)
+    assert found.kind == "undecided"
+    assert "equilibrium at first, a cycle of period 7 at rtol = 1e-07 and undecided" in found.reason
+
+
+@pytest.mark.parametrize(
+    ("name", "budget", "kind"), [("voles", 0.2, "undecided"), ("daphnia-simple", 1, "cycle")]
+)
+def test_a_slow_machine_gives_the_same_answer(monkeypatch, name, budget, kind):
+    def answer():
+        return json.dumps(structpop.analyse(structpop.load(name), budget=budget).summary())
+
+    usual = answer()
+    for clock in ("thread_time", "perf_counter", "monotonic", "process_time"):
+        monkeypatch.setattr(time, clock, partial(lambda read: 1000 * read(), getattr(time, clock)))
+    assert answer() == usual
+    assert json.loads(usual)["attractor"] == kind
 
 
 def test_a_stable_equilibrium_beside_a_cycle_is_explained():

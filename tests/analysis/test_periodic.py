@@ -12,7 +12,7 @@ from run_helpers import cf_complaints
 import structpop
 from structpop.analysis.equilibrium.choice import choose
 from structpop.analysis.orbit import converge, near_hopf
-from structpop.analysis.periodic.public import Cycle
+from structpop.analysis.periodic.cycle import Cycle
 
 CYCLES = DYNAMICS["cycles"]
 FINE = [case for case in CYCLES if case["good_to"] <= 1e-9]

@@ -82,7 +82,7 @@ def test_a_doubled_period_is_seen_whole():
     # Rössler's system, past its first period doubling.
     found = settle(environment(x=("-y - z", 1), y=("x + 0.1 * y", 1), z=("0.1 + z * (x - 6)", 0.1)))
     assert found.kind == "cycle"
-    assert found.period == pytest.approx(2 * found.laps.duration, rel=0.02)
+    assert found.period == pytest.approx(2 * found.returns.duration, rel=0.02)
     assert found.orbit.stable
 
 

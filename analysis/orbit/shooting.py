@@ -1,4 +1,4 @@
-"""Single shooting: Newton's method for Φ_T(u) = u, with GMRES for its linear systems (Saad 2003).
+"""Single shooting: Newton's method for Φ_T(U) = U, with GMRES for its linear systems (Saad 2003).
 
 Without forcing, T is unknown too, and corrections are kept orthogonal to the direction of motion.
 
@@ -23,8 +23,8 @@ from ...simulate.simulation import OutOfTime, Simulation
 from ...simulate.state import State
 from ..shared.forcing import forcing
 from ..shared.perturbation import at_time
-from .chart import Chart
 from .cohorts import has_only_pulsed_births
+from .coordinates import StateChart
 from .monodromy import Condition, Monodromy, Shooter, Shot
 from .orbit import Orbit
 
@@ -52,7 +52,7 @@ class _Correction(NamedTuple):
 
 
 def can_converge(problem: Problem) -> bool:
-    """With `feels` and continuous births a period costs too much, and the order of sizes leaves it ragged."""
+    """With `feels` and continuous births a period costs too much, and the order of sizes makes its map noisy."""
     return has_only_pulsed_births(problem) or not any(
         population.feels for population in problem.definition.populations
     )
@@ -120,7 +120,7 @@ def _failure(model: Model, cause: str, kind: type[NumericalError] = NumericalErr
     return kind(f"{model.name}: Newton's method found no periodic orbit: {cause}.")
 
 
-def _is_at_rest(shooter: Shooter, state: State, period: float, chart: Chart) -> bool:
+def _is_at_rest(shooter: Shooter, state: State, period: float, chart: StateChart) -> bool:
     """An equilibrium returns to itself after any period."""
     simulation = shooter.simulation(state, period)
     simulation.advance(state.t + 0.15 * period)
@@ -179,7 +179,7 @@ class _Linearisation:
         """The end of the guess's period, plus a share of the correction."""
         shooter = guess.shooter.at(guess.shooter.value + share * correction.parameter * self.parameter_size)
         end, old = correction.end, self.monodromy.chart
-        chart = Chart(
+        chart = StateChart(
             Problem(shooter.model), end, np.maximum(np.abs(end.inputs), 1e-3 * np.abs(old.base.inputs))
         )
         state = chart.write(chart.carry(share * correction.state - (1 - share) * correction.drift, old))

@@ -1,4 +1,4 @@
-"""A simulation, watched in windows at a rate of sampling that suits what it does."""
+"""A simulation, sampled in windows at a rate of sampling that suits what it does."""
 
 import math
 
@@ -14,20 +14,20 @@ from ..orbit.noise import error_control
 from ..orbit.profile import at_events
 from ..shared.forcing import event_times, forcing, just_before
 from ..shared.perturbation import tallies
-from .extremes import Trail
-from .laps import Laps, is_resolved, laps, varying
-from .lyapunov import Twin
+from .extremes import WindowRecord
+from .lyapunov import Separation
+from .returns import Returns, find_returns, is_resolved, varying
 from .series import Series
 
 # No model's period is likely to be a multiple of this share of its time scale, so no cycle will look constant.
 _ODD_SHARE = (math.sqrt(5) - 1) / 8
-_PROBES = 15
+_PROBES = 15  # samples at random times, which reveal aliasing
 _STATES = 256  # at most are kept in a window, from which the run can be repeated around its extremes
 _FINEST = 300  # refinement of the sampling
-_LAPS_PER_INTERVAL = 3  # between two resets of the twin
+_RETURNS_PER_INTERVAL = 3  # between two renormalisations of the separation
 
 
-class Watch:
+class WindowedRun:
     def __init__(self, simulation: Simulation, history: Series | None) -> None:
         self.simulation, self.problem = simulation, simulation.problem
         self.scales, self.forcing = scales(self.problem.model), forcing(self.problem)
@@ -35,15 +35,19 @@ class Watch:
         ignored = {*self.problem.definition.outputs, *tallies(self.problem)}
         first = simulation.sample([simulation.t])
         self.names = [name for name in first.values if name not in ignored]
-        self.twin: Twin | None = None
+        self.separation: Separation | None = None
         self.aliased = False  # whether the last window's samples were too far apart
-        self._favourite = ""
-        self.trail = Trail(
+        self._preferred = ""
+        self.record = WindowRecord(
             [], Series(first.t, first.values), Series(*at_events(simulation))
         )  # of the last window
         self._parts = [history or Series(first.t, first.values)]
         self.peaks = {name: float(np.abs(self._parts[0].values[name]).max()) for name in self.names}
-        self._interval, self._lap, self._refinement = _ODD_SHARE * self.scales.time_scale / 2, self._beat, 1
+        self._interval, self._return_time, self._refinement = (
+            _ODD_SHARE * self.scales.time_scale / 2,
+            self._forcing_period,
+            1,
+        )
 
     @property
     def t(self) -> float:
@@ -60,19 +64,21 @@ class Watch:
         return min(max(20 * self.simulation.settings.rtol, floor), 3e-3)
 
     @property
-    def _beat(self) -> float | None:
+    def _forcing_period(self) -> float | None:
         return self.forcing.period or max(self.forcing.periods, default=None)
 
     def restart(self, state: State) -> None:
         self.simulation = self.simulation.restarted(state)
-        self.twin = None
+        self.separation = None
 
-    def start_twin(self, window: Series) -> None:
+    def measure_separation(self, window: Series) -> None:
         inputs = [window.values.get(name, np.zeros(1)) for name in self.problem.definition.inputs]
         floors = np.array([x.std() * (x.min() <= 0) for x in inputs])
-        self.twin = Twin(self.simulation, floors, _LAPS_PER_INTERVAL * (self._lap or self.scales.lifetime))
+        self.separation = Separation(
+            self.simulation, floors, _RETURNS_PER_INTERVAL * (self._return_time or self.scales.lifetime)
+        )
 
-    def look(self, end: float) -> Series:
+    def next_window(self, end: float) -> Series:
         """Go on to `end`, and give the even samples on the way. After a failure `series` still has them."""
         even, first = self._times(end), len(self._parts)
         # Probes between the samples show whether anything happens there that the samples miss.
@@ -83,17 +89,21 @@ class Watch:
         events = event_times(self.problem, max(self.t, even[0]), even[-1])
         times, between = np.union1d(times, [just_before(events), events]), np.setdiff1d(times, even)
         start, task, left = self.t, f"Simulating to t = {end:.6g}", times
-        self.trail, self.simulation.read_by_events = self.trail._replace(states=[]), []
+        self.record, self.simulation.read_by_events = self.record._replace(states=[]), []
         try:
             while len(left):
-                size = len(left) if self.twin is None else math.ceil(self.twin.interval / (even[1] - even[0]))
+                size = (
+                    len(left)
+                    if self.separation is None
+                    else math.ceil(self.separation.interval / (even[1] - even[0]))
+                )
                 chunk, left = np.split(left, [size if 2 * len(left) > 3 * size else len(left)])
                 self._record(chunk, task, start, end)
-                if self.twin is not None:
-                    self.twin.follow(self.simulation.state())
+                if self.separation is not None:
+                    self.separation.follow(self.simulation.state())
             seen = Series.join(self._parts[first:])
             window, probes = seen.at(np.isin(times, even)), seen.at(np.isin(times, between))
-            self.trail = self.trail._replace(samples=seen, at_events=Series(*at_events(self.simulation)))
+            self.record = self.record._replace(samples=seen, at_events=Series(*at_events(self.simulation)))
             self._parts[first:] = [window]
             self.aliased = self._misses(window, probes)
             if self.t < end:
@@ -113,29 +123,31 @@ class Watch:
                 return self._refinement < _FINEST
         return False
 
-    def laps(self, window: Series) -> Laps | None:
-        """The laps of a window's later part. They set the rate at which the next window is sampled."""
+    def returns(self, window: Series) -> Returns | None:
+        """The returns of a window's later part. They set the rate at which the next window is sampled."""
         moving = varying(window.last(0.75), 3 * self.noise)
-        if self.aliased or (self._beat is None and not is_resolved(moving) and self._refinement < _FINEST):
-            self._refinement, self._lap = 7 * self._refinement, self._beat
+        if self.aliased or (
+            self._forcing_period is None and not is_resolved(moving) and self._refinement < _FINEST
+        ):
+            self._refinement, self._return_time = 7 * self._refinement, self._forcing_period
             return None
-        found = laps(moving, self._beat, self._favourite)
-        self._favourite = found.name if found else ""
-        self._lap = self._beat or (found.duration if found else None)
+        found = find_returns(moving, self._forcing_period, self._preferred)
+        self._preferred = found.name if found else ""
+        self._return_time = self._forcing_period or (found.duration if found else None)
         return found
 
     def _times(self, end: float) -> Array:
-        """With a whole number of samples to a lap, errors of interpolation are the same in each."""
+        """With a whole number of samples between two returns, errors of interpolation are the same in each."""
         span = end - self.t
-        if self._lap is None:
+        if self._return_time is None:
             interval = max(self._interval / self._refinement, span / 2000 / self._refinement)
         else:
-            needed = max(48, self._lap * self._refinement / self._interval / 2)
-            turns = 1 if self._beat is None else self._beat / min(self.forcing.periods)
-            interval = self._lap / math.ceil(
+            needed = max(48, self._return_time * self._refinement / self._interval / 2)
+            turns = 1 if self._forcing_period is None else self._forcing_period / min(self.forcing.periods)
+            interval = self._return_time / math.ceil(
                 max(
-                    (16 if self._beat is None else 10) * turns,
-                    min(needed, 6000 * self._refinement * self._lap / span),
+                    (16 if self._forcing_period is None else 10) * turns,
+                    min(needed, 6000 * self._refinement * self._return_time / span),
                 )
             )
         interval /= math.ceil(40 * interval / span)
@@ -144,7 +156,7 @@ class Watch:
 
     def _record(self, times: Array, task: str, start: float, end: float) -> None:
         recorder = new_recorder(self.problem.definition, times)
-        states = self.trail.states
+        states = self.record.states
         try:
             if not states or self.t - states[-1].t > (end - start) / _STATES:
                 states.append(self.simulation.state())

@@ -21,7 +21,7 @@ from ...simulate.state import NODE_COUNT, NODE_WEIGHTS, Members, State
 from ..shared.perturbation import at_time, tallies
 from .ageless import LEAST_FACTOR, ClassTotals, is_counted_by_class
 from .cohorts import Cohorts, is_cohort_list
-from .transfer import panel_difference, point_difference
+from .projection import panel_difference, point_difference
 
 # Individuals with a smaller share in every sum get no coordinates. They are carried along unchanged.
 _NEGLIGIBLE = 1e-13
@@ -39,7 +39,7 @@ class _Weights(NamedTuple):
     breadths: Array  # [node]: the square root of each one's share
 
 
-class Chart:
+class StateChart:
     """`sizes` is a typical size of each input. By default it is the present value."""
 
     def __init__(self, problem: Problem, base: State, sizes: Array | None = None) -> None:
@@ -115,12 +115,12 @@ class Chart:
         return np.concatenate([np.ones(len(self._kept)), *(own.shares for own in self.lists.values())])
 
     @property
-    def fringe(self) -> NDArray[np.bool_]:
+    def marginal(self) -> NDArray[np.bool_]:
         """The coordinates of the last cohorts in the lists that were cut short."""
         others = np.zeros(len(self._kept), dtype=bool)
-        return np.concatenate([others, *(own.fringe for own in self.lists.values())])
+        return np.concatenate([others, *(own.marginal for own in self.lists.values())])
 
-    def carry(self, vector: Array, other: "Chart") -> Array:
+    def carry(self, vector: Array, other: "StateChart") -> Array:
         """A small change of state, given in another chart, in the coordinates of this one."""
         size = 1e-6 / (np.linalg.norm(vector) + 1e-300)
         return np.asarray((self.read(other.write(size * vector)) - self.read(other.base)) / size)

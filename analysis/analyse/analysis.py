@@ -1,27 +1,22 @@
-"""`analyse`: simulate, tell what the run settles on, and check that against the equilibrium's spectrum."""
+"""The result of `analyse`, and its report."""
 
 import math
 import textwrap
 from collections.abc import Sequence
-from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from ...base.errors import InputError
 from ...model.model import Model, Problem
-from ...simulate.defaults.scales import RTOL, scales
-from ...simulate.io.snapshot import state_of
-from ...simulate.io.stamp import damaged, label_of, model_of, origin_of, stamp
-from ...simulate.request import Request, check_request
+from ...simulate.defaults.scales import scales
+from ...simulate.io.stamp import label_of, stamp
 from ...simulate.simulation import METHODS
 from ...simulate.state import State
 from ...simulate.values import value_names
-from ..attractor import BUDGET, Attractor, settle
-from ..attractor.comparison import Comparison, compare, confirm
+from ..attractor import Attractor
+from ..attractor.comparison import Comparison
 from ..attractor.lyapunov import Exponent
-from ..attractor.series import Series
 from ..crosscheck.growth import CrossCheck
 from ..equilibrium import Equilibrium
-from ..periodic.public import Cycle
+from ..periodic.cycle import Cycle
 from ..shared.perturbation import parts, tallies
 from ..shared.result import Result, Table, number
 from ..shared.wording import duration, listed
@@ -38,113 +33,6 @@ _HEADINGS = {
     "unbounded": "unbounded growth",
     "undecided": "undecided",
 }
-
-
-def analyse(
-    source: "Model | xr.Dataset | str | PathLike[str]",
-    /,
-    *,
-    until: float | None = None,
-    start: "xr.Dataset | Result | str | PathLike[str] | None" = None,
-    budget: float = BUDGET,
-    method: str | None = None,
-    rtol: float | None = None,
-    step: float | None = None,
-) -> "Analysis":
-    """Find what a model settles on, and check the simulation and the spectrum against each other.
-
-    Parameters
-    ----------
-    source
-        A model; or a run or its file, which is carried on from its end.
-    until
-        The time at which to judge. By default the simulation goes on until it has settled.
-    start
-        With a model: a run or an equilibrium, or its file, from whose end to go on.
-    budget
-        The nominal seconds, at a fixed rate of work, after which a simulation with no `until` is undecided.
-    method, rtol, step
-        As for `run`.
-
-    Returns
-    -------
-    Analysis
-        With the `attractor`, which may be "undecided", its `equilibrium` or `cycle`, and `agrees`.
-
-    Raises
-    ------
-    InputError
-        If the model or an argument is at fault.
-    NumericalError
-        If the simulation fails.
-
-    Examples
-    --------
-    >>> found = structpop.analyse(structpop.load("forest"))
-    >>> found.attractor, found.agrees
-    ('equilibrium', True)
-    """
-    check_request(Request(until, None, method, rtol, step, None))
-    model, earlier = _model_and_start(source, start)
-    problem, state, history = Problem(model), None, None
-    if earlier is not None:
-        state, history = state_of(earlier, problem, scales(model).start.inputs), _history(problem, earlier)
-        until = _horizon(model, earlier, state, until)
-        used = METHODS.get(str(earlier.attrs.get("method")))
-        if method is None and used is not None and used.lumps_births:  # its cohorts belong to its step
-            method, step = used.name, step or float(earlier.attrs["step"])
-    if (
-        earlier is not None
-        and earlier.attrs.get("status") == "unbounded"
-        and model.parameters == model_of(earlier).parameters
-    ):
-        # There is no going on from an overflow, so the run is made again.
-        state, history, until = None, None, None
-    attractor = settle(
-        model, state, until=until, budget=budget, method=method, rtol=rtol or RTOL, step=step, history=history
-    )
-    comparison, resolution = compare(model, attractor), ""
-    # A perturbed run that confirms the spectrum is itself a finer simulation of an equilibrium.
-    if attractor.kind not in ("undecided", "unbounded") and not (attractor.point and comparison.agrees):
-        confirmed, resolution = confirm(model, attractor, budget / 2)
-        if confirmed is not attractor:
-            attractor, comparison = confirmed, compare(model, confirmed)
-    return Analysis(model, attractor, comparison, resolution, state)
-
-
-def _model_and_start(source: Any, start: Any) -> "tuple[Model, xr.Dataset | None]":
-    from ...simulate.io.files import as_dataset
-
-    if isinstance(source, Model):
-        return source, None if start is None else as_dataset(start)
-    if start is not None:
-        raise InputError("start goes with a model. Give a model and a start, or a run alone.")
-    if isinstance(source, str) and not source.lower().endswith(".nc"):
-        raise InputError(
-            f"{source!r:.60} is no run file. Open a model with structpop.load(...), or give NAME.nc."
-        )
-    earlier = as_dataset(source)
-    return model_of(earlier), earlier
-
-
-def _history(problem: Problem, earlier: "xr.Dataset") -> Series | None:
-    names = value_names(problem.definition)
-    if earlier.attrs.get("kind") != "run" or any(name not in earlier for name in names):
-        return None
-    if any(earlier[name].dims != ("t",) for name in names):
-        raise damaged(earlier)
-    return Series(earlier["t"].values, {name: earlier[name].values for name in names})
-
-
-def _horizon(model: Model, earlier: "xr.Dataset", state: State, until: float | None) -> float | None:
-    """A run's own samples may be too far apart to judge by, so it is always carried on for a while."""
-    if until is None or not state.t:
-        return until
-    if until < state.t:
-        raise InputError(
-            f"{origin_of(earlier)}: the run is already at t = {state.t:g}. Give a later end, or none."
-        )
-    return max(until, state.t + min(state.t, 2 * scales(model).duration))
 
 
 class Analysis(Result):
@@ -248,8 +136,8 @@ class Analysis(Result):
         attractor, (point, found, check, agrees, _) = self._attractor, self._comparison
         dataset = self._detail() if self._cycle is None else self._cycle._periods(3)
         dataset.update(history_variables(self._definition, attractor.series))
-        if attractor.laps is not None and attractor.kind in ("chaos", "quasiperiodic", "undecided"):
-            dataset.update(rhythm_variables(Problem(self.model), attractor.tail, attractor.laps))
+        if attractor.returns is not None and attractor.kind in ("chaos", "quasiperiodic", "undecided"):
+            dataset.update(rhythm_variables(Problem(self.model), attractor.tail, attractor.returns))
         if point is not None and found is not None:
             dataset.update(value_variables(self._definition, point.named(), "equilibrium", "equilibrium of"))
             dataset.update(spectrum_variables(self._definition, found))
@@ -273,8 +161,11 @@ class Analysis(Result):
         from ..attractor.dataset import detailed_run, range_variables
 
         attractor = self._attractor
-        if attractor.laps is not None and attractor.kind in ("chaos", "quasiperiodic"):
-            simulation, span = attractor.simulation(self.model, attractor.state), 16 * attractor.laps.duration
+        if attractor.returns is not None and attractor.kind in ("chaos", "quasiperiodic"):
+            simulation, span = (
+                attractor.simulation(self.model, attractor.state),
+                16 * attractor.returns.duration,
+            )
         else:
             simulation = attractor.simulation(self.model, self._start)
             span = min(attractor.state.t - simulation.t, 16 * scales(self.model).lifetime)
@@ -290,7 +181,7 @@ class Analysis(Result):
             self._values(),
             self._about_equilibrium(),
             *self._about_agreement(),
-            f"Simulated to t = {self._attractor.state.t:.6g} {self._means()}. {self._resolution}",
+            f"Simulated to t = {self._attractor.state.t:.6g} {self._manner()}. {self._resolution}",
         ]
         texts = (textwrap.fill(part.strip(), _WIDTH) if isinstance(part, str) else part for part in sections)
         return [f"{self.model.title}: {self._heading()}", *filter(None, texts)]
@@ -372,5 +263,5 @@ class Analysis(Result):
         headers = ["Leading eigenvalue", "Growth rate", "Angular frequency"]
         return [Table(headers[:columns], [row[:columns] for row in rows]), words]
 
-    def _means(self) -> str:
+    def _manner(self) -> str:
         return METHODS[self._attractor.method].manner.format(**self._attractor.settings._asdict())
