@@ -80,7 +80,9 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
         increment *= 3
 
     coarse, basis, images = ritz, monodromy.basis, monodromy.images.copy()
-    monodromy.refine(np.eye(len(basis)) if whole else _span(coarse.vectors[:sharp]), increment)
+    # Otherwise the stepper's smooth error, about rtol, is lost beside that of the differences, rtol / ε.
+    finer = monodromy.central or shooter.is_noisy
+    monodromy.refine(np.eye(len(basis)) if whole else _span(coarse.vectors[:sharp]), increment, finer)
     changes = coarse.vectors[:count] @ (monodromy.images[: len(basis)] - images)
     for rank in range(sharp, len(changes)):
         changes[rank] = _one_sided_error(monodromy, coarse.vectors[rank] @ basis)

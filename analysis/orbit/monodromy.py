@@ -158,15 +158,15 @@ class Monodromy:
         increment = self.shooter.increment
         return (self.end - self._end_from(-increment * vector, self.shooter)) / increment
 
-    def refine(self, combinations: Array, increment: float) -> None:
+    def refine(self, combinations: Array, increment: float, finer: bool = False) -> None:
         """Take the images of some orthonormal combinations of the basis again, by central differences.
 
         Another increment changes both the error from curvature and the stepper's, which it divides. The centre is
         one step of Newton's method nearer to the orbit, and a list of cohorts that was cut short is cut shorter.
-        Where the step's own error may count beside those, the stepper is finer too.
+        If `finer`, so is the stepper.
         """
         shooter, vectors, centre = self.shooter, combinations @ self.basis, np.zeros(len(self.end))
-        if self.central or shooter.is_noisy:
+        if finer:
             shooter = shooter._replace(rtol=shooter.rtol / 10, step=shooter.step / 2)
         if self.central:
             centre = self._newton_step(self._end_from(centre, shooter))
