@@ -5,7 +5,7 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 from ...base.errors import InputError, suggest
-from ...model.data.table import Table, read_table, table_of
+from ...model.data.table import DataTable, read_table, table_of
 from ...model.model import Model, Problem
 from ...simulate.values import value_names
 
@@ -52,7 +52,7 @@ def read_claims(model: Model, source: Any, columns: Mapping[str, str | int] | No
     ]
 
 
-def _places(table: Table, known: list[str], columns: Mapping[str, str | int]) -> dict[str, str | int]:
+def _places(table: DataTable, known: list[str], columns: Mapping[str, str | int]) -> dict[str, str | int]:
     if not isinstance(columns, Mapping):
         raise InputError(f"{table.origin}: columns maps names to columns, as in {{{known[0]!r}: 1}}.")
     for name in columns:
@@ -68,7 +68,7 @@ def _places(table: Table, known: list[str], columns: Mapping[str, str | int]) ->
     return places
 
 
-def _stabilities(table: Table, place: str | int) -> list[bool | None]:
+def _stabilities(table: DataTable, place: str | int) -> list[bool | None]:
     flags: list[bool | None] = []
     for row, (text, missing) in enumerate(zip(table.texts(place), table.missing(place), strict=True)):
         word = text.strip().casefold().removesuffix(".0")

@@ -11,7 +11,7 @@ from ...base.errors import InputError
 from ..definition import Array
 from .cells import Cell, as_text, is_missing, is_number, plain
 from .headers import DAYS_IN, TIME, time_unit
-from .table import Table
+from .table import DataTable
 
 _N = r"[0-9][0-9.,]*"
 _MORE = r"\+|_?plus|-|(?:and|or|&) ?(?:over|older|above|more|up|\+)|- ?(?:inf|∞|ω)"
@@ -44,14 +44,14 @@ class _Label(NamedTuple):
 
 
 class AgeClasses(NamedTuple):
-    table: Table  # with its rows in the order of their labels
+    table: DataTable  # with its rows in the order of their labels
     starts: Array
     ends: Array  # NaN where a label does not say, and infinite for an open class
     unit: str  # of time, if the labels name one
     left_out: list[str]  # labels of rows that are no class, such as a total
 
 
-def read_age_classes(table: Table, column: str | int) -> AgeClasses:
+def read_age_classes(table: DataTable, column: str | int) -> AgeClasses:
     texts = table.texts(column)
     left_out = list(dict.fromkeys(filter(_NO_CLASS.fullmatch, texts))) if len(set(texts)) > 2 else []
     table = table.keep(text not in left_out for text in texts) if left_out else table
@@ -101,7 +101,7 @@ def require_rising(classes: AgeClasses, column: str | int, where: str) -> None:
         raise InputError(f"{table.origin}: a life table needs at least two ages. Add more rows.")
 
 
-def _choice_of_rows(table: Table, again: int, where: str) -> str:
+def _choice_of_rows(table: DataTable, again: int, where: str) -> str:
     """Ages that start `again` mean several tables in one file. Find the column that tells them apart."""
     for position, name in enumerate(table.header):
         cells = [row.cells[position] for row in table.rows]

@@ -6,13 +6,13 @@ from typing import Any
 
 from ...base.errors import InputError
 from ..section import Section
-from .table import Table, read_table, table_of
+from .table import DataTable, read_table, table_of
 
 _FILE_KEYS = ("file", "sheet", "decimal", "encoding")
 SOURCE_KEYS = (*_FILE_KEYS, "data", "where", "missing", "source")
 
 
-def open_table(section: Section, lists: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]:
+def open_table(section: Section, lists: Mapping[str, Any]) -> tuple[DataTable, dict[str, Any]]:
     """The table, and the column of it for each of `lists`, which name columns or else hold their values."""
     if "file" in section and "data" in section:
         raise section.error("", "give either 'file' or 'data', and not both.")

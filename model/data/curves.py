@@ -12,7 +12,7 @@ from .columns import SOURCE_KEYS, embed, open_table, skips_missing
 from .dates import MONTHS, by_format, look_like_dates, moment, read_dates, seconds_since
 from .headers import DAYS_IN
 from .lookup import Piecewise, Store, within_range
-from .table import Table
+from .table import DataTable
 
 _INTERPOLATIONS = ("linear", "step", "cubic")
 _OUTSIDE = ("refuse", "hold", "repeat")
@@ -126,7 +126,7 @@ def _points(section: Section, interpolation: str, outside: str, time_unit: str) 
     return x, values
 
 
-def _across(table: Table, y: Any) -> list[str | int]:
+def _across(table: DataTable, y: Any) -> list[str | int]:
     if y == "months" and not table.matches(y):
         return [name if table.matches(name) else name[:3] for name in MONTHS]
     return y if isinstance(y, list) else [y]
@@ -145,7 +145,7 @@ def _unfold(x: Array, y: Array, interpolation: str, closed: bool) -> tuple[Array
     return points, values
 
 
-def _positions(section: Section, table: Table, column: str | int, time_unit: str) -> Array:
+def _positions(section: Section, table: DataTable, column: str | int, time_unit: str) -> Array:
     """Numbers as they stand, and dates as the time since `origin`."""
     texts, pattern = table.texts(column), section.text("format")
     if "origin" not in section:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from .cells import plain
-from .table import Table
+from .table import DataTable
 
 MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 
@@ -31,7 +31,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", re.IGNORECAS
 _PACKED = re.compile(r"((?:1[89]|2[01])[0-9]{6})((?:[0-9]{2}){0,3})")
 
 
-def read_dates(table: Table, column: str | int, pattern: str) -> list[datetime]:
+def read_dates(table: DataTable, column: str | int, pattern: str) -> list[datetime]:
     """`pattern` is the user's `format`, in the codes of strptime."""
     texts = table.texts(column)
     # A workbook or an array hands over true dates, which are written as in ISO 8601 whatever they looked like.

@@ -27,7 +27,7 @@ class Row(NamedTuple):
     cells: list[Cell]
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     header: list[str]
     rows: list[Row]
     separator: str = ""
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
     remarks: Sequence[str] = ()  # titles, notes and comments
 
 
-def text_layout(text: str, origin: str) -> Layout:
+def text_layout(text: str, origin: str) -> TableLayout:
     lines = text.split("\n")
     separators: Sequence[str] = _SEPARATORS
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):  # Excel's own hint
@@ -53,7 +53,7 @@ def text_layout(text: str, origin: str) -> Layout:
     raise no_header(origin)
 
 
-def workbook_layout(content: bytes, origin: str, sheet: str) -> Layout:
+def workbook_layout(content: bytes, origin: str, sheet: str) -> TableLayout:
     sheets = {
         name: [Row(number, cells) for number, cells in rows.items() if not _COMMENT.match(as_text(cells[0]))]
         for name, rows in read_workbook(content, origin).items()
@@ -289,7 +289,7 @@ def _has_row_names(header: Row, body: list[Row], separator: str) -> bool:
     )
 
 
-def _arrange(rows: list[Row], origin: str, separator: str, any_row: bool) -> Layout:
+def _arrange(rows: list[Row], origin: str, separator: str, any_row: bool) -> TableLayout:
     if (position := _header(rows, any_row)) is None:
         raise no_header(origin)
     top, units, above, rest = _heading(rows, position)
@@ -323,7 +323,7 @@ def _arrange(rows: list[Row], origin: str, separator: str, any_row: bool) -> Lay
     body = [Row(row.number, row.cells[: len(header)]) for row in body]
     around = [row for row in rows if row is not top and not body[0].number <= row.number <= body[-1].number]
     remarks = [" ".join(map(as_text, row.cells)) for row in around if row is not units]
-    return Layout(header, body, separator, texts(units), texts(above), numeric, remarks)
+    return TableLayout(header, body, separator, texts(units), texts(above), numeric, remarks)
 
 
 def no_header(origin: str) -> InputError:

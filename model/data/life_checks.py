@@ -5,7 +5,7 @@ import numpy as np
 from ..definition import Array
 from .headers import scale_of
 from .life_table import LifeTable
-from .table import Table
+from .table import DataTable
 
 # Printed tables are rounded, and differ in how they spread deaths over a class. That moves survivorship by
 # less than 0.01, or where few are left by less than a quarter, and a life expectancy by less than 0.2 %.
@@ -16,21 +16,6 @@ def rounding(printed: Array) -> float:
     """Half a unit of the last digit in a column."""
     known = printed[np.isfinite(printed)]
     return next((0.5 * 10.0**-n for n in range(6) if (known.round(n) == known).all()), 0.0)
-
-
-def time_lived_by_the_dying(years: Array, alive: Array, widths: Array, error: Array) -> Array | None:
-    """a = (L - n l') / (l - l') in each class but the last (Preston et al. 2001, section 3.1).
-
-    It is NaN where a constant hazard gives the person-years L to within their `error`. None if they do not lie
-    between n l' and n l, as on another radix.
-    """
-    first, last = alive[:-1], alive[1:]
-    if ((years < widths * last - error) | (years > widths * first + error)).any():
-        return None
-    with np.errstate(all="ignore"):
-        lived = (years - widths * last) / (first - last)
-        if_constant = widths * (first - last) / np.log(first / last)
-    return np.where((np.abs(years - if_constant) > error) & (lived > 0) & (lived < widths), lived, np.nan)
 
 
 def resembles_death_rate(values: Array, hazard: Array) -> bool:
@@ -87,7 +72,7 @@ def expectancy_doubt(life: LifeTable, printed: Array, name: str) -> str:
     )
 
 
-def scale_doubt(table: Table, column: str | int) -> str:
+def scale_doubt(table: DataTable, column: str | int) -> str:
     """Where a title or a note has a scale, which may or may not be that of a column of rates."""
     found = [scale.words for scale in map(scale_of, table.remarks) if scale and scale.exponent < -2]
     if not found or table.scale(column, "rate"):

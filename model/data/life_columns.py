@@ -10,7 +10,7 @@ import numpy as np
 from ...base.errors import InputError, suggest
 from ..definition import Array
 from .headers import without_scale
-from .table import Quantity, Table
+from .table import DataTable, Quantity
 
 # What a column can be, with the words that explain it to the user.
 ROLES = {
@@ -78,7 +78,7 @@ class Columns:
     `spell` writes a role as the user would state it: as a flag, a key or an argument.
     """
 
-    def __init__(self, table: Table, given: Mapping[str, Any], spell: Spelling) -> None:
+    def __init__(self, table: DataTable, given: Mapping[str, Any], spell: Spelling) -> None:
         for role in given.keys() - ROLES.keys():
             raise InputError(f"{table.origin}: a column cannot be {role!r}. {suggest(role, ROLES)}")
         self.table, self.spell = table, spell
@@ -153,7 +153,7 @@ class Columns:
         return next(filter(None, map(self._free, self._symbols(self.table, role))), [])
 
     @staticmethod
-    def _symbols(table: Table, role: str) -> list[list[int]]:
+    def _symbols(table: DataTable, role: str) -> list[list[int]]:
         if role in _PERSON_YEARS:  # only their letter case tells them from lx and tx
             found = [[i for i, own in enumerate(table.header) if own == name] for name in _HEADERS[role]]
         else:
@@ -192,7 +192,7 @@ def _is_product(name: str) -> bool:
     return bool(re.fullmatch(rf"(?:x|{_SYMBOL})(?: {_SYMBOL})+", name, re.IGNORECASE))
 
 
-def ask(table: Table, doubt: str, roles: list[str], spell: Spelling) -> InputError:
+def ask(table: DataTable, doubt: str, roles: list[str], spell: Spelling) -> InputError:
     choices = "; ".join(f"{spell(role)} for {ROLES[role]}" for role in roles)
     columns = ", ".join(filter(None, table.header[:30]))
     way_out = f' To read no births, give {spell("fecundity")} as "none".' * ("fecundity" in roles)
@@ -201,7 +201,7 @@ def ask(table: Table, doubt: str, roles: list[str], spell: Spelling) -> InputErr
     )
 
 
-def parts(table: Table, column: str | int) -> list[str | int]:
+def parts(table: DataTable, column: str | int) -> list[str | int]:
     """A column may be a sum, as in "males + females"."""
     if isinstance(column, int) or table.matches(column) or "+" not in column:
         return [column]
@@ -213,7 +213,7 @@ def counts_survivors(values: Array) -> bool:
     return bool(values[0] >= 10 and (np.diff(values) <= 0).all() and values[-1] < values[0])
 
 
-def is_commutation(table: Table, column: str | int) -> bool:
+def is_commutation(table: DataTable, column: str | int) -> bool:
     """Actuaries print Mx and ax beside Dx and Nx, for the worth of an insurance and of an annuity."""
     symbols = {re.sub("[()]", "", name) for name in table.header}
     return {"Dx", "Nx", "Mx", "lx"} <= symbols and table.name(column)[0] in "MAa"

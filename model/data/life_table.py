@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..definition import Array
+from ..definition import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +31,12 @@ class LifeTable:
     def has_births(self) -> bool:
         return bool(self.birth_rate.any() or self.offspring.any())
 
+    def piece_of(self, ages: Array) -> Indices:
+        return np.clip(np.searchsorted(self.edges, ages, side="right") - 1, 0, len(self.hazard) - 1)
+
     def survivorship(self, ages: Array) -> Array:
         """The chance to reach each age."""
-        piece = np.clip(np.searchsorted(self.edges, ages, side="right") - 1, 0, len(self.hazard) - 1)
+        piece = self.piece_of(ages)
         alive = np.exp(-self.cumulative_hazard[piece] - self.hazard[piece] * (ages - self.edges[piece]))
         return np.where(ages <= self.edges[-1], alive, 0.0)
 

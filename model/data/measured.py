@@ -9,7 +9,7 @@ from ...base.errors import suggest
 from ..definition import Array
 from ..section import Section
 from .columns import embed, open_table, skips_missing
-from .table import Table, loose
+from .table import DataTable, loose
 
 BIN_COLUMNS = ("from", "to", "middle")
 _MISSING = (
@@ -19,7 +19,7 @@ _MISSING = (
 
 
 class Sample(NamedTuple):
-    table: Table
+    table: DataTable
     columns: dict[str, Any]  # the table's column for each key
     values: dict[str, Array]  # by key, with a "number" for every row
     classes: list[int] | None
@@ -99,7 +99,7 @@ def _refuse_overlaps(sample: Sample, low: Array, high: Array) -> None:
     sample.table.require(apart, column, "is in a bin that overlaps another. Pick one sample with 'where'.")
 
 
-def _classes(table: Table, column: str | int, classes: Sequence[str]) -> list[int]:
+def _classes(table: DataTable, column: str | int, classes: Sequence[str]) -> list[int]:
     known = {loose(name): index for index, name in enumerate(classes)}
     members = []
     for row, text in enumerate(table.texts(column)):

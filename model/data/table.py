@@ -36,7 +36,7 @@ Quantity = Literal["", "rate", "count"]
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     """A column is named by its header, in any letter case, or by its position from 1.
 
     Rows are counted from 0 in arguments, and as in the file in messages.
@@ -155,7 +155,7 @@ class Table:
         cells = [row.cells[position] for row in self.rows]
         good = np.array([bool(readings(cell)) and not is_missing(cell) for cell in cells])
         values = np.full(len(cells), np.nan)
-        with suppress(InputError):
+        with suppress(InputError):  # an unclear decimal mark or scale: the whole column is then NaN
             kept = self.keep(good)
             values[good] = kept.scaled(kept.parse(kept.cells(column), column), column, quantity)
         return values
@@ -172,19 +172,19 @@ class Table:
                 values[cell] = self._number(cell, marks, row, column)
         return np.array([values[cell] for cell in cells], dtype=np.float64)
 
-    def keep(self, wanted: Iterable[bool]) -> "Table":
+    def keep(self, wanted: Iterable[bool]) -> "DataTable":
         rows = [row for row, keep in zip(self.rows, wanted, strict=True) if keep]
         # The rows left out may be the only ones that show the decimal mark.
         shown = next(iter(self._marks)) if len(self._marks) == 1 else ""
         return replace(self, rows=rows, decimal=self.decimal or shown)
 
-    def reversed(self) -> "Table":
+    def reversed(self) -> "DataTable":
         return replace(self, rows=self.rows[::-1])
 
-    def take(self, order: Iterable[int]) -> "Table":
+    def take(self, order: Iterable[int]) -> "DataTable":
         return replace(self, rows=[self.rows[row] for row in order])
 
-    def where(self, conditions: Mapping[str, Any]) -> "Table":
+    def where(self, conditions: Mapping[str, Any]) -> "DataTable":
         """The rows in which each column has the value, or one of the list of values, given for it."""
         table = self
         for column, value in conditions.items():
@@ -260,7 +260,7 @@ def read_table(
     sheet: str = "",
     decimal: str = "",
     encoding: str = "",
-) -> Table:
+) -> DataTable:
     """The table in a text file or an xlsx workbook, or those of its rows that `where` picks."""
     origin, content = str(path), read_bytes(path)
     if decimal not in ("", ".", ","):
@@ -271,10 +271,10 @@ def read_table(
         layout = workbook_layout(content, origin, sheet)
     else:
         layout = text_layout(decode(content, origin, encoding), origin)
-    return Table(origin, decimal=decimal, **layout._asdict()).where(where or {})
+    return DataTable(origin, decimal=decimal, **layout._asdict()).where(where or {})
 
 
-def table_of(columns: Any, origin: str = "table") -> Table:
+def table_of(columns: Any, origin: str = "table") -> DataTable:
     """The table in a dictionary of arrays or a data frame."""
     if not hasattr(columns, "keys"):
         raise InputError(
@@ -295,7 +295,7 @@ def table_of(columns: Any, origin: str = "table") -> Table:
         arrays.append(
             [to_cell(values_of(value) if isinstance(value, np.generic) else value) for value in values]
         )
-    return Table(
+    return DataTable(
         origin, header, [Row(n, list(cells)) for n, cells in enumerate(zip(*arrays, strict=True), 1)]
     )
 

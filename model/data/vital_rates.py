@@ -62,15 +62,15 @@ def _tell(section: Section, reader: LifeReader, life: LifeTable, time_unit: str)
     if "file" in section:
         announce(f"{life.origin}: {' '.join(note for note in life.notes if note not in reader.doubts)}")
     doubts = list(reader.doubts)
-    if time_unit in DAYS_IN and reader.age_unit not in ("", time_unit):
-        doubts.append(f"Its ages are in {reader.age_unit}s, but the model counts them as {time_unit}s.")
+    if time_unit in DAYS_IN and reader.given.age_unit not in ("", time_unit):
+        doubts.append(f"Its ages are in {reader.given.age_unit}s, but the model counts them as {time_unit}s.")
     if doubts:
         warnings.warn(printable(f"{life.origin}: {' '.join(doubts)}"), stacklevel=2)
 
 
 def _stored(reader: LifeReader) -> dict[str, Any]:
     """Columns that give the same table again. A list in TOML may mix numbers and text."""
-    values = {role: reader.values(role).tolist() for role in reader.roles if role != "age"}
+    values = {role: reader.given.values(role).tolist() for role in reader.roles if role != "age"}
     if "time_lived" in values or (reader.lived > 0).any():
         values["time_lived"] = [time if time >= 0 else "" for time in reader.lived.tolist()]
     *ages, last = reader.listed.tolist()

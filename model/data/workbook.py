@@ -90,7 +90,7 @@ class _Workbook:
 
         if shown_as in ("date", "duration"):
             epoch = MAC_EPOCH if self.from_1904 else WINDOWS_EPOCH
-            with suppress(OverflowError, ValueError):
+            with suppress(OverflowError, ValueError):  # no date, and so a missing value
                 return to_cell(from_excel(value, epoch, timedelta=shown_as == "duration"))
             return "#VALUE!"
         return Percentage(value) if shown_as == "percent" else value

@@ -196,6 +196,12 @@ def test_the_years_lived_give_the_mean_age_at_death_in_each_class(read, path, co
     assert [vitals.life_expectancy, stored_expectancy(path)] == pytest.approx([expected] * 2)
 
 
+def test_a_textbook_table_with_two_digits_keeps_its_own_expectancy(read):
+    assert read("x,lx,Lx // 0,1,0.75 // 1,0.5,0.3 // 2,0.1,0.05 // 3,0,0").life_expectancy == pytest.approx(
+        1.1
+    )
+
+
 def test_years_lived_on_another_radix_are_left_out(read):
     vitals = read("age,lx,nLx // 0,1,750 // 1,0.5,250 // 2,0,0")
     assert "nLx is left out" in notes(vitals)
