@@ -14,7 +14,7 @@ import typer
 from ..base.errors import InputError, NumericalError
 from ..base.progress import observed_by
 from . import commands
-from .watcher import Watcher, say
+from .progress import ProgressDisplay, say
 
 INTERRUPTED = 130  # as shells report Ctrl-C
 
@@ -32,8 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a name in Greek must not fail on an ASCII terminal
             stream.reconfigure(errors="backslashreplace")
     try:
-        with Watcher() as watcher, observed_by(watcher), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: watcher.note(f"Warning: {message}")
+        with ProgressDisplay() as display, observed_by(display), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: display.note(f"Warning: {message}")
             _application(arguments)(list(arguments) or ["--help"], prog_name="structpop")
     except SystemExit as ending:
         return int(ending.code or 0)

@@ -31,6 +31,12 @@ Output = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Plot = Annotated[Path | None, Option("--plot", metavar="FILE", help="Draw a figure: .png, .pdf or .svg.")]
+Method = Annotated[str | None, Option(metavar="NAME", help="characteristics (the default) or ebt.")]
+Rtol = Annotated[float | None, Option(metavar="X", help="The relative tolerance. Default: 1e-6.")]
+Step = Annotated[
+    float | None,
+    Option(metavar="H", help="The EBT's cohort interval, or the longest step along characteristics."),
+]
 
 
 def open_model(name: str, parameters: Sequence[str] | None, initial: Sequence[str] | None) -> "Model":
@@ -57,6 +63,17 @@ def ranges(texts: Sequence[str] | None, flag: str, counted: bool = False) -> dic
         if counted and not (numbers[2].is_integer() and numbers[2] >= 1):
             raise InputError(f"{flag} {name}: COUNT cannot be {numbers[2]:g}. Give a whole number above 0.")
         found[name] = (*numbers[:2], int(numbers[2])) if counted else numbers
+    return found
+
+
+def named_texts(texts: Sequence[str] | None, flag: str, form: str, example: str) -> dict[str, str]:
+    """The values of a repeated flag that gives a name some text."""
+    found = {}
+    for text in texts or ():
+        name, sign, value = (part.strip() for part in text.partition("="))
+        if not name or not sign:
+            raise InputError(f"{flag} {text}: expected {form}, as in {flag} {example}.")
+        found[name] = value
     return found
 
 

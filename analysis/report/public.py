@@ -61,15 +61,15 @@ def as_result(result: xr.Dataset | Result) -> Result:
         return result
     match str(result.attrs.get("kind")):
         case "run":
-            return _Run(result)
+            return _RunReport(result)
         case "sweep":
-            return _Sweep(result)
+            return _SweepReport(result)
         case "continuation" | "chart" | "validation":
             from ..continuation.report import Findings
 
             return Findings(result)
         case "equilibrium" | "analysis" | "cycle" | "demography" | "evolution" | "delay":
-            return _Unreported(result)
+            return _SavedAnalysis(result)
     raise InputError(f"{origin_of(result)}: there is no report for this. Give a run or an analysis.")
 
 
@@ -77,7 +77,7 @@ def _along(dataset: xr.Dataset, *dimensions: str) -> dict[str, xr.DataArray]:
     return {str(name): variable for name, variable in dataset.items() if variable.dims == dimensions}
 
 
-class _Run(DatasetResult):
+class _RunReport(DatasetResult):
     def _summary(self) -> dict[str, Any]:
         run, keys = self._dataset, ("method", "rtol", "step", "seconds", "status", "reason", "error")
         return {
@@ -112,7 +112,7 @@ class _Run(DatasetResult):
         ]
 
 
-class _Sweep(DatasetResult):
+class _SweepReport(DatasetResult):
     def _summary(self) -> dict[str, Any]:
         from ..sweep.grid import by_role
 
@@ -147,7 +147,7 @@ class _Sweep(DatasetResult):
         return [self._dataset.attrs["title"], table, "\n".join(lines)]
 
 
-class _Unreported(DatasetResult):
+class _SavedAnalysis(DatasetResult):
     """An analysis saved without its report, as by structpop 0.1: the findings that the Dataset holds."""
 
     def _summary(self) -> dict[str, Any]:

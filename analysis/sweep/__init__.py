@@ -1,5 +1,5 @@
 """The attractor at every point of a grid of parameters."""
 
-from .campaign import sweep
+from .public import sweep
 
 __all__ = ["sweep"]

@@ -9,9 +9,9 @@ from typing import Any
 
 from ...base.errors import InputError, NumericalError
 from ...base.progress import announce, observed_by
-from .point import PATIENCE, Delivery, Job, Outcome, Task, classify, failure
+from .point import POLL_SECONDS, Delivery, Job, PointResult, Task, classify, failure
 
-_IN_FLIGHT = 5000
+_IN_FLIGHT = 5000  # tasks at the scheduler at once, so that a large grid does not fill its memory
 _CONNECT_SECONDS = 10
 
 
@@ -32,7 +32,7 @@ def on_cluster(job: Job, tasks: Sequence[Task], scheduler: Any) -> Generator[Del
                 if not running:
                     return
                 try:
-                    future = finished.get(timeout=PATIENCE)
+                    future = finished.get(timeout=POLL_SECONDS)
                 except Empty:
                     yield None
                 else:
@@ -46,7 +46,7 @@ def _hold(job: Job) -> Job:
     return job
 
 
-def _classify(job: Job, values: Mapping[str, float]) -> Outcome:
+def _classify(job: Job, values: Mapping[str, float]) -> PointResult:
     with observed_by(_Cancellation()):
         return classify(job, values)
 
@@ -103,12 +103,12 @@ def _advise(client: Any) -> None:
         )
 
 
-def _outcome(future: Any) -> Outcome:
+def _outcome(future: Any) -> PointResult:
     """A result that was lost with its worker is computed again by Dask, and this waits for it."""
     from distributed import KilledWorker
 
     try:
-        outcome: Outcome = future.result()
+        outcome: PointResult = future.result()
     except KilledWorker:
         return failure("several workers were lost at this point. They may lack memory.")
     except (CancelledError, OSError):

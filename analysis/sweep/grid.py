@@ -13,7 +13,7 @@ from ...model.definition import Array
 from ...model.model import Model, Problem
 from ...simulate.io.stamp import attributes, damaged, describe, label_of, model_of, origin_of, stamp, units_of
 from ...simulate.values import value_names
-from .point import FAILED, PENDING, Outcome, Task
+from .point import FAILED, PENDING, PointResult, Task
 
 MAX_POINTS = 1_000_000
 _STATISTICS = {"": "mean", "_min": "lowest", "_max": "highest"}
@@ -49,7 +49,7 @@ def _axis(name: str, given: Any) -> Array:
     return values
 
 
-class Grid:
+class ParameterGrid:
     def __init__(self, model: Model, axes: Mapping[str, Array], until: float | None) -> None:
         self.model, self.axes, self.until = model, dict(axes), until
         self.shape = tuple(len(values) for values in axes.values())
@@ -91,7 +91,7 @@ class Grid:
             for index, *values in zip(open_points.tolist(), *columns, strict=True)
         ]
 
-    def enter(self, index: int, outcome: Outcome) -> None:
+    def enter(self, index: int, outcome: PointResult) -> None:
         self.attractor[index], self.reason[index] = outcome.kind, outcome.reason
         self._period[index] = outcome.period
         for name, arrays in self._statistics.items():
@@ -114,7 +114,7 @@ class Grid:
         timed = {} if self.until is None else {"until": self.until}
         return stamp(xr.Dataset(variables, coordinates, attrs | timed), "sweep", self.model)
 
-    def take_up(self, earlier: xr.Dataset) -> None:
+    def resume(self, earlier: xr.Dataset) -> None:
         """Adopt what an earlier file of this very sweep holds."""
         if (difference := self._difference(earlier)) is not None:
             raise InputError(

@@ -10,7 +10,7 @@ from ...base.version import version
 from ...model.model import parse_model
 
 FAILED, PENDING = "failed", "pending"
-PATIENCE = 0.2  # the seconds for which a sweep waits for an outcome before it looks for Ctrl-C
+POLL_SECONDS = 0.2  # the seconds for which a sweep waits for an outcome before it looks for Ctrl-C
 
 _parsed = lru_cache(maxsize=4)(parse_model)
 
@@ -30,7 +30,7 @@ class Task(NamedTuple):
     values: dict[str, float]
 
 
-class Outcome(NamedTuple):
+class PointResult(NamedTuple):
     kind: str
     reason: str
     period: float
@@ -39,14 +39,14 @@ class Outcome(NamedTuple):
     highest: Mapping[str, float]
 
 
-Delivery: TypeAlias = tuple[int, Outcome] | None
+Delivery: TypeAlias = tuple[int, PointResult] | None
 
 
-def failure(reason: str) -> Outcome:
-    return Outcome(FAILED, reason, math.nan, {}, {}, {})
+def failure(reason: str) -> PointResult:
+    return PointResult(FAILED, reason, math.nan, {}, {}, {})
 
 
-def classify(job: Job, values: Mapping[str, float]) -> Outcome:
+def classify(job: Job, values: Mapping[str, float]) -> PointResult:
     """Whatever goes wrong becomes the outcome."""
     if job.version != version():
         return failure(f"the worker has structpop {version()}. Install {job.version} on it.")
@@ -58,4 +58,4 @@ def classify(job: Job, values: Mapping[str, float]) -> Outcome:
         return failure(str(error))
     except Exception as error:
         return failure(f"{type(error).__name__}: {error}")
-    return Outcome(found.kind, found.reason, found.period or math.nan, found.mean, found.min, found.max)
+    return PointResult(found.kind, found.reason, found.period or math.nan, found.mean, found.min, found.max)

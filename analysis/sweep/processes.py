@@ -18,7 +18,7 @@ from typing import IO, Any
 
 from ...base.errors import NumericalError
 from ...base.progress import announce, observed_by
-from .point import PATIENCE, Delivery, Job, Outcome, Task, classify, failure
+from .point import POLL_SECONDS, Delivery, Job, PointResult, Task, classify, failure
 
 _ATTEMPTS = 2  # a worker may be lost through no fault of the point that it had
 _PROGRAM = (
@@ -37,17 +37,17 @@ def on_processes(job: Job, tasks: Sequence[Task], count: int) -> Generator[Deliv
     waiting: SimpleQueue[Task] = SimpleQueue()
     for task in tasks:
         waiting.put(task)
-    news: SimpleQueue[Delivery | str] = SimpleQueue()
-    workers = [_Worker(job, waiting, news) for _ in range(min(count, len(tasks)))]
+    results: SimpleQueue[Delivery | str] = SimpleQueue()
+    workers = [_Worker(job, waiting, results) for _ in range(min(count, len(tasks)))]
     remaining = len(tasks)
     try:
         for worker in workers:
             worker.start()
         while remaining:
             try:
-                item = news.get(timeout=PATIENCE)
+                item = results.get(timeout=POLL_SECONDS)
             except Empty:
-                if not any(worker.is_alive() for worker in workers) and news.empty():
+                if not any(worker.is_alive() for worker in workers) and results.empty():
                     raise NumericalError(
                         "no worker could be kept running. Is the disk or memory full?"
                     ) from None
@@ -59,7 +59,7 @@ def on_processes(job: Job, tasks: Sequence[Task], count: int) -> Generator[Deliv
                 yield item
     finally:
         for worker in workers:
-            worker.dismiss()
+            worker.stop()
         for worker in workers:
             if worker.is_alive():
                 worker.join()
@@ -68,26 +68,26 @@ def on_processes(job: Job, tasks: Sequence[Task], count: int) -> Generator[Deliv
 class _Worker(threading.Thread):
     """Feeds one process with tasks, and replaces it if it dies."""
 
-    def __init__(self, job: Job, waiting: SimpleQueue[Task], news: SimpleQueue[Delivery | str]) -> None:
+    def __init__(self, job: Job, waiting: SimpleQueue[Task], results: SimpleQueue[Delivery | str]) -> None:
         super().__init__(daemon=True)
-        self._job, self._waiting, self._news = job, waiting, news
+        self._job, self._waiting, self._results = job, waiting, results
         self._process: subprocess.Popen[bytes] | None = None
-        self._dismissed, self._lock = False, threading.Lock()
+        self._stopped, self._lock = False, threading.Lock()
 
     def run(self) -> None:
-        with tempfile.TemporaryFile() as log, suppress(Empty):
-            while not self._dismissed:
+        with tempfile.TemporaryFile() as log, suppress(Empty):  # no task is left
+            while not self._stopped:
                 task = self._waiting.get_nowait()
-                self._news.put((task.place, self._compute(task, log)))
+                self._results.put((task.place, self._compute(task, log)))
         self._end_process()
 
-    def dismiss(self) -> None:
+    def stop(self) -> None:
         with self._lock:
-            self._dismissed = True
+            self._stopped = True
             if (process := self._process) is not None:
                 process.kill()
 
-    def _compute(self, task: Task, log: IO[bytes]) -> Outcome:
+    def _compute(self, task: Task, log: IO[bytes]) -> PointResult:
         for _ in range(_ATTEMPTS):
             try:
                 return self._ask(task, log)
@@ -96,17 +96,17 @@ class _Worker(threading.Thread):
                 cause = error if code is None else _last_line(log) or f"exit code {code}"
         return failure(f"the worker was lost twice at this point ({cause}). It may lack memory.")
 
-    def _ask(self, task: Task, log: IO[bytes]) -> Outcome:
+    def _ask(self, task: Task, log: IO[bytes]) -> PointResult:
         process = self._process or self._start_process(log)
         assert process.stdin is not None and process.stdout is not None
         _send(process.stdin, task.values)
-        while not isinstance(reply := pickle.load(process.stdout), Outcome):
-            self._news.put(str(reply))
+        while not isinstance(reply := pickle.load(process.stdout), PointResult):
+            self._results.put(str(reply))
         return reply
 
     def _start_process(self, log: IO[bytes]) -> "subprocess.Popen[bytes]":
         with self._lock:
-            if self._dismissed:
+            if self._stopped:
                 raise EOFError
             process = self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _PROGRAM],
@@ -125,7 +125,7 @@ class _Worker(threading.Thread):
         process, self._process = self._process, None
         if process is None:
             return None
-        with suppress(OSError), process:
+        with suppress(OSError), process:  # it may be gone, with its pipes
             process.kill()
         return process.wait()
 
@@ -161,7 +161,7 @@ def serve() -> None:
     requests: SimpleQueue[Any] = SimpleQueue()
     threading.Thread(target=_listen, args=[requests], daemon=True).start()
     job = requests.get()
-    with observed_by(_Relay(replies)), suppress(BrokenPipeError):
+    with observed_by(_Relay(replies)), suppress(BrokenPipeError):  # the sweep has ended
         while True:
             _send(replies, classify(job, requests.get()))
 

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ...base.errors import InputError
-from ..options import Initial, Json, Output, Plot, Set, adjust, open_model
+from ..options import Initial, Json, Method, Output, Plot, Rtol, Set, Step, adjust, open_model
 from ..output import check_writable, deliver
 
 
@@ -20,14 +20,9 @@ def command(
         float,
         Option(metavar="SECONDS", help="The nominal seconds after which an unsettled run is undecided."),
     ] = 60.0,
-    method: Annotated[
-        str | None, Option(metavar="NAME", help="characteristics (the default) or ebt.")
-    ] = None,
-    rtol: Annotated[float | None, Option(metavar="X", help="The relative tolerance. Default: 1e-6.")] = None,
-    step: Annotated[
-        float | None,
-        Option(metavar="H", help="The EBT's cohort interval, or the longest step along characteristics."),
-    ] = None,
+    method: Method = None,
+    rtol: Rtol = None,
+    step: Step = None,
     parameters: Set = None,
     initial: Initial = None,
     output: Output = None,

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from ...base.errors import InputError
-from ..options import Initial, Json, ModelName, Output, Plot, Set, open_model, ranges
+from ..options import Initial, Json, ModelName, Output, Plot, Set, named_texts, open_model, ranges
 from ..output import check_writable, deliver
 
 
@@ -46,7 +46,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Follow equilibria and cycles as parameters vary, and locate their bifurcations."""
-    model, varied, columns = open_model(name, parameters, initial), ranges(vary, "--vary"), _columns(column)
+    model, varied = open_model(name, parameters, initial), ranges(vary, "--vary")
+    columns = named_texts(column, "--column", "NAME=COLUMN", "food=2")
     if len(varied) > 2 or not (varied or against):
         raise InputError("give --vary NAME=LOW:HIGH once or twice, as in --vary K=0.1:1.")
     if columns and against is None:
@@ -66,13 +67,3 @@ def command(
             result if varied else model, against, columns=columns, tolerance=tolerance
         )
     deliver(result, output=output, plot=plot, as_json=as_json)
-
-
-def _columns(texts: list[str] | None) -> dict[str, str]:
-    columns = {}
-    for text in texts or ():
-        name, _, header = (part.strip() for part in text.partition("="))
-        if not name or not header:
-            raise InputError(f"--column {text}: expected NAME=COLUMN, as in --column food=2.")
-        columns[name] = header
-    return columns

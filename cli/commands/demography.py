@@ -1,6 +1,5 @@
 """`structpop demography`"""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,7 +7,7 @@ from typer import Argument, Option
 
 from ...base.errors import InputError
 from ...scenarios import names
-from ..options import Initial, Json, Output, Plot, Set, assignments, open_model
+from ..options import Initial, Json, Output, Plot, Set, assignments, named_texts, open_model
 from ..output import check_writable, deliver
 
 if TYPE_CHECKING:
@@ -80,7 +79,8 @@ def command(
             raise InputError(
                 f"{name}: a life table has no parameters and no environment. Leave out those flags."
             )
-        result = of_life_table(name, reading | {"where": _choices(where or ())}, _flag)
+        rows = named_texts(where, "--where", "COLUMN=VALUE", "Year=1922")
+        result = of_life_table(name, reading | {"where": rows}, _flag)
     else:
         result = _of_model(name, at or [], guess, parameters, initial, list(reading))
     deliver(result, output=output, plot=plot, as_json=as_json)
@@ -93,13 +93,6 @@ def _flag(key: str) -> str:
 def _is_table(name: str) -> bool:
     suffix = Path(name).suffix.lower()
     return name not in names() and suffix != ".toml" and bool(suffix or Path(name).is_file())
-
-
-def _choices(texts: Sequence[str]) -> dict[str, str]:
-    for text in texts:
-        if "=" not in text[1:]:
-            raise InputError(f"--where {text}: expected COLUMN=VALUE, as in --where Year=1922.")
-    return {column.strip(): value.strip() for column, _, value in (text.partition("=") for text in texts)}
 
 
 def _of_model(

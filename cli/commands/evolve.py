@@ -49,7 +49,7 @@ def command(
 
     with warnings.catch_warnings():
         if not as_json:  # the report holds them
-            warnings.filterwarnings("ignore", "the (resident|simulated mutant)", RuntimeWarning)
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
         result = evolve(
             model,
             traits,

@@ -10,7 +10,7 @@ from ...base.errors import InputError, NumericalError
 from ...base.progress import announce
 from ...scenarios import load
 from ..app import INTERRUPTED
-from ..options import Initial, Json, Output, Plot, Set, adjust, open_model
+from ..options import Initial, Json, Method, Output, Plot, Rtol, Set, Step, adjust, open_model
 from ..output import check_writable, deliver
 
 if TYPE_CHECKING:
@@ -30,14 +30,9 @@ def command(
     save_every: Annotated[
         float | None, Option(metavar="DT", help="The interval between saved times.")
     ] = None,
-    method: Annotated[
-        str | None, Option(metavar="NAME", help="characteristics (the default) or ebt.")
-    ] = None,
-    rtol: Annotated[float | None, Option(metavar="X", help="The relative tolerance. Default: 1e-6.")] = None,
-    step: Annotated[
-        float | None,
-        Option(metavar="H", help="The EBT's cohort interval, or the longest step along characteristics."),
-    ] = None,
+    method: Method = None,
+    rtol: Rtol = None,
+    step: Step = None,
     bins: Annotated[
         int | None, Option(metavar="N", help="The most bins for a density. Default: 100; 0: none.")
     ] = None,
@@ -74,9 +69,8 @@ def command(
         else _resumed(earlier, name, parameters, initial)
     )
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*(grows without bound|was interrupted)", RuntimeWarning
-        )  # said below
+        # These two are said below.
+        warnings.filterwarnings("ignore", ".*(grows without bound|was interrupted)", RuntimeWarning)
         result = run(
             model,
             until=until,

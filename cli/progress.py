@@ -10,7 +10,7 @@ from ..base.errors import printable
 if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
 
-_PATIENCE = 0.5  # seconds of a task before it gets a bar
+_DELAY = 0.5  # seconds of a task before it gets a bar
 _LOG_INTERVAL = 10.0  # seconds between lines where standard error is no terminal
 
 
@@ -19,7 +19,7 @@ def say(message: str) -> None:
         print(printable(message), file=sys.stderr, flush=True)
 
 
-class Watcher:
+class ProgressDisplay:
     """Shows each note once, and a bar for each task that takes a while."""
 
     def __init__(self) -> None:
@@ -45,8 +45,8 @@ class Watcher:
         if fraction >= 1:
             self._finish(task)
         elif sys.stderr.isatty():
-            if waited > _PATIENCE:
-                with suppress(OSError):
+            if waited > _DELAY:
+                with suppress(OSError):  # as in `say`
                     self._draw(task, fraction)
         elif waited > _LOG_INTERVAL:
             self._since[task] = now
@@ -80,6 +80,6 @@ class Watcher:
 
     def _close(self) -> None:
         if self._display is not None:
-            with suppress(OSError):
+            with suppress(OSError):  # as in `say`
                 self._display.stop()
             self._display = None

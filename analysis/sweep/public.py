@@ -22,7 +22,7 @@ from .processes import available_cores, on_processes
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .grid import Grid
+    from .grid import ParameterGrid
 
 _TASK = "Sweeping"
 
@@ -73,15 +73,15 @@ def sweep(
     """
     # Workers import this module, and start sooner without xarray.
     from ...simulate.io.files import check_result_path, is_csv, open_result
-    from .grid import Grid, read_axes
+    from .grid import ParameterGrid, read_axes
 
     Problem(model)
     _check_options(until, workers, scheduler)
-    grid = Grid(model, read_axes(model, vary), until)
+    grid = ParameterGrid(model, read_axes(model, vary), until)
     if output is not None:
         check_result_path(output)
         if os.path.exists(os.path.expanduser(output)) and not is_csv(output):
-            grid.take_up(open_result(output))
+            grid.resume(open_result(output))
     tasks = grid.tasks()
     if len(tasks) < grid.attractor.size:
         announce(f"Going on from {output}: {len(tasks)} of {grid.attractor.size} points remain.")
@@ -110,7 +110,7 @@ def _check_options(until: object, workers: object, scheduler: object) -> None:
 
 
 class _Collector:
-    def __init__(self, grid: "Grid", output: PathLike | None) -> None:
+    def __init__(self, grid: "ParameterGrid", output: PathLike | None) -> None:
         self.grid, self.output = grid, output
         self._received, self._unsaved, self._next_save = 0, False, 0.0
 
@@ -124,7 +124,7 @@ class _Collector:
                         if signals:
                             break
             except BaseException as error:
-                self._salvage(error)
+                self._keep_so_far(error)
                 raise
             finally:
                 report(_TASK, 1)
@@ -154,9 +154,9 @@ class _Collector:
             save(self.grid.to_dataset(), self.output)
             self._unsaved = False
 
-    def _salvage(self, error: BaseException) -> None:
+    def _keep_so_far(self, error: BaseException) -> None:
         vars(error)["sweep"] = self.grid.to_dataset()
-        with suppress(InputError):
+        with suppress(InputError):  # the first error is the one to raise, and it carries the points
             self._save()
             if self.output is not None and self._received and isinstance(error, InputError | NumericalError):
                 error.args = (
