@@ -1,4 +1,8 @@
-"""One population's demography in a constant environment."""
+"""One population's demography in a constant environment.
+
+The sensitivity of the growth rate is dr/dp = (d log rho / dp) / T, where rho is the dominant eigenvalue of K(r) and
+T the mean age of parents in the stable population (Caswell 2001, chapter 9).
+"""
 
 import math
 from dataclasses import replace
@@ -10,7 +14,7 @@ from ...model.graph import symbol
 from ...simulate.life.lifecycle import EndlessLife
 from ..equilibrium.block import Block
 from ..shared.wording import listed
-from .curves import cohorts_of, life_curves, with_stable_population
+from .curves import life_curves, newborn_types, with_stable_population
 from .environment import Constant
 from .lifetime import Lifetime, lifetime, typical_age, without_integrals
 from .parentage import Parentage
@@ -38,15 +42,15 @@ def in_constant(reading: Parentage, index: int, environment: Constant) -> tuple[
     breeds = has_parents and renewal.is_fertile
     grows = breeds and _has_root(renewal)
     vitals = Vitals(notes=limits + _notes(reading, index, renewal, grows))
-    mix = (renewal.balanced if grows else renewal.first).leading.mix if breeds else _actual_mix(renewal)
+    mix = (renewal.stable if grows else renewal.first).leading.mix if breeds else _actual_mix(renewal)
     life = lifetime(renewal, mix, problem, problem.context(environment.t, environment.inputs))
     vitals = _with_lifetime(vitals, life, renewal, has_parents)
     if grows:
         vitals = _with_growth(vitals, life, renewal, environment, problem.model.parameters)
-    cohorts = cohorts_of(renewal.first.response, mix)
+    types = newborn_types(renewal.first.response, mix)
     shown = _LIVES * typical_age(renewal) if renewal.endless else math.inf
-    curves = life_curves(renewal, cohorts, has_parents, shown)
-    if grows and (full := with_stable_population(curves, renewal, cohorts)) is not None:
+    curves = life_curves(renewal, types, has_parents, shown)
+    if grows and (full := with_stable_population(curves, renewal, types)) is not None:
         return vitals, full
     if grows:
         vitals.notes.append("Births decline faster than the old die, so no distribution is stable.")
@@ -56,7 +60,7 @@ def in_constant(reading: Parentage, index: int, environment: Constant) -> tuple[
 def _has_root(renewal: Renewal) -> bool:
     try:
         return math.isfinite(renewal.growth_rate)
-    except (NoRoot, EndlessLife):
+    except (NoRoot, EndlessLife):  # `_notes` says so
         return False
 
 
@@ -70,7 +74,7 @@ def _notes(reading: Parentage, index: int, renewal: Renewal, grows: bool) -> lis
         notes.append(
             "Too few breed ever later in life for Lotka's equation to have a root, so there is no growth rate."
         )
-    elif np.isnan(renewal.balanced.leading.worth).any():
+    elif np.isnan(renewal.stable.leading.reproductive_value).any():
         notes.append("Several kinds of newborn grow apart at one rate, which therefore has no derivatives.")
     if index in reading.immigrants and index not in reading.obstacles:
         notes.append("Immigrants are left out.")
@@ -93,8 +97,8 @@ def _actual_mix(renewal: Renewal) -> Array:
 def _with_growth(
     vitals: Vitals, life: Lifetime, renewal: Renewal, environment: Constant, parameters: dict[str, float]
 ) -> Vitals:
-    rate, age = renewal.growth_rate, renewal.balanced.mean_age()
-    by_inputs, direct = np.split(renewal.balanced.slopes() / age, [len(environment.inputs)])
+    rate, age = renewal.growth_rate, renewal.stable.mean_age()
+    by_inputs, direct = np.split(renewal.stable.slopes() / age, [len(environment.inputs)])
     moved = environment.shift.any(axis=1) & (by_inputs != 0)
     sensitivities = dict(
         zip(parameters, (direct + by_inputs[moved] @ environment.shift[moved] + 0.0).tolist(), strict=True)

@@ -15,10 +15,10 @@ from .vitals import Curves, Histogram
 
 AGES, BINS = 401, 100
 TAIL = 1e-3  # the share of the time lived, or of the births, that may lie beyond the last age shown
-_FAINT = 1e-10  # discounted survival below which the rest of a life has not been followed far enough
+_FEWEST = 1e-10  # discounted survival below which the rest of a life has not been followed far enough
 
 
-class Cohort(NamedTuple):
+class NewbornType(NamedTuple):
     """Newborns of one `births` entry and one state."""
 
     entry: int
@@ -27,23 +27,23 @@ class Cohort(NamedTuple):
     state: Array
 
 
-def cohorts_of(response: Response, mix: Array) -> list[Cohort]:
+def newborn_types(response: Response, mix: Array) -> list[NewbornType]:
     found = []
     for entry in range(len(response.block.population.births)):
         states, shares = response.real_newborns(entry, mix)
         within = shares / shares.sum() if len(shares) > 1 else np.ones(1)
         total = mix[response.entries == entry].sum()
-        found += [Cohort(entry, w, w * total, x) for w, x in zip(within, states, strict=True)]
+        found += [NewbornType(entry, w, w * total, x) for w, x in zip(within, states, strict=True)]
     return found
 
 
-class Biography:
-    """The cohorts' lives under the discount of one response."""
+class _Lives:
+    """The lives of all types of newborn under the discount of one response."""
 
     def __init__(
-        self, response: Response, cohorts: Sequence[Cohort], discount: float, until: float = np.inf
+        self, response: Response, types: Sequence[NewbornType], discount: float, until: float = np.inf
     ) -> None:
-        block, self.response, self.cohorts, self.discount = response.block, response, cohorts, discount
+        block, self.response, self.types, self.discount = response.block, response, types, discount
         self.rows, births = block.lifecycle.rows, block.population.births
         self.lives = [
             block.lifecycle.live(
@@ -53,13 +53,13 @@ class Biography:
                 discount=discount,
                 until=until,
             )
-            for c in cohorts
+            for c in types
         ]
-        self._within = np.zeros((len(births), len(cohorts)))
-        self._within[[c.entry for c in cohorts], range(len(cohorts))] = [c.within for c in cohorts]
+        self._within = np.zeros((len(births), len(types)))
+        self._within[[c.entry for c in types], range(len(types))] = [c.within for c in types]
 
-    def by_entry(self, by_cohort: Sequence[Array]) -> Array:
-        return np.tensordot(self._within, np.array(by_cohort), axes=1)
+    def by_entry(self, by_type: Sequence[Array]) -> Array:
+        return np.tensordot(self._within, np.array(by_type), axes=1)
 
     def numbers(self, table: Array) -> Array:
         """The discounted number in each class."""
@@ -71,54 +71,62 @@ class Biography:
             return np.zeros((len(self.rows.numbers), len(ages)))
         return self.numbers(life.at(ages)) * (ages <= life.last_age)
 
-    def horizon(self) -> float:
+    def last_age_shown(self) -> float:
         """The age by which nearly all time has been lived and nearly all offspring are born."""
         oldest = 0.0
         for life in (life for life in self.lives if len(life.fired)):
             for rate in (self.numbers(life.nodes), births_along(self.response, life)):
                 so_far = np.cumsum(rate.sum(axis=0) * life.weights)
                 age = life.nodes[0].ravel()[np.argmax(so_far >= (1 - TAIL) * so_far[-1])]
+                # A last age that is near is shown too.
                 oldest = max(oldest, life.last_age if 1.3 * age > life.last_age else age)
         return oldest or 1.0
 
 
-def life_curves(renewal: Renewal, cohorts: Sequence[Cohort], has_parents: bool, until: float) -> Curves:
-    plain = Biography(renewal.plain(until).response, cohorts, 0.0, until)
-    ages = np.linspace(0, plain.horizon(), AGES)
-    survivors = [plain.survivors(life, ages) for life in plain.lives]
-    survival = plain.by_entry(survivors)
+def life_curves(renewal: Renewal, types: Sequence[NewbornType], has_parents: bool, until: float) -> Curves:
+    undiscounted = _Lives(renewal.undiscounted(until).response, types, 0.0, until)
+    ages = np.linspace(0, undiscounted.last_age_shown(), AGES)
+    survivors = [undiscounted.survivors(life, ages) for life in undiscounted.lives]
+    survival = undiscounted.by_entry(survivors)
     alive = np.where(survival.any(axis=1), survival.sum(axis=1), np.nan)
     states = {
-        name: plain.by_entry(
+        name: undiscounted.by_entry(
             [
                 life.at(ages)[row] * n.sum(axis=0) if n.any() else 0 * ages
-                for life, n in zip(plain.lives, survivors, strict=True)
+                for life, n in zip(undiscounted.lives, survivors, strict=True)
             ]
         )
         / alive
-        for name, row in zip(renewal.block.population.states, plain.rows.states, strict=True)
+        for name, row in zip(renewal.block.population.states, undiscounted.rows.states, strict=True)
     }
     if not has_parents:
         return Curves(ages, survival, states)
-    births = [_Along(life, births_along(plain.response, life).sum(axis=0), ages) for life in plain.lives]
-    fecundity = plain.by_entry([np.maximum(along.values(), 0) for along in births]) / alive
-    return Curves(ages, survival, states, fecundity, plain.by_entry([along.so_far() for along in births]))
+    births = [
+        _AgeProfile(life, births_along(undiscounted.response, life).sum(axis=0), ages)
+        for life in undiscounted.lives
+    ]
+    fecundity = undiscounted.by_entry([np.maximum(along.values(), 0) for along in births]) / alive
+    return Curves(
+        ages, survival, states, fecundity, undiscounted.by_entry([along.so_far() for along in births])
+    )
 
 
-def with_stable_population(curves: Curves, renewal: Renewal, cohorts: Sequence[Cohort]) -> Curves | None:
+def with_stable_population(curves: Curves, renewal: Renewal, types: Sequence[NewbornType]) -> Curves | None:
     """None if the population declines faster than its oldest die, so that no distribution is stable."""
-    schedule = renewal.balanced
+    maternity = renewal.stable
     try:
-        stable = Biography(schedule.response, cohorts, schedule.discount)
-    except EndlessLife:
+        stable = _Lives(maternity.response, types, maternity.discount)
+    except EndlessLife:  # the caller notes it
         return None
     alive = stable.by_entry([stable.survivors(life, curves.ages).sum(axis=0) for life in stable.lives])
-    worths = (
-        np.tensordot(schedule.leading.worth, births_along(schedule.response, life), 1)
+    values = (
+        np.tensordot(maternity.leading.reproductive_value, births_along(maternity.response, life), 1)
         for life in stable.lives
     )
-    to_come = [_Along(life, w, curves.ages).to_come() for life, w in zip(stable.lives, worths, strict=True)]
-    value = np.maximum(stable.by_entry(to_come), 0) / np.where(alive > _FAINT, alive, np.nan)
+    to_come = [
+        _AgeProfile(life, w, curves.ages).to_come() for life, w in zip(stable.lives, values, strict=True)
+    ]
+    value = np.maximum(stable.by_entry(to_come), 0) / np.where(alive > _FEWEST, alive, np.nan)
     names = ("age", *renewal.block.population.states)
     slices = _slices(stable)
     return curves._replace(
@@ -126,12 +134,13 @@ def with_stable_population(curves: Curves, renewal: Renewal, cohorts: Sequence[C
     )
 
 
-class _Along:
+class _AgeProfile:
     """A quantity known at the nodes of a life, read at other ages."""
 
     def __init__(self, life: Life, at_nodes: Array, ages: Array) -> None:
         # One more segment, in which nothing happens, holds the ages beyond the life.
         self._lengths = np.append(life.lengths, 1.0)
+        # An age on a threshold, to rounding, belongs to the segment before it.
         self._segment = np.searchsorted(life.ends[0], ages * (1 - 1e-12), side="right")
         start = life.starts[0, self._segment]
         self._place = np.clip(
@@ -162,14 +171,14 @@ class _Slices(NamedTuple):
     numbers: Array  # [class, slice], summing to 1
 
 
-def _slices(stable: Biography) -> _Slices:
+def _slices(stable: _Lives) -> _Slices:
     parts, cuts = [], np.linspace(0, 1, 201)
-    for cohort, life in zip(stable.cohorts, stable.lives, strict=True):
+    for newborn, life in zip(stable.types, stable.lives, strict=True):
         if len(life.fired):
             ages = np.append(life.starts[0, :-1, None] + life.lengths[:, None] * cuts[:-1], life.last_age)
             ages = np.maximum.accumulate(ages)  # at a threshold, rounding may set the age back
             ends = life.at(ages)[: stable.rows.states.stop]
-            numbers = cohort.share * np.diff(ages) * stable.numbers(life.at((ages[1:] + ages[:-1]) / 2))
+            numbers = newborn.share * np.diff(ages) * stable.numbers(life.at((ages[1:] + ages[:-1]) / 2))
             parts.append((ends[:, :-1], ends[:, 1:], numbers))
     young, old, numbers = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
     return _Slices(young, old, numbers / numbers.sum())

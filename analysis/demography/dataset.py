@@ -25,7 +25,7 @@ def demography_dataset(
     variables: dict[str, Any] = {}
     prefixes = {name: f"{name}_" if len(found) > 1 else "" for name in found}
     for index, (name, (vitals, curves)) in enumerate(found.items()):
-        writer = _Writer(variables, prefixes[name], definition, index)
+        writer = _Variables(variables, prefixes[name], definition, index)
         writer.add_vitals(vitals)
         if isinstance(curves, TimeSeries):
             writer.add_series(curves)
@@ -38,7 +38,7 @@ def demography_dataset(
     )
 
 
-class _Writer:
+class _Variables:
     def __init__(
         self, variables: dict[str, Any], prefix: str, definition: Definition | None, index: int
     ) -> None:

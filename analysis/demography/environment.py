@@ -1,4 +1,4 @@
-"""The environment in which a demography is taken."""
+"""The environment in which a demography is taken: constant, or changing as a simulation makes it."""
 
 import math
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ from ...model.calculus import jacobian
 from ...model.definition import Array, Birth
 from ...model.graph import ZERO, Node, constant, substitute, symbol
 from ...model.model import Problem
+from ...numerics.newton import Step, newton
 from ...simulate.initial.build import initial_environment
 from ...simulate.state import Members, State
 from ...simulate.values import value_names
@@ -20,7 +21,9 @@ from ..shared.forcing import forcing
 from ..shared.perturbation import tallies
 from .parentage import derived
 
-_MOST_EVALUATIONS = 40_000
+_MOST_EVALUATIONS = 40_000  # of f(I). An environment that still moves by then is taken to keep changing.
+_RTOL = 1e-7  # of the approach to rest, which need only come within reach of Newton's method
+_NEAR = 10 * _RTOL  # a rest further away than this may not be the one that is being approached
 
 
 class Constant(NamedTuple):
@@ -55,6 +58,7 @@ def without_populations(problem: Problem, given: Mapping[str, float]) -> Constan
             "one growth rate. Freeze the time, as with --at t=0."
         )
     if "t" in given or not driven.periods:
+        # Just after the last change, so that a step has its final value.
         t = float(given.get("t", driven.begins * (1 + 1e-9)))
         free = [i for i in range(len(definition.environment)) if i not in held]
         if (rest := _rest(problem, t, inputs, free)) is not None:
@@ -68,18 +72,20 @@ def without_populations(problem: Problem, given: Mapping[str, float]) -> Constan
         period = driven.period
     fixed = {symbol("input", i): constant(value) for i, value in held.items()}
     empty = tuple(Members.empty(rows) for rows in problem.system.rows)
-    return Varying(_barren(problem, fixed), State(driven.begins, inputs, empty), fixed, period, about)
+    return Varying(
+        _without_immigration(problem, fixed), State(driven.begins, inputs, empty), fixed, period, about
+    )
 
 
 def _rest(problem: Problem, t: float, inputs: Array, free: list[int]) -> tuple[Array, Array] | None:
-    """As `_Settling.rest`, but a running total on which nothing depends may go to infinity."""
+    """As `_Relaxation.rest`, but a running total on which nothing depends may go to infinity."""
     idle = [i for i in free if problem.definition.inputs[i] in tallies(problem)]
     try:
-        return _Settling(problem, t, inputs, free).rest()
+        return _Relaxation(problem, t, inputs, free).rest()
     except NumericalError:
-        if not idle:
+        if not idle:  # else the totals are to blame, and are set to infinity below
             raise
-    if (rest := _Settling(problem, t, inputs, [i for i in free if i not in idle]).rest()) is not None:
+    if (rest := _Relaxation(problem, t, inputs, [i for i in free if i not in idle]).rest()) is not None:
         changes = problem.system.kernel([problem.definition.environment[i].change for i in idle])
         rates = changes(problem.context(t, rest[0]))
         rest[0][idle] = np.where(rates, np.copysign(math.inf, rates), math.nan)
@@ -106,7 +112,7 @@ def _held(problem: Problem, given: Mapping[str, float]) -> dict[int, float]:
     return {inputs.index(name): float(value) for name, value in given.items() if name in inputs}
 
 
-def _barren(problem: Problem, fixed: Mapping[Node, Node]) -> Problem:
+def _without_immigration(problem: Problem, fixed: Mapping[Node, Node]) -> Problem:
     """The model in which empty populations stay empty, and the fixed inputs stand still."""
 
     def closed(births: tuple[Birth, ...]) -> tuple[Birth, ...]:
@@ -133,7 +139,7 @@ def _barren(problem: Problem, fixed: Mapping[Node, Node]) -> Problem:
     )
 
 
-class _Settling:
+class _Relaxation:
     """The free environment variables, followed from their start until Newton's method can finish."""
 
     def __init__(self, problem: Problem, t: float, inputs: Array, free: list[int]) -> None:
@@ -154,7 +160,7 @@ class _Settling:
             with np.errstate(all="ignore"):
                 if (values := self._approach()) is None:
                     return None
-            self.inputs[self.free], shift[self.free] = values, self._following(values)
+            self.inputs[self.free], shift[self.free] = values, self._sensitivities(values)
         return self.inputs, shift
 
     def _linear(self, values: Array) -> tuple[Array, Array]:
@@ -167,26 +173,20 @@ class _Settling:
 
         values = self.inputs[self.free]
         size, checked = np.abs(values), 0.0
-        solver = LSODA(
-            lambda _, y: self._change(self._context, y),
-            0,
-            values,
-            1e30,
-            rtol=1e-7,
-            atol=1e-14 * (size + 1e-6),
-        )
+        floor = 1e-14 * (size + 1e-6)  # far below any start, so that a rare variable's recovery is followed
+        solver = LSODA(lambda _, y: self._change(self._context, y), 0, values, 1e30, rtol=_RTOL, atol=floor)
         while solver.nfev < _MOST_EVALUATIONS and solver.status == "running":
             size = np.maximum(size, np.abs(solver.y))
             if not size.max() < 1e100:
                 break
             if solver.t >= 1.5 * checked:
                 checked = solver.t
-                if (values_at_rest := self._polished(solver.y, size)) is not None:
+                if (values_at_rest := self._rest_near(solver.y, size)) is not None:
                     return values_at_rest
             solver.step()
         if solver.nfev >= _MOST_EVALUATIONS and size.max() < 1e20 * (1 + np.abs(values).max()):
             return None
-        if solver.status == "finished" and (values_at_rest := self._polished(solver.y, size)) is not None:
+        if solver.status == "finished" and (values_at_rest := self._rest_near(solver.y, size)) is not None:
             return values_at_rest
         name = self.problem.definition.inputs[self.free[int(np.argmax(np.nan_to_num(size, nan=np.inf)))]]
         raise NumericalError(
@@ -194,29 +194,37 @@ class _Settling:
             f"it with --at {name}=VALUE, or use --at equilibrium."
         )
 
-    def _polished(self, start: Array, size: Array) -> Array | None:
+    def _rest_near(self, start: Array, size: Array) -> Array | None:
         """The state of rest close to the start, unless it repels."""
         if not self._change(self._context, start).any():
             return start
-        values, size = start.copy(), np.where(size > 0, size, 1.0)
-        for _ in range(60):
+        size = np.where(size > 0, size, 1.0)
+
+        def step_at(values: Array) -> Step[Array]:
             matrix, change = self._linear(values)[0] * size, self._change(self._context, values)
-            if not np.isfinite(matrix).all() or not np.isfinite(change).all():
-                return None
             rows = np.abs(matrix).max(axis=1) + 1e-300
+            # Least squares, since a conserved sum makes the matrix singular. It would pass over a large change.
+            if not (np.isfinite(matrix).all() and (np.abs(change) <= 1e-3 * rows).all()):
+                raise NumericalError("the environment is far from rest")
             step = np.linalg.lstsq(matrix / rows[:, None], -change / rows)[0]
-            values += step * size
-            if (np.abs(values - start) > 1e-6 * size).any() or (np.abs(change) > 1e-3 * rows).any():
-                return None
-            if np.abs(step).max() < 1e-14:
-                break
+            if (np.abs(values + step * size - start) > _NEAR * size).any():
+                raise NumericalError("the environment is not yet near its rest")
+            return Step(float(np.abs(step).max()), lambda t: values + t * step * size)
+
+        # To rounding, which at a double root takes some tens of halvings.
+        found = newton(step_at, start, tolerance=1e-14, iterations=60)
+        if (
+            not found.error < 1e-10
+        ):  # the caller integrates on. Rounding in a stiff f may keep a step this large.
+            return None
+        values = found.x
         # What is absent from the start stays absent, whether or not it could invade.
         present = np.flatnonzero(start != 0)
         rates = np.linalg.eigvals(self._linear(values)[0][np.ix_(present, present)])
         values[np.abs(values) < 1e-13 * size] = 0
         return values if (rates.real <= 1e-10 * np.abs(rates).max(initial=0)).all() else None
 
-    def _following(self, values: Array) -> Array:
+    def _sensitivities(self, values: Array) -> Array:
         """By the implicit function theorem. What is conserved follows its initial value instead."""
         from scipy.linalg import matrix_balance, null_space
 

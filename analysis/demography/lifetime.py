@@ -1,4 +1,4 @@
-"""Sums over a whole life, of which some may be infinite. Each is judged by itself."""
+"""Sums over a whole life: R0, the life expectancy and the lifetime outputs G. Some may be infinite, and others not."""
 
 import math
 from collections.abc import Callable
@@ -15,11 +15,10 @@ from ...model.graph import ZERO
 from ...model.model import Problem
 from ...simulate.life.lifecycle import EndlessLife, lifecycle
 from .parentage import derived
-from .renewal import Renewal, check_lives
+from .renewal import LIFE_ERROR, Renewal, check_lives
 
 # Of the age, from a typical one on. Beyond, rounding in the age would blur what happens early in life.
 _DOUBLINGS = 17
-_SETTLED = 1e-9  # the relative size of what a finite sum may still lack
 
 
 class Lifetime(NamedTuple):
@@ -47,16 +46,16 @@ def lifetime(renewal: Renewal, mix: Array, problem: Problem, context: Array) -> 
     population = problem.definition.populations[block.index]
     count = len(population.births)
     belongs = np.equal.outer(np.arange(count), first.entries).astype(float)
-    schedule = cache(renewal.plain)
+    maternity = cache(renewal.undiscounted)
 
     def spread(until: float) -> Array:
         # An entry with an inherited state stands for its nodes in the mix that keeps R0 the dominant eigenvalue.
-        weights = belongs * (schedule(until).leading.mix if schedule(until).leading.value > 0 else 1)
+        weights = belongs * (maternity(until).leading.mix if maternity(until).leading.value > 0 else 1)
         weights = np.where(weights.sum(axis=1, keepdims=True) > 1e-12, weights, belongs)
         return np.asarray(weights / weights.sum(axis=1, keepdims=True)).T
 
     def vital_sums(until: float) -> Array:
-        own = schedule(until)
+        own = maternity(until)
         R0, lived = max(own.leading.value, 0.0), own.response.feedback[0]
         matrix = belongs @ own.response.next_generation @ spread(until)
         sums: Array = np.r_[
@@ -83,8 +82,8 @@ def lifetime(renewal: Renewal, mix: Array, problem: Problem, context: Array) -> 
 def typical_age(renewal: Renewal) -> float:
     """The latest of the stable age of parents, the last threshold and the age by which half have died."""
     ages, rows = [0.0], renewal.block.lifecycle.rows
-    with suppress(NumericalError):
-        ages += [renewal.balanced.mean_age()] if renewal.is_fertile else []
+    with suppress(NumericalError):  # without a growth rate the other two serve; this only sets a scale
+        ages += [renewal.stable.mean_age()] if renewal.is_fertile else []
     for life in renewal.first.response.lives:
         alive = life.ends[rows.numbers].sum(axis=0) * np.exp(life.ends[rows.log_survival])
         ages += [*life.ends[0, life.fired >= 0][-1:], *life.ends[0, alive < 0.5][:1]]
@@ -93,10 +92,10 @@ def typical_age(renewal: Renewal) -> float:
 
 def _limits(sums: Callable[[float], Array], renewal: Renewal) -> Array:
     """The limits of sums up to an age, from ages that double until something overflows."""
-    with suppress(EndlessLife):
+    with suppress(EndlessLife):  # some sum is infinite, and the rest of this finds which
         return sums(math.inf)
     age, found = typical_age(renewal) / 16, []
-    with suppress(NumericalError):
+    with suppress(NumericalError):  # too few ages give NaN below, which the notes name
         for _ in range(_DOUBLINGS + 4):
             found.append(sums(age))
             age *= 2
@@ -108,7 +107,8 @@ def _limits(sums: Callable[[float], Array], renewal: Renewal) -> Array:
         # Aitken's extrapolation, which is exact for a tail that falls as a power of the age.
         ratios = gains[1:] / gains[:-1]
         earlier, limit = values[2:] + gains[1:] * ratios / (1 - ratios)
-        slack = _SETTLED * np.abs(last)
+        slack = LIFE_ERROR * np.abs(last)
+        # Gains that do not shrink as the age doubles add up to infinity. Between 0.99 and 0.999 it is unclear.
         converges = (np.abs(ratios[-1]) < 0.99) & (
             np.abs(limit - np.array([last, earlier])).min(axis=0) <= slack
         )

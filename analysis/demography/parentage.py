@@ -26,7 +26,7 @@ class Parentage(NamedTuple):
 
 def parentage(problem: Problem) -> Parentage:
     definition = problem.definition
-    readers = [_Reader(problem, population) for population in definition.populations]
+    readers = [_InfluxReader(problem, population) for population in definition.populations]
     populations = tuple(replace(r.population, births=r.rewrite(r.population.births)) for r in readers)
     events = tuple(
         event._replace(
@@ -57,7 +57,7 @@ def _derived_systems(system: System) -> list[System]:
     return []
 
 
-class _Reader:
+class _InfluxReader:
     def __init__(self, problem: Problem, population: Population) -> None:
         self.problem, self.population = problem, population
         weights = [ONE, *population.integrals.values()]

@@ -1,7 +1,11 @@
 """The renewal equation of one population in a constant environment: R0, and the root of Lotka's equation.
 
-K(r) is the next-generation matrix with each birth weighted by exp(-r * the parent's age). R0 is the dominant
-eigenvalue of K(0), and the growth rate is the r at which that of K(r) is 1.
+The net maternity function phi(a) is the rate at which a newborn of each kind yields each kind at age a, and
+
+    K(r) = integral of exp(-r a) phi(a) da.
+
+R0 is the dominant eigenvalue of K(0), and the growth rate is the r at which that of K(r) is 1 (Lotka's equation;
+Diekmann, Gyllenberg and Metz 2003).
 """
 
 import math
@@ -15,11 +19,15 @@ from ...base.errors import NumericalError
 from ...model.definition import Array
 from ...model.faults import find_fault
 from ...model.system import System
+from ...numerics.newton import Step, newton
 from ...simulate.life.lifecycle import EndlessLife, Life
 from ...simulate.life.stationary import with_felt
 from ..equilibrium.block import Block, Response
 
-_LARGEST_EXPONENT = 200.0
+_LARGEST_EXPONENT = 200.0  # of exp(-r a), so that products of such weights do not overflow
+LIFE_ERROR = (
+    1e-9  # the relative error allowed for in a sum over a life, whose segments are each held to 1e-12
+)
 
 
 class NoRoot(NumericalError):
@@ -27,11 +35,11 @@ class NoRoot(NumericalError):
 
 
 class Dominant(NamedTuple):
-    """The dominant eigenvalue of K, with `mix` summing to 1 and `worth @ mix` equal to 1."""
+    """The dominant eigenvalue of K, with `mix` summing to 1 and a mean reproductive value of 1."""
 
     value: float
     mix: Array  # the share of each kind among newborns
-    worth: Array  # the reproductive value of each kind; not a number where the eigenvalue is multiple
+    reproductive_value: Array  # of each kind; not a number where the eigenvalue is multiple
 
 
 def dominant(matrix: Array) -> Dominant:
@@ -41,7 +49,7 @@ def dominant(matrix: Array) -> Dominant:
     first = int(np.argmax(values.real))
     value = float(values[first].real)
     left = np.linalg.svd(matrix - value * np.eye(len(matrix)))[0][:, -1]
-    is_simple = np.count_nonzero(np.abs(values - value) <= 1e-9 * abs(value)) == 1
+    is_simple = np.count_nonzero(np.abs(values - value) <= LIFE_ERROR * abs(value)) == 1
     mix = right[:, first].real if is_simple else np.abs(right[:, first])
     mix = mix / mix.sum()
     return Dominant(value, mix, left / (left @ mix) if is_simple else np.full(len(mix), math.nan))
@@ -59,12 +67,13 @@ def births_along(response: Response, life: Life) -> Array:
 
 def check_lives(system: System, context: Array, index: int, lives: Sequence[Life]) -> None:
     """Refuse rates that cannot be right, such as a negative fecundity."""
+    # A sliver at a threshold may lie on either side of it, and is passed over.
     nodes = np.concatenate([life.nodes[:, life.lengths > 1e-9 * life.ends[0]] for life in lives], axis=1)
     find_fault(system, context, index, with_felt(nodes, len(system.rows[index].felt)))
 
 
 class NetMaternity:
-    """All births of a response as point masses in age, from which K follows at rates near its discount."""
+    """phi(a) as point masses at the nodes of the lives, from which K follows at rates near its discount."""
 
     def __init__(self, response: Response, discount: float) -> None:
         self.response, self.discount = response, discount
@@ -87,23 +96,24 @@ class NetMaternity:
 
     def mean_age(self, shift: float = 0.0) -> float:
         """The mean age of parents, which is -d log(eigenvalue) / dr."""
-        value, mix, worth = dominant(self.matrix(shift))
-        worth = np.nan_to_num(worth, nan=1.0)
-        return float(worth @ self.matrix(shift, 1) @ mix / value)
+        value, mix, reproductive_value = dominant(self.matrix(shift))
+        reproductive_value = np.nan_to_num(reproductive_value, nan=1.0)
+        return float(reproductive_value @ self.matrix(shift, 1) @ mix / value)
 
     def root(self) -> float:
         """The root of Lotka's equation by Newton's method, which is safe as log(eigenvalue) is convex."""
-        shift, lowest = 0.0, -_LARGEST_EXPONENT / self.last_birth
-        for _ in range(100):
-            age = self.mean_age(shift)
-            step = math.log(dominant(self.matrix(shift)).value) / age
-            shift, before = max(shift + step, lowest), shift
-            if abs(shift - before) * age < 1e-14:
-                break
-        return self.discount + shift
+        lowest = -_LARGEST_EXPONENT / self.last_birth
 
-    def reach(self, shift: float) -> float:
-        """The age of the oldest parents that count."""
+        def step_at(shift: float) -> Step[float]:
+            age = self.mean_age(shift)
+            target = max(shift + math.log(dominant(self.matrix(shift)).value) / age, lowest)
+            return Step(abs(target - shift) * age, lambda _: target)
+
+        # To rounding. `Renewal` discounts anew at the result, and so finds out if it is no root.
+        return self.discount + newton(step_at, 0.0, tolerance=1e-14, iterations=100).x
+
+    def oldest_parent(self, shift: float) -> float:
+        """The age of the oldest parents whose births are not lost in rounding."""
         weights = [
             np.abs(b).sum(axis=0) * np.exp(-shift * a) for b, a in zip(self._births, self._ages, strict=True)
         ]
@@ -113,31 +123,34 @@ class NetMaternity:
 
     def slopes(self) -> Array:
         """The derivatives of log(eigenvalue) by every input, and then by the block's parameters."""
-        value, mix, worth = self.leading
-        return np.asarray(worth @ (self.response.next_generation_slopes.transpose(0, 2, 1) @ mix) / value)
+        value, mix, values = self.leading
+        return np.asarray(values @ (self.response.next_generation_slopes.transpose(0, 2, 1) @ mix) / value)
 
 
 class Renewal:
-    """With a `slack` of a few units a small growth rate costs only one life, but has no exact slopes."""
+    """Lives are followed anew at each estimate of r, until r times the oldest parent's age changes by under `slack`.
+
+    With a slack of a few units a small growth rate costs only one life, but has no exact derivatives.
+    """
 
     def __init__(self, block: Block, context: Array, slack: float = 1e-8) -> None:
         self.block, self.context, self._slack = block, context, slack
         self.endless: EndlessLife | None = None  # why a life has no finite sums, if so
-        self.first = self._first_schedule()
+        self.first = self._least_discounted()
 
-    def _first_schedule(self) -> NetMaternity:
+    def _least_discounted(self) -> NetMaternity:
         """Undiscounted, if possible. Those who never die can still have a growth rate."""
         for discount in (0.0, *(16.0**power for power in range(-4, 6))):
             try:
                 return NetMaternity(self.block.respond(self.context, discount=discount), discount)
-            except EndlessLife as error:
+            except EndlessLife as error:  # `lifetime` finds which sums are infinite, for the notes
                 self.endless = self.endless or error
         raise self.endless or AssertionError
 
     def check(self) -> None:
         check_lives(self.block.system, self.context, self.block.index, self.first.response.lives)
 
-    def plain(self, until: float) -> NetMaternity:
+    def undiscounted(self, until: float) -> NetMaternity:
         """The births up to an age, undiscounted."""
         if math.isfinite(until):
             return NetMaternity(
@@ -156,21 +169,25 @@ class Renewal:
         return self._solved[0] if self.is_fertile else -math.inf
 
     @property
-    def balanced(self) -> NetMaternity:
+    def stable(self) -> NetMaternity:
         """The births discounted at the growth rate."""
         return self._solved[1]
 
     @cached_property
     def _solved(self) -> tuple[float, NetMaternity]:
-        schedule, grids = self.first, self.first.response.grids
+        maternity, grids = self.first, self.first.response.grids
         for _ in range(60):
-            root = schedule.root()
-            gap = abs(root - schedule.discount)
-            if gap * schedule.last_birth <= self._slack or gap * schedule.mean_age() <= 1e-12:
-                return root, schedule
+            root = maternity.root()
+            gap = abs(root - maternity.discount)
+            if gap * maternity.last_birth <= self._slack or gap * maternity.mean_age() <= 1e-12:
+                return root, maternity
             # In a decline the survivors may add up to infinity while their births do not.
-            until = 2 * schedule.reach(root - schedule.discount) if root < self.first.discount else math.inf
-            schedule = NetMaternity(
+            until = (
+                2 * maternity.oldest_parent(root - maternity.discount)
+                if root < self.first.discount
+                else math.inf
+            )
+            maternity = NetMaternity(
                 self.block.respond_at(grids, self.context, discount=root, until=until), root
             )
         raise NoRoot(

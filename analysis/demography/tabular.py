@@ -1,11 +1,11 @@
-"""The demography of a life table, in closed form."""
+"""The demography of a life table, in closed form: its hazard and birth rate are constant on each piece of age."""
 
 import math
 
 import numpy as np
 
 from ...model.data.life_table import LifeTable
-from ...model.definition import Array, Indices
+from ...model.definition import Array
 from .curves import AGES, BINS, TAIL
 from .vitals import Curves, Histogram, Vitals, generation_times, is_stationary
 
@@ -25,9 +25,9 @@ def of_table(table: LifeTable) -> tuple[Vitals, Curves]:
         notes = [*table.notes, "The table has no births, so there is no R0 and no growth rate."]
         return Vitals(life_expectancy=expectancy, notes=notes), curves
     R0, rate = table.reproduction(), table.growth_rate
-    offspring = _Discounted(table, 0.0).births_before(ages, inclusive=True)
+    offspring = _Discounted(table, 0.0).births_until(ages)
     curves = curves._replace(
-        fecundity=table.birth_rate[_pieces(table, ages)][None], offspring=offspring[None]
+        fecundity=table.birth_rate[table.piece_of(ages)][None], offspring=offspring[None]
     )
     if not math.isfinite(rate):
         notes = [*table.notes, "Lotka's equation has no root for this table, so there is no growth rate."]
@@ -35,32 +35,18 @@ def of_table(table: LifeTable) -> tuple[Vitals, Curves]:
     stable = _Discounted(table, rate)
     times = generation_times(R0, rate, _Discounted(table, 0.0).mean_age(), stable.mean_age())
     sensitivities, proportional = stable.sensitivities()
-    elasticities = (
-        {name: x / rate for name, x in proportional.items()}
-        if not is_stationary(rate, stable.mean_age())
-        else None
-    )
     listed = {"age": table.ages}
-    vitals = Vitals(
-        R0,
-        rate,
-        expectancy,
-        times,
-        listed | sensitivities,
-        elasticities and listed | elasticities,
-        np.array([[R0]]),
-        notes=list(table.notes),
-    )
+    elasticities = None
+    if not is_stationary(rate, stable.mean_age()):
+        elasticities = listed | {name: x / rate for name, x in proportional.items()}
+    notes, matrix = list(table.notes), np.array([[R0]])
+    vitals = Vitals(R0, rate, expectancy, times, listed | sensitivities, elasticities, matrix, notes=notes)
     if not math.isfinite(table.edges[-1]) and table.hazard[-1] + rate <= 0:
         vitals.notes.append("Births decline faster than the old die, so no distribution is stable.")
         return vitals, curves
     alive = survival * np.exp(-rate * ages)
     value = stable.births_from(ages) / np.where(alive > 0, alive, np.nan)
     return vitals, curves._replace(reproductive_value=value[None], stable={"age": stable.distribution()})
-
-
-def _pieces(table: LifeTable, ages: Array) -> Indices:
-    return np.clip(np.searchsorted(table.edges, ages, side="right") - 1, 0, len(table.hazard) - 1)
 
 
 def _last_age(table: LifeTable, rate: float) -> float:
@@ -87,22 +73,21 @@ class _Discounted:
         """From the start of each age's piece up to that age."""
         from scipy.special import exprel
 
-        piece = _pieces(self.table, ages)
+        piece = self.table.piece_of(ages)
         start = self.table.edges[piece]
         span = np.minimum(ages, self.table.edges[-1]) - start
         return np.asarray(self.alive(start) * span * exprel(-(self.table.hazard[piece] + self.rate) * span))
 
-    def births_before(self, ages: Array, inclusive: bool) -> Array:
-        piece, listed = (
-            _pieces(self.table, ages),
-            np.searchsorted(self.table.ages, ages, "right" if inclusive else "left"),
-        )
+    def births_until(self, ages: Array) -> Array:
+        """With those at that very age."""
+        piece = self.table.piece_of(ages)
+        listed = np.searchsorted(self.table.ages, ages, "right")
         whole = np.append(0, np.cumsum(self.flowing))[piece] + np.append(0, np.cumsum(self.pulsed))[listed]
         return np.asarray(whole + self.table.birth_rate[piece] * self._lived_within(ages))
 
     def births_from(self, ages: Array) -> Array:
         """With those at that very age. Summed from the end, so that nothing cancels."""
-        piece, listed = _pieces(self.table, ages), np.searchsorted(self.table.ages, ages)
+        piece, listed = self.table.piece_of(ages), np.searchsorted(self.table.ages, ages)
         whole = _tails(self.flowing)[piece] + _tails(self.pulsed)[listed]
         return np.asarray(np.maximum(whole - self.table.birth_rate[piece] * self._lived_within(ages), 0))
 
@@ -111,6 +96,7 @@ class _Discounted:
         decay, width = self.table.hazard + self.rate, np.diff(self.table.edges)
         with np.errstate(all="ignore"):
             x = decay * width
+            # The series takes over where the closed form would lose half its digits.
             closed = np.where(np.abs(x) < 1e-4, width * (0.5 - x / 12), 1 / decay - width / np.expm1(x))
             return np.asarray(np.where(np.isinf(width), 1 / decay, closed))
 
@@ -129,7 +115,7 @@ class _Discounted:
         later = _tails(self.flowing)[1:] + _tails(self.pulsed)[np.searchsorted(table.ages, table.edges[1:])]
         cost = np.where(later > 0, np.diff(table.edges), 0) * later
         cost += np.where(self.flowing > 0, self._delays(), 0) * self.flowing
-        piece = _pieces(table, table.ages)
+        piece = table.piece_of(table.ages)
         inside = table.ages < table.edges[piece + 1]
         np.add.at(cost, piece[inside], ((table.ages - table.edges[piece]) * self.pulsed)[inside])
         member = np.searchsorted(table.starts, table.edges[:-1], side="right")  # 0 before the first class
@@ -148,7 +134,7 @@ class _Discounted:
 
     def distribution(self) -> Histogram:
         edges = np.linspace(0, _last_age(self.table, self.rate), BINS + 1)
-        below = np.append(0, np.cumsum(self.lived))[_pieces(self.table, edges)] + self._lived_within(edges)
+        below = np.append(0, np.cumsum(self.lived))[self.table.piece_of(edges)] + self._lived_within(edges)
         below[-1] = self.lived.sum()
         return Histogram(edges, (np.diff(below) / np.diff(edges) / below[-1])[None])
 

@@ -20,7 +20,7 @@ from .vitals import TimeSeries, Vitals
 
 _RTOL = 1e-8  # of the simulation
 _TOLERANCE = 10 * _RTOL  # of the log growth over one interval, which takes several steps
-_UNSETTLED = 1e-2  # a change in that growth which leaves no digit worth giving
+_UNSETTLED = 1e-2  # a change in that growth which leaves no digit reproductive_value giving
 _DOUBLINGS = 7
 
 

@@ -64,5 +64,5 @@ def generation_times(R0: float, rate: float, cohort_age: float, stable_age: floa
 
 
 def is_stationary(rate: float, generation: float) -> bool:
-    """Whether the growth rate is 0 to its accuracy, so that nothing can be measured relative to it."""
+    """Whether the growth rate is 0 to its accuracy, ten times that of a life's sums, so that it has no elasticities."""
     return abs(rate * generation) < 1e-8

@@ -9,53 +9,44 @@ from scipy.interpolate import PchipInterpolator
 
 from ...base.progress import report
 from ...model.definition import Array
-from ...model.model import Model, Problem
+from ...model.model import Problem
 from ...simulate.io.stamp import attributes, describe, label_of, stamp, units_of
 from ...simulate.io.units import per
-from .canonical import Path
+from .canonical import Trajectory, paths_of_one_trait
 from .fitness import Fitness
-from .invasion import Invasion
-from .landscape import Landscape, Loss, Sample
-from .strategies import Strategy, traits_of
+from .result import Evolution
+from .scan import Scan, Selection
+from .strategies import traits_of
 
 _TASK = "Filling the pairwise invasibility plot"
 _MUTANTS, _SIMULATED_MUTANTS, _TIMES = 41, 6, 201
 
 
-def evolution_dataset(
-    model: Model,
-    fitness: Fitness,
-    landscape: Landscape | None,
-    paths: Sequence[Path],
-    strategies: Sequence[Strategy],
-    losses: Sequence[Loss],
-    invasion: Invasion,
-    notes: str,
-) -> xr.Dataset:
+def evolution_dataset(result: Evolution, notes: str) -> xr.Dataset:
+    model, fitness, found = result._model, result._fitness, result._found
+    strategies, extinctions, invasion = result.strategies, result._extinctions, result.invasion
     definition, traits = Problem(model).definition, fitness.mutation.traits
+    paths = (
+        paths_of_one_trait(found, float(result._covariance[0, 0]))
+        if isinstance(found, Scan)
+        else [found.path]
+    )
     rate = per("1", label_of(definition, "t").units)
     values = list(map(traits_of, strategies))
 
     def by_trait(dimension: str, rows: Sequence[Any], about: str) -> tuple[Any, ...]:
         return (dimension, "trait"), np.reshape(rows, (-1, len(traits))).astype(float), attributes(about)
 
+    kinds = np.array([strategy.kind for strategy in strategies], dtype=str)
+    ends = [extinction.traits for extinction in extinctions]
+    parties = [list(invasion.resident.values()), list(invasion.mutant.values())]
     variables: dict[str, Any] = {
         "trait": ("trait", list(traits), attributes("name of the trait")),
         "limits": by_trait("end", [fitness.residents.low, fitness.residents.high], "range of the trait"),
         "strategy_value": by_trait("strategy", values, "singular strategy"),
-        "strategy_kind": (
-            "strategy",
-            np.array([s.kind for s in strategies], dtype=str),
-            attributes("kind of strategy"),
-        ),
-        "extinction_value": by_trait(
-            "extinction", [loss.traits for loss in losses], "where selection ends in extinction"
-        ),
-        "invasion_traits": by_trait(
-            "party",
-            [list(invasion.resident.values()), list(invasion.mutant.values())],
-            "resident and mutant of the cross-check",
-        ),
+        "strategy_kind": ("strategy", kinds, attributes("kind of strategy")),
+        "extinction_value": by_trait("extinction", ends, "where selection ends in extinction"),
+        "invasion_traits": by_trait("party", parties, "resident and mutant of the cross-check"),
         "invasion_predicted": (
             (),
             invasion.predicted,
@@ -64,40 +55,37 @@ def evolution_dataset(
         "invasion_measured": ((), invasion.measured, attributes("simulated growth rate of the mutant", rate)),
         **_trajectories(paths, len(traits)),
     }
-    if landscape is not None:
-        variables |= _invasibility(landscape, describe(definition, traits[0]), rate)
+    if isinstance(found, Scan):
+        variables |= _invasibility(found, describe(definition, traits[0]), rate)
     attrs = {"population": fitness.mutation.name, **({"comment": notes} if notes else {})}
     return stamp(xr.Dataset(variables, attrs=attrs), "evolution", model)
 
 
-def _trajectories(paths: Sequence[Path], count: int) -> dict[str, Any]:
+def _trajectories(paths: Sequence[Trajectory], count: int) -> dict[str, Any]:
     """On common times. The few paths that start next to a repeller do not stretch those."""
     ends = [_time_of_arrival(path) for path in paths] or [1.0]
     times = np.linspace(0, min(max(ends), 4 * float(np.median(ends))) or 1.0, _TIMES)
     tracks = np.reshape(
         [[np.interp(times, path.times, x) for x in path.traits.T] for path in paths], (-1, count, _TIMES)
     )
+    about = attributes("trait under the canonical equation")
     return {
         "evolutionary_time": ("evolutionary_time", times, attributes("evolutionary time")),
-        "trajectory": (
-            ("start", "trait", "evolutionary_time"),
-            tracks,
-            attributes("trait under the canonical equation"),
-        ),
+        "trajectory": (("start", "trait", "evolutionary_time"), tracks, about),
     }
 
 
-def _time_of_arrival(path: Path) -> float:
+def _time_of_arrival(path: Trajectory) -> float:
     away = np.abs(path.traits - path.traits[-1]) > 2e-3 * np.ptp(path.traits, axis=0)
     return float(path.times[min(len(path.times) - 1, 1 + np.flatnonzero(away.any(axis=1)).max(initial=0))])
 
 
-def _invasibility(landscape: Landscape, trait: Mapping[str, str], rate: str) -> dict[str, Any]:
-    samples, mutants = landscape.samples, np.linspace(landscape.low, landscape.high, _MUTANTS)
+def _invasibility(scan: Scan, trait: Mapping[str, str], rate: str) -> dict[str, Any]:
+    samples, mutants = scan.samples, np.linspace(scan.low, scan.high, _MUTANTS)
     rows = []
     try:
         for sample in samples:
-            rows.append(_fitness_of_all(landscape.fitness, sample, mutants))
+            rows.append(_fitness_of_all(scan.fitness, sample, mutants))
             report(_TASK, len(rows) / (len(samples) + 1))
     finally:
         report(_TASK, 1)
@@ -105,8 +93,9 @@ def _invasibility(landscape: Landscape, trait: Mapping[str, str], rate: str) -> 
     def along(values: Sequence[Any], about: str, units: str = "") -> tuple[Any, ...]:
         return "resident", np.array(values), attributes(about, units)
 
-    stretches = [k for k, stretch in enumerate(landscape.stretches) for _ in stretch]
-    name = landscape.fitness.mutation.name
+    stretches = [np.int32(k) for k, stretch in enumerate(scan.stretches) for _ in stretch]
+    unstable = [np.int8(sample.resident.unstable) for sample in samples]
+    name = scan.fitness.mutation.name
     return {
         "resident": along([s.x for s in samples], f"resident {trait['long_name']}", units_of(trait)),
         "mutant": ("mutant", mutants, attributes(f"mutant {trait['long_name']}", units_of(trait))),
@@ -116,18 +105,14 @@ def _invasibility(landscape: Landscape, trait: Mapping[str, str], rate: str) -> 
             attributes("growth rate of the rare mutant", rate),
         ),
         "gradient": along([s.gradient for s in samples], "selection gradient"),
-        "number": along([landscape.residents.number(s.resident) for s in samples], f"number of {name}"),
+        "number": along([scan.residents.number(s.resident) for s in samples], f"number of {name}"),
         "attractor": along([s.resident.kind for s in samples], "what the resident settles on"),
-        "unstable": along(
-            [np.int8(s.resident.unstable) for s in samples], "whether its equilibrium is unstable"
-        ),
-        "stretch": along(
-            [np.int32(k) for k in stretches], "stretch within which the resident changes smoothly"
-        ),
+        "unstable": along(unstable, "whether its equilibrium is unstable"),
+        "stretch": along(stretches, "stretch within which the resident changes smoothly"),
     }
 
 
-def _fitness_of_all(fitness: Fitness, sample: Sample, mutants: Array) -> Array:
+def _fitness_of_all(fitness: Fitness, sample: Selection, mutants: Array) -> Array:
     if sample.resident.attractor is None:
         return fitness.of(sample.resident, mutants[:, None])
     # A few are simulated. Fitness over the distance from the resident is smooth, and is the gradient at 0.
@@ -138,9 +123,8 @@ def _fitness_of_all(fitness: Fitness, sample: Sample, mutants: Array) -> Array:
     order = [i for i in np.argsort(places) if np.isfinite(slopes[i])]
     if len(order) < 2:
         return np.full(len(mutants), np.nan)
-    reach = (places[order[0]] - 0.021 * np.ptp(mutants) <= mutants) & (
-        mutants <= places[order[-1]] + 0.021 * np.ptp(mutants)
-    )
+    # No further beyond the simulated ones than the gap that was left around the resident.
+    known = np.abs(mutants - mutants.clip(places[order[0]], places[order[-1]])) <= 0.021 * np.ptp(mutants)
     return np.where(
-        reach, PchipInterpolator(places[order], slopes[order])(mutants) * (mutants - sample.x), np.nan
+        known, PchipInterpolator(places[order], slopes[order])(mutants) * (mutants - sample.x), np.nan
     )

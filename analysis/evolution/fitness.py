@@ -1,4 +1,8 @@
-"""A rare mutant's growth rate: from Lotka's equation at an equilibrium, and from a simulation elsewhere."""
+"""Invasion fitness s(x, y): the growth rate of a rare mutant y where the resident x sets the environment.
+
+At an equilibrium it is the root of Lotka's equation, and the selection gradient ds/dy at y = x is
+(d log R0 / dy) / T, with the generation time T. Elsewhere it is simulated (Metz, Nisbet and Geritz 1992).
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,14 +13,35 @@ import numpy as np
 
 from ...base.errors import InputError, NumericalError
 from ...model.definition import Array
+from ...simulate.defaults.scales import RTOL
 from ...simulate.simulation import choose_method, default_step
 from ..demography.lineage import Lineages, counting_interval
-from ..demography.renewal import NetMaternity, Renewal
+from ..demography.renewal import LIFE_ERROR, NetMaternity, Renewal
 from ..equilibrium.block import Block
-from .residents import Resident, Residents
+from .residents import Resident, ResidentSolver
 
-# The differences that give a simulated gradient and curvature, as shares of the trait's range.
-_NEAR, _FAR = 0.004, 0.02
+_DIFFERENCE = (
+    0.004  # of the range, either way, for a simulated gradient: small, but well above the run's noise
+)
+
+
+class Accuracy(NamedTuple):
+    """What a way of computing fitness can resolve. Lengths are shares of a trait's range."""
+
+    location: float  # of a singular strategy
+    curvature: float  # a second derivative below this share of the largest counts as 0
+    growth: float  # a mutant invades if its log number gains more than this in half a lifetime
+    mutants: int  # that are tried across the range
+    longest_move: float  # in one step of the canonical equation
+
+
+# Second derivatives are differences, over 1e-4 of the range of exact gradients and over 0.02 of simulated fitness.
+_EXACT = Accuracy(location=1e-10, curvature=1e-5, growth=10 * LIFE_ERROR, mutants=64, longest_move=0.01)
+_SIMULATED = Accuracy(location=1e-4, curvature=3e-2, growth=100 * RTOL, mutants=6, longest_move=0.05)
+
+
+def accuracy_at(*residents: Resident) -> Accuracy:
+    return _EXACT if all(resident.attractor is None for resident in residents) else _SIMULATED
 
 
 class Estimate(NamedTuple):
@@ -25,15 +50,16 @@ class Estimate(NamedTuple):
 
 
 class Fitness:
-    def __init__(self, residents: Residents) -> None:
+    def __init__(self, residents: ResidentSolver) -> None:
         self.residents, self.mutation = residents, residents.mutation
+        self.failures: dict[str, str] = {}  # what the result lacks, and the first cause of each
         mutation, count = self.mutation, len(self.mutation.resident.values)
         self._block = Block(mutation.system, mutation.mutant, range(count, count + len(mutation.traits)))
 
     def of(self, resident: Resident, mutants: Array, accuracy: float = 1e-4) -> Array:
         """The growth rate of each of mutants[k, trait], or not a number if its rates are impossible.
 
-        The relative `accuracy` is that of a simulation.
+        So it is where the numerics fail, which is noted in `failures`. The relative `accuracy` is that of a simulation.
         """
         if resident.attractor is None:
             return np.array([self._exact(resident, mutant) for mutant in mutants])
@@ -43,20 +69,21 @@ class Fitness:
     def _pair(self, resident: Resident, first: Array, second: Array, accuracy: float) -> Array:
         try:
             return self._simulated(resident, first, second, np.eye(2), accuracy).value
-        except (InputError, NumericalError):
+        except (InputError, NumericalError) as error:
             if np.array_equal(first, second):
-                return np.full(2, math.nan)
+                return np.full(2, self._unknown(first, error))
             return np.array([self._pair(resident, one, one, accuracy)[0] for one in (first, second)])
 
     def gradient(self, resident: Resident) -> Estimate:
         """The slope of fitness in the mutant's traits, where they are the resident's."""
         if resident.attractor is None:
-            schedule = self._schedule(resident, resident.traits)
-            self._require_neutrality(resident, schedule)
-            age = schedule.mean_age()
-            return Estimate(self._slopes(schedule) / age, 1e-9 / (age * self.residents.span))
+            maternity = self._maternity(resident, resident.traits)
+            self._require_neutrality(resident, maternity)
+            age = maternity.mean_age()
+            error = LIFE_ERROR + abs(maternity.leading.value - 1)  # this mutant's R0 should be just 1
+            return Estimate(self._slopes(maternity) / age, error / (age * self.residents.span))
         found = []
-        for step in np.diag(_NEAR * self.residents.span):
+        for step in np.diag(_DIFFERENCE * self.residents.span):
             up = np.minimum(resident.traits + step, self.residents.high)
             down = np.maximum(resident.traits - step, self.residents.low)
             found.append(self._simulated(resident, up, down, np.array([[1, -1]]) / (up - down).sum(), 1e-3))
@@ -68,11 +95,11 @@ class Fitness:
         if resident.attractor is None:
             # Where the gradient vanishes, the growth rate bends as log(R0) over the generation time does.
             slopes = [
-                [self._slopes(self._schedule(resident, x + side * step)) for side in (1, -1)]
+                [self._slopes(self._maternity(resident, x + side * step)) for side in (1, -1)]
                 for step in np.diag(steps)
             ]
             matrix = np.array([up - down for up, down in slopes]) / (2 * steps[:, None])
-            return np.asarray((matrix + matrix.T) / 2 / self._schedule(resident, x).mean_age())
+            return np.asarray((matrix + matrix.T) / 2 / self._maternity(resident, x).mean_age())
         along = np.diag(steps)
 
         def bend(step: Array) -> float:
@@ -87,7 +114,7 @@ class Fitness:
         """How far apart the values are from which second derivatives are taken."""
         span = self.residents.span
         if resident.attractor is not None:
-            return _FAR * span
+            return 0.02 * span
         return np.asarray(1e-4 * np.clip(np.abs(resident.traits), 1e-2 * span, span))
 
     def estimates(self, resident: Resident, first: Array, second: Array, **settings: Any) -> Iterator[Array]:
@@ -108,8 +135,9 @@ class Fitness:
         self, resident: Resident, first: Array, second: Array, weights: Array, accuracy: float
     ) -> Estimate:
         """Weighted sums of two mutants' growth rates."""
-        floor = 1e-6 / self.interval(resident) * np.abs(weights).sum(axis=1)
+        floor = RTOL / self.interval(resident) * np.abs(weights).sum(axis=1)
         before, error = None, np.full(len(weights), math.inf)
+        # A mean over a run converges more slowly where the run does not repeat.
         doublings = 4 if resident.kind in ("equilibrium", "cycle") else 6
         for rates in islice(self.estimates(resident, first, second), doublings):
             value = (np.where(weights != 0, rates, 0) * weights).sum(axis=1)
@@ -125,25 +153,33 @@ class Fitness:
         inputs = resident.equilibrium.inputs
         return problem.context(0.0, np.pad(inputs, (0, len(problem.system.inputs) - len(inputs))))
 
-    def _schedule(self, resident: Resident, mutant: Array) -> NetMaternity:
+    def _maternity(self, resident: Resident, mutant: Array) -> NetMaternity:
         return NetMaternity(self._block.respond(self._context(resident, mutant)), 0.0)
 
-    def _slopes(self, schedule: NetMaternity) -> Array:
-        return schedule.slopes()[-len(self.mutation.traits) :]
+    def _slopes(self, maternity: NetMaternity) -> Array:
+        return maternity.slopes()[-len(self.mutation.traits) :]
 
     def _exact(self, resident: Resident, mutant: Array) -> float:
         try:
             renewal = Renewal(self._block, self._context(resident, mutant), slack=3.0)
             renewal.check()
             return renewal.growth_rate
-        except (InputError, NumericalError):
-            return math.nan
+        except (InputError, NumericalError) as error:
+            return self._unknown(mutant, error)
 
-    def _require_neutrality(self, resident: Resident, schedule: NetMaternity) -> None:
+    def _unknown(self, mutant: Array, error: InputError | NumericalError) -> float:
+        if isinstance(error, NumericalError):
+            self.failures.setdefault(
+                "some mutants have no fitness, and count as not invading",
+                f"At {self.mutation.place(mutant)}: {error}",
+            )
+        return math.nan
+
+    def _require_neutrality(self, resident: Resident, maternity: NetMaternity) -> None:
         """A mutant that is like the resident must just replace itself, or its fitness means nothing."""
-        mutation, (R0, _, worth) = self.mutation, schedule.leading
+        mutation, (R0, _, values) = self.mutation, maternity.leading
         where = f"{mutation.origin}, at {mutation.place(resident.traits)}"
-        if not abs(R0 - 1) < 1e-5:
+        if not abs(R0 - 1) < 1e-5:  # far beyond the error of an equilibrium, so the model is at fault
             remedy = (
                 "Check that 'siring' is positive for some."
                 if mutation.is_sexual
@@ -152,7 +188,7 @@ class Fitness:
             raise InputError(
                 f"{where}: a mutant just like the resident has R0 = {R0:.6g}, and not 1. {remedy}"
             )
-        if np.isnan(worth).any():
+        if np.isnan(values).any():
             raise InputError(
                 f"{where}: {mutation.name} holds several kinds that breed true, and a mutant would belong "
                 "to just one. Make them populations of their own."

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import islice, pairwise
-from typing import Any
 
 import numpy as np
 
@@ -40,38 +39,31 @@ def favoured_mutant(fitness: Fitness, resident: Resident) -> Array:
 
 def invade(fitness: Fitness, resident: Resident, mutant: Array) -> Invasion:
     predicted = float(fitness.of(resident, mutant[None])[0])
-    settings, share = _settings(fitness, resident)
+    problem = fitness.residents.problem(resident.traits)
+    usual = METHODS[choose_method(problem, None)]
+    # A route that the prediction did not take. `share` is the relative difference that still counts as agreement.
+    if resident.attractor is None and not usual.lumps_births:
+        method, settings, share, doublings = usual.name, {"rtol": 1e-8}, 1e-4, 6
+    else:  # lumped births bias a growth rate by about a hundredth, which no longer run would mend
+        method, share, doublings = usual.checked_by, 2e-2, 4
+        finer = usual.refinement[1] if resident.attractor is not None and method == usual.name else 1
+        settings = {"step": default_step(problem.model, method) * finer}
     floor = share * abs(predicted) + share * 1e-3 / fitness.interval(resident)
     measured, spread = math.nan, math.inf
     try:
-        estimates = islice(
-            fitness.estimates(resident, mutant, mutant, **settings),
-            4 if METHODS[settings["method"]].lumps_births else 6,
-        )
+        estimates = islice(fitness.estimates(resident, mutant, mutant, method=method, **settings), doublings)
         for before, after in pairwise(float(rates[0]) for rates in estimates):
             if (change := 0.0 if after == before else abs(after - before)) < spread:
                 measured, spread = after, change
             if spread <= floor:
                 break
-    except NumericalError:
-        pass  # the verdict is then None
+    except NumericalError as error:
+        fitness.failures["the simulation of the cross-check stopped early"] = str(error)
     tolerance = floor + 2 * spread
     agrees: bool | None = measured == predicted or abs(measured - predicted) <= tolerance
     # The resident may have left an unstable equilibrium, and a loose tolerance would pass anything.
     left = not agrees and resident.unstable and resident.attractor is None
     if left or not math.isfinite(predicted) or not spread <= max(floor, abs(predicted) / 10):
         agrees = None
-    resident_named, mutant_named = (
-        dict(zip(fitness.mutation.traits, x.tolist(), strict=True)) for x in (resident.traits, mutant)
-    )
-    return Invasion(resident_named, mutant_named, predicted, measured, tolerance, agrees, settings["method"])
-
-
-def _settings(fitness: Fitness, resident: Resident) -> tuple[dict[str, Any], float]:
-    """A route that the prediction did not take, and its relative accuracy."""
-    problem = fitness.residents.problem(resident.traits)
-    usual = METHODS[choose_method(problem, None)]
-    if resident.attractor is None and not usual.lumps_births:
-        return {"method": usual.name, "rtol": 1e-8}, 1e-4
-    finer = 1.5 if resident.attractor is not None and usual.checked_by == usual.name else 1
-    return {"method": usual.checked_by, "step": default_step(problem.model, usual.checked_by) / finer}, 2e-2
+    named = fitness.mutation.named
+    return Invasion(named(resident.traits), named(mutant), predicted, measured, tolerance, agrees, method)

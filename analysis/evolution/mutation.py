@@ -67,8 +67,11 @@ class Mutation:
     def with_mutants(self, resident: Array, first: Array, second: Array) -> Problem:
         return self.resident.derive(self.system, np.concatenate([self.values(resident), first, second]))
 
+    def named(self, traits: Array) -> dict[str, float]:
+        return dict(zip(self.traits, traits.tolist(), strict=True))
+
     def place(self, traits: Array) -> str:
-        return ", ".join(f"{name} = {x:.6g}" for name, x in zip(self.traits, traits, strict=True))
+        return ", ".join(f"{name} = {x:.6g}" for name, x in self.named(traits).items())
 
 
 def is_shown(name: str) -> bool:

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from ...base.errors import InputError, printable, suggest
 from ...model.definition import Array
 from ...model.model import Model, Problem
-from .canonical import Journey
+from .canonical import CanonicalPath
 from .fitness import Fitness
 from .invasion import favoured_mutant, invade
-from .landscape import Landscape
 from .mutation import Mutation
-from .residents import Resident, Residents
+from .residents import Resident, ResidentSolver
 from .result import Evolution
+from .scan import Scan
 
 
 def evolve(
@@ -79,22 +79,22 @@ def evolve(
     for name in (name for name in mutant or {} if name not in traits):
         raise InputError(f"the mutant's {name!r} is no trait. {suggest(name, traits)}")
     model.set(mutant or {})  # refuses what is no number
-    residents = Residents(Mutation(model, list(traits), population), low, high, cycles)
+    residents = ResidentSolver(Mutation(model, list(traits), population), low, high, cycles)
     fitness = Fitness(residents)
-    course: Landscape | Journey
+    found: Scan | CanonicalPath
     if len(traits) == 1:
-        course = Landscape(fitness, points)
-        if not course.samples:
+        found = Scan(fitness, points)
+        if not found.samples:
             _refuse(residents)
-        start = min(course.samples, key=lambda sample: abs(sample.x - float(residents.own[0]))).resident
+        start = min(found.samples, key=lambda sample: abs(sample.x - float(residents.own[0]))).resident
     else:
         start = _first_resident(residents)
-        course = Journey(fitness, start, matrix)
+        found = CanonicalPath(fitness, start, matrix)
     if mutant is None:
         invader = favoured_mutant(fitness, start)
     else:
         invader = np.array([float(mutant.get(name, x)) for name, x in zip(traits, start.traits, strict=True)])
-    result = Evolution(model, fitness, course, matrix, start, invade(fitness, start, invader))
+    result = Evolution(model, fitness, found, matrix, start, invade(fitness, start, invader))
     for warning in result.warnings:
         warnings.warn(printable(warning), RuntimeWarning, stacklevel=2)
     return result
@@ -134,12 +134,12 @@ def _covariance(given: ArrayLike | None, span: Array) -> Array:
     )
 
 
-def _first_resident(residents: Residents) -> Resident:
+def _first_resident(residents: ResidentSolver) -> Resident:
     found = residents.by_running(residents.own) or residents.by_survey(residents.own)
     return (found and residents.tested(found)) or _refuse(residents)
 
 
-def _refuse(residents: Residents) -> NoReturn:
+def _refuse(residents: ResidentSolver) -> NoReturn:
     mutation = residents.mutation
     where = "anywhere in the range" if len(mutation.traits) == 1 else f"at {mutation.place(residents.own)}"
     raise residents.failure or InputError(

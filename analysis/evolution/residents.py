@@ -20,7 +20,7 @@ from ..equilibrium.steady import Steady, obstacle
 from ..shared.perturbation import perturbed
 from .mutation import Mutation, is_shown
 
-_CLEARLY = 0.02  # the share of the range past a fold at which a run does not linger where the resident was
+_PAST = 0.02  # the share of the range past a fold at which a run does not linger where the resident was
 _BUDGET = 15.0  # nominal seconds for one resident to settle
 
 
@@ -53,7 +53,7 @@ class Resident(NamedTuple):
         return (self.attractor.orbit or self.attractor).state
 
 
-class Edge(NamedTuple):
+class BranchEnd(NamedTuple):
     """The end of a stretch of residents. `kind` is "fold", "fade" or "other"."""
 
     last: Resident
@@ -61,29 +61,29 @@ class Edge(NamedTuple):
     past: Array  # traits clearly beyond it
 
 
-class Fate(NamedTuple):
-    """What lies beyond an edge. With neither, a rate is impossible there or growth has no bound."""
+class Succession(NamedTuple):
+    """What lies beyond an end. With neither, a rate is impossible there or growth has no bound."""
 
     successor: Resident | None
     is_extinct: bool = False
 
 
-class Residents:
+class ResidentSolver:
     """With `cycles`, a run replaces each unstable equilibrium. A model without equilibria is always run."""
 
     def __init__(self, mutation: Mutation, low: Array, high: Array, cycles: bool) -> None:
         self.mutation, self.low, self.high, self.span, self.cycles = mutation, low, high, high - low, cycles
         self._total = mutation.resident.definition.populations[mutation.index].first_input
         self.own = np.clip(mutation.resident.values[mutation.places], low, high)
-        # Some trait values may switch forcing on, so the middle of the range is asked too.
+        # Some trait values may switch forcing on, so an unremarkable one within the range is asked too.
         reason = obstacle(self.problem(self.own)) or obstacle(self.problem(low + 0.382 * self.span))
         if reason and not cycles:
             raise InputError(
                 f"{mutation.origin}: {reason.partition('. ')[0]}. Let mutants meet the attractor."
             )
         self.steady = None if reason else Steady(self.problem(self.own), mutation.traits)
-        self.failure: InputError | NumericalError | None = None  # the first, in case no resident is found
-        self._kept_out = self._absent_from_the_start()
+        self.failure: InputError | NumericalError | None = None  # the first; it explains a gap in the range
+        self._excluded = self._absent_from_the_start()
 
     def problem(self, traits: Array) -> Problem:
         return self.mutation.resident.derive(self.mutation.resident.system, self.mutation.values(traits))
@@ -147,13 +147,15 @@ class Residents:
         start = neighbour.state() if neighbour and cycling else perturbed(point.problem, point.state(), 0.1)
         if (found := self._run(resident.traits, start)) is None or not self._persists(found):
             return None
+        # The run has come back, to within what it can tell, so the growing mode is not one that it has.
         if found.point is not None and is_near(found.point.unknowns, point.unknowns, 1e-4):
             return resident
         return resident._replace(attractor=found, unstable=True)
 
-    def reach(self, known: Resident, traits: Array) -> Resident | Edge:
+    def reach(self, known: Resident, traits: Array) -> Resident | BranchEnd:
         """Follow a resident to other traits, or as far towards them as it goes."""
         whole = (traits - known.traits) / self.span
+        # Of the range. Each halving costs an equilibrium, or else a whole run.
         finest = 1e-7 if known.point is not None else 2e-3
         origin, done, share = known, 0.0, 1.0
         while share * np.abs(whole).max() > finest or share == 1:
@@ -162,19 +164,21 @@ class Residents:
             if found is not None and trial == 1:
                 return found
             known, done, share = (known, done, share / 2) if found is None else (found, trial, share)
-        past = np.clip(known.traits + _CLEARLY * self.span * whole / np.abs(whole).max(), self.low, self.high)
-        return Edge(known, self._kind_of_edge(origin, known, whole), past)
+        past = np.clip(known.traits + _PAST * self.span * whole / np.abs(whole).max(), self.low, self.high)
+        return BranchEnd(known, self._kind_of_end(origin, known, whole), past)
 
-    def beyond(self, edge: Edge) -> Fate:
-        if edge.kind == "fade":
-            return Fate(None, is_extinct=True)
-        last = edge.last
-        just_past = last.traits + (edge.past - last.traits) / 200
+    def beyond(self, ending: BranchEnd) -> Succession:
+        if ending.kind == "fade":
+            return Succession(None, is_extinct=True)
+        last = ending.last
+        just_past = last.traits + (ending.past - last.traits) / 200
         for start in () if last.point is None else _other_communities(last.point):
             if (point := self._solved(just_past, start)) is not None:
-                return Fate(Resident(just_past, point))
-        found = self._run(edge.past, last.state())
-        return Fate(self._resident_of(edge.past, found), found is not None and self._has_died_out(found))
+                return Succession(Resident(just_past, point))
+        found = self._run(ending.past, last.state())
+        return Succession(
+            self._resident_of(ending.past, found), found is not None and self._has_died_out(found)
+        )
 
     def number(self, resident: Resident) -> float:
         return resident.values[self.mutation.name]
@@ -197,9 +201,9 @@ class Residents:
         """An equilibrium that holds the population, and that no species of the community can invade."""
         assert self.steady is not None
         point = sound(solve(self.steady, start, self.mutation.values(traits)))
-        if point is None or not point.unknowns[self._total] > 0 or point.unknowns[self._kept_out].any():
+        if point is None or not point.unknowns[self._total] > 0 or point.unknowns[self._excluded].any():
             return None
-        invaders = (species for species in point.absent if species.pivot not in self._kept_out)
+        invaders = (species for species in point.absent if species.pivot not in self._excluded)
         return None if any(point.invasion(species)[0] > 0 for species in invaders) else point
 
     def _is_unstable(self, point: Point, by_saddle: bool = False) -> bool:
@@ -214,12 +218,12 @@ class Residents:
         change = _log_slopes(known.equilibrium) @ (traits - known.traits)
         return np.asarray(known.equilibrium.unknowns * np.exp(np.clip(change, -1, 1)))
 
-    def _kind_of_edge(self, origin: Resident, last: Resident, direction: Array) -> str:
+    def _kind_of_end(self, origin: Resident, last: Resident, direction: Array) -> str:
         if last.point is None:
             return "other"
         unit = direction / np.abs(direction).max() * self.span
         slopes = _log_slopes(last.point) @ unit
-        # At a distance d from the edge, the slope is 1 / d for what vanishes and 1 / sqrt(d) for a fold.
+        # At a distance d from the end, the slope is 1 / d for what vanishes and 1 / sqrt(d) for a fold.
         if slopes[self._total] < -1e6 or self.number(last) < 1e-4 * self.number(origin):
             return "fade"
         return "fold" if 1e2 < np.abs(slopes).max() < 1e6 else "other"

@@ -11,12 +11,12 @@ from ...base.errors import InputError, suggest
 from ...model.definition import Array
 from ...model.model import Model
 from ..shared.result import Result, Table, number
-from . import wording
-from .canonical import Journey, Path, paths_of_one_trait
+from . import report
+from .canonical import CanonicalPath
 from .fitness import Fitness
 from .invasion import Invasion
-from .landscape import Landscape, Loss
-from .residents import Edge, Resident
+from .residents import BranchEnd, Resident
+from .scan import Extinction, Scan
 from .strategies import Strategy, classify
 
 if TYPE_CHECKING:
@@ -33,24 +33,24 @@ class Evolution(Result):
         self,
         model: Model,
         fitness: Fitness,
-        course: Landscape | Journey,
+        found: Scan | CanonicalPath,
         covariance: Array,
         start: Resident,
         invasion: Invasion,
     ) -> None:
-        self._model, self._fitness, self._course, self._covariance = model, fitness, course, covariance
+        self._model, self._fitness, self._found, self._covariance = model, fitness, found, covariance
         self._mutation, self._start = fitness.mutation, start
-        self._losses: list[Loss]
-        if isinstance(course, Landscape):
-            self._known, singular = [sample.resident for sample in course.samples], course.singular
-            self._losses = course.losses
+        self._extinctions: list[Extinction]
+        if isinstance(found, Scan):
+            self._known, singular = [sample.resident for sample in found.samples], found.singular
+            self._extinctions = found.extinctions
         else:
-            self._known, self._losses = course.visited, [course.loss] if course.loss else []
-            singular = course.visited[-1:] if course.arrived and not course.pinned.any() else []
+            self._known, self._extinctions = found.visited, [found.extinction] if found.extinction else []
+            singular = found.visited[-1:] if found.arrived and not found.at_limit.any() else []
         self.strategies: list[Strategy] = [classify(fitness, resident, covariance) for resident in singular]
         self.invasion = invasion
-        self.warnings = list(wording.doubts(self._mutation, self._known, invasion))
-        self._findings = list(wording.findings(self._mutation, course, self._losses))
+        self.warnings = list(report.warnings_about(fitness, self._known, invasion))
+        self._findings = list(report.findings(self._mutation, found, self._extinctions))
 
     def fitness(
         self, mutant: float | Mapping[str, float], resident: float | Mapping[str, float] | None = None
@@ -61,10 +61,7 @@ class Evolution(Result):
 
     def gradient(self, resident: float | Mapping[str, float] | None = None) -> dict[str, float]:
         """The selection gradient: the slope of fitness in each of the mutant's traits."""
-        return self._named(self._fitness.gradient(self._resident(resident)).value)
-
-    def _named(self, traits: Array) -> dict[str, float]:
-        return dict(zip(self._mutation.traits, traits.tolist(), strict=True))
+        return self._mutation.named(self._fitness.gradient(self._resident(resident)).value)
 
     def _traits(self, given: float | Mapping[str, float], others: Array) -> Array:
         names = self._mutation.traits
@@ -73,7 +70,7 @@ class Evolution(Result):
         named = given if isinstance(given, Mapping) else {names[0]: given}
         for name in named.keys() - names:
             raise InputError(f"{name!r} is no trait. {suggest(name, names)}")
-        values = self._model.set(self._named(others) | dict(named)).parameters
+        values = self._model.set(self._mutation.named(others) | dict(named)).parameters
         return np.array([values[name] for name in names])
 
     def _resident(self, given: float | Mapping[str, float] | None) -> Resident:
@@ -86,7 +83,7 @@ class Evolution(Result):
         if np.array_equal(nearest.traits, traits):
             return nearest
         found = residents.reach(nearest, traits)
-        if isinstance(found, Edge) or (tested := residents.tested(found, nearest)) is None:
+        if isinstance(found, BranchEnd) or (tested := residents.tested(found, nearest)) is None:
             place = self._mutation.place(traits)
             raise InputError(f"{self._mutation.origin}: no resident persists at {place}. Choose another.")
         return tested
@@ -96,39 +93,25 @@ class Evolution(Result):
         return self.gradient()
 
     @cached_property
-    def _paths(self) -> list[Path]:
-        if isinstance(self._course, Journey):
-            return [self._course.path]
-        return paths_of_one_trait(self._course, float(self._covariance[0, 0]))
-
-    @cached_property
     def _dataset(self) -> "xr.Dataset":
         from .dataset import evolution_dataset
 
-        landscape = self._course if isinstance(self._course, Landscape) else None
-        notes = " ".join([*self._findings, *self.warnings])
-        return evolution_dataset(
-            self._model,
-            self._fitness,
-            landscape,
-            self._paths,
-            self.strategies,
-            self._losses,
-            self.invasion,
-            notes,
-        )
+        return evolution_dataset(self, " ".join([*self._findings, *self.warnings]))
 
     def _contents(self) -> "xr.Dataset":
         return self._dataset.copy(deep=True)
 
     def _summary(self) -> Mapping[str, Any]:
-        path = self._course.path if isinstance(self._course, Journey) else None
+        path = self._found.path if isinstance(self._found, CanonicalPath) else None
         return {
             "population": self._mutation.name,
             "strategies": [asdict(strategy) for strategy in self.strategies],
-            "resident": self._named(self._start.traits),
+            "resident": self._mutation.named(self._start.traits),
             "gradient": self._own_gradient,
-            "extinctions": [{"traits": self._named(loss.traits), "kind": loss.kind} for loss in self._losses],
+            "extinctions": [
+                {"traits": self._mutation.named(extinction.traits), "kind": extinction.kind}
+                for extinction in self._extinctions
+            ],
             "trajectory": path
             and {"time": path.times, "traits": dict(zip(self._mutation.traits, path.traits.T, strict=True))},
             "invasion": asdict(self.invasion),
@@ -142,10 +125,10 @@ class Evolution(Result):
         slopes = ", ".join(f"{number(slope)} in {name}" for name, slope in self._own_gradient.items())
         return [
             self._model.title,
-            wording.about_mutants(mutation),
-            wording.strategy_table(mutation, self.strategies),
+            report.about_mutants(mutation),
+            report.strategy_table(mutation, self.strategies),
             *self._findings,
             f"At {mutation.place(self._start.traits)} the selection gradient is {slopes}. "
-            + wording.verdict(mutation, self.invasion),
+            + report.verdict(mutation, self.invasion),
             *(f"Note: {warning}" for warning in self.warnings),
         ]

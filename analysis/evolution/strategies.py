@@ -1,4 +1,7 @@
-"""Singular strategies, and the kinds into which their second derivatives sort them (Geritz et al. 1998)."""
+"""Singular strategies, where the selection gradient g is 0, and their kinds (Geritz et al. 1998).
+
+One is evolutionarily stable if d2s/dy2 < 0, and convergence stable if dg/dx < 0.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from ...model.definition import Array
-from .fitness import Fitness
+from .fitness import Fitness, accuracy_at
 from .residents import Resident
 
 
@@ -33,17 +36,17 @@ def classify(fitness: Fitness, resident: Resident, covariance: Array) -> Strateg
     residents, steps = fitness.residents, fitness.steps(resident)
     # Scaled so that the eigenvalues keep the units of one trait, and no trait's units outweigh another's.
     units = residents.span / residents.span[0]
-    bends = np.linalg.eigvalsh(fitness.curvature(resident, steps) * np.outer(units, units))
-    pulls = np.linalg.eigvals(covariance @ gradient_slopes(fitness, resident, steps)) / covariance[0, 0]
-    curvature, convergence = float(bends.max()), float(pulls.real.max())
-    noise = (1e-5 if resident.attractor is None else 3e-2) * max(np.abs(bends).max(), np.abs(pulls).max())
+    curvatures = np.linalg.eigvalsh(fitness.curvature(resident, steps) * np.outer(units, units))
+    slopes = np.linalg.eigvals(covariance @ gradient_slopes(fitness, resident, steps)) / covariance[0, 0]
+    curvature, convergence = float(curvatures.max()), float(slopes.real.max())
+    noise = accuracy_at(resident).curvature * max(np.abs(curvatures).max(), np.abs(slopes).max())
     if convergence > noise:
         kind = "garden-of-eden" if curvature < -noise else "repeller"
     elif curvature > noise:
         kind = "branching"
     else:
         kind = "stable" if curvature < -noise and convergence < -noise else "neutral"
-    named = dict(zip(fitness.mutation.traits, resident.traits.tolist(), strict=True))
+    named = fitness.mutation.named(resident.traits)
     return Strategy(
         value=named if len(named) > 1 else float(resident.traits[0]),
         kind=kind,
@@ -66,6 +69,10 @@ def gradient_slopes(
         if ends[0] is ends[1]:
             ends[1] = _shifted(fitness, resident, -step) or resident
         width = ends[0].traits[k] - ends[1].traits[k]
+        if not width:
+            fitness.failures.setdefault(
+                "a slope of the gradient is taken as 0", "No resident was found beside it."
+            )
         columns.append(
             (fitness.gradient(ends[0]).value - fitness.gradient(ends[1]).value) / (width or np.inf)
         )
@@ -80,8 +87,8 @@ def _shifted(fitness: Fitness, resident: Resident, step: Array) -> Resident | No
 
 
 def _is_invaded_from_afar(fitness: Fitness, resident: Resident) -> bool:
-    residents, is_exact = fitness.residents, resident.attractor is None
-    count = max(2, int((64 if is_exact else 6) ** (1 / len(resident.traits))))
+    residents, accuracy = fitness.residents, accuracy_at(resident)
+    count = max(2, int(accuracy.mutants ** (1 / len(resident.traits))))
     mutants = np.array(list(product(*np.linspace(residents.low, residents.high, count).T)))
     rates = fitness.of(resident, mutants, accuracy=0.1)
-    return bool((rates * fitness.interval(resident) > (1e-8 if is_exact else 1e-4)).any())
+    return bool((rates * fitness.interval(resident) > accuracy.growth).any())

@@ -143,15 +143,17 @@ def test_two_kinds_of_newborn_are_a_matrix_model():
     assert second / first == pytest.approx(4 / (r + 2))
 
 
-def test_an_inherited_state_gives_the_growth_rate_of_a_run():
+def test_an_inherited_state_gives_the_growth_rate_of_its_moments():
+    """The sums of x^k obey M_k' = k M_(k-1) - (k + 0.5) M_k + 2 / 2^k M_(k+1), which soon closes."""
     model = single(
         growth={"x": "1 - x"},
         mortality=0.5,
         births=[{"state": {"x": "0.5 * x"}, "fecundity": "2 * x"}],
         initial={"cohorts": [{"number": 1, "x": 0.5}]},
     )
-    totals = structpop.run(model, until=16, save_every=2, bins=0)["p"].values
-    assert only(model).growth_rate == pytest.approx(math.log(totals[-1] / totals[-2]) / 2, rel=2e-3)
+    k = np.arange(20)
+    moments = np.diag(k[1:], -1) - np.diag(k + 0.5) + np.diag(2 / 2.0 ** k[:-1], 1)
+    assert only(model).growth_rate == pytest.approx(np.linalg.eigvals(moments).real.max(), rel=1e-7)
 
 
 def test_at_an_equilibrium_a_newborn_replaces_itself():

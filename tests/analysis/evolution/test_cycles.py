@@ -1,4 +1,4 @@
-"""Residents that do not rest."""
+"""ResidentSolver that do not rest."""
 
 import numpy as np
 import pytest

@@ -94,10 +94,10 @@ def test_a_local_peak_is_not_unbeatable_and_close_strategies_are_told_apart():
 def test_selection_drives_a_population_over_a_fold():
     model = clones("(0.2 + x + 0.2 * p) * exp(3 * (mean - x))", "2 * p / (1 + p)", start=5, x=0.1)
     result = evolve(model, {"x": (0, 1.2)}, points=4)
-    (loss,) = result.summary()["extinctions"]
+    (extinction,) = result.summary()["extinctions"]
     # The fold is at the greatest value of 2 p / (1 + p) - 0.2 p - 0.2.
-    assert loss["kind"] == "fold"
-    assert loss["traits"]["x"] == pytest.approx(2 - 0.4 * math.sqrt(10), rel=1e-5)
+    assert extinction["kind"] == "fold"
+    assert extinction["traits"]["x"] == pytest.approx(2 - 0.4 * math.sqrt(10), rel=1e-5)
     assert "over a fold" in str(result) and not result.strategies
 
 
@@ -109,8 +109,8 @@ def test_a_fold_that_selection_leaves_is_no_extinction():
 
 def test_selection_can_make_a_population_dwindle_away():
     model = clones("(x + p) * exp(3 * (mean - x))", x=0.1)
-    (loss,) = evolve(model, {"x": (0, 1.2)}, points=4).summary()["extinctions"]
-    assert (loss["kind"], loss["traits"]["x"]) == ("fade", pytest.approx(1, rel=1e-4))
+    (extinction,) = evolve(model, {"x": (0, 1.2)}, points=4).summary()["extinctions"]
+    assert (extinction["kind"], extinction["traits"]["x"]) == ("fade", pytest.approx(1, rel=1e-4))
 
 
 @pytest.mark.parametrize(
@@ -125,9 +125,11 @@ def test_two_traits_are_driven_over_a_fold():
     model = clones(
         "(0.2 + x + y^2 + 0.2 * p) * exp(3 * (mean - x))", "2 * p / (1 + p)", start=5, x=0.6, y=0.1
     )
-    (loss,) = evolve(model, {"x": (0, 1.2), "y": (-1, 1)}).summary()["extinctions"]
-    assert loss["kind"] == "fold"
-    assert loss["traits"]["x"] + loss["traits"]["y"] ** 2 == pytest.approx(2 - 0.4 * math.sqrt(10), rel=1e-5)
+    (extinction,) = evolve(model, {"x": (0, 1.2), "y": (-1, 1)}).summary()["extinctions"]
+    assert extinction["kind"] == "fold"
+    assert extinction["traits"]["x"] + extinction["traits"]["y"] ** 2 == pytest.approx(
+        2 - 0.4 * math.sqrt(10), rel=1e-5
+    )
 
 
 def test_the_resident_passes_to_a_community_with_a_predator():

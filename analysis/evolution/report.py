@@ -6,11 +6,12 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from ..shared.result import Table, number
-from .canonical import Journey
+from .canonical import CanonicalPath
+from .fitness import Fitness
 from .invasion import Invasion
-from .landscape import Landscape, Loss
 from .mutation import Mutation
 from .residents import Resident
+from .scan import Extinction, Scan
 from .strategies import Strategy, traits_of
 
 _MEANINGS = {
@@ -20,7 +21,7 @@ _MEANINGS = {
     "garden-of-eden": "no nearby mutant invades, but selection leads away",
     "neutral": "approached, and then nearby mutants do as well as the resident",
 }
-_LOSSES = {
+_EXTINCTIONS = {
     "fold": "over a fold at {}, where it collapses from a finite number to extinction",
     "fade": "to extinction at {}, where its number dwindles to 0",
     "other": "to about {}, beyond which it does not persist",
@@ -53,17 +54,19 @@ def verdict(mutation: Mutation, check: Invasion) -> str:
     )
 
 
-def findings(mutation: Mutation, course: Landscape | Journey, losses: Sequence[Loss]) -> Iterator[str]:
-    for loss in losses:
-        yield f"Selection drives {mutation.name} {_LOSSES[loss.kind].format(mutation.place(loss.traits))}."
-    if isinstance(course, Landscape):
-        yield from _about_range(course, mutation.traits[0], mutation.name)
-    elif not losses:
-        end = mutation.place(course.visited[-1].traits)
-        held = [name for name, pinned in zip(mutation.traits, course.pinned, strict=True) if pinned]
-        if course.is_stuck:
+def findings(
+    mutation: Mutation, found: Scan | CanonicalPath, extinctions: Sequence[Extinction]
+) -> Iterator[str]:
+    for traits, kind in extinctions:
+        yield f"Selection drives {mutation.name} {_EXTINCTIONS[kind].format(mutation.place(traits))}."
+    if isinstance(found, Scan):
+        yield from _about_range(found, mutation.traits[0], mutation.name)
+    elif not extinctions:
+        end = mutation.place(found.visited[-1].traits)
+        held = [name for name, at_limit in zip(mutation.traits, found.at_limit, strict=True) if at_limit]
+        if found.is_stuck:
             yield f"The trajectory stops at {end}, since no resident was found beyond."
-        elif not course.arrived:
+        elif not found.arrived:
             yield f"The trajectory has not come to rest by {end}."
         elif held:
             yield f"The trajectory ends at {end}, with {' and '.join(held)} at an end of its range."
@@ -71,25 +74,29 @@ def findings(mutation: Mutation, course: Landscape | Journey, losses: Sequence[L
         yield f"The rates of {', '.join(mutation.elsewhere)} take the resident's value of the trait."
 
 
-def _about_range(landscape: Landscape, trait: str, population: str) -> Iterator[str]:
-    first, last = landscape.samples[0], landscape.samples[-1]
-    narrow = 1e-3 * (landscape.high - landscape.low)
-    breaks = [(left[-1], right[0]) for left, right in pairwise(landscape.stretches)]
-    gaps = [(landscape.low, first.x), *((a.x, b.x) for a, b in breaks), (last.x, landscape.high)]
+def _about_range(scan: Scan, trait: str, population: str) -> Iterator[str]:
+    first, last = scan.samples[0], scan.samples[-1]
+    narrow = 1e-3 * (scan.high - scan.low)
+    breaks = [(left[-1], right[0]) for left, right in pairwise(scan.stretches)]
+    gaps = [(scan.low, first.x), *((a.x, b.x) for a, b in breaks), (last.x, scan.high)]
     if spans := [f"between {start:.6g} and {end:.6g}" for start, end in gaps if end - start > narrow]:
         yield f"No resident {population} was found for {trait} {', or '.join(spans)}."
-    for sample, limit, way, word in ((first, landscape.low, -1, "down"), (last, landscape.high, 1, "up")):
+        if scan.residents.failure:
+            yield f"A search for one failed: {scan.residents.failure}"
+    for sample, limit, way, word in ((first, scan.low, -1, "down"), (last, scan.high, 1, "up")):
         if sample.x == limit and sample.sign == way:
             yield f"Selection pushes {trait} {word} to the end of its range, {limit:g}."
-    for is_flat, group in groupby(landscape.samples, lambda sample: not sample.sign):
+    for is_flat, group in groupby(scan.samples, lambda sample: not sample.sign):
         if is_flat and len(flat := list(group)) > 1:
             yield f"No selection can be detected for {trait} from {flat[0].x:.6g} to {flat[-1].x:.6g}."
     turns = [a.x for a, b in breaks if a.sign * b.sign < 0 and b.x - a.x <= narrow]
-    for x in sorted([*landscape.jumps, *turns]):
+    for x in sorted([*scan.jumps, *turns]):
         yield f"At {trait} = {x:.6g} the resident changes abruptly, and selection reverses with it."
 
 
-def doubts(mutation: Mutation, residents: Sequence[Resident], check: Invasion) -> Iterator[str]:
+def warnings_about(fitness: Fitness, residents: Sequence[Resident], check: Invasion) -> Iterator[str]:
+    mutation = fitness.mutation
+
     def condition(resident: Resident) -> tuple[bool, str]:
         return resident.unstable, "" if resident.attractor is None else resident.kind
 
@@ -101,5 +108,7 @@ def doubts(mutation: Mutation, residents: Sequence[Resident], check: Invasion) -
             yield f"the resident's equilibrium is unstable {where}. Fitness is taken {taken}."
         elif kind in ("undecided", "chaos"):
             yield f"the resident does not settle {where} ({kind}), so fitness is a rough mean over a run."
+    for lack, cause in fitness.failures.items():
+        yield f"{lack}. {cause}"
     if check.agrees is False:
         yield "the simulated mutant does not grow as predicted, so do not rely on these results."
