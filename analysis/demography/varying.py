@@ -2,15 +2,20 @@
 
 import math
 from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
 
 from ...base.errors import InputError, NumericalError
 from ...model.definition import TIME, Birth, Definition
 from ...model.graph import ZERO, apply, constant, symbol
 from ...model.model import Problem
+from ...numerics.work import nominal_time
 from ...simulate.defaults.newborns import Newborn
 from ...simulate.defaults.scales import scales
 from ...simulate.life.lifecycle import lifecycle
 from ...simulate.life.stationary import PANEL_TOLERANCE, as_members
+from ...simulate.simulation import METHODS, OutOfTime, choose_method
 from ...simulate.state import Members
 from .environment import Varying
 from .lineage import Lineages, counting_interval, with_lineage
@@ -18,10 +23,16 @@ from .parentage import Parentage, derived
 from .rarity import when_rare
 from .vitals import TimeSeries, Vitals
 
-_RTOL = 1e-8  # of the simulation
-_TOLERANCE = 10 * _RTOL  # of the log growth over one interval, which takes several steps
-_UNSETTLED = 1e-2  # a change in that growth which leaves no digit reproductive_value giving
+_RTOL = 1e-8  # of the simulation, if its method gains from that
+_UNSETTLED = 1e-2  # a change in the log growth over one interval that leaves no digit worth giving
 _DOUBLINGS = 7
+_BUDGET = 30.0  # nominal seconds for one population
+
+
+class _Estimate(NamedTuple):
+    rate: float
+    error: float  # its change from a run half as long
+    ending: str  # "settled", "slow" after all doublings, or "spent" with the budget
 
 
 def in_varying(reading: Parentage, index: int, environment: Varying) -> tuple[Vitals, TimeSeries | None]:
@@ -35,35 +46,66 @@ def in_varying(reading: Parentage, index: int, environment: Varying) -> tuple[Vi
     if not is_finite:
         return Vitals(notes=notes), None
     interval = counting_interval(reading.problem, environment.period)
-    lineage = _founded(reading.problem, index, environment._replace(problem=host), interval)
-    estimates = lineage.estimates(interval)
-    rate, error = float(next(estimates)[-1]), math.inf
-    for _ in range(_DOUBLINGS):
-        if rate == -math.inf or error * interval < _TOLERANCE:
-            break
-        before, rate = rate, float(next(estimates)[-1])
-        error = abs(rate - before)
+    deadline = nominal_time() + _BUDGET
+    found = partial(_with_founders, reading.problem, index, environment._replace(problem=host), interval)
+    lineage, founded = found(deadline=deadline)
+    rate, error, ending = _growth_rate(lineage, founded, interval)
     if rate == -math.inf:
         notes.append("Nobody leaves offspring in this environment, so there is no growth rate.")
         return Vitals(notes=notes), None
     if not error * interval < _UNSETTLED:
-        raise NumericalError(
-            f"{host.definition.origin}: the growth rate of {population.name} does not settle; it was "
-            f"{before:.3g} and then {rate:.3g}. Hold the environment with --at NAME=VALUE."
+        last = f" It was last {rate:.3g}, after a change of {error:.1g}." if math.isfinite(error) else ""
+        remedy = "Hold the environment with --at NAME=VALUE."
+        if ending != "spent":
+            where = f"{host.definition.origin}: the growth rate of {population.name}"
+            raise NumericalError(f"{where} does not settle.{last} {remedy}")
+        notes.append(
+            f"The growth rate is unknown: it had not settled in {_BUDGET:g} nominal seconds.{last} {remedy}"
         )
-    if error * interval >= _TOLERANCE:
-        notes.append(f"The growth rate is good to about {error:.1g}.")
+        return Vitals(notes=notes), None
+    method = METHODS[lineage.simulation.method]
+    if method.lumps_births:
+        # Its step leaves a bias, which no longer run removes. A coarser step doubles it, and so measures it.
+        step = lineage.simulation.settings.step / method.refinement[1]
+        coarse = _growth_rate(*found(deadline=deadline, method=method.name, step=step), interval)
+        if math.isfinite(coarse.error):
+            error += abs(coarse.rate - rate)
+        else:
+            notes.append("The budget left no time to measure the error of the method's step.")
+    if ending != "settled" or method.lumps_births:
+        spent = f", after {_BUDGET:g} nominal seconds" * (ending == "spent")
+        notes.append(f"The growth rate is good to about {error:.1g}{spent}.")
     if environment.period is not None:
         factor = math.exp(min(rate * environment.period, 700))
         notes.append(f"Over one period it is multiplied by {factor:.6g}.")
     if index in reading.immigrants:
         notes.append("Immigrants are left out.")
+    if ending == "spent":
+        return Vitals(growth_rate=rate, notes=notes), None
+    lineage.simulation.deadline = math.inf  # the figure takes a small part of the run so far
     series = TimeSeries(*lineage.numbers(2 * (environment.period or 2 * interval)))
     return Vitals(growth_rate=rate, notes=notes), series
 
 
-def _founded(problem: Problem, index: int, environment: Varying, interval: float) -> Lineages:
-    """A lineage with every kind of newborn, born at every time of the cycle at which that kind can be."""
+def _growth_rate(lineage: Lineages, founded: float, interval: float) -> _Estimate:
+    rate, error = math.nan, math.inf
+    try:
+        lineage.simulation.advance(founded)
+        for rates in islice(lineage.estimates(interval), 1 + _DOUBLINGS):
+            rate, error = float(rates[-1]), math.inf if math.isnan(rate) else abs(float(rates[-1]) - rate)
+            # An interval takes some ten steps, and no length of run averages out the method's own ripple.
+            floor = max(10 * _RTOL, METHODS[lineage.simulation.method].noise_floor)
+            if rate == -math.inf or error * interval < floor:
+                return _Estimate(rate, error, "settled")
+    except OutOfTime:
+        return _Estimate(rate, error, "spent")
+    return _Estimate(rate, error, "slow")
+
+
+def _with_founders(
+    problem: Problem, index: int, environment: Varying, interval: float, **settings: Any
+) -> tuple[Lineages, float]:
+    """A lineage with every kind of newborn, born at every phase at which it can be, and the time that takes."""
     newborns = [newborn for newborn in scales(problem.model).newborns if newborn.population == index]
     if not newborns:
         raise InputError(
@@ -77,13 +119,12 @@ def _founded(problem: Problem, index: int, environment: Varying, interval: float
     founders = Members.empty(problem.system.rows[index])
     if definition.populations[index].births:
         founders = _of_every_age(problem, newborns, start.t, 4 * interval)
-    definition = _with_founders(definition, newborns[0], founded)
-    lineage = Lineages(derived(host, definition), start, [founders], rtol=_RTOL)
-    lineage.simulation.advance(founded)
-    return lineage
+    joint = derived(host, _with_pulsed_founders(definition, newborns[0], founded))
+    rtol = max(_RTOL, METHODS[choose_method(joint, None)].finest_rtol)
+    return Lineages(joint, start, [founders], rtol=rtol, **settings), founded
 
 
-def _with_founders(definition: Definition, typical: Newborn, until: float) -> Definition:
+def _with_pulsed_founders(definition: Definition, typical: Newborn, until: float) -> Definition:
     """Up to a time, each birth pulse gives the last population one newborn more.
 
     Their ages thus keep to the calendar, as `age == 3` needs at a later event.

@@ -1,6 +1,7 @@
 """The growth rate in an environment that changes."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 from structpop import Model, demography, load
+from structpop.analysis.demography.lineage import Lineages
+from structpop.numerics.work import RATE, spend
 
 
 def test_two_stages_under_seasons_grow_at_the_floquet_exponent():
@@ -141,3 +144,29 @@ def test_a_yearly_quota_takes_the_rare_though_its_guard_spares_the_absent():
     catch = {"survival": "max(0, 1 - 10 / p) if p > 0 else 1"}
     vitals = demography(yearly((0.5, catch), (1, {"births": [{"fecundity": 2}]}), max_age=3)).populations["p"]
     assert vitals.growth_rate is None and "in the limit as p falls to 0" in vitals.notes[0]
+
+
+def test_a_spent_budget_leaves_a_rough_growth_rate_or_none(monkeypatch):
+    """Each count of the lineage is made to cost half a nominal second. Estimates come after 8, 16, 32, ..."""
+    model = yearly((1, {"births": [{"fecundity": "3 * (age == 3)"}]}), max_age=3)
+    count, cost = Lineages._rescale, RATE / 2
+    monkeypatch.setattr(Lineages, "_rescale", lambda *arguments: spend(cost) or count(*arguments))
+    vitals = demography(model).populations["p"]
+    error = float(re.search(r"good to about (\S+), after 30 nominal seconds", vitals.notes[0])[1])
+    assert vitals.growth_rate == pytest.approx(math.log(3) / 3, abs=error)
+    cost *= 20
+    vitals = demography(model).populations["p"]
+    assert vitals.growth_rate is None and "unknown" in vitals.notes[0]
+
+
+def test_the_error_of_a_growth_rate_by_the_ebt_covers_the_bias_of_its_step():
+    """The inherited x calls for the EBT, and changes nothing. Births less deaths average 0.5."""
+    population = {
+        "growth": {"x": 0},
+        "mortality": 2,
+        "births": [{"fecundity": "2.5 + sin(2 * pi * t)", "state": {"x": "x"}}],
+        "initial": {"cohorts": [{"number": 1, "x": 1}]},
+    }
+    vitals = demography(Model(populations={"p": population})).populations["p"]
+    error = float(re.search(r"good to about (\S+)\.$", vitals.notes[0])[1])
+    assert abs(vitals.growth_rate - 0.5) <= 2 * error + 1e-6 < 1e-2  # the error has one digit; 1e-6 is rtol
