@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba, to_rgba_array
 from matplotlib.figure import Figure
 
-from ..analysis.continuation.dataset import column
-from ..analysis.continuation.report import records
+from ..analysis.shared.records import column, records
 from .continuation import legend, mark, parameter_axis
 from .style import COLOURS, GREY, new_figure, text
 

@@ -11,10 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..analysis.continuation.dataset import column
-from ..analysis.continuation.report import records
-from ..analysis.continuation.sheet import Range
-from ..model.definition import Array
+from ..analysis.shared.records import column, is_logarithmic, records
+from ..base.arrays import Array
 from ..model.model import Problem
 from ..simulate.io.stamp import describe, model_of
 from .style import COLOURS, GREY, label, new_figure, text
@@ -86,15 +84,13 @@ def named_label(dataset: xr.Dataset, name: str) -> str:
 
 
 def parameter_axis(axes: Axes, dataset: xr.Dataset, index: int) -> None:
-    own = Range(
-        *(dataset[key].values[index].item() for key in ("parameter", "parameter_low", "parameter_high"))
-    )
+    name, low, high = (dataset[f"parameter{key}"].values[index].item() for key in ("", "_low", "_high"))
     letter = "xy"[index]
-    axes.set(**{f"{letter}label": named_label(dataset, own.name)})
-    if own.logarithmic:
+    axes.set(**{f"{letter}label": named_label(dataset, name)})
+    if is_logarithmic(low, high):
         axes.set(**{f"{letter}scale": "log"})
-    if own.low < own.high:
-        axes.set(**{f"{letter}lim": (own.low, own.high)})
+    if low < high:
+        axes.set(**{f"{letter}lim": (low, high)})
 
 
 def _runs(flags: Array) -> Iterator[tuple[slice, str]]:

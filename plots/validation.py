@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis.continuation.report import records
-from ..model.definition import Array
+from ..analysis.shared.records import records
+from ..base.arrays import Array
 from .chart import chart
 from .continuation import diagram, legend
 

@@ -4,24 +4,25 @@ Diagrams along lines through the ranges give the starting points.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
+from ...base.arrays import Array, Indices
 from ...base.errors import InputError, NumericalError
 from ...base.progress import report
-from ...model.definition import Array, Indices
+from ...numerics.arclength import Node
 from ..equilibrium.newton import is_near
 from ..equilibrium.point import Point
-from .diagram import Diagram, cut_at_faults
-from .loci import Folds, Hopfs, Invasions
+from .branch import Branch, SpecialPoint
+from .curves import FoldCurve, HopfCurve, InvasionCurve
+from .diagram import Diagram
+from .faults import cut_at_faults
+from .locate import zero_between
+from .manifold import BranchCurve, Manifold, Window
 from .path import Path
-from .records import Branch, Special, Stability
-from .sheet import Sheet, Window
 from .stability import Stabilities
-from .tracker import Curve, Node, correct
 
 # A little inside the edges, on which a model may be degenerate.
 _LINES = (0.01, 0.49, 0.99)
@@ -32,9 +33,12 @@ class Chart:
     def __init__(self, window: Window, stability: bool) -> None:
         self.window, self._stability = window, stability
         self.branches: list[Branch] = []
-        self.points: list[Special] = []
         self.notes: list[str] = []
         self.slices: list[Diagram] = []
+
+    @property
+    def points(self) -> list[SpecialPoint]:
+        return [point for branch in self.branches for point in branch.points]
 
     def explore(self) -> None:
         lines = list(self._lines())
@@ -49,7 +53,7 @@ class Chart:
                 self._cusps(branch)
         hopfs = [branch for branch in self.branches if branch.kind == "hopf"]
         for one, other in combinations_with_replacement(hopfs, 2):
-            if one.sheet.same_as(other.sheet):
+            if one.manifold.same_as(other.manifold):
                 self._double_hopfs(one, other)
 
     def _lines(self) -> Iterator[tuple[int, float]]:
@@ -65,101 +69,110 @@ class Chart:
         diagram = Diagram(Window(self.window.model.set({held.name: value}), [varied]))
         diagram.explore((0.2, 0.8))
         for branch in diagram.branches if self._stability else ():
-            Stabilities(diagram, branch).assess()
+            Stabilities(branch).assess()
         self.slices.append(diagram)
         self.notes += [f"Along {held.name} = {value:.6g}: {note}" for note in diagram.notes]
         for special in diagram.points:
             assert special.point is not None
             try:
-                self._follow(special, special.example or diagram.branches[special.branch - 1].sheet.example)
+                self._follow(
+                    special, special.example or diagram.branches[special.branch - 1].manifold.example
+                )
             except (InputError, NumericalError) as error:
                 self.notes.append(
                     f"The {special.kind} point at {self.window.where(special.point)} could not be followed: "
                     f"{str(error).rstrip('.')}."
                 )
 
-    def _follow(self, special: Special, example: Point) -> None:
-        sheet, curve, y = self._start(special, example)
-        node = correct(curve, y)
+    def _follow(self, special: SpecialPoint, example: Point) -> None:
+        manifold, curve, y = self._start(special, example)
+        node = curve.correct(y)
         name = special.invader.name if special.invader else ""
         same = [
-            b for b in self.branches if (b.kind, b.invader) == (special.kind, name) and b.sheet.same_as(sheet)
+            b
+            for b in self.branches
+            if (b.kind, b.invader) == (special.kind, name) and b.manifold.same_as(manifold)
         ]
         if any(branch.path.holds(node.y) for branch in same):
             return
         if len(self.branches) == _MOST_CURVES:
             raise NumericalError(f"there are {_MOST_CURVES} curves already")
         path = Path(curve, node)
-        if isinstance(curve, Invasions):
+        if isinstance(curve, InvasionCurve):
             for own in path.nodes:
                 own.y[curve.pivot] = 0
-        cut_at_faults(sheet, path)
-        self.branches.append(branch := Branch(len(self.branches) + 1, sheet, path, special.kind, name))
-        branch.rows = [(i, own, Stability()) for i, own in enumerate(path.nodes)]
+        cut_at_faults(manifold, path)
+        self.branches.append(Branch(len(self.branches) + 1, manifold, path, special.kind, name))
 
-    def _start(self, special: Special, example: Point) -> tuple[Sheet, Curve, Array]:
+    def _start(self, special: SpecialPoint, example: Point) -> tuple[Manifold, BranchCurve, Array]:
         assert special.point is not None
         steady = self.window.steady
         point = Point(steady, special.point.unknowns, special.point.values)
-        sheet = Sheet(self.window, Point(steady, example.unknowns, example.values))
+        manifold = Manifold(self.window, Point(steady, example.unknowns, example.values))
         if special.kind == "transcritical":
             species = next(
-                (s for s in sheet.species if special.invader and s.name == special.invader.name), None
+                (s for s in manifold.species if special.invader and s.name == special.invader.name), None
             )
             if species is None:
                 raise NumericalError("it is no plain invasion")
-            return sheet, Invasions(sheet, species), sheet.at_invasion(point, species)
+            return manifold, InvasionCurve(manifold, species), manifold.at_invasion(point, species)
         if special.kind == "fold":
-            return sheet, Folds(sheet), sheet.coordinates(point)
-        return sheet, Hopfs(sheet, special.frequency), np.append(sheet.coordinates(point), special.frequency)
-
-    def _add(self, branch: Branch, kind: str, place: float, node: Node) -> Special:
-        self.points.append(special := branch.special(kind, node))
-        branch.rows.append((place, node, Stability()))
-        return special
+            return manifold, FoldCurve(manifold), manifold.coordinates(point)
+        return (
+            manifold,
+            HopfCurve(manifold, special.frequency),
+            np.append(manifold.coordinates(point), special.frequency),
+        )
 
     def _cusps(self, branch: Branch) -> None:
         """At a cusp the curve goes on smoothly in the unknowns, and turns back in the parameters."""
-        free = branch.sheet.free
+        free = branch.manifold.free
         for index, (first, last) in enumerate(pairwise(branch.path.nodes)):
             reference = (first.tangent - last.tangent)[free] / first.sizes[free] ** 2
             if (first.tangent / first.sizes**2)[free] @ last.tangent[free] < 0:
                 test = partial(_heading, free, reference)
-                zero = branch.path.zero(test, index, (0, test(first)), (1, test(last)))
+                zero = zero_between(branch.path, test, index, (0, test(first)), (1, test(last)))
                 if np.linalg.norm((zero.node.tangent / zero.node.sizes)[free]) < 0.01:
-                    self._add(branch, "cusp", zero.place, zero.node)
+                    branch.add_zero("cusp", zero)
 
     def _double_hopfs(self, one: Branch, other: Branch) -> None:
         """Where two curves cross, the equilibrium may be the same on both, and have both pairs."""
-        curve, nodes = one.path.curve, one.path.nodes
-        assert isinstance(curve, Hopfs)
         for index, across in _intersections(self.plane(one), self.plane(other), one is other):
             frequency = (other.path.nodes[across].y[-1] + other.path.nodes[across + 1].y[-1]) / 2
-            test = partial(_growth, curve, frequency)
-            for i in range(max(0, index - 1), min(index + 2, len(nodes) - 1)):
-                with suppress(InputError, NumericalError):
-                    if (before := test(nodes[i])) * (after := test(nodes[i + 1])) >= 0:
-                        continue
-                    place, node, _ = one.path.zero(test, i, (0, before), (1, after))
-                    second = curve.rate(node.y, frequency)
-                    known = any(is_near(old.parameters, node.y[curve.free], 1e-6) for old in self.points)
-                    apart = abs(second.imag - node.y[-1]) > 1e-4 * node.y[-1]
-                    if apart and abs(second.real) < 1e-6 * abs(second) and not known:
-                        special = self._add(one, "hopf-hopf", place, node)
-                        special.frequency, special.second_frequency = sorted([node.y[-1], second.imag])
+            for step in range(max(0, index - 1), min(index + 2, len(one.path.nodes) - 1)):
+                try:
+                    self._double_hopf(one, step, frequency)
+                except (InputError, NumericalError):
+                    where = self.window.where(one.manifold.point(one.path.nodes[index].y))
+                    self.notes.append(
+                        f"Hopf curves cross near {where}, where a Hopf-Hopf point may be missing."
+                    )
+
+    def _double_hopf(self, branch: Branch, index: int, frequency: float) -> None:
+        """Record where, within one step, the pair of about that frequency crosses the axis too."""
+
+        def growth(node: Node) -> float:
+            return branch.manifold.eigenvalue(node.y, 1j * frequency).real
+
+        before, after = map(growth, branch.path.nodes[index : index + 2])
+        if before * after > 0:
+            return
+        zero = zero_between(branch.path, growth, index, (0, before), (1, after))
+        y, second = zero.node.y, branch.manifold.eigenvalue(zero.node.y, 1j * frequency)
+        known = any(is_near(old.parameters, y[branch.manifold.free], 1e-6) for old in self.points)
+        # Newton's method may have gone to the curve's own pair, or from one pair to another.
+        if abs(second.imag - y[-1]) > 1e-4 * y[-1] and abs(second.real) < 1e-6 * abs(second) and not known:
+            special = branch.add_zero("hopf-hopf", zero)
+            special.frequency, special.second_frequency = sorted([y[-1], second.imag])
 
     def plane(self, branch: Branch) -> Array:
         """The nodes [node, axis] as shares of the two ranges."""
-        varied = np.array([node.y[branch.sheet.free] for node in branch.path.nodes])
+        varied = np.array([node.y[branch.manifold.free] for node in branch.path.nodes])
         return np.column_stack([own.share(x) for own, x in zip(self.window.ranges, varied.T, strict=True)])
 
 
 def _heading(free: Indices, reference: Array, node: Node) -> float:
     return float(node.tangent[free] @ reference)
-
-
-def _growth(curve: Hopfs, frequency: float, node: Node) -> float:
-    return curve.rate(node.y, frequency).real
 
 
 def _intersections(one: Array, other: Array, same: bool) -> list[list[int]]:

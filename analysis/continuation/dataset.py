@@ -1,6 +1,6 @@
 """Diagrams and charts as Datasets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,47 +10,14 @@ from ...model.definition import Definition
 from ...simulate.io.stamp import attributes, describe, label_of, stamp
 from ...simulate.io.units import per
 from ...simulate.values import value_names
+from ..shared.records import Variables, column, counts, named, numbers, placed, texts
+from .branch import Branch, SpecialPoint
 from .cycles import CycleBranch
-from .records import Branch, Special
+from .manifold import Window
 from .regions import CELLS, Region, describe_species
-from .sheet import Window
+from .spectra import Stability
 
-Variables = dict[str, tuple[Any, ...]]
-
-_OWN = {"step", "branch", "point", "orbit", "region", "sample", "check", "row", "variable", "parameter"}
-_OWN |= {"stable", "unstable", "growth_rate", "frequency"}
-_PREFIXES = ("parameter_", "step_", "branch_", "point_", "orbit_", "region_", "sample_", "check_", "row_")
 _STABLE = "1 if stable, 0 if unstable, missing if undecided"
-
-
-def column(name: str) -> str:
-    """What one of the model's names is in the Dataset. A name that we use gains an underscore."""
-    return f"{name}_" if name.rstrip("_") in _OWN or name.startswith(_PREFIXES) else name
-
-
-def texts(dimension: str, words: Sequence[str], about: str) -> tuple[Any, ...]:
-    return dimension, np.array(words, dtype=str), attributes(about)
-
-
-def numbers(dimension: str, values: Sequence[Any], about: str, units: str = "") -> tuple[Any, ...]:
-    """None becomes NaN."""
-    return dimension, np.array(values, dtype=np.float64), attributes(about, units)
-
-
-def counts(dimension: str, values: Sequence[int], about: str) -> tuple[Any, ...]:
-    return dimension, np.array(values, dtype=np.int32), attributes(about)
-
-
-def named(
-    dimension: str, rows: Sequence[Mapping[str, float]], names: Sequence[str], about: str
-) -> tuple[Any, ...]:
-    table = np.array([[row.get(name, np.nan) for name in names] for row in rows], dtype=np.float64)
-    return (dimension, "variable"), table.reshape(len(rows), len(names)), attributes(about)
-
-
-def placed(dimension: str, rows: Sequence[Any], count: int) -> tuple[Any, ...]:
-    table = np.array(rows, dtype=np.float64).reshape(len(rows), count)
-    return (dimension, "parameter"), table, attributes("values of the parameters that vary")
 
 
 def rate_units(definition: Definition) -> str:
@@ -75,18 +42,14 @@ def diagram_dataset(
     window: Window,
     branches: Sequence[Branch],
     cycles: Sequence[CycleBranch],
-    points: Sequence[Special],
+    points: Sequence[SpecialPoint],
     notes: Sequence[str],
 ) -> xr.Dataset:
-    definition = window.steady.definition
     stabilities = [stability for branch in branches for *_, stability in branch.ordered()]
-    rates, units = np.array([own.rightmost for own in stabilities]), rate_units(definition)
-    variables = _steps(window, branches) | {
-        "stable": numbers("step", [own.stable for own in stabilities], _STABLE),
-        "unstable": numbers("step", [own.unstable for own in stabilities], "number of unstable eigenvalues"),
-        "growth_rate": numbers("step", list(rates.real), "real part of the rightmost eigenvalue", units),
-        "frequency": numbers("step", list(rates.imag), "imaginary part of the rightmost eigenvalue", units),
-    }
+    variables = _steps(window, branches) | _stabilities(window, "step", "", stabilities)
+    variables["unstable"] = numbers(
+        "step", [own.unstable for own in stabilities], "number of unstable eigenvalues"
+    )
     variables |= _branches(branches, cycles) | _points(window, points) | _small_cycles(window, points)
     return stamp(frame(window, variables | _orbits(window, cycles), notes), "continuation", window.model)
 
@@ -94,7 +57,7 @@ def diagram_dataset(
 def chart_dataset(
     window: Window,
     branches: Sequence[Branch],
-    points: Sequence[Special],
+    points: Sequence[SpecialPoint],
     regions: tuple[Any, Sequence[Region]] | None,
     notes: Sequence[str],
 ) -> xr.Dataset:
@@ -110,9 +73,19 @@ def chart_dataset(
     return stamp(frame(window, variables, notes), "chart", window.model)
 
 
+def _stabilities(window: Window, dimension: str, prefix: str, found: Sequence[Stability]) -> Variables:
+    rates, units = [own.rightmost for own in found], rate_units(window.steady.definition)
+    about = "part of the rightmost eigenvalue"
+    return {
+        f"{prefix}stable": numbers(dimension, [own.stable for own in found], _STABLE),
+        f"{prefix}growth_rate": numbers(dimension, [z.real for z in rates], f"real {about}", units),
+        f"{prefix}frequency": numbers(dimension, [z.imag for z in rates], f"imaginary {about}", units),
+    }
+
+
 def _steps(window: Window, branches: Sequence[Branch]) -> Variables:
     definition = window.steady.definition
-    points = [(b.number, b.sheet.point(node.y)) for b in branches for _, node, _ in b.ordered()]
+    points = [(b.number, b.manifold.point(node.y)) for b in branches for _, node, _ in b.ordered()]
     rows = [dict(zip(window.names, window.varied(p), strict=True)) | p.named() for _, p in points]
     variables = {"step_branch": counts("step", [number for number, _ in points], "branch")}
     for name in [*window.names, *value_names(definition)]:
@@ -122,7 +95,7 @@ def _steps(window: Window, branches: Sequence[Branch]) -> Variables:
 
 
 def _branches(branches: Sequence[Branch], cycles: Sequence[CycleBranch]) -> Variables:
-    species = {b.number: describe_species(b.sheet.example) for b in branches}
+    species = {b.number: describe_species(b.manifold.example) for b in branches}
     endings = [b.endings() for b in branches]
     endings += [
         [f"starts in the Hopf point at {c.range.name} = {c.hopf.parameters[0]:.6g}", c.ending] for c in cycles
@@ -142,7 +115,7 @@ def _branches(branches: Sequence[Branch], cycles: Sequence[CycleBranch]) -> Vari
     }
 
 
-def _points(window: Window, points: Sequence[Special]) -> Variables:
+def _points(window: Window, points: Sequence[SpecialPoint]) -> Variables:
     definition = window.steady.definition
     return {
         "point_kind": texts("point", [p.kind for p in points], "kind of bifurcation"),
@@ -156,16 +129,16 @@ def _points(window: Window, points: Sequence[Special]) -> Variables:
         ),
         "point_direction": texts("point", [p.direction for p in points], "direction of the bifurcation"),
         "point_note": texts("point", [p.note for p in points], "what happens there"),
+        "point_converged": counts(
+            "point", [p.accuracy.converged for p in points], "1 if its search converged"
+        ),
+        "point_error": numbers("point", [p.error for p in points], "relative error of its parameter"),
     }
 
 
-def _small_cycles(window: Window, points: Sequence[Special]) -> Variables:
+def _small_cycles(window: Window, points: Sequence[SpecialPoint]) -> Variables:
     names, small = value_names(window.steady.definition), [p.small_cycle for p in points]
     amplitudes = [dict(zip(names, own.amplitude, strict=True)) if own else {} for own in small]
-    errors = [
-        own.error if own else p.error / (abs(p.parameters[0]) or 1)
-        for own, p in zip(small, points, strict=True)
-    ]
     slopes = [own and own.period_slope for own in small]
     return {
         "point_changes_stability": counts(
@@ -180,8 +153,8 @@ def _small_cycles(window: Window, points: Sequence[Special]) -> Variables:
         "point_period_slope": numbers(
             "point", slopes, "derivative of the small cycle's period by the parameter"
         ),
-        "point_error": numbers(
-            "point", errors, "relative error of a Hopf point's small cycle, or of a point on a cycle"
+        "point_cycle_error": numbers(
+            "point", [own and own.error for own in small], "relative error of the squared amplitude"
         ),
     }
 
@@ -209,34 +182,30 @@ def _orbits(window: Window, branches: Sequence[CycleBranch]) -> Variables:
 def _regions(window: Window, cells: Any, regions: Sequence[Region]) -> Variables:
     definition = window.steady.definition
     samples = [(k, *pair) for k, region in enumerate(regions, 1) for pair in region.equilibria]
-    rates, units = np.array([own.rightmost for *_, own in samples]), rate_units(definition)
     axes = ("region_first", "region_second")
     variables = {
         axis: (axis, own.at((np.arange(CELLS) + 0.5) / CELLS), describe(definition, own.name))
         for axis, own in zip(axes, window.ranges, strict=True)
     }
-    return variables | {
-        "region_map": (
-            axes,
-            cells.astype(np.int32),
-            attributes("region, or 0 where it is too thin to judge"),
-        ),
-        "region": counts("region", range(1, len(regions) + 1), "region between the curves"),
-        "region_parameters": placed("region", [region.centre for region in regions], 2),
-        "region_verdict": texts(
-            "region", [region.verdict for region in regions], "which equilibria are stable"
-        ),
-        "sample_region": counts(
-            "sample", [k for k, *_ in samples], "region at whose centre this equilibrium lies"
-        ),
-        "sample_values": named(
-            "sample", [p.named() for _, p, _ in samples], value_names(definition), "value"
-        ),
-        "sample_stable": numbers("sample", [own.stable for *_, own in samples], _STABLE),
-        "sample_growth_rate": numbers(
-            "sample", list(rates.real), "real part of the rightmost eigenvalue", units
-        ),
-        "sample_frequency": numbers(
-            "sample", list(rates.imag), "imaginary part of the rightmost eigenvalue", units
-        ),
-    }
+    return (
+        variables
+        | {
+            "region_map": (
+                axes,
+                cells.astype(np.int32),
+                attributes("region, or 0 where it is too thin to judge"),
+            ),
+            "region": counts("region", range(1, len(regions) + 1), "region between the curves"),
+            "region_parameters": placed("region", [region.centre for region in regions], 2),
+            "region_verdict": texts(
+                "region", [region.verdict for region in regions], "which equilibria are stable"
+            ),
+            "sample_region": counts(
+                "sample", [k for k, *_ in samples], "region at whose centre this equilibrium lies"
+            ),
+            "sample_values": named(
+                "sample", [p.named() for _, p, _ in samples], value_names(definition), "value"
+            ),
+        }
+        | _stabilities(window, "sample", "sample_", [own for *_, own in samples])
+    )

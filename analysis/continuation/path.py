@@ -1,31 +1,92 @@
-"""A curve that has been followed to both its ends, and the search for places on it."""
+"""A curve that has been followed to both its ends, and why it ends there."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+from numpy.typing import NDArray
 
+from ...base.arrays import Array
 from ...base.errors import InputError, NumericalError
-from ...model.definition import Array
-from .tracker import LONGEST, Curve, End, Node, Segment, follow
+from ...numerics.arclength import (
+    CROSSING,
+    NEAR_BOUND,
+    SLACK,
+    ImplicitCurve,
+    Node,
+    balanced,
+    null_space,
+    steps,
+)
+from .manifold import BranchCurve
 
-Test = Callable[[Node], float]
+Values = NDArray[Any]
+
+LONGEST = ImplicitCurve.control.longest
+_MOST_STEPS = 2500
+_STILL_STEPS = 50  # steps in which the parameters stand still, after which a curve has an asymptote
+_SAME = 1e-5  # points this close are one: the corrector may stop with steps of that length
 
 
-class Zero(NamedTuple):
-    place: float  # the index of the node before it, plus its share of the way to the next
-    node: Node
-    rising: bool
+class End(NamedTuple):
+    kind: str  # "bound", "closed", "asymptote" or "failed"
+    bound: int | None = None  # the coordinate that reached its bound
+    detail: str = ""
+
+
+class Segment:
+    """The curve between two neighbouring nodes, as a function of a share from 0 to 1."""
+
+    def __init__(self, curve: BranchCurve, first: Node, last: Node) -> None:
+        self.curve, self.first, self.last = curve, first, last
+        self.sizes = (first.sizes + last.sizes) / 2
+        self.length = float(np.linalg.norm((last.y - first.y) / self.sizes))
+        self._normal = (last.y - first.y) / self.sizes**2
+
+    def guess(self, share: float | Array) -> Array:
+        first, last = self.first, self.last
+        return hermite(first.y, last.y, self.length * first.tangent, self.length * last.tangent, share)
+
+    def at(self, share: float) -> Node:
+        if share in (0, 1):
+            return self.last if share else self.first
+        self.curve.prepare(self.first)
+        return self.curve.correct(self.guess(share), self._normal)
+
+    def holds(self, y: Array) -> bool:
+        if min(self.first.distance(y), self.last.distance(y)) < _SAME:
+            return True
+        share = float(self._normal @ (y - self.first.y)) / (self.length**2 + 1e-300)
+        if (
+            not 0 < share < 1
+            or np.linalg.norm(((guess := self.guess(share)) - y) / self.sizes) > self.length / 4
+        ):
+            return False
+        guess += (self.last.y - self.first.y) * (self._normal @ (y - guess)) / self.length**2
+        try:
+            self.curve.prepare(self.first)
+            return self.curve.correct(guess, self._normal).distance(y) < _SAME
+        except NumericalError:  # at worst a branch is then listed twice
+            return False
+
+
+def hermite(
+    first: Values, last: Values, first_slope: Values, last_slope: Values, share: float | Array
+) -> Values:
+    """The cubic with these values and slopes at the shares 0 and 1."""
+    rest, chord = 1 - share, last - first
+    return np.asarray(
+        first + share * chord + share * rest * (rest * (first_slope - chord) - share * (last_slope - chord))
+    )
 
 
 class Path:
-    def __init__(self, curve: Curve, start: Node) -> None:
+    def __init__(self, curve: BranchCurve, start: Node) -> None:
         self.curve = curve
-        onward, last = follow(curve, start)
-        back, first = ([start], last) if last.kind == "closed" else follow(curve, start.reversed())
+        onward, last = _follow(curve, start)
+        back, first = ([start], last) if last.kind == "closed" else _follow(curve, start.reversed())
         self.nodes = [*(node.reversed() for node in back[:0:-1]), *onward]
         self.ends: list[End] = [first, last]
         self.origin = len(back) - 1  # the index of `start`
@@ -35,76 +96,92 @@ class Path:
 
     def holds(self, y: Array) -> bool:
         near = [i for i, node in enumerate(self.nodes[:-1]) if node.distance(y) < 2 * LONGEST]
-        return self.nodes[-1].distance(y) < 1e-5 or any(self.segment(i).holds(y) for i in near)
+        return self.nodes[-1].distance(y) < _SAME or any(self.segment(i).holds(y) for i in near)
 
-    def zeros(self, test: Test, noise: float = 0.0) -> list[Zero]:
-        """Where a test changes sign, even twice within one step. Values within `noise` of 0 have no sign."""
-        values = np.array([test(node) for node in self.nodes])
-        signed = np.flatnonzero(np.abs(values) > noise).tolist()
-        found = []
-        for before, after in pairwise(signed):
-            if values[before] * values[after] < 0:
-                index = before + int(np.argmax(values[before + 1 :] * values[before] <= 0))
-                found.append(self.zero(test, index, (0, values[index]), (1, values[index + 1])))
-        for index in self._dips(values, noise):
-            with suppress(InputError, NumericalError):
-                found += self._pair_of_zeros(test, index, values, noise)
-        return sorted(found, key=lambda zero: zero.place)
-
-    def zero(self, test: Test, index: int, low: tuple[float, float], high: tuple[float, float]) -> Zero:
-        """The zero in a segment between two shares, each given with its value."""
-        segment, known = self.segment(index), dict([low, high])
-        try:
-            share = brentq(
-                lambda s: known[s] if s in known else test(segment.at(s)),
-                low[0],
-                high[0],
-                xtol=1e-9,
-                disp=False,
-            )
-            node = segment.at(share)
-        except (InputError, NumericalError, ValueError):  # at a kink or a crossing, where steps are tiny
-            # An end that is 0 but for rounding may have the wrong sign. The zero must stay in the segment.
-            part = np.clip(np.nan_to_num(np.divide(low[1], low[1] - high[1])), 0, 1)
-            share = low[0] + (high[0] - low[0]) * float(part)
-            node = segment.first._replace(y=segment.guess(share))
-        return Zero(index + share, node, high[1] > low[1])
-
-    def _dips(self, values: Array, noise: float) -> Iterator[int]:
-        """The segments within which a parabola through the neighbouring values comes near to 0."""
-        arcs = arc_lengths(self.nodes)
-        for index in range(len(values) - 1 if len(values) > 2 else 0):
-            ends = values[index : index + 2]
-            if not (ends[0] * ends[1] > 0 and np.abs(ends).min() > noise):
-                continue
-            width = arcs[index + 1] - arcs[index]
-            for first in {max(0, index - 1), min(index, len(values) - 3)}:
-                slopes = np.diff(values[first : first + 3]) / np.diff(arcs[first : first + 3])
-                bow = (slopes[1] - slopes[0]) / (arcs[first + 2] - arcs[first]) * width**2
-                shares = np.linspace(0, 1, 21)
-                # Twice the curvature that is seen, to be safe.
-                parabola = ends[0] + shares * (ends[1] - ends[0]) - 2 * bow * shares * (1 - shares)
-                if (parabola * np.sign(ends[0])).min() < 0.5 * np.abs(ends).min():
-                    yield index
-                    break
-
-    def _pair_of_zeros(self, test: Test, index: int, values: Array, noise: float) -> list[Zero]:
-        segment, sign = self.segment(index), np.sign(values[index])
-        least = minimize_scalar(
-            lambda s: sign * test(segment.at(float(s))),
-            bounds=(0, 1),
-            method="bounded",
-            options={"xatol": 1e-3},
-        )
-        if not least.fun < -noise:
-            return []
-        middle = (float(least.x), float(sign * least.fun))
-        return [
-            self.zero(test, index, (0, values[index]), middle),
-            self.zero(test, index, middle, (1, values[index + 1])),
-        ]
+    def both_ends(self) -> list[tuple[End, Node]]:
+        return [(self.ends[0], self.nodes[0]), (self.ends[1], self.nodes[-1])]
 
 
 def arc_lengths(nodes: Sequence[Node]) -> Array:
     steps = [np.linalg.norm(2 * (b.y - a.y) / (a.sizes + b.sizes)) for a, b in pairwise(nodes)]
     return np.cumsum([0.0, *steps])
+
+
+def _follow(curve: BranchCurve, start: Node) -> tuple[list[Node], End]:
+    """The nodes from `start` along its tangent, and why they end."""
+    nodes, onward = [start], steps(curve, start)
+    while len(nodes) < _MOST_STEPS:
+        here = nodes[-1]
+        try:
+            there, bound = next(onward)
+        except NumericalError as error:
+            if (bound := _singular_bound(curve, here)) is not None:
+                return nodes + _onto_bound(curve, here, bound), End("bound", bound)
+            if (beyond := _round_kink(curve, here)) is None:
+                return nodes, stuck(curve, here, str(error))
+            there, onward = beyond, steps(curve, beyond, 2 * CROSSING)
+        if there is not here:
+            heads_home = len(nodes) > 3 and start.normal @ here.tangent > 0
+            if heads_home and Segment(curve, here, there).holds(start.y):
+                return [*nodes, start], End("closed")
+            nodes.append(there)
+        if bound is not None:
+            return nodes, End("bound", bound)
+        if _has_asymptote(curve, nodes):
+            return nodes, End("asymptote")
+    return nodes, End("failed", detail=f"it has not ended after {_MOST_STEPS} steps")
+
+
+def _singular_bound(curve: BranchCurve, here: Node) -> int | None:
+    """The bound just ahead of a step that failed. A parameter's comes first.
+
+    Equations can be singular on a bound, as where a stock and the catch taken from it vanish together.
+    """
+    arcs = curve.arcs_to_bounds(here)
+    if not arcs.min() < NEAR_BOUND:
+        return None
+    edge = int(curve.free[np.argmin(arcs[curve.free])])
+    return edge if arcs[edge] < 2 * NEAR_BOUND else int(np.argmin(arcs))
+
+
+def _onto_bound(curve: BranchCurve, here: Node, bound: int) -> list[Node]:
+    """The place where a species dies out, along the tangent. On the edge of a range there may be no model."""
+    if bound in curve.free:
+        return []
+    y = here.y + (curve.low[bound] - here.y[bound]) / here.tangent[bound] * here.tangent
+    y[bound] = curve.low[bound]
+    return [here._replace(y=y)] if here.distance(y) > SLACK else []
+
+
+def _round_kink(curve: BranchCurve, here: Node) -> Node | None:
+    """The node past a kink, such as min or max make. The orientation tells which way the curve goes on."""
+    for reach in (2e-5, 3e-4):  # well past the shortest step, within which the kink lies
+        with suppress(
+            InputError, NumericalError, np.linalg.LinAlgError
+        ):  # the branch then says that it stops
+            jacobian = curve.equations(here.y + reach * here.tangent)[1]
+            tangent = null_space(jacobian, here.sizes, 1)[0]
+            bordered = balanced(np.vstack([jacobian, tangent / here.sizes**2]), here.sizes)[0]
+            tangent *= here.orientation * np.linalg.slogdet(bordered)[0]
+            there = curve.correct(here.y + 5 * reach * tangent, tangent / here.sizes**2)
+            onward = there.orientation == here.orientation and here.distance(there.y) < 20 * reach
+            if onward and not curve.outside(there.y, here.sizes).any():
+                return there
+    return None
+
+
+def stuck(curve: BranchCurve, here: Node, reason: str) -> End:
+    """A model may be undefined on the very edge of the range, as at K = 0. That is no failure."""
+    gaps = np.minimum(here.y - curve.low, curve.high - here.y) / here.sizes
+    return End("bound", int(np.argmin(gaps))) if gaps.min() < NEAR_BOUND else End("failed", detail=reason)
+
+
+def _has_asymptote(curve: BranchCurve, nodes: list[Node]) -> bool:
+    """Whether the parameters have stood still while a coordinate that was not near 0 grew several times over."""
+    if len(nodes) <= _STILL_STEPS:
+        return False
+    recent, last = np.array([node.y for node in nodes[-_STILL_STEPS:]]), nodes[-1]
+    still = (np.ptp(recent[:, curve.free], axis=0) < 2e-3 * last.sizes[curve.free]).all()
+    growth = np.log((np.abs(last.y) + 1e-300) / (np.abs(recent[0]) + 1e-300))
+    heading = (growth > 1.5) & (np.abs(recent[0]) > 0.1 * nodes[-_STILL_STEPS].sizes)
+    return bool(still and heading.any())

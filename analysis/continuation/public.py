@@ -11,14 +11,14 @@ from ...base.errors import InputError, suggest
 from ...base.progress import report
 from ...model.model import Model, Problem
 from ...numerics.work import nominal_time
+from .branch import SpecialPoint
 from .chart import Chart
 from .cycles import CycleBranch
 from .dataset import chart_dataset, diagram_dataset
 from .diagram import Diagram
 from .hopf import classify
-from .records import Special
+from .manifold import Range, Window
 from .regions import regions
-from .sheet import Range, Window
 from .stability import Stabilities
 
 BUDGET = 30.0
@@ -98,7 +98,7 @@ def _ranges(model: Model, vary: Mapping[str, Sequence[float]]) -> list[Range]:
     return ranges
 
 
-def _in_order(points: Sequence[Special]) -> list[Special]:
+def _in_order(points: Sequence[SpecialPoint]) -> list[SpecialPoint]:
     return sorted(points, key=lambda special: special.parameters[0])
 
 
@@ -108,11 +108,12 @@ def _diagram(window: Window, stability: bool, budget: float | None) -> xr.Datase
     diagram.require_branches()
     for done, branch in enumerate(diagram.branches if stability else ()):
         report("Judging stability", done / len(diagram.branches))
-        Stabilities(diagram, branch).assess()
+        Stabilities(branch).assess()
     report("Judging stability", 1)
     cycles = [] if budget is None else _cycles(diagram, budget)
     points = _in_order([*diagram.points, *(point for branch in cycles for point in branch.points)])
-    return diagram_dataset(window, diagram.branches, cycles, points, diagram.notes)
+    notes = [*diagram.notes, *(note for branch in cycles for note in branch.notes)]
+    return diagram_dataset(window, diagram.branches, cycles, points, notes)
 
 
 def _cycles(diagram: Diagram, budget: float) -> list[CycleBranch]:
@@ -126,12 +127,12 @@ def _cycles(diagram: Diagram, budget: float) -> list[CycleBranch]:
             hopf.note = "no time was left for its direction: raise the budget"
             continue
         began = nominal_time()
-        laps = classify(hopf, diagram.range.name)
+        orbits = classify(hopf, diagram.range.name)
         patience -= nominal_time() - began
-        if wanted and laps and not any(branch.joins is hopf for branch in found):
-            began = nominal_time()
-            branch = CycleBranch(len(diagram.branches) + len(found) + 1, hopf, diagram.range)
-            branch.follow(laps, hopfs, budget * weights[index] / sum(weights[index:]))
+        if wanted and orbits and not any(branch.joins is hopf for branch in found):
+            began, seconds = nominal_time(), budget * weights[index] / sum(weights[index:])
+            branch = CycleBranch(len(diagram.branches) + len(found) + 1, hopf, diagram.range, seconds)
+            branch.follow(orbits, hopfs)
             found.append(branch)
             budget -= nominal_time() - began
     report("Converging cycles", 1)

@@ -5,15 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ...base.arrays import Mask
+from ...base.arrays import Array, Indices, Mask
 from ...base.progress import report
-from ...model.definition import Array, Indices
 from ..equilibrium.newton import is_near, solve
 from ..equilibrium.point import Point
 from ..equilibrium.search import sound
 from .chart import Chart
-from .records import Stability
-from .spectra import resident_spectrum, with_invaders
+from .spectra import Stability, stability_at
 from .starts import equilibria_at
 
 CELLS = 360
@@ -44,9 +42,9 @@ def describe_species(point: Point) -> str:
 
 def regions(chart: Chart) -> tuple[Indices, list[Region]]:
     """The region of each cell [first, second parameter], from 1, and the regions. 0 marks a sliver."""
-    walls = _walls(chart)
-    labels, count = ndimage.label(~walls)
-    depth = ndimage.distance_transform_edt(np.pad(~walls, 1))[1:-1, 1:-1]
+    boundaries = _boundaries(chart)
+    labels, count = ndimage.label(~boundaries)
+    depth = ndimage.distance_transform_edt(np.pad(~boundaries, 1))[1:-1, 1:-1]
     areas = np.bincount(labels.ravel(), minlength=count + 1)[1:]
     largest = [k + 1 for k in np.argsort(-areas, kind="stable")[:_MOST_REGIONS] if areas[k] > 8]
     numbers, found = np.zeros(count + 1, dtype=int), []
@@ -56,26 +54,26 @@ def regions(chart: Chart) -> tuple[Indices, list[Region]]:
         found.append(_region(chart, (np.array(cell) + 0.5) / CELLS))
         numbers[label] = len(found)
     report("Judging the regions", 1)
-    # The curves are drawn over the walls, which go to the nearest region.
-    gaps, nearest = ndimage.distance_transform_edt(walls, return_indices=True)
+    # The curves are drawn over the boundaries, which go to the nearest region.
+    gaps, nearest = ndimage.distance_transform_edt(boundaries, return_indices=True)
     return np.where(gaps < 2, numbers[labels[tuple(nearest)]], 0), found
 
 
-def _walls(chart: Chart) -> Mask:
-    walls = np.zeros((CELLS, CELLS), dtype=bool)
+def _boundaries(chart: Chart) -> Mask:
+    boundaries = np.zeros((CELLS, CELLS), dtype=bool)
     shares = np.linspace(0, 1, CELLS // 3)[:, None]
     for branch in chart.branches:
         for index in range(len(branch.path.nodes) - 1):
-            varied = branch.path.segment(index).guess(shares)[:, branch.sheet.free].T
+            varied = branch.path.segment(index).guess(shares)[:, branch.manifold.free].T
             plane = [
                 own.share(x.clip(own.low, own.high))
                 for own, x in zip(chart.window.ranges, varied, strict=True)
             ]
-            walls[tuple((np.array(plane) * CELLS).astype(int).clip(0, CELLS - 1))] = True
+            boundaries[tuple((np.array(plane) * CELLS).astype(int).clip(0, CELLS - 1))] = True
         # A curve that ends on another must leave no gap.
         for cell in (chart.plane(branch)[[0, -1]] * CELLS).astype(int):
-            walls[tuple(slice(max(0, i - 1), i + 2) for i in cell)] = True
-    return walls
+            boundaries[tuple(slice(max(0, i - 1), i + 2) for i in cell)] = True
+    return boundaries
 
 
 def _region(chart: Chart, shares: Array) -> Region:
@@ -95,4 +93,4 @@ def _region(chart: Chart, shares: Array) -> Region:
             ):
                 known.append(point)
     points = equilibria_at(window, centre, known, simulate=False)
-    return Region(centre, [(p, Stability.of(with_invaders(p, resident_spectrum(p)))) for p in points])
+    return Region(centre, [(p, stability_at(p)) for p in points])

@@ -3,28 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...model.definition import Array
+from ...base.arrays import Array
+from ..shared.records import Record, column, records
 from ..shared.result import DatasetResult, Table, number
-from .dataset import column
 
 _WORDS = {1.0: "stable", 0.0: "unstable"}
-
-
-def records(dataset: xr.Dataset, dimension: str) -> list[dict[str, Any]]:
-    """The variables DIMENSION_KEY as one dictionary for each entry. Empty text becomes None."""
-    found: list[dict[str, Any]] = [{} for _ in range(dataset.sizes.get(dimension, 0))]
-    for name, variable in dataset.data_vars.items():
-        if str(name).startswith(f"{dimension}_") and variable.dims[0] == dimension:
-            keys = dataset[variable.dims[1]].values.tolist() if variable.ndim == 2 else None
-            for record, value in zip(found, variable.values.tolist(), strict=True):
-                entry = dict(zip(keys, value, strict=True)) if keys else None if value == "" else value
-                record[str(name).removeprefix(f"{dimension}_")] = entry
-    return found
 
 
 def truth(flag: float) -> bool | None:
@@ -47,8 +34,8 @@ class Findings(DatasetResult):
     def _names(self) -> list[str]:
         return list(self._dataset["parameter"].values.tolist())
 
-    def _summary(self) -> dict[str, Any]:
-        summary = {"points": list(map(_point, records(self._dataset, "point"))), "branches": self._branches()}
+    def _summary(self) -> Record:
+        summary = {"points": special_points(self._dataset), "branches": self._branches()}
         if "region" in self._dataset:
             summary["regions"] = records(self._dataset, "region")
         return summary | {
@@ -56,7 +43,7 @@ class Findings(DatasetResult):
             "validation": self._validation(),
         }
 
-    def _branches(self) -> list[dict[str, Any]]:
+    def _branches(self) -> list[Record]:
         dataset, branches = self._dataset, records(self._dataset, "branch")
         for own, branch in enumerate(branches, 1):
             flags: Array | None
@@ -76,7 +63,7 @@ class Findings(DatasetResult):
             branch["number"], branch["stable"] = own, None if flags is None else list(map(truth, flags))
         return branches
 
-    def _validation(self) -> dict[str, Any] | None:
+    def _validation(self) -> Record | None:
         if "check_kind" not in self._dataset:
             return None
         keys = ("kind", "branch", "row", "parameters", "predicted", "observed")
@@ -110,40 +97,26 @@ class Findings(DatasetResult):
         return [*parts, *dataset.attrs["notes"].splitlines(), *self._check_table()]
 
     def _point_table(self) -> list[str | Table]:
-        rows = []
-        for point in records(self._dataset, "point"):
-            frequencies = [point["frequency"], point.get("second_frequency", math.nan)]
-            periods = " and ".join(number(2 * math.pi / f, 5) for f in frequencies if f > 0)
-            digits = 5 if point["kind"] != "hopf" and point.get("error", 0) > 0 else 8
-            where = [number(value, digits) for value in point["parameters"].values()]
-            rows.append(
-                [
-                    point["kind"],
-                    *where,
-                    point["branch"],
-                    point["direction"] or "",
-                    periods,
-                    point["note"] or "",
-                ]
-            )
-        if not rows:
-            return [
-                "No bifurcation point was found."
-                if len(self._names) == 1
-                else "No cusp or Hopf-Hopf point was found."
-            ]
-        return [Table(["Point", *self._names, "Branch", "Direction", "Period", "Note"], rows)]
+        if not (points := special_points(self._dataset)):
+            return [f"No {'bifurcation' if len(self._names) == 1 else 'cusp or Hopf-Hopf'} point was found."]
+        headers = ["Point", *self._names, "Error", "Converged", "Branch", "Direction", "Period", "Note"]
+        return [Table(headers, [_point_row(point) for point in points])]
 
-    def _branch_lines(self, branch: dict[str, Any]) -> str:
+    def _branch_lines(self, branch: Record) -> str:
         kind = {"equilibrium": "equilibria", "cycle": "cycles"}.get(
             branch["kind"], f"{branch['kind']} points"
         )
         invader = f", where {branch['invader']} invades" if branch.get("invader") else ""
         lines = [f"Branch {branch['number']}: {kind} ({branch['species']}){invader}"]
         if branch["stable"]:
-            flags = np.array(branch["stable"], dtype=np.float64).tolist()
-            for first, last, stable in stretches(branch["parameters"][self._names[0]], flags):
-                lines.append(f"  {_WORDS[stable]} from {self._names[0]} = {first:.6g} to {last:.6g}")
+            name, flags = self._names[0], np.array(branch["stable"], dtype=np.float64).tolist()
+            for first, last, stable in stretches(branch["parameters"][name], flags):
+                span = (
+                    f"at {name} = {first:.6g}"
+                    if first == last
+                    else f"from {name} = {first:.6g} to {last:.6g}"
+                )
+                lines.append(f"  {_WORDS[stable]} {span}")
         start, end = branch["start"], branch["end"]
         if start == end:
             lines.append(f"  It {start}{'' if start.startswith('closes') else ' at both ends'}.")
@@ -189,10 +162,34 @@ class Findings(DatasetResult):
         return [Table(headers, rows), verdict + (f" {open_} more could not be decided." if open_ else "")]
 
 
-def _point(record: dict[str, Any]) -> dict[str, Any]:
-    small = {key: record.pop(key, math.nan) for key in ("side", "amplitude", "period_slope")}
-    record["changes_stability"] = bool(record["changes_stability"]) if record["kind"] == "hopf" else None
-    if math.isnan(small["side"]):
-        return record | {"cycle": None}
-    small |= {"period": 2 * math.pi / record["frequency"], "error": record["error"]}
-    return record | {"error": None, "cycle": small}
+def special_points(dataset: xr.Dataset) -> list[Record]:
+    """As the JSON has them, with a Hopf point's small cycle under `cycle`."""
+    points = records(dataset, "point")
+    for point in points:
+        has_cycle = not math.isnan(point.get("side", math.nan))
+        if "converged" in point:
+            point["converged"] = bool(point["converged"])
+        else:  # an older file, in which the only error at a Hopf point is that of its small cycle
+            error = point.get("error", math.nan)
+            point |= {"converged": None, "cycle_error": error, "error": math.nan if has_cycle else error}
+        small = {key: point.pop(key, None) for key in ("side", "amplitude", "period_slope")}
+        small |= {"period": 2 * math.pi / point["frequency"], "error": point.pop("cycle_error", None)}
+        point["cycle"] = small if has_cycle else None
+        point["changes_stability"] = bool(point["changes_stability"]) if point["kind"] == "hopf" else None
+    return points
+
+
+def _point_row(point: Record) -> list[object]:
+    """A parameter is given to 8 digits, or to one more than its error warrants."""
+    error, frequencies = point["error"], [point["frequency"], point.get("second_frequency", math.nan)]
+    digits = int(np.clip(2 - math.log10(error), 3, 8)) if 0 < error < math.inf else 8
+    return [
+        point["kind"],
+        *(number(value, digits) for value in point["parameters"].values()),
+        "" if math.isnan(error) else f"{error:.0e}",
+        {True: "yes", False: "NO", None: ""}[point["converged"]],
+        point["branch"],
+        point["direction"] or "",
+        " and ".join(number(2 * math.pi / own, 5) for own in frequencies if own > 0),
+        point["note"] or "",
+    ]

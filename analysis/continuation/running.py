@@ -15,26 +15,26 @@ from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
 from ..orbit import Orbit
 from ..shared.perturbation import at_time, perturbed
-from .hopf import RTOL, Gauge
+from .hopf import RTOL, RelativeAmplitude
 
-_MOST_LAPS = 30
-_SETTLED = 2e-4  # the relative change from one lap to the next
+_MOST_PERIODS = 30
+_SETTLED = 2e-4  # the relative change from one period to the next
 _TRACE = 1e-30
 
 
-def settled(model: Model, near: Orbit, gauge: Gauge, deadline: float) -> Orbit:
+def settled(model: Model, near: Orbit, amplitude_of: RelativeAmplitude, deadline: float) -> Orbit:
     """The orbit that attracts a run from a nearby one, in the same phase.
 
     Where cohorts graze a threshold the period map is too rough for Newton's method, but contracts.
     """
-    origin, soon = gauge.stretched(near.sample([0, near.period / 100]))
+    origin, soon = amplitude_of.stretched(near.sample([0, near.period / 100]))
     run = Simulation(model, perturbed(Problem(model), near.state, 0.01), rtol=10 * RTOL, deadline=deadline)
     period, passes, returns = near.period, [run.t], [origin]
-    for _ in range(_MOST_LAPS):
+    for _ in range(_MOST_PERIODS):
         times = passes[-1] + period * np.linspace(0.8, 1.2, 33)
         if times[0] < run.t:
             break
-        path = CubicSpline(times, gauge.stretched(run.sample(times)))
+        path = CubicSpline(times, amplitude_of.stretched(run.sample(times)))
         ahead = CubicSpline(times, (path(times) - origin) @ (soon - origin))
         crossings = [t for t in ahead.roots(extrapolate=False) if ahead(t, 1) > 0]
         if not crossings:
@@ -49,15 +49,18 @@ def settled(model: Model, near: Orbit, gauge: Gauge, deadline: float) -> Orbit:
     raise NumericalError("the run does not settle on a cycle")
 
 
-def invader_multipliers(equilibrium: Point, orbit: Orbit) -> dict[str, float]:
-    """The factor by which each absent species grows in a period. NaN if it is part of a resident."""
+def invader_multipliers(equilibrium: Point, orbit: Orbit) -> dict[str, tuple[float, float]]:
+    """The factor by which each absent species grows in a period, and its error. NaN if it is part of a resident.
+
+    The error is the difference from the factor over the later half of the same run.
+    """
     steady, found = equilibrium.steady, {}
     for species in equilibrium.absent:
-        found[species.name] = math.nan
+        found[species.name] = math.nan, math.nan
         populations = steady.definition.populations
         if any(i in species.members for p in equilibrium.present for i in populations[p].sums):
             continue
-        with suppress(InputError, NumericalError):
+        with suppress(InputError, NumericalError):  # it stays NaN, and the cycle is not called stable
             rare = _TRACE * (seed(equilibrium, species) - equilibrium.unknowns)
             trace = Point(steady, equilibrium.unknowns + rare, equilibrium.values).state()
             members = [
@@ -68,10 +71,12 @@ def invader_multipliers(equilibrium: Point, orbit: Orbit) -> dict[str, float]:
                 orbit.state, inputs=orbit.state.inputs + rare[: len(trace.inputs)], members=tuple(members)
             )
             structured = species.pivot >= len(steady.definition.environment)
-            laps = max(2, math.ceil(4 * scales(orbit.model).lifetime / orbit.period)) if structured else 1
-            times = start.t + orbit.period * laps * np.array([structured, 1 + structured])
-            early, late = (
+            half = max(1, math.ceil(2 * scales(orbit.model).lifetime / orbit.period)) if structured else 1
+            # A population is first given as long again, to reach its stable structure.
+            times = start.t + orbit.period * half * (2 * structured + np.arange(3))
+            sizes = np.abs(
                 Simulation(orbit.model, start, rtol=10 * RTOL).sample(times).inputs[:, species.pivot]
             )
-            found[species.name] = float(abs(late / early) ** (1 / laps)) if early else 0.0
+            whole, late = (sizes[2] / sizes[:2]) ** (1 / half / np.array([2, 1])) if sizes.all() else (0, 0)
+            found[species.name] = float(whole), float(2 * abs(whole - late))
     return found

@@ -4,10 +4,12 @@ An absent population's other eigenvalues lie left of its real one, and there can
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
+from ...base.arrays import Complex
 from ...base.errors import InputError, NumericalError
 from ...numerics.work import nominal_time
 from ...numerics.zeros import log_determinant
@@ -18,10 +20,22 @@ from ..equilibrium.species import Species
 from ..equilibrium.spectrum import Spectrum, spectrum
 from ..equilibrium.steady import Balance
 from ..equilibrium.timescales import TimeScales
-from ..equilibrium.transfer import Complex
 
 _COSTLY = 0.5  # nominal seconds after which we make do with a bound on the rightmost eigenvalue
 _NEUTRAL = 1e-9  # an invasion margin within this of 0 has no sign
+
+
+class Stability(NamedTuple):
+    stable: bool | None = None
+    unstable: float = np.nan  # the number of eigenvalues with a positive real part
+    rightmost: complex = complex(np.nan, np.nan)
+    caveat: str = ""  # why it is undecided, if a computation failed
+
+    @staticmethod
+    def of(found: Spectrum) -> "Stability":
+        rates = found.eigenvalues
+        count = float((1 + (rates.imag > 0)) @ (rates.real > found.errors)) if found.complete else np.nan
+        return Stability(found.stable, count, *rates[:1])
 
 
 class Residents(Point):
@@ -58,12 +72,15 @@ def resident_spectrum(point: Point) -> Spectrum:
         return Spectrum(np.zeros(0, dtype=np.complex128), np.zeros(0), np.nan, False, str(error))
 
 
-def polished(point: Point, rates: Complex) -> Complex:
-    """The residents' eigenvalues that Newton's method reaches from good guesses."""
+def polished(point: Point, rates: Complex, refined: bool = False) -> Complex:
+    """The residents' eigenvalues that Newton's method reaches from good guesses.
+
+    A `refined` Δ has segments of at most a third of the length, by which the error of the usual one is measured.
+    """
     if not len(rates):
         return rates
-    reach, left = np.abs(rates).max() / 2, min(0.0, rates.real.min())
-    delta = Characteristic(Residents(point), reach, left, tolerance=1e-11)
+    reach, left = np.abs(rates).max() * (1.5 if refined else 0.5), min(0.0, rates.real.min())
+    delta = Characteristic(Residents(point), reach, left, tolerance=10 * point.steady.tolerance)
     for _ in range(8):
         slopes = log_determinant(delta.at, rates)[1]
         steps = np.divide(1, slopes, out=np.zeros_like(slopes), where=~np.isinf(slopes))
@@ -75,26 +92,29 @@ def polished(point: Point, rates: Complex) -> Complex:
     raise NumericalError("the eigenvalue is lost")
 
 
-def with_invaders(point: Point, found: Spectrum) -> Spectrum:
-    """The residents' spectrum, and the growth rate of each absent population that is not further left."""
-    rates, errors = list(found.eigenvalues), list(found.errors)
-    line = max(found.line, *found.eigenvalues.real[-1:], -np.inf) if found.complete else 0.0
+def stability_at(point: Point, residents: Spectrum | None = None) -> Stability:
+    """From the residents' spectrum, and the sign of the invasion margin of each absent population.
+
+    A growth rate serves only to name the rightmost eigenvalue. No verdict rests on its accuracy.
+    """
+    found = resident_spectrum(point) if residents is None else residents
+    stable, unstable, rightmost, _ = Stability.of(found)
+    floor = min(0.0, max(found.line, *found.eigenvalues.real[-1:], -np.inf)) if found.complete else 0.0
+    caveat = "" if found.complete else found.caveat
     for species in (species for species in point.absent if species not in Residents(point).absent):
         try:
-            margin = point.invasion(species)[0]
-            if np.isnan(margin):
+            if np.isnan(margin := point.invasion(species)[0]):
                 raise NumericalError(f"a rare {species.name} has no growth rate")
-            rate = 0.0 if abs(margin) < _NEUTRAL else _growth_rate(point, species, margin > 0, min(line, 0.0))
+            rate = 0.0 if abs(margin) < _NEUTRAL else _growth_rate(point, species, margin > 0, floor)
         except (InputError, NumericalError) as error:
-            found = found._replace(complete=False, caveat=str(error))
-            continue
-        if rate is not None:
-            rates.append(complex(rate))
-            errors.append(1e-6 * abs(rate))
-    order = np.argsort(-np.real(rates), kind="stable")
-    return found._replace(
-        eigenvalues=np.array(rates, dtype=np.complex128)[order], errors=np.array(errors)[order]
-    )
+            margin, rate, unstable, caveat = 0.0, None, np.nan, str(error)
+        if margin >= _NEUTRAL:
+            stable, unstable = False, unstable + 1
+        elif margin > -_NEUTRAL and stable:
+            stable = None
+        if rate is not None and not rightmost.real >= rate:
+            rightmost = complex(rate)
+    return Stability(stable, unstable, rightmost, caveat)
 
 
 def _growth_rate(point: Point, species: Species, grows: bool, floor: float) -> float | None:
@@ -104,7 +124,7 @@ def _growth_rate(point: Point, species: Species, grows: bool, floor: float) -> f
     for _ in range(12 if grows else 6):
         try:
             delta = Characteristic(point, abs(far) / 3, min(far, 0.0), tolerance=1e-9)
-        except NumericalError:
+        except NumericalError:  # sums over a life diverge so far left, where the spectrum is continuous
             if grows:
                 raise
             return None
@@ -117,15 +137,15 @@ def _growth_rate(point: Point, species: Species, grows: bool, floor: float) -> f
             return float(np.linalg.eigvals(-delta(rate)[0].real[np.ix_(own, own)]).real.max())
 
         if (margin(far) > 0) != grows:
-            return (
-                near
-                if (margin(near) > 0) != grows
-                else float(brentq(margin, near, far, rtol=1e-7, xtol=1e-30))
-            )
+            if (margin(near) > 0) != grows:  # the rate is `near` to within the error of Δ
+                return near
+            return float(brentq(margin, near, far, rtol=1e-7, xtol=1e-30))
         if far < floor:
             return None
         near, far = far, far * (4 if grows else 2)
-    return far if grows else None
+    if grows:
+        raise NumericalError(f"a rare {species.name} grows at a rate beyond {near:.3g}")
+    return None
 
 
 def is_invaders(point: Point, rate: complex) -> bool:

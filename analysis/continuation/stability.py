@@ -1,7 +1,7 @@
 """The stability along a branch, and its Hopf points.
 
 Every few nodes the whole spectrum near the imaginary axis is found, with the speed of each eigenvalue.
-Between two such stations each eigenvalue then has a cubic. The stretch is halved until the cubics account for
+Between two such snapshots each has a Hermite cubic. The stretch is halved until the cubics account for
 all that happens at the axis. That shows a pair that crosses and returns, and two that cross in opposite ways.
 """
 
@@ -13,23 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Array, Complex
 from ...base.errors import InputError, NumericalError
-from ...model.definition import Array
+from ...numerics.arclength import Node
 from ..equilibrium.spectrum import Spectrum
-from ..equilibrium.transfer import Complex
-from .diagram import Diagram, losses
-from .path import arc_lengths
-from .records import Branch, Stability
-from .spectra import is_invaders, polished, resident_spectrum, with_invaders
-from .tracker import LONGEST, Node, hermite
+from .branch import Branch
+from .locate import zero_between
+from .path import LONGEST, arc_lengths, hermite
+from .spectra import Stability, is_invaders, polished, resident_spectrum, stability_at
 
-_STRIDE = 5 * LONGEST  # the longest arc between two whole spectra
+_SPACING = 5 * LONGEST  # the longest arc between two whole spectra
 _FINEST = 1 / 200  # of a step
 _SHIFT = 1e-5  # along the tangent, for the speeds
 _SHARES = (1 - np.cos(np.linspace(0, np.pi, 81)))[:, None] / 2
 
 
-class _Station(NamedTuple):
+class _Snapshot(NamedTuple):
     place: float
     node: Node
     spectrum: Spectrum
@@ -50,7 +49,7 @@ class _Station(NamedTuple):
 
 
 class _Link(NamedTuple):
-    """The eigenvalues that can be followed from one station to the next."""
+    """The eigenvalues that can be followed from one snapshot to the next."""
 
     before: list[int]
     after: list[int]
@@ -59,64 +58,66 @@ class _Link(NamedTuple):
 
 
 class Stabilities:
-    """Fills in the stability of a branch's rows, and adds its Hopf points to the diagram."""
+    """Fills in the stability of a branch's rows, and adds its Hopf points."""
 
-    def __init__(self, diagram: Diagram, branch: Branch) -> None:
-        self._diagram, self._branch, self._sheet, self._path = diagram, branch, branch.sheet, branch.path
+    def __init__(self, branch: Branch) -> None:
+        self._branch, self._manifold, self._path = branch, branch.manifold, branch.path
         self._arcs = arc_lengths(self._path.nodes)
         self._found: dict[float, Spectrum] = {}
         self._caveats: dict[str, tuple[str, list[float]]] = {}
 
     def assess(self) -> None:
-        count = max(2, int(np.ceil(self._arcs[-1] / _STRIDE)))
+        count = max(2, int(np.ceil(self._arcs[-1] / _SPACING)))
         places = np.unique(np.searchsorted(self._arcs, np.linspace(0, 1, count + 1) * self._arcs[-1]))
-        for first, last in pairwise([self._station(float(place)) for place in places]):
+        for first, last in pairwise([self._snapshot(float(place)) for place in places]):
             self._bridge(first, last)
         for (before, *_), (after, *_) in pairwise(self._branch.ordered()):
             # Two bifurcations within one step still have a stretch between them.
             if before not in self._found and after not in self._found and after - before > 1e-6:
-                with suppress(NumericalError):
-                    self._station((before + after) / 2)
-        # Where a species dies out, the equilibrium is another branch's.
-        lost = [node for _, node in losses(self._branch)]
+                with suppress(NumericalError):  # the stretch then has no verdict
+                    self._snapshot((before + after) / 2)
         self._branch.rows = [
-            (place, node, Stability.of(with_invaders(self._sheet.point(node.y), self._found[place])))
-            if place in self._found and not any(node is end for end in lost)
-            else (place, node, unknown)
-            for place, node, unknown in self._branch.rows
+            (place, node, self._verdict(place, node)) for place, node, _ in self._branch.rows
         ]
+        name = self._manifold.window.names[0]
         for caveat, values in self._caveats.values():
             span = " to ".join(dict.fromkeys(f"{value:.6g}" for value in (min(values), max(values))))
-            self._diagram.notes.append(
-                f"Branch {self._branch.number}, {self._diagram.range.name} = {span}: {caveat}"
-            )
+            self._branch.notes.append(f"Branch {self._branch.number}, {name} = {span}: {caveat}")
+
+    def _verdict(self, place: float, node: Node) -> Stability:
+        """There is none at a special point, nor where a species dies out, which is on another branch."""
+        special = [*(point.node for point in self._branch.points), *(end for _, end in self._branch.losses())]
+        if place not in self._found or any(node is own for own in special):
+            return Stability()
+        found = stability_at(self._manifold.point(node.y), self._found[place])
+        if found.caveat:
+            self._note(found.caveat, node)
+        return found
 
     def _note(self, caveat: str, node: Node) -> None:
         """Caveats that differ only in their figures are given once, for the whole stretch."""
         self._caveats.setdefault(re.sub(r"-?\d[\d.e+-]*", "", caveat), (caveat, []))[1].append(node.y[-1])
 
-    def _station(self, place: float) -> _Station:
+    def _snapshot(self, place: float) -> _Snapshot:
         index = int(place)
         node = self._path.nodes[index] if place == index else self._path.segment(index).at(place - index)
-        self._found[place] = found = resident_spectrum(self._sheet.point(node.y))
-        if not found.complete:
-            self._note(found.caveat, node)
+        self._found[place] = found = resident_spectrum(self._manifold.point(node.y))
         if place != index:
-            self._branch.rows.append((place, node, Stability()))
-        return _Station(place, node, found, self._speeds(place, node, found.eigenvalues))
+            self._branch.add_row(place, node)
+        return _Snapshot(place, node, found, self._speeds(place, node, found.eigenvalues))
 
     def _speeds(self, place: float, node: Node, rates: Complex) -> Complex:
         """The eigenvalues' derivatives by arc length. A multiple one is taken to stand still."""
         shift = _SHIFT if place < len(self._arcs) - 1 else -_SHIFT
-        with suppress(InputError, NumericalError):
-            moved = polished(self._sheet.point(node.y + shift * node.tangent), rates)
+        with suppress(InputError, NumericalError):  # a wrong speed only has the stretch halved
+            moved = polished(self._manifold.point(node.y + shift * node.tangent), rates)
             return np.asarray((moved - rates) / shift)
         return np.zeros_like(rates)
 
     def _arc(self, place: float) -> float:
         return float(np.interp(place, np.arange(len(self._arcs)), self._arcs))
 
-    def _bridge(self, first: _Station, last: _Station) -> None:
+    def _bridge(self, first: _Snapshot, last: _Snapshot) -> None:
         link = _link(first, last, self._arc(last.place) - self._arc(first.place))
         crossing = [
             k
@@ -136,15 +137,16 @@ class Stabilities:
             change = sum(self._hopf(first, last, link, k) for k in crossing)
             self._unexplained(first, last, change)
 
-    def _halve(self, first: _Station, last: _Station, place: float) -> None:
-        middle = self._station(place)
+    def _halve(self, first: _Snapshot, last: _Snapshot, place: float) -> None:
+        middle = self._snapshot(place)
         self._bridge(first, middle)
         self._bridge(middle, last)
 
-    def _fill(self, first: _Station, last: _Station, link: _Link) -> bool:
-        """Follow the eigenvalues from station to station. False if they do not keep to their cubics."""
+    def _fill(self, first: _Snapshot, last: _Snapshot, link: _Link) -> bool:
+        """Follow the eigenvalues from snapshot to snapshot. False if they do not keep to their cubics."""
         leading = [
-            0 in own or not len(station.speeds) for own, station in ((link.before, first), (link.after, last))
+            0 in own or not len(snapshot.speeds)
+            for own, snapshot in ((link.before, first), (link.after, last))
         ]
         followed = first.weights[link.before] @ (first.signs[link.before] > 0)
         if not (first.unstable == last.unstable == followed and all(leading)):
@@ -153,8 +155,8 @@ class Stabilities:
         for index in range(int(first.place) + 1, int(last.place)):
             guesses = hermite(*link.cubic, (self._arcs[index] - start) / span)
             try:
-                rates = polished(self._sheet.point(self._path.nodes[index].y), guesses)
-            except (InputError, NumericalError):
+                rates = polished(self._manifold.point(self._path.nodes[index].y), guesses)
+            except (InputError, NumericalError):  # the stretch is then halved
                 return False
             if (np.abs((rates - guesses).real) > 0.3 * np.abs(guesses.real)).any():
                 return False
@@ -166,7 +168,7 @@ class Stabilities:
         self._found |= found
         return True
 
-    def _hopf(self, first: _Station, last: _Station, link: _Link, k: int) -> int:
+    def _hopf(self, first: _Snapshot, last: _Snapshot, link: _Link, k: int) -> int:
         """Locate the crossing of the link's pair k. Gives the change in the count of unstable ones."""
         index, shares = int(first.place), (first.place % 1, last.place - int(first.place))
         cubic = link.cubic
@@ -174,41 +176,42 @@ class Stabilities:
 
         def rate(node: Node) -> complex:
             share = chord @ (node.y - first.node.y) / (chord @ (last.node.y - first.node.y))
-            return complex(polished(self._sheet.point(node.y), hermite(*cubic, share)[k : k + 1])[0])
+            return self._manifold.eigenvalue(node.y, hermite(*cubic, share)[k])
 
         before, after = (float(end[k].real) for end in cubic[:2])
         change = 2 if after > before else -2
-        if is_invaders(self._sheet.point(first.node.y), complex(cubic[0][k])):
+        if is_invaders(self._manifold.point(first.node.y), complex(cubic[0][k])):
             return change
-        zero = self._path.zero(lambda node: rate(node).real, index, (shares[0], before), (shares[1], after))
+        zero = zero_between(
+            self._path, lambda node: rate(node).real, index, (shares[0], before), (shares[1], after)
+        )
         try:
             critical = rate(zero.node)
-        except (InputError, NumericalError):
+        except (InputError, NumericalError):  # the change stays unexplained, which gives a note
             return 0
         if abs(critical.real) > 1e-6 * abs(critical):  # the pair jumps, at a kink in a rate
             return 0
-        special = self._diagram.add(self._branch, "hopf", zero)
+        special = self._branch.add_zero("hopf", zero)
         special.frequency, special.rising = critical.imag, zero.rising == (zero.node.tangent[-1] > 0)
         special.speed = abs((after - before) / (last.node.y[-1] - first.node.y[-1]))
         special.changes_stability = any(
-            with_invaders(self._sheet.point(station.node.y), station.spectrum).stable
-            for station in (first, last)
+            stability_at(self._manifold.point(snapshot.node.y), snapshot.spectrum).stable
+            for snapshot in (first, last)
         )
         return change
 
-    def _unexplained(self, first: _Station, last: _Station, explained: int) -> None:
+    def _unexplained(self, first: _Snapshot, last: _Snapshot, explained: int) -> None:
         """A real eigenvalue crosses only at a fold or where branches meet. Anything else is worth a word."""
         change = last.unstable - first.unstable - explained
         real = sum(
             special.kind != "hopf"
             and special.node is not None
             and first.node.distance(special.node.y) < 2 * LONGEST
-            for special in self._diagram.points
-            if special.branch == self._branch.number
+            for special in self._branch.points
         )
-        neutral = sum(station.weights @ (station.signs == 0) for station in (first, last))
+        neutral = sum(snapshot.weights @ (snapshot.signs == 0) for snapshot in (first, last))
         # Where a population dies out, its real eigenvalue leaves the residents' spectrum.
-        lost = len({len(self._sheet.point(station.node.y).present) for station in (first, last)}) - 1
+        lost = len({len(self._manifold.point(snapshot.node.y).present) for snapshot in (first, last)}) - 1
         if abs(change) > real + neutral + lost:
             self._note(
                 "Eigenvalues jump across the imaginary axis, as at a kink in a rate, or were lost.",
@@ -216,7 +219,7 @@ class Stabilities:
             )
 
 
-def _link(first: _Station, last: _Station, span: float) -> _Link:
+def _link(first: _Snapshot, last: _Snapshot, span: float) -> _Link:
     rates = first.spectrum.eigenvalues, last.spectrum.eigenvalues
     moves = span * first.speeds, span * last.speeds
     pairs = list(_matches(rates[0], rates[1], moves[0], moves[1]))
@@ -233,12 +236,12 @@ def _link(first: _Station, last: _Station, span: float) -> _Link:
     clear = bool((monotone | aloof | neutral | (cubic[0].imag == 0)).all())
 
     strays = []
-    for station, followed, move in ((first, before, moves[0]), (last, after, -moves[1])):
-        lost = ~np.isin(np.arange(len(move)), followed) & (station.signs != 0)
-        own = station.spectrum.eigenvalues
+    for snapshot, followed, move in ((first, before, moves[0]), (last, after, -moves[1])):
+        lost = ~np.isin(np.arange(len(move)), followed) & (snapshot.signs != 0)
+        own = snapshot.spectrum.eigenvalues
         clear &= bool(((own + 1.5 * move).real * own.real > 0)[lost].all())
-        strays.append(station.weights @ (lost & (station.signs > 0)))
-    at_axis = any((station.signs == 0).any() for station in (first, last))
+        strays.append(snapshot.weights @ (lost & (snapshot.signs > 0)))
+    at_axis = any((snapshot.signs == 0).any() for snapshot in (first, last))
     return _Link(before, after, cubic, clear and abs(strays[0] - strays[1]) <= at_axis)
 
 

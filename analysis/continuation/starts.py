@@ -1,22 +1,22 @@
-"""Equilibria at one place in the ranges: from the trivial states, by stocking species, and from a run."""
+"""Equilibria at one place in the ranges: from the trivial states, by adding species, and from a run."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.errors import InputError, NumericalError
-from ...model.definition import Array
 from ...model.model import Problem
 from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
+from ..equilibrium.homotopy import guesses_with
 from ..equilibrium.newton import is_near, solve
 from ..equilibrium.point import Point
 from ..equilibrium.search import from_values, sound, survey
 from ..equilibrium.species import Species
 from ..equilibrium.steady import Steady
-from ..equilibrium.stocking import stocked
-from .sheet import Window
+from .manifold import Window
 
 _LIFETIMES = 10
 
@@ -35,8 +35,8 @@ def equilibria_at(window: Window, varied: Array, known: Sequence[Point], simulat
 def with_species(point: Point, species: Species) -> list[Point]:
     """The equilibria that hold the point's species and one more, even if that cannot invade when rare."""
     found = []
-    with suppress(InputError, NumericalError):
-        for unknowns in stocked(point, species):
+    with suppress(InputError, NumericalError):  # one search of many, none of which claims to find all
+        for unknowns in guesses_with(point, species):
             found.append(sound(solve(point.steady, unknowns, point.values)))
     return [point for point in found if point is not None]
 
@@ -44,7 +44,7 @@ def with_species(point: Point, species: Species) -> list[Point]:
 def _simulated(steady: Steady) -> Point | None:
     """The equilibrium near the late mean of a short, rough run. Newton's method does the rest."""
     model = steady.problem.model
-    with suppress(InputError, NumericalError):
+    with suppress(InputError, NumericalError):  # a run that fails only gives no further start
         run = Simulation(model, rtol=1e-3).sample(
             np.linspace(0.5, 1, 40) * _LIFETIMES * scales(model).lifetime
         )

@@ -7,12 +7,12 @@ import numpy as np
 
 from ...base.arrays import Array, Mask
 from ...base.errors import InputError, NumericalError
+from .homotopy import guesses_with
 from .newton import family_directions, solve
 from .point import Point
 from .reduced import seed
 from .species import Species
 from .steady import Steady
-from .stocking import stocked
 
 _MOST_POINTS = 32  # each subset of five species; the search grows exponentially with their number
 
@@ -172,8 +172,8 @@ def _neighbours(point: Point, rescale: bool) -> Iterator[Array]:
             scaled[group] *= factor
             yield scaled
     for species in point.arrivals:
-        starts = list(stocked(point, species))
+        starts = list(guesses_with(point, species))
         yield from starts or ([seed(point, species)] if point.invasion(species)[0] > 0 else [])
         # The make-up that grows fastest leaves out the other alleles, and with them their equilibria.
         if set(species.core) & set(point.unfelt):
-            yield from stocked(point.whole(), species)
+            yield from guesses_with(point.whole(), species)

@@ -57,6 +57,8 @@ def obstacle(problem: Problem) -> str | None:
 class Steady:
     """The steady states of a model. `free` names the parameters by which derivatives are wanted."""
 
+    tolerance = 1e-12  # of the integration of each life
+
     def __init__(self, problem: Problem, free: Sequence[str] = ()) -> None:
         if (reason := obstacle(problem)) is not None:
             raise InputError(f"{problem.definition.origin}: {reason}")
@@ -113,7 +115,6 @@ class Steady:
         *,
         populations: Sequence[int] | None = None,
         flags_from: Array | None = None,
-        tolerance: float = 1e-12,
     ) -> Balance:
         """The residual at these parameter values. Populations not listed count as having no members."""
         context, count = self.context(unknowns, values, flags_from), len(self.system.inputs)
@@ -124,7 +125,7 @@ class Steady:
             place, sums = self.births[index], self.definition.populations[index].sums
             if not place:
                 continue
-            responses[index] = response = self.blocks[index].respond(context, tolerance=tolerance)
+            responses[index] = response = self.blocks[index].respond(context, tolerance=self.tolerance)
             rates = unknowns[place.start : place.stop]
             births[index], table[sums.start : sums.stop], by_rates = _yield(response, rates)
             slopes[sums.start : sums.stop, place.start : place.stop] = by_rates

@@ -13,7 +13,7 @@ from ...simulate.defaults.scales import scales
 from ...simulate.simulation import BlowUp, Simulation
 from ...simulate.state import State
 from ..attractor import Attractor, settle
-from ..continuation.spectra import Residents, resident_spectrum, with_invaders
+from ..continuation.spectra import Residents, resident_spectrum, stability_at
 from ..crosscheck.growth import cross_check
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import traces
@@ -22,8 +22,8 @@ from ..shared.result import number
 
 Values = Mapping[str, float]
 
-_NUDGE = 3e-3
-_FAR = 0.3
+_DISTURBANCE = 3e-3  # relative
+_FAR = 0.3  # the relative distance at which a run has left an equilibrium
 _SECONDS = 4.0  # nominal, for one simulation
 _NOTHING: Values = {}
 _NAN = complex(math.nan, math.nan)
@@ -55,7 +55,7 @@ def gap(found: Values, claimed: Values, floors: Values) -> tuple[float, str]:
 def outcome(model: Model, start: State) -> Attractor | None:
     try:
         return settle(model, start, budget=_SECONDS, precision=0.5)
-    except (InputError, NumericalError):
+    except (InputError, NumericalError):  # the check is then undecided, and reports a failed run
         return None
 
 
@@ -77,15 +77,16 @@ def ranges_of(attractor: Attractor | None) -> tuple[Values, Values]:
 
 
 def rate_check(point: Point, predicted: complex) -> Check:
-    """The growth rate and frequency of a nudge. Where no eigenvalue was found, only a bound is predicted."""
+    """The growth rate and frequency of a perturbation. Where no eigenvalue was found, only a bound is predicted."""
     found = resident_spectrum(point)
     # Unless it is what leads, the trace of an absent population would only hide the residents' response.
-    theirs = with_invaders(point, found).eigenvalues[:1].tolist() != found.eigenvalues[:1].tolist()
-    nudged_point = point if theirs else Residents(point)
+    rightmost = stability_at(point, found).rightmost
+    theirs = not math.isnan(rightmost.real) and rightmost not in found.eigenvalues
+    start = point if theirs else Residents(point)
     if math.isnan(predicted.real):
-        result, words = cross_check(nudged_point, found), f"below {number(found.line, 3)}"
+        result, words = cross_check(start, found), f"below {number(found.line, 3)}"
     else:
-        result, words = cross_check(nudged_point, predicted), number(predicted, 4)
+        result, words = cross_check(start, predicted), number(predicted, 4)
     observed = result.note
     if result.measured is not None and result.tolerance is not None:
         doubt = "unclear" if result.agrees is None else f"to {number(result.tolerance.real, 1)}"
@@ -95,12 +96,12 @@ def rate_check(point: Point, predicted: complex) -> Check:
 
 
 def fate_check(point: Point, stable: bool, rate: complex) -> Check:
-    """Whether a nudged run comes back. `rate` only sets how long the run must be watched."""
+    """Whether a perturbed run comes back. `rate` only sets how long the run must be watched."""
     model, predicted = point.problem.model, "returns" if stable else "leaves"
     try:
-        returns, state = _watch(point, rate, _NUDGE)
+        returns, state = _returns(point, rate, _DISTURBANCE)
         if stable and returns is False:  # its basin may be small
-            returns, state = _watch(point, rate, _NUDGE / 30)
+            returns, state = _returns(point, rate, _DISTURBANCE / 30)
     except BlowUp:
         return Check("fate", model.parameters, predicted, "leaves for unbounded growth", not stable)
     except (InputError, NumericalError) as error:
@@ -114,8 +115,8 @@ def fate_check(point: Point, stable: bool, rate: complex) -> Check:
     return Check("fate", model.parameters, predicted, words, not stable, *ranges_of(reached))
 
 
-def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State]:
-    """Whether a nudge, with a trace of each absent species, dies out. And the last state."""
+def _returns(point: Point, rate: complex, size: float) -> tuple[bool | None, State]:
+    """Whether a perturbation, with a trace of each absent species, dies out. And the last state."""
     added = traces(point, point.arrivals)
     start = Point(point.steady, point.unknowns + size * added, point.values).state()
     model, deadline = point.problem.model, nominal_time() + _SECONDS
@@ -134,6 +135,6 @@ def _watch(point: Point, rate: complex, size: float) -> tuple[bool | None, State
             return False, run.state()
         if len(distances) > 2 and min(distances[-2:]) > 5 * min(distances[0], 10 * size):
             return False, run.state()
-        if len(distances) > 2 and run.t > patience and distances[-1] < 0.03 * min(max(distances), 3 * size):
+        if len(distances) > 2 and run.t > patience and distances[-1] <= 0.03 * min(max(distances), 3 * size):
             return True, run.state()
     return None, run.state()

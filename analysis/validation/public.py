@@ -13,8 +13,9 @@ from ...base.progress import report
 from ...model.model import Model, Problem
 from ...simulate.io.files import as_dataset
 from ...simulate.io.stamp import model_of, origin_of, stamp
-from ..continuation.dataset import Variables, counts, frame, named, numbers, placed, rate_units, texts
-from ..continuation.sheet import Range, Window
+from ..continuation.dataset import frame, rate_units
+from ..continuation.manifold import Range, Window
+from ..shared.records import Variables, counts, named, numbers, placed, texts
 from .checks import Check
 from .claims import extent, read_claims
 from .rows import Rows, Verdict

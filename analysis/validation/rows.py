@@ -11,10 +11,8 @@ from ...base.errors import InputError, NumericalError
 from ...base.progress import report
 from ...model.model import Model, Problem
 from ...simulate.defaults.scales import scales
-from ..continuation.records import Stability
-from ..continuation.sheet import Range, Sheet, Window
-from ..continuation.spectra import resident_spectrum, with_invaders
-from ..continuation.tracker import correct
+from ..continuation.manifold import Manifold, Range, Window
+from ..continuation.spectra import Stability, stability_at
 from ..equilibrium.newton import solve
 from ..equilibrium.point import Point
 from ..equilibrium.search import complete, from_values, kept_absent, sound, survey
@@ -78,7 +76,7 @@ class Rows:
         return Check("equilibrium", claim.parameters, "an equilibrium", words, False), None
 
     def _candidates(self, claim: Claim, previous: Point | None) -> Iterator[Point | None]:
-        """The cheapest first."""
+        """The cheapest first. One way that fails leaves the others, and the check says if none is near."""
         steady = Steady(Problem(self._model.set(claim.parameters)))
         if previous is not None:
             yield sound(solve(steady, previous.unknowns))
@@ -89,24 +87,24 @@ class Rows:
             with suppress(InputError, NumericalError):
                 yield from_values(steady, guess)
         with suppress(InputError, NumericalError):
-            yield self._slid(claim, steady)
+            yield self._projected(claim, steady)
         if self._surveys < _MOST_SURVEYS:
             self._surveys += 1
             yield from survey(steady)
 
-    def _slid(self, claim: Claim, steady: Steady) -> Point | None:
+    def _projected(self, claim: Claim, steady: Steady) -> Point | None:
         """The nearest point of the branch. Near a fold a rounded parameter is far from it, or has none."""
         if self._varied is None or not (value := claim.parameters[self._varied]):
             return None
         window = Window(steady.problem.model, [Range(self._varied, value - abs(value), value + abs(value))])
         guess = Point(window.steady, complete(steady, claim.values, kept_absent(steady, claim.values)))
-        sheet = Sheet(window, guess)
-        node = correct(sheet, sheet.coordinates(guess))
-        return sound(sheet.point(node.y)) if (node.y >= sheet.low).all() else None
+        manifold = Manifold(window, guess)
+        node = manifold.correct(manifold.coordinates(guess))
+        return sound(manifold.point(node.y)) if (node.y >= manifold.low).all() else None
 
     def _stability(self, point: Point) -> Stability:
         """Undecided for a row that lies on a bifurcation as far as its digits can tell."""
-        found = Stability.of(with_invaders(point, resident_spectrum(point)))
+        found = stability_at(point)
         marginal = abs(found.rightmost.real) * scales(self._model).lifetime < self._tolerance / 10
         return found._replace(stable=None) if marginal else found
 
@@ -129,7 +127,7 @@ def _likeness(verdict: Verdict) -> tuple[object, ...]:
 
 
 def _stability_check(verdict: Verdict) -> Check:
-    claim, _, (stable, _, rate) = verdict
+    claim, _, (stable, _, rate, _) = verdict
     words = {True: "stable", False: "unstable", None: "undecided"}
     observed = words[stable] + ("" if np.isnan(rate) else f", eigenvalue {number(complex(rate), 3)}")
     agrees = None if stable is None else stable == claim.stable

@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,21 +11,20 @@ import xarray as xr
 from ...base.errors import InputError, NumericalError
 from ...model.model import Model, Problem
 from ...simulate.simulation import Simulation
-from ..continuation.dataset import column
-from ..continuation.report import records
+from ..continuation.report import special_points
 from ..equilibrium.point import Point
 from ..equilibrium.search import from_values
 from ..equilibrium.steady import Steady
 from ..orbit import near_hopf
 from ..shared.perturbation import perturbed
+from ..shared.records import Record, column, records
 from ..shared.result import number
 from .checks import Check, Values, described, fate_check, gap, outcome, ranges_of, rate_check
 
-Record = dict[str, Any]
 Experiment = Callable[[], list[Check]]
 
 _SWING = 0.1  # the relative amplitude at which a Hopf point's small cycle is tried
-_LAPS = 8  # periods at each orbit on the way along a branch of cycles
+_PERIODS = 8  # periods at each orbit on the way along a branch of cycles
 
 
 class Predictions:
@@ -35,7 +32,7 @@ class Predictions:
         self._model, self._dataset = model, dataset
         self._names: list[str] = dataset["parameter"].values.tolist()
         self._variables: list[str] = dataset["variable"].values.tolist()
-        self._name, self._points = self._names[0], records(dataset, "point")
+        self._name, self._points = self._names[0], special_points(dataset)
         self._ends = float(dataset["parameter_low"][0]), float(dataset["parameter_high"][0])
 
     def experiments(self) -> Iterator[tuple[int, Experiment]]:
@@ -83,6 +80,11 @@ class Predictions:
         known = {name: x for name, x in values.items() if math.isfinite(x)}
         return from_values(Steady(Problem(self._model.set(parameters))), known)
 
+    def _required(self, parameters: Values, values: Values) -> Point:
+        if (point := self._point(parameters, values)) is None:
+            raise NumericalError("the equilibrium from which it starts was not found")
+        return point
+
     def _room(self, point: Record, side: float) -> float:
         """The distance to the next bifurcation or the edge of the range, on one side."""
         others = [*(self._value(other) for other in self._points if other is not point), *self._ends]
@@ -99,25 +101,24 @@ class Predictions:
 
     def _small_cycle(self, hopf: Record) -> list[Check]:
         """On its unstable side a supercritical point has a small cycle, and a subcritical one none."""
-        gentle = hopf["direction"] == "supercritical"
-        side, values = hopf["side"] * (1 if gentle else -1), hopf["values"]
-        swings = {name: hopf["amplitude"][name] / abs(x) for name, x in values.items() if abs(x) > 0}
+        gentle, small = hopf["direction"] == "supercritical", hopf["cycle"]
+        side, values = small["side"] * (1 if gentle else -1), hopf["values"]
+        swings = {name: small["amplitude"][name] / abs(x) for name, x in values.items() if abs(x) > 0}
         name = max(swings, key=lambda name: np.nan_to_num(swings[name]))
         distance = min((_SWING / swings[name]) ** 2, self._room(hopf, side) / 3)
         parameters = {self._name: self._value(hopf) + side * distance}
-        if (point := self._point(parameters, values)) is None:
-            return []
+        point = self._required(parameters, values)
         start = near_hopf(point, hopf["frequency"], 0.7 * swings[name] * math.sqrt(distance))
         reached = outcome(point.problem.model, start)
-        amplitude = hopf["amplitude"][name] * math.sqrt(distance)
-        period = 2 * math.pi / hopf["frequency"] + hopf["period_slope"] * side * distance
+        amplitude = small["amplitude"][name] * math.sqrt(distance)
+        period = small["period"] + small["period_slope"] * side * distance
         predicted = _cycle_words(name, amplitude, period) if gentle else "no small cycle"
         observed, agrees = described(reached), None
         if reached is not None and reached.kind == "cycle" and reached.period:
             found = (reached.max[name] - reached.min[name]) / 2
             observed = _cycle_words(name, found, reached.period)
             close = (
-                abs(found / amplitude - 1) < 0.1 + 2 * hopf["error"]
+                abs(found / amplitude - 1) < 0.1 + 2 * small["error"]
                 and abs(reached.period / period - 1) < 0.01
             )
             agrees = close if gentle else found > 1.5 * amplitude
@@ -128,14 +129,17 @@ class Predictions:
     def _cycle(self, orbits: list[Record]) -> list[Check]:
         """Lead a run from the Hopf point along the branch, and see whether it settles on the last orbit."""
         target, first = orbits[-1], orbits[0]
-        if (point := self._point(first["parameters"], first["mean"])) is None:
-            return []
+        point = self._required(first["parameters"], first["mean"])
         state = near_hopf(point, 2 * math.pi / first["period"], _SWING)
-        with suppress(InputError, NumericalError):
+        try:
             for orbit in orbits[1:]:
                 run = Simulation(self._model.set(orbit["parameters"]), state, rtol=1e-5)
-                run.advance(run.t + _LAPS * orbit["period"])
+                run.advance(run.t + _PERIODS * orbit["period"])
                 state = run.state()
+        except (InputError, NumericalError) as error:
+            return [
+                Check("cycle", target["parameters"], "a stable cycle", f"the run to it fails: {error}", None)
+            ]
         reached = outcome(self._model.set(target["parameters"]), state)
         widths = {name: target["max"][name] - target["min"][name] for name in self._variables}
         name = max(widths, key=lambda name: np.nan_to_num(widths[name] / (abs(target["max"][name]) + 1e-300)))
@@ -154,26 +158,20 @@ class Predictions:
         predicted = _cycle_words(name, widths[name] / 2, target["period"])
         return [Check("cycle", target["parameters"], predicted, observed, agrees, *ranges_of(reached))]
 
-    def _hysteresis(self, fold: Record, steps: list[Record]) -> list[Check]:
+    def _hysteresis(self, fold: Record, every: list[Record]) -> list[Check]:
         """Take a stable equilibrium past its fold, and then take the parameter back."""
         value = self._value(fold)
-        index = next(
-            i for i, s in enumerate(steps) if s["branch"] == fold["branch"] and self._value(s) == value
-        )
-        near = [
-            s
-            for s in steps[max(0, index - 4) : index + 5]
-            if s["branch"] == fold["branch"] and s["stable"] == 1
-        ]
-        if not near or not any(step["stable"] == 1 for step in steps[max(0, index - 1) : index + 2]):
+        steps = [step for step in every if step["branch"] == fold["branch"]]
+        index = int(np.argmin([abs(self._value(step) - value) for step in steps]))
+        near = [step for step in steps[max(0, index - 4) : index + 5] if step["stable"] == 1]
+        if not any(step["stable"] == 1 for step in steps[max(0, index - 1) : index + 2]):
             return []
         side = math.copysign(1, self._value(near[0]) - value)
         inner = min(near, key=lambda step: abs(abs(self._value(step) - value) - self._room(fold, side) / 3))
         beyond = {
             self._name: value - side * min(0.05 * (abs(value) or math.inf), self._room(fold, -side) / 2)
         }
-        if (point := self._point(inner["parameters"], inner["values"])) is None:
-            return []
+        point = self._required(inner["parameters"], inner["values"])
         there = outcome(self._model.set(beyond), perturbed(point.problem, point.state(), 1e-3))
         if there is None or there.kind == "undecided":
             return [Check("hysteresis", beyond, "jumps past the fold", described(there), None)]
@@ -182,7 +180,7 @@ class Predictions:
         )
         words = f"jumps to {described(there)}" if jumped else "stays"
         checks = [Check("hysteresis", beyond, "jumps past the fold", words, jumped, *ranges_of(there))]
-        if jumped and there.kind != "unbounded" and self._stable_count(steps, self._value(inner)) > 1:
+        if jumped and there.kind != "unbounded" and self._stable_count(every, self._value(inner)) > 1:
             back = outcome(point.problem.model, there.state)
             apart = None
             if back is not None and back.kind != "undecided":

@@ -1,18 +1,22 @@
-"""The equilibria that hold one set of species, as the parameters vary within their ranges."""
+"""The equilibrium manifold: the equilibria that hold one set of species, as the parameters vary."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model.definition import Array
+from ...base.arrays import Array, Indices
 from ...model.model import Model, Problem
+from ...numerics.arclength import ImplicitCurve, Node
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import Reduced
 from ..equilibrium.species import Species
 from ..equilibrium.steady import Steady
-from .tracker import Curve, Node
+from ..shared.records import is_logarithmic
+from .spectra import polished
 
-_WIDE = 50  # a range whose ends differ by this factor is taken on a logarithmic scale
+_FINER = 100  # the factor in the tolerance of lives by which errors are measured
 
 
 class Range(NamedTuple):
@@ -22,7 +26,7 @@ class Range(NamedTuple):
 
     @property
     def logarithmic(self) -> bool:
-        return self.low > 0 and self.high >= _WIDE * self.low
+        return is_logarithmic(self.low, self.high)
 
     def at(self, share: float | Array) -> Array:
         if self.logarithmic:
@@ -48,6 +52,17 @@ class Window:
         self.names = [own.name for own in ranges]
         middle = model.set({own.name: float(own.at(0.5)) for own in ranges})
         self.steady = Steady(Problem(middle), self.names)
+        self.is_refined = False
+
+    @contextmanager
+    def refined(self) -> Iterator[None]:
+        """Meanwhile lives are integrated more finely, to measure the error of the usual ones."""
+        usual = self.steady.tolerance
+        self.steady.tolerance, self.is_refined = usual / _FINER, True
+        try:
+            yield
+        finally:
+            self.steady.tolerance, self.is_refined = usual, False
 
     def values(self, varied: Array) -> Array:
         values = self.steady.problem.values.copy()
@@ -61,7 +76,14 @@ class Window:
         return ", ".join(f"{name} = {x:.6g}" for name, x in zip(self.names, self.varied(point), strict=True))
 
 
-class Sheet(Curve):
+class BranchCurve(ImplicitCurve):
+    """A curve of equilibria through a window."""
+
+    window: Window
+    free: Indices  # the coordinates that are parameters
+
+
+class Manifold(BranchCurve):
     """With one parameter it is a curve. `example` holds the species at sizes at which they matter.
 
     The coordinates are those of `Reduced` with no scaling, and then the parameters. A species dies out where
@@ -87,7 +109,7 @@ class Sheet(Curve):
     def species(self) -> list[Species]:
         return list(self.amplitudes)
 
-    def same_as(self, other: "Sheet") -> bool:
+    def same_as(self, other: "Manifold") -> bool:
         return np.array_equal(self.kept, other.kept)
 
     def coordinates(self, point: Point) -> Array:
@@ -101,7 +123,11 @@ class Sheet(Curve):
 
     def point(self, y: Array) -> Point:
         unknowns = self._plain.unknowns(y[: self.count])
-        return Point(self.window.steady, unknowns, self.window.values(y[self.free]), 1e-10)
+        # Newton's method leaves about the square of its last step, in sizes that are several times the values.
+        return Point(self.window.steady, unknowns, self.window.values(y[self.free]), 10 * self.tolerance**2)
+
+    def eigenvalue(self, y: Array, guess: complex) -> complex:
+        return complex(polished(self.point(y), np.array([guess]), self.window.is_refined)[0])
 
     def equations(self, y: Array) -> tuple[Array, Array]:
         if not self.count:
