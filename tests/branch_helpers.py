@@ -41,5 +41,11 @@ def places(found, kind, name):
     return [point["parameters"][name] for point in of_kind(found, kind)]
 
 
+def covers(point, slack=0.0, **exact):
+    """Whether a point has converged, and its stated error reaches the exact parameters. That of a 0 is absolute."""
+    gaps = [abs(point["parameters"][name] - x) / (abs(x) or 1) for name, x in exact.items()]
+    return point["converged"] is True and max(gaps) <= point["error"] + slack
+
+
 def arrays(branch, *names):
     return [np.array((branch["parameters"] | branch.get("values", {}))[name], dtype=float) for name in names]

@@ -76,7 +76,7 @@ class CycleBranch:
         try:
             node = self._within_range(node)
             clear, onward = self._record(node.solution[1], None), steps(self._curve, node)
-            while not (ending := self._ending(*node.solution, hopfs)) and (step := next(onward, None)):
+            while not (ending := self._ending(node, hopfs)) and (step := next(onward, None)):
                 node = step[0]
                 clear = self._record(node.solution[1], clear)
             self.ending = ending or _EDGE
@@ -101,7 +101,8 @@ class CycleBranch:
         spent = nominal_time() > self._curve.deadline
         return self._stops(last, "its share of the time budget is spent") if spent else ""
 
-    def _ending(self, before: SizedOrbit, last: SizedOrbit, hopfs: Sequence[SpecialPoint]) -> str:
+    def _ending(self, node: Node, hopfs: Sequence[SpecialPoint]) -> str:
+        before, last = node.solution
         if not self.range.low < last.value < self.range.high:
             return _EDGE
         if last.amplitude < min(_SMALL, before.amplitude):

@@ -46,10 +46,9 @@ def diagram_dataset(
     notes: Sequence[str],
 ) -> xr.Dataset:
     stabilities = [stability for branch in branches for *_, stability in branch.ordered()]
-    variables = _steps(window, branches) | _stabilities(window, "step", "", stabilities)
-    variables["unstable"] = numbers(
-        "step", [own.unstable for own in stabilities], "number of unstable eigenvalues"
-    )
+    stable, *rightmost = _stabilities(window, "step", "", stabilities).items()
+    unstable = numbers("step", [own.unstable for own in stabilities], "number of unstable eigenvalues")
+    variables = _steps(window, branches) | dict([stable, ("unstable", unstable), *rightmost])
     variables |= _branches(branches, cycles) | _points(window, points) | _small_cycles(window, points)
     return stamp(frame(window, variables | _orbits(window, cycles), notes), "continuation", window.model)
 

@@ -51,6 +51,11 @@ class Residents(Point):
         missing = {p.first_input for i, p in enumerate(populations) if i not in self.present}
         return [species for species in self._whole.absent if species.pivot not in missing]
 
+    @property
+    def unfelt(self) -> list[int]:
+        # Not worked out anew: with no individuals at all, a rate such as catch / adults is not defined.
+        return [i for i in self._whole.unfelt if any(i in species.members for species in self.absent)]
+
     @cached_property
     def balance(self) -> Balance:
         return self._whole.balance.among(self.present)

@@ -119,11 +119,10 @@ def open_result(path: PathLike) -> xr.Dataset:
 
 
 def _write_csv(dataset: xr.Dataset, path: Path) -> None:
-    """One row for each point of the dimensions that most variables have."""
+    """One row for each time or step, or else for each point of the dimensions that most variables have."""
     shapes = Counter(variable.dims for variable in dataset.data_vars.values())
-    dimensions = (
-        ("t",) if dataset.attrs.get("kind") == "run" else max(shapes, key=shapes.__getitem__, default=())
-    )
+    main = {"run": ("t",), "continuation": ("step",), "chart": ("step",)}.get(dataset.attrs.get("kind", ""))
+    dimensions = main or max(shapes, key=shapes.__getitem__, default=())
     shape = [dataset.sizes[dimension] for dimension in dimensions]
     columns = {}
     for name, column in columns_along(dataset, dimensions):

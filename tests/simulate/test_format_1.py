@@ -82,6 +82,12 @@ def test_a_diagram_is_validated():
     assert (validate(FOLDER / "continuation.nc")["check_agrees"].values == 1).all()
 
 
+def test_the_points_of_a_diagram_without_errors_are_reported_as_they_were():
+    stored = open_result(FOLDER / "continuation.nc")
+    assert stored["point_kind"].values[0] in (words := report(stored))
+    assert "Converged" not in words
+
+
 def test_an_interrupted_sweep_goes_on(tmp_path):
     stored = open_result(file := shutil.copy(FOLDER / "sweep.nc", tmp_path))
     assert stored.attrs["pending"] == 1

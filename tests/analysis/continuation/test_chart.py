@@ -1,5 +1,5 @@
 import numpy as np
-from branch_helpers import arrays, of_kind, oscillator, summary, system
+from branch_helpers import arrays, covers, of_kind, oscillator, summary, system
 from pytest import approx
 from scipy.integrate import quad
 from scipy.interpolate import barycentric_interpolate
@@ -63,6 +63,7 @@ def test_a_cusp_and_the_region_of_two_stable_states():
     a, b = arrays(curve, "a", "b")
     assert 27 * a**2 == approx(4 * b**3, abs=1e-7)
     assert (cusp["kind"], cusp["parameters"]) == ("cusp", approx({"a": 0, "b": 0}, abs=1e-8))
+    assert covers(cusp, a=0, b=0)
     assert [region["verdict"] for region in found["regions"]] == ["stable: guests", "stable: guests (×2)"]
 
 
@@ -74,4 +75,5 @@ def test_a_closed_hopf_curve_crosses_another_twice():
         "reaches the edge of the range",
     ]
     assert sorted(p["parameters"]["b"] for p in found["points"]) == approx([-0.4, 0.4], abs=1e-7)
+    assert all(covers(p, a=0.3, b=np.copysign(0.4, p["parameters"]["b"])) for p in found["points"])
     assert [(p["frequency"], p["second_frequency"]) for p in found["points"]] == [approx((1, 1.7))] * 2

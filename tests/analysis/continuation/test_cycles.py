@@ -1,8 +1,9 @@
 import math
+import time
 
 import numpy as np
 import pytest
-from branch_helpers import arrays, normal_form, of_kind, oscillator, places, summary, system
+from branch_helpers import arrays, covers, normal_form, of_kind, oscillator, places, summary, system
 from pytest import approx
 from references import DYNAMICS
 
@@ -57,6 +58,7 @@ def test_unstable_cycles_turn_stable_at_a_fold():
     (cycles,) = of_kind(found, "cycle", "branches")
     (p,), radius = arrays(cycles, "p"), np.array(cycles["max"]["x"]) - 2
     assert places(found, "cycle-fold", "p") == approx([0.75], abs=1e-4)
+    assert covers(fold := of_kind(found, "cycle-fold")[0], p=0.75) and fold["error"] < 1e-2
     assert p == approx(1 - radius**2 + radius**4, abs=1e-3)
     assert all(
         stable == (r**2 > 0.5)
@@ -93,12 +95,32 @@ def test_a_multiplier_that_leaves_the_unit_circle_is_flagged(extra, kind):
     found = summary(system(changes, {"r2": "(x - 2)^2 + (y - 2)^2"}, p=0.9), {"p": (0.8, 1.4)})
     (cycles,) = of_kind(found, "cycle", "branches")
     assert places(found, kind, "p") == approx([1.25], abs=1e-3)
+    assert covers(point := of_kind(found, kind)[0], p=1.25) and point["error"] < 1e-2
     assert (cycles["stable"][2], cycles["stable"][-1]) == (True, False)
 
 
 def test_a_branch_that_runs_out_of_time_says_so():
     found = summary(normal_form("p - 1 - r2", p=0.7), {"p": (0.5, 2)}, budget=1e-9)
     assert "budget is spent" in of_kind(found, "cycle", "branches")[0]["end"]
+
+
+def test_a_slow_clock_changes_nothing_although_the_budget_cuts_the_branch_short(monkeypatch):
+    model, vary = normal_form("p - 1 - r2", p=0.7), {"p": (0.5, 3)}
+    usual = summary(model, vary, budget=0.2)
+    for name in ("thread_time", "perf_counter", "monotonic", "process_time"):
+        clock = getattr(time, name)
+        monkeypatch.setattr(time, name, lambda clock=clock: 1000 * clock())
+    assert summary(model, vary, budget=0.2) == usual
+    (cycles,) = of_kind(usual, "cycle", "branches")
+    assert "budget is spent" in cycles["end"] and len(cycles["period"]) > 2
+
+
+@pytest.mark.parametrize("ends", [(1, 1.05), (0.9, 1.002)])
+def test_cycles_from_a_hopf_point_at_the_edge_stay_in_the_range(ends):
+    found = summary(normal_form("p - 1 - r2", p=0.7), {"p": ends})
+    (cycles,) = of_kind(found, "cycle", "branches")
+    assert cycles["parameters"]["p"][-1] == ends[1]
+    assert cycles["max"]["x"][-1] - 2 == approx(math.sqrt(ends[1] - 1), rel=1e-2)
 
 
 def test_the_cycles_of_daphnia_are_followed_past_the_point_at_which_adults_start_to_shrink():

@@ -1,8 +1,9 @@
 import math
+from functools import cache
 
 import numpy as np
 import pytest
-from branch_helpers import arrays, normal_form, of_kind, oscillator, places, summary, system
+from branch_helpers import arrays, covers, normal_form, of_kind, oscillator, places, summary, system
 from model_helpers import refusal
 from pytest import approx
 from references import STEADY, case_id, model_of
@@ -18,23 +19,39 @@ def signature(model, values):
     return int(((1 + (rates.imag > 0)) * (rates.real > 0)).sum())
 
 
+@cache
+def diagram_around(index):
+    """Each of its Hopf points is confirmed by the spectrum on either side."""
+    case = STEADY["bifurcations"][index]
+    name, value, model = case["parameter"], case["value"], model_of(case)
+    found = summary(model, {name: (0.7 * value, 1.3 * value)}, stability=case["kind"] == "hopf", cycles=False)
+    for hopf in of_kind(found, "hopf"):
+        sides = [model.set({name: hopf["parameters"][name] * factor}) for factor in (0.9999, 1.0001)]
+        below, above = (signature(side, hopf["values"]) for side in sides)
+        assert abs(above - below) == 2
+    return found
+
+
 @pytest.mark.parametrize(
     "case", STEADY["bifurcations"], ids=lambda c: f"{case_id(c)}-{c['kind']}-{c['value']}"
 )
-def test_each_reference_point_is_found_once_from_a_range_around_it(case):
-    name, value, model = case["parameter"], case["value"], model_of(case)
-    hopf = case["kind"] == "hopf"
-    found = summary(model, {name: (0.7 * value, 1.3 * value)}, stability=hopf, cycles=False)
+def test_each_reference_point_is_found_once_and_within_its_error(case):
+    name, value, hopf = case["parameter"], case["value"], case["kind"] == "hopf"
+    found = next(
+        diagram_around(index)
+        for index, other in enumerate(STEADY["bifurcations"])
+        if all(other[key] == case[key] for key in ("model", "set", "kind", "parameter"))
+        and value == approx(other["value"], rel=0.25)
+    )
     (point,) = [p for p in of_kind(found, case["kind"]) if p["parameters"][name] == approx(value, rel=1e-6)]
     assert {key: point["values"][key] for key in case["values"]} == approx(
         case["values"], rel=2e-6, abs=1e-30
     )
     assert point["frequency"] == (approx(case["frequency"], rel=1e-6) if hopf else None)
     assert not found["notes"]
-    for other in of_kind(found, "hopf"):
-        sides = [model.set({name: other["parameters"][name] * factor}) for factor in (0.9999, 1.0001)]
-        below, above = (signature(side, other["values"]) for side in sides)
-        assert abs(above - below) == 2
+    rounding = 0.5 * 10 ** (math.floor(math.log10(value)) - 8) / value  # the reference has nine digits
+    assert covers(point, rounding, **{name: value})
+    assert point["error"] < 1e-7
 
 
 def test_the_trophic_diagram_has_each_branch_once_and_the_state_of_each_step_is_right():
@@ -76,6 +93,7 @@ def test_the_direction_of_allee_follows_formula_1_37(alpha):
     found = summary(load("allee").set(alpha=alpha), {"theta": (0.2, 5)}, stability=False)
     (point,) = of_kind(found, "transcritical")
     assert point["parameters"]["theta"] == approx(critical, rel=1e-9)
+    assert covers(point, theta=critical)
     assert point["direction"] == ("supercritical" if slope > 0 else "subcritical")
     assert len(of_kind(found, "fold")) == (slope < 0)
 
@@ -90,6 +108,7 @@ def test_the_direction_of_lifeboat_follows_formula_4_9(share):
     found = summary(load("lifeboat").set(energy=share * threshold), {"Z": (0.6, 0.9)}, stability=False)
     (point,) = of_kind(found, "transcritical")
     assert point["parameters"]["Z"] == approx(critical, rel=1e-9)
+    assert covers(point, Z=critical)
     assert point["direction"] == ("subcritical" if share > 1 else "supercritical")
 
 
@@ -113,9 +132,35 @@ def test_pairs_that_cross_on_an_unstable_branch_and_in_opposite_directions_are_s
     )
 
 
+@pytest.mark.parametrize("ends", [(0.5, 1.5), (0.75, 1.75), (1, 2), (0, 1)])
+@pytest.mark.parametrize("kind", ["hopf", "fold", "transcritical"])
+def test_a_point_exactly_on_a_node_or_an_end_of_the_range(kind, ends):
+    model = {
+        "hopf": lambda: normal_form("p - 1 - r2", p=1),
+        "fold": lambda: system(
+            {"x": ("side * (p - 1) - (x - 2)^2", 2.5)}, side=-1 if ends[1] == 1 else 1, p=1
+        ),
+        "transcritical": lambda: system({"n": ("n * (p - 1 - n)", 0.1)}, p=1),
+    }[kind]()
+    found = summary(model, {"p": ends}, cycles=False)
+    assert [point["kind"] for point in found["points"]] in ([[kind], []] if 1 in ends else [[kind]])
+    assert all(covers(point, p=1) for point in found["points"])
+    assert not found["notes"]
+
+
+def test_a_point_whose_search_fails_says_so_and_its_error_spans_the_gap():
+    # No equilibrium can be computed within 1e-3 of the invasion point.
+    changes = {"n": ("n * (p - 1 + (p - 1)^2 - n)", 0), "x": ("1 + 1e-9 * sqrt((p - 1)^2 - 1e-6) - x", 1)}
+    diagram = continuation(system(changes, p=0.7), {"p": (0.5, 1.6)}, stability=False)
+    assert diagram["point_converged"].values.tolist() == [0]
+    assert abs(diagram["point_parameters"].item() - 1) <= diagram["point_error"].item() < 0.1
+    assert " NO " in structpop.report(diagram)
+
+
 def test_two_folds_close_to_a_cusp_are_both_found():
     found = summary(system({"x": ("p + 0.0003 * (x - 2) - (x - 2)^3", 2.5)}, p=0.3), {"p": (-1, 1)})
     assert places(found, "fold", "p") == approx([-2e-6, 2e-6], rel=1e-6)
+    assert covers(found["points"][1], p=2e-6)
     assert len(found["branches"]) == 1
 
 
@@ -130,13 +175,16 @@ def test_a_pitchfork_gives_both_branches_and_no_fold():
     found = summary(system({"x": ("p * (x - 2) - (x - 2)^3", 2.1)}, p=-0.5), {"p": (-1, 1)})
     (point,) = found["points"]
     assert (point["kind"], point["parameters"]["p"]) == ("transcritical", approx(0, abs=1e-5))
+    assert covers(point, p=0)
     ends = sorted(x for branch in found["branches"] for x in np.array(branch["values"]["x"])[[0, -1]])
     assert ends == approx([1, 2, 2, 3])
 
 
 def test_a_branch_goes_round_a_kink_and_says_where_it_breaks_or_runs_off():
     kinked = summary(system({"x": ("p - abs(x - 2)", 2.5)}, p=0.5), {"p": (-1, 1)})
-    assert places(kinked, "fold", "p") == approx([0], abs=1e-4)
+    (fold,) = of_kind(kinked, "fold")
+    assert abs(fold["parameters"]["p"]) <= fold["error"] < 1e-3
+    assert abs(fold["parameters"]["p"]) < 1e-4
     assert [sorted(np.array(b["values"]["x"])[[0, -1]]) for b in kinked["branches"]] == [approx([1, 3])]
 
     broken = summary(system({"x": ("(1 if p < 0.97 else 2) - x", 1)}, p=0.5), {"p": (0, 1)})

@@ -48,6 +48,28 @@ def test_the_diagram_has_the_fold_alone_although_the_stock_vanishes_with_the_cat
     assert set(np.array(branches["empty"]["stable"])[catch > 1e-9]) == {True}
 
 
+def test_a_quota_on_adults_alone_makes_the_empty_state_stable():
+    cod = {
+        "mortality": "0.3 if age < 3 else 0.2 + h / adults",
+        "integrals": {"adults": "age >= 3"},
+        "births": [{"influx": "2 * adults / (1 + adults / 100)"}],
+        "initial": {"cohorts": [{"number": 300, "age": 5}]},
+    }
+    diagram = structpop.continuation(
+        structpop.Model(parameters={"h": 10}, populations={"cod": cod}), {"h": (0, 30)}
+    )
+    # The yield is h = s A / (1 + A / 100) - 0.2 A with s = 2 exp(-0.9), which is greatest at this value.
+    greatest = 100 * (math.sqrt(2 * math.exp(-0.9)) - math.sqrt(0.2)) ** 2
+    assert abs(diagram["point_parameters"].item() / greatest - 1) <= diagram["point_error"].item() < 1e-8
+    assert "  unstable at h = 0\n  stable from h = 0 to 30\n" in structpop.report(diagram)
+    assert diagram.attrs["notes"] == "At h = 0 the growth of a rare cod jumps past 0."
+
+
+def test_a_stock_that_is_caught_at_once_has_returned_to_the_empty_state(stock):
+    checked = structpop.validate(stock, {"h": [0.1], "cod": [0], "stable": [1]})
+    assert checked["check_agrees"].values.tolist() == [1, 1, 1]
+
+
 def test_the_chart_has_the_line_of_the_greatest_sustainable_catch(stock):
     found = summary(stock, {"h": (0, 0.4), "r": (0.5, 2)})
     (curve,) = found["branches"]
