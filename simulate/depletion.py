@@ -21,10 +21,10 @@ from ..model.thresholds import poles
 from .admission import living
 from .defaults.scales import scales
 from .life.stationary import with_felt
-from .state import State
+from .state import Members, State
 
 _LEAST = 1e-100  # stands in for a divisor that is 0, or a little below it within a step
-_GONE = 1e6  # so far beyond the limit that less than a millionth of the catch is still arriving
+_GONE = 1e6  # a fall in the stock, between two looks at the limit, which shows that nothing arrives
 _GUARD = 1e-6  # the most that is added to a divisor just to keep it from 0, as in h / (N + 1e-9)
 
 
@@ -34,6 +34,8 @@ class Depletion:
     def __init__(self, problem: Problem, rtol: float) -> None:
         self.problem = self._original = problem
         self.note: str | None = None
+        self._fastest = self._wait = 0.0  # at the last look
+        self._rtol, self._peaks = rtol, np.zeros(len(problem.system.inputs))
         found = problem.system.once(_divisions)
         self.terms = tuple((term, pole) for term, pole in found if _is_unbounded(problem, term, pole))
         if self.terms:
@@ -45,7 +47,11 @@ class Depletion:
     def inspect(self, state: State) -> tuple[float, State | None]:
         """When to look again and, if a stock is as good as gone, the state without what is left of it."""
         context, members, fastest = self._original.context(state.t, state.inputs), list(state.members), 0.0
+        self._peaks = np.maximum(self._peaks, state.inputs)
         for index, rows in enumerate(self._original.system.rows):
+            # The young of what remains at the limit would otherwise keep a trace of the stock alive for ever.
+            own = self.problem.definition.populations[index].first_input
+            is_trace = state.inputs[own] < self._rtol * self._peaks[own]
             kernel, tables = self._kernel(index), [members[index].points.copy(), members[index].panels.copy()]
             for table in tables:
                 rates = kernel(context, with_felt(table, len(rows.felt))).reshape(
@@ -53,7 +59,10 @@ class Depletion:
                 )
                 rates = np.where(table[rows.numbers] > 0, rates, 0)
                 fastest = max(fastest, np.nanmax(rates, initial=0))
-                doomed = rates[0] > _GONE * self._limit
+                if is_trace and (rates[0] > self._limit).any():
+                    members[index] = Members.empty(rows)
+                    break
+                doomed = rates[0] > _GONE * max(self._limit, self._fastest)
                 if (doomed := doomed.any(axis=2, keepdims=True) if table.ndim == 3 else doomed).any():
                     table[rows.numbers] *= ~doomed
                     members[index] = living(rows, members[index]._replace(points=tables[0], panels=tables[1]))
@@ -64,8 +73,12 @@ class Depletion:
                 f"{name} ran out by t = {state.t:.5g}. A rate that divides by it is held to {self._limit:g}, "
                 "so a little remains of whatever still arrives; a lower rtol leaves less."
             )
-        # A stock lasts for about 1 / rate. At the limit it then falls by the factor _GONE in each wait.
+        # A stock lasts for about 1 / rate. At the limit it then falls by the factor _GONE in the least wait,
+        # unless arrivals keep it up, and then there is no hurry.
         wait = max(1 / (fastest + 1 / self._time_scale), 1.1 * math.log(_GONE) / self._limit)
+        if self._limit <= fastest < 2 * self._fastest:
+            wait = min(2 * self._wait, self._time_scale)
+        self._fastest, self._wait = fastest, wait
         unchanged = all(new is old for new, old in zip(members, state.members, strict=True))
         return state.t + wait, None if unchanged else replace(state, members=tuple(members))
 

@@ -62,6 +62,14 @@ def test_a_ban_just_after_the_collapse_comes_too_late(method):
     assert result.cod.values.tolist() == [1, 0, 0, 0, 0]
 
 
+@METHODS
+def test_a_catch_of_adults_leaves_no_trace_among_the_young(method):
+    births = [{"fecundity": "0.3 * (age >= 1)"}]
+    catch = "h / adults * (age >= 1) * (t < 12)"
+    model = stock(catch, births=births, integrals={"adults": "age >= 1"})
+    assert float(run(model, until=14, method=method, rtol=1e-4, bins=0).cod[-1]) == 0
+
+
 def test_a_sustainable_catch_is_not_remarked_on():
     result = run(stock("h / cod").set(h=0.16), until=40)
     assert float(result.cod[-1]) == pytest.approx(0.8, rel=1e-6)
