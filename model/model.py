@@ -184,9 +184,9 @@ class Model:
         return model_html(self._present_content(), self.title, self._initial)
 
     def __copy__(self) -> "Model":
-        twin = object.__new__(Model)
-        twin.__dict__.update(self.__dict__)
-        return twin
+        copied = object.__new__(Model)
+        copied.__dict__.update(self.__dict__)
+        return copied
 
     def __reduce__(self) -> tuple[Any, ...]:
         return parse_model, (self.to_toml(), self.name, self._initial)
@@ -203,7 +203,7 @@ class Model:
 
 
 class Problem:
-    """The package's own view of a model: its system, with the parameter values bound."""
+    """A model as the package works on it: its system of equations, with values for the parameters."""
 
     def __init__(self, model: Model) -> None:
         if not isinstance(model, Model):

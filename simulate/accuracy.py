@@ -17,6 +17,7 @@ def global_errors(simulation: Simulation, start: State | None, samples: Samples)
     The finer run has a hundredth of the tolerance and a quarter of the step, so its own error is small beside
     the first's even where a threshold brings the order down to one.
     """
+    # Either change makes the error at least ten times smaller, so the difference is that of the first run.
     rtol, step = max(simulation.settings.rtol / 100, 1e-13), simulation.settings.step / 4
     finer = Simulation(simulation.problem.model, start, method=simulation.method, rtol=rtol, step=step)
     recorder, first = new_recorder(finer.problem.definition, samples.t), finer.t

@@ -9,6 +9,7 @@ from ..model.system import Rows
 from .state import GAUSS, NODE_WEIGHTS, NODES, Members
 
 _TOLERANCE = 1e-9  # of a panel's last coefficients, relative to the sum over all panels
+# A formula that cancels to noise would ask for ever.
 _MOST_HALVINGS = 6
 
 

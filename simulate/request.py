@@ -26,6 +26,7 @@ from .values import value_names
 MAX_NUMBERS = 200_000_000  # in a run's Dataset: 1.6 GB
 MAX_STEPS = 1e10
 MAX_EVENTS = 1e7
+# Below, rounding decides. Above, the error estimates mean nothing.
 _TOLERANCES = (1e-13, 0.1)
 
 

@@ -29,6 +29,7 @@ from .values import named_values
 
 METHODS = {method.name: method for method in (characteristics.METHOD, ebt.METHOD)}
 DEFAULT_METHOD = characteristics.METHOD.name
+# No quantity of a model is so large in any units.
 _OVERFLOW = 1e100
 _SURGE = 1e4  # the growth beyond all earlier values that marks a failure as a blow-up
 

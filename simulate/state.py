@@ -22,7 +22,7 @@ class Members(NamedTuple):
     Within a panel the modes are constant and the other rows are polynomials in u. Its numbers are densities in
     u. Panels of one lineage lie along one curve, and `spans` says where: lineage k >= 0 was born by `births`
     entry k, and its spans are times of birth; each initial density is a negative lineage with any coordinate.
-    Modes may be out of date, as after a nudge. A stepper then corrects them, and cuts panels to do so.
+    Modes may be out of date, as after a perturbation. A stepper then corrects them, and cuts panels to do so.
     """
 
     points: Array  # [row, point]

@@ -41,6 +41,7 @@ def take_census(work: Work, t: float) -> None:
         settled = True
         for i in range(first, count):
             change = solver.vector[i - first]
+            # Saved values come from here, so this iteration must add nothing to their error.
             settled &= not abs(change) > 1e-3 * clock.rtol * census.sizes[i]
             # A fault must show at the sums themselves, and not just at a guess that is a little below zero.
             settled &= not (faulty and census.values[i] != context[1 + i])

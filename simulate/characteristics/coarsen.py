@@ -27,6 +27,7 @@ from .work import (
     heeds_sums,
 )
 
+# Far below rounding, since the old may gain in weight before they die.
 _NEGLIGIBLE = 1e-20
 _JOINED = 2  # its place on the cutter's stack, after two bases
 
@@ -81,6 +82,7 @@ def _weigh(work: Work, population: int, since: float) -> None:
                 running[column] += shares[index, column]
                 shares[index, column] = 0.0 if empty else running[column]
             for row in range(1, 1 + shape.states):
+                # A state that passes through 0 is measured against a millionth of its greatest size.
                 floors[row] = max(floors[row], 1e-6 * highest(abs(get(work.moved, index, BODY + row))))
     for index in range(count):
         if work.moved[index, TAGS, POPULATION] == population:
@@ -116,6 +118,7 @@ def _neighbour(panels: Array, count: int, panel: Array, shape: Record) -> int:
                 if other[row, 0] != panel[row, 0]:
                     return -1
             gap = abs(panel[TAGS, LOW] - other[TAGS, HIGH])
+            # Their ends agree up to the rounding of many cuts.
             return index if gap < 1e-9 * (panel[TAGS, HIGH] - other[TAGS, LOW]) else -1
     return -1
 
@@ -160,6 +163,7 @@ def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: floa
     for row in range(1 + shape.states):
         a, b = get(left, BODY + row), get(right, BODY + row)
         new, on_a, on_b = _project(a, b, share, bases)
+        # States decide who crosses a threshold, so they get a hundredth of the error that numbers do.
         if not _mean(abs(a - on_a), abs(b - on_b), share) <= min(0.01 * allowed + 1e-15, 1e-4) * (
             highest(larger(abs(a), abs(b))) + floors[row]
         ):
@@ -168,6 +172,7 @@ def _join(left: Array, right: Array, shape: Record, floors: Array, allowed: floa
     row = BODY + shape.log_survival
     log, log_a, log_b = _project(get(left, row), get(right, row), share, bases)
     level = highest(log)
+    # Gauss quadrature of exp(-s u) at 8 nodes errs by less than (s / 16)^16.
     if not level - min(log[0], log[NODE_COUNT - 1]) < 16 * min(allowed, 1.0) ** (1 / 16):
         return False
     put(log, joined, row)

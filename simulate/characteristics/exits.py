@@ -25,6 +25,7 @@ from .polynomials import (
 from .work import STAYS, Cutter
 
 NEVER = 2.0
+# Of a guard over the step: more than the zeros that its polynomial can have.
 _SAMPLES = 8
 _INSIDE = np.linspace(0, 1, NODE_COUNT + 2)[1:-1].copy()
 
@@ -125,6 +126,7 @@ def _zero_before(curve: Array, past: Lanes) -> Lanes:
         low, high = where(value < 0.0, low, x), where(value < 0.0, x, high)
         newton = x - value / _derivatives(curve, x)[0]
         before, x = x, where((newton >= low) & (newton <= high), newton, (low + high) * 0.5)
+        # Newton's method doubles the digits, so after such a move x is exact.
         if not anywhere((abs(x - before) > 1e-9) & (past < NEVER)):
             break
     return where(past < NEVER, x, NEVER)

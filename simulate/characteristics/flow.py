@@ -26,7 +26,9 @@ from .polynomials import (
 from .work import BODY, INPUT_ROWS, POPULATION, START, TAGS, TIME_ROW, Record, Workspace
 
 GRID_SIZE = POINTS * NODE_COUNT
+# Keeps a divisor from 0, with room below for a product not to underflow.
 TINY = 1e-290
+# Of the fixed-point iteration for growth. If it needs more, a shorter substep is cheaper.
 _MOST_ITERATIONS = 40
 
 
@@ -135,6 +137,7 @@ def _move_numbers(
                 change += abs(get(matrix, point, POINTS) - get(numbers, member, point)) * weight
                 size += abs(get(matrix, point, POINTS)) * weight
                 put(get(matrix, point, POINTS), numbers, member, point)
+        # To rounding, since flows between classes must keep the total.
         if shape.passes == 1 or not anywhere(change > size * 1e-14):
             break
     else:

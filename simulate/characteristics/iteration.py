@@ -162,6 +162,7 @@ def _overlap(vector: Array, direction: Array, weights: Array) -> float:
         weighted = direction[k] * weights[k // POINTS]
         product += vector[k] * weights[k // POINTS] * weighted
         norm += weighted * weighted
+    # A difference far below the tolerance is noise, and gives no direction.
     return product / norm if 1e-4 < norm < np.inf else 0.0
 
 

@@ -27,6 +27,7 @@ from ...model.system import Rows, System
 from ...model.thresholds import HYSTERESIS, magnitude
 from .work import CLOCK, SHAPE, Structure
 
+# Of Gauss-Seidel over classes with flows both ways. If it needs more, a shorter substep is cheaper.
 _MOST_PASSES = 60
 
 

@@ -16,7 +16,9 @@ from .polynomials import POINTS, STAGES, TIMES, horner_slope, value_at
 from .transport import set_powers, transport
 from .work import CHATTERING, FAULTY, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, UNSETTLED, Census, Record, Work
 
+# For the inputs of one step. If it needs more, a shorter step is cheaper.
 MOST_ITERATIONS = 14
+# Steps in which a flag would not rest, after which the environment counts as sliding on a threshold.
 _MOST_FORCED = 300
 # Where a jump alone spoils a step, aiming at it converges in two or three tries.
 _MOST_AIMS = 6
@@ -50,6 +52,7 @@ def march(work: Work, recorder: Recorder, flags: Array, until: float, effort: in
 
 @inner
 def _shortest(clock: Record) -> float:
+    # A shorter step would not change t.
     return float(1e-15 * abs(clock.t) + 1e-16 * clock.longest_step)
 
 
@@ -132,6 +135,7 @@ def _find_step(work: Work, until: float) -> bool:
             _shorten(work, reach)
             aims_left -= error > 1
         elif error <= 1:
+            # Steps that shrink so far without an error to show for it are chasing a flag to and fro.
             dithers = clock.step < 1e-7 * min(wanted, remaining)
             _plan_next_step(clock, error, changes_left == 0 or dithers)
             return bool(clock.status == RUNNING)
@@ -147,6 +151,7 @@ def _find_step(work: Work, until: float) -> bool:
 def _try_step(work: Work, hold_flags: bool) -> tuple[float, float, int]:
     """The step's error, and the part of it before the first jump. If that is 0, the flag boundary to pass."""
     clock = work.clock[0]
+    # Two roundings of t, as a share of the step.
     instant = (4e-16 * abs(clock.t) + 1e-30 * clock.longest_step) / clock.step
     when, boundary, _ = first_flag_change(work, True)
     if when < 1 - 4 * instant - 1e-14 and not hold_flags:
@@ -167,6 +172,7 @@ def _try_step(work: Work, hold_flags: bool) -> tuple[float, float, int]:
 
 @inner
 def _step_factor(error: float) -> float:
+    # The usual controller (Hairer, Nørsett and Wanner 1993, II.4).
     return float(min(4.0, max(0.2, 0.85 * (error + 1e-30) ** (-1 / POINTS))))
 
 
@@ -250,6 +256,7 @@ def _iterate(work: Work) -> float:
 @inner
 def _accept(work: Work, recorder: Recorder, flags: Array, until: float) -> None:
     clock = work.clock[0]
+    # Rounding must not leave a sliver of a step before the end.
     end = until if until - clock.t - clock.step < 1e-15 * (abs(until) + clock.step) else clock.t + clock.step
     for flag in range(len(flags)):
         flags[flag] = work.workspace.context[clock.first_flag + flag]

@@ -8,6 +8,7 @@ from ...numerics.polynomials import radau, through
 from ..state import GAUSS, NODE_COUNT, NODE_WEIGHTS, NODES
 from .lanes import Lanes, get, put, spread, total
 
+# With the start, the points in time fit into one vector of 8 numbers.
 STAGES = 6
 POINTS = STAGES + 1  # the start of the interval, and then the stages
 

@@ -38,6 +38,7 @@ from .work import (
     Workspace,
 )
 
+# With their work arrays, about a gigabyte.
 MAX_PANELS = 500_000
 _EFFORT = 300_000  # panels transported between two returns to the driver
 

@@ -49,6 +49,7 @@ from .work import (
 )
 
 _MOST_FLOWS = 50_000  # for one panel in one step; with more, the step is shortened
+# By one piece in one step, likewise.
 _MOST_CROSSINGS = 60
 _MIDDLE = NODE_COUNT // 2
 
@@ -164,9 +165,11 @@ def _advance(work: Work, height: int, reach: float) -> int:
     can_refine = _remaining(piece) * substep > 1e-14 and (
         piece[TAGS, FATE] <= STAYS or _remaining(piece) > 1e-9
     )
+    # A billionth of a panel is a point for all purposes.
     can_halve = (can_refine or reach == 0) and piece[TAGS, FRACTION] > 1e-9 and margin < 0.01
     if piece[TAGS, FATE] == UNKNOWN and shape.guards:
         guards, sizes = workspace.rates[1 : 1 + shape.guards], workspace.rates[shape.first_size :]
+        # Lingering is to stay within the widened guard for a hundredth of the longest step.
         slow = 100 * (end - start) * clock.step / clock.longest_step + 1e-3
         widen_lingering(
             guards, sizes, work.structure.lingers[shape.first_guard :], _hysteresis(piece, clock), slow

@@ -24,6 +24,7 @@ from ..life.stationary import typical_birth_states, with_felt
 from ..state import State
 from ..values import named_values
 
+# The tolerance of these lives, which only set defaults.
 _ROUGH = 1e-4
 _DECADES = 16.0  # either way from 1, within which a crowd's total is sought
 

@@ -1,4 +1,11 @@
-"""The Escalator Boxcar Train (de Roos 1988), with cohorts that know their own extent."""
+"""The Escalator Boxcar Train (de Roos 1988), with cohorts that know their own extent.
+
+A cohort's mean state and numbers follow x' = g and F' = M F of docs/equations.md, and W is the sum of w F over
+the cohorts. One step (`stepping`) is a Runge-Kutta step with every cohort kept on its side of each threshold
+(`runge_kutta`, `sums`, `births`), the cut of those who have passed one (`cutting`), and a correction of everybody
+else for that (`jumps`). The error is of second order in the interval between cohorts, so tolerances that do not
+come from rtol are shares of that interval, small enough to stay below that error.
+"""
 
 from ..stepper import Method
 

@@ -95,6 +95,7 @@ def close_birth_cohorts(train: Train, h: float) -> None:
             for state in range(1, layout.extent):
                 expected = train.newborns[p, k, state]
                 shift = tallies[place + state] / tallies[place] - expected
+                # Rounding must not move newborns off a threshold on which they are born.
                 if abs(shift) > 1e-14 * abs(expected):
                     table[state, k] += shift
                     if group_row < 0:  # the state at birth is drifting: the youngest have gone twice as far

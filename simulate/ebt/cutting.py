@@ -32,6 +32,7 @@ from .train import (
 
 # An individual that would cross more often in one step goes on in the next.
 MAX_CROSSINGS = 6
+# The least share of a cohort that is cut off, lest rounding make pieces without end.
 _SLIVER = 1e-9
 # The probes: where an individual starts and ends, a point on its way, and work space.
 START, END, POINT, VALUES, STAGE, AHEAD = range(6)
@@ -166,6 +167,7 @@ def _follow(train: Train, p: int, theta: float) -> float:
             else:
                 at_high *= 0.5 if side > 0 else 1.0
                 low, at_low, side = time, value, 1
+            # Of the step. The path is a straight line, so more would be wasted.
             if iteration > 0 and high - low < 1e-9:
                 break
         _between(start, end, (high - theta) / (1 - theta) if theta < 1 else 1.0, point, layout)

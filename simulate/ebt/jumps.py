@@ -24,6 +24,7 @@ from .train import (
 )
 
 # Steps that may end early on a threshold within one interval. Beyond that, something is chattering.
+# In one interval. A switch that comes more often is chattering, and is no longer located.
 MAX_STOPS = 16
 
 
@@ -70,6 +71,7 @@ def cut_consistently(train: Train) -> bool:
             size, along, square = size + abs(new), along + old * (new - old), square + (new - old) ** 2
             residual[i] = context[i] - guess[i]
         first = size if iteration == 0 else first
+        # The residual starts at the size of the correction, so a thousandth of it is beyond second order.
         if not size > 1e-3 * first + 1e-13:
             break
         if iteration > 0 and square > 0:

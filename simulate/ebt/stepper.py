@@ -42,7 +42,7 @@ from .train import (
 
 MAX_COHORTS = 500_000  # in one population
 # A state's cohorts, compared with the memory of them: others, the same with other values, or as they were.
-CHANGED, NUDGED, UNCHANGED = range(3)
+CHANGED, PERTURBED, UNCHANGED = range(3)
 
 
 class Ebt:
@@ -145,7 +145,7 @@ class Ebt:
                 old, table[: layout.extent, columns], layout
             )
             if np.array_equal(found, np.arange(known.shape[1])):
-                kept = UNCHANGED if np.array_equal(known, table, equal_nan=True) else NUDGED
+                kept = UNCHANGED if np.array_equal(known, table, equal_nan=True) else PERTURBED
         if members.panels.size:
             return np.concatenate([table, self._sliced(p, members, context)], axis=1), CHANGED
         return table, kept

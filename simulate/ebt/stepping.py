@@ -43,9 +43,11 @@ from .train import (
 
 # SETTLING counts down the steps of no length that follow a jump. At this value the step only finds the sums.
 MAX_SETTLING, REFRESH = 8, 100
+# Intervals between merges of old cohorts, which take a return to Python.
 THIN_EVERY = 64
 MAX_WORK = 1e7  # evaluations of one cohort, after which control returns to Python
 SHORTEST = 1e-9  # step, relative to the interval
+# A product of two such values is still finite.
 LARGEST = 1e150
 
 
@@ -77,6 +79,7 @@ def _next_end(train: Train, recorder: Recorder, until: float) -> float:
     if recorder.cursor[0] < recorder.cursor[1]:
         end = min(end, recorder.times[recorder.cursor[0]])
     boundary = (train.clock[INTERVAL_INDEX] + 1) * train.interval
+    # A millionth of an interval is rounding, here and below, and gets no step of its own.
     if boundary < end - 1e-6 * train.interval:
         end = boundary
     if train.clock[STOPS] >= MAX_STOPS:

@@ -17,13 +17,14 @@ def solve_sums(train: Train) -> bool:
     inverse, image, residual = train.solver[:size], train.solver[size], train.solver[size + 1]
     move, scale = train.solver[size + 2], train.solver[size + 3]
     for iteration in range(200):
-        _sweep(train, image)
+        _find_all(train, image)
         worst = 0.0
         for place, k in zip(targets[:, 0], targets[:, 1]):  # noqa: B905
             if k >= 0:
                 scale[k] = max(abs(image[k]), abs(context[place]), 1e-150)
                 image[k] -= context[place]
                 worst += abs(image[k]) / scale[k]
+        # Near rounding, or the noise would pass for an error of the step.
         if worst < 1e-12:
             return True
         if not worst < 1e300:
@@ -69,7 +70,7 @@ def _update_inverse(
 
 
 @inner
-def _sweep(train: Train, image: Array) -> None:
+def _find_all(train: Train, image: Array) -> None:
     context, out, layout = train.contexts[TRIAL], train.out, train.layout
     stride = out.shape[1]
     for task in range(len(train.tasks)):

@@ -23,8 +23,9 @@ RATES, GUARDS, SPAN, CROSS, ENTER, WEIGHTS, CHECK, GUARD_COUNT, FIRST_SUM, SUM_C
 STEP, AIM, STOPS, FORCED, SETTLING, WORK, INTERVAL_INDEX = range(7)
 # How a call of the compiled code ends.
 FINE, FULL, FAULT, STALLED, UNSOLVED, OVERFLOW, THIN, RETRY = range(8)
-# Kinds of task in the sweep that finds all sums.
+# Kinds of task in the pass that finds all sums.
 SHARED, SUMMED, LARGER, PAIRED = range(4)
+# Of parents with similar young. Each adds a cohort in every interval, so the cost grows with it.
 MAX_GROUPS = 48
 
 

@@ -18,6 +18,7 @@ from ..state import Members, State
 from ..stepper import Stepper
 from .recombine import recombine
 
+# By which a survival may pass 1, or a number 0, from a panel's interpolation alone.
 _ROUNDING = 1e-9
 
 

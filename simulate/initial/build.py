@@ -14,6 +14,7 @@ from ...model.graph import symbols
 from ...model.kernel import Kernel
 from ...model.model import Model, Problem
 from ...model.system import System
+from ...numerics.newton import Step, newton
 from ..admission import admit, individuals, joined, living
 from ..life.lifecycle import EndlessLife, Life, weighted
 from ..life.stationary import newborn_lives, stationary, with_felt
@@ -21,6 +22,8 @@ from ..state import Members, State
 from .densities import lay_out
 
 _KNOWN: WeakKeyDictionary[Model, tuple[float, State]] = WeakKeyDictionary()
+
+_SOLVED = 1e-11  # ten times the relative error of a life
 
 
 def initial_state(problem: Problem, rtol: float) -> State:
@@ -210,29 +213,31 @@ def _fault_kernels(system: System) -> list[Kernel]:
 
 def _fixed_point(update: Callable[[Array], Array], x: Array, entries: list[int]) -> Array | None:
     """Solve x = update(x) in some entries, by Newton's method or, where that fails, iteration."""
-    image = update(x)
-    for _ in range(100):
+
+    def step_at(x: Array) -> Step[Array]:
+        image = update(x)
+        if ((x < 0) & (image >= 0))[entries].any():
+            raise NumericalError("a sum has been overshot")
         # A sum that stays 0, such as an absent infection, has no scale, and rounding must not start it.
         free = [entry for entry in entries if max(abs(x[entry]), abs(image[entry])) > 1e-290]
-        scale = np.maximum(np.abs(x), np.abs(image))[free]
-        residual = (image - x)[free] / scale
-        if np.abs(residual).max(initial=0) < 1e-11:
+        scale, directions = np.maximum(np.abs(x), np.abs(image))[free], np.eye(len(x))[free]
+        residual, matrix = (image - x)[free] / scale, np.eye(len(free))
+        if (size := np.abs(residual).max(initial=0)) > _SOLVED:
+            for column, entry in enumerate(free):
+                shift = 1e-7 * (abs(x[entry]) or scale[column])  # the square root of a life's error, about
+                slope = (update(x + shift * directions[column]) - image)[free] / shift
+                matrix[:, column] -= slope * scale[column] / scale
+        move = np.linalg.lstsq(matrix, residual)[0] if np.isfinite(matrix).all() else residual
+        return Step(
+            size, lambda t: x + t * (move * scale) @ directions, residual, lambda r: float(np.linalg.norm(r))
+        )
+
+    for _ in range(30):
+        solution = newton(step_at, x, tolerance=_SOLVED, iterations=30, retries=3)
+        x, image = solution.iterate.copy(), update(solution.iterate)
+        if solution.converged:
             return image
-        matrix = np.eye(len(free))
-        for column, entry in enumerate(free):
-            nudged = x.copy()
-            nudged[entry] += 1e-7 * (nudge := abs(x[entry]) or scale[column])
-            matrix[:, column] -= (update(nudged) - image)[free] / scale * (scale[column] / (1e-7 * nudge))
-        newton = np.linalg.lstsq(matrix, residual)[0] if np.isfinite(matrix).all() else residual
-        for move in (newton, newton / 4, newton / 16, residual / 2):
-            trial = x.copy()
-            trial[free] += move * scale
-            if ((trial < 0) & (x >= 0) & (image >= 0)).any():
-                continue
-            trial_image = update(trial)
-            if np.linalg.norm((trial_image - trial)[free] / scale) < np.linalg.norm(residual):
-                break
-        x, image = trial, trial_image
+        x[entries] = (x + image)[entries] / 2
     return None
 
 

@@ -68,6 +68,7 @@ class _Layout:
         )
 
     def points(self, rtol: float) -> Members:
+        # A product grid costs the square of its points, and only the EBT, of second order, serves it.
         panels = [self._panels(axis, max(rtol, 1e-6) ** 0.5) for axis in range(len(self.ranges))]
         if np.prod([float(len(spans) * NODE_COUNT) for spans in panels]) > MAX_POINTS:
             raise InputError(
@@ -151,6 +152,7 @@ def jumps(readings: Function, low: float, high: float) -> Array:
             break
         x = left[:, None] + (right - left)[:, None] * np.linspace(0, 1, 33)
         x[:, -1] = right
+    # A jump within rounding of an end is that end.
     inside = np.minimum(right - low, high - right) > 1e-14 * np.abs(right) + 1e-17 * (high - low)
     return np.asarray(right[inside])
 

@@ -1,4 +1,7 @@
-"""The life of one newborn while the inputs and the time stand still."""
+"""The life of one newborn while the inputs and the time stand still.
+
+It gives X(a), F(a) and the lifetime output G = ∫ w F da of Diekmann, Gyllenberg and Metz (2003).
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +24,9 @@ from . import segments as compiled
 from .collocation import COUNT, END, START, WEIGHTS, WIDTH
 
 # A life ends this share of its age before a pole of the hazard, where rounding would take over.
+# A life ends this share of its age before a pole of the hazard, where rounding would swamp the rate.
 _POLE_MARGIN = 1e-8
+# Of segments, tried in turn, since compiled code cannot allocate.
 _CAPACITIES = (192, 4096, 60_000)
 
 

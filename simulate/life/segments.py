@@ -1,4 +1,8 @@
-"""The compiled walk through one life, segment by segment. `life.py` prepares it and reads its result."""
+"""One life in a constant environment, compiled: X' = g, F' = M F and G = ∫ w F da of docs/equations.md.
+
+Age is cut into segments, each solved by Gauss collocation and ended on the first threshold that it meets.
+A segment's error goes with the 14th power of its length. `lifecycle.py` prepares the arrays and reads them.
+"""
 
 import math
 from typing import NamedTuple
@@ -25,7 +29,9 @@ ALIVE, DIED, FADED, CUT, ENDLESS, FULL, FAULT = range(7)
 # pass, and how often it has asked for a very short segment.
 SUM, SIZE, FORESEEN, DEMANDS = range(4)
 _NOISY = 400  # a formula that makes this many demands is rounding noise
+# Survival below which a life may end, if no sum gains more than rounding either.
 _LOG_FADED = math.log(1e-18)
+# An age that segments of ever greater length soon reach if nobody dies.
 _OLDEST = 1e60
 
 
@@ -187,6 +193,7 @@ def _take_segment(walk: Walk, length: float, tolerance: float) -> tuple[float, i
 
     Returns its length, the guard at its end or -1, and its error over the tolerance.
     """
+    # A shorter segment would not change the age.
     shortest = 1e-14 * max(walk.table[0, START], walk.tally[FORESEEN, 0], 1e-6 * length)
     while True:
         guard, error = -1, _grow(walk, length, tolerance)
@@ -210,6 +217,7 @@ def _grow(walk: Walk, length: float, tolerance: float) -> float:
     for _ in range(12 if kernels.state_count else 0):
         call(kernels.growth, walk.context, table, out, COUNT, WIDTH)
         change = newton_step(table, 1, kernels.state_count, out, length, walk.matrix)
+        # Newton's method doubles the digits, so what is left after such a change is far smaller.
         if not change > 1e3 * tolerance:
             break
     if not change <= max(1e3 * tolerance, 1e-11):
@@ -240,6 +248,7 @@ def _stop_at_threshold(walk: Walk, length: float, tolerance: float) -> tuple[int
     for _ in range(6):
         _grow(walk, length, tolerance)
         gap = walk.out[guard, END]
+        # Newton's method for the end, with the guard's slope from a difference.
         shift = length * 1e-6 * gap / (interpolate(walk.out, guard, 1 - 1e-6) - gap)
         if not abs(shift) > 0.01 * tolerance * walk.table[0, END] or not 0 <= length + shift <= 1.01 * limit:
             return guard, length

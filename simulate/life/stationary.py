@@ -101,6 +101,7 @@ def as_members(
         weights = life.weights * np.exp(life.nodes[rows.log_survival])
         shares = (sizes(context, with_felt(life.nodes, len(rows.felt))) * weights).sum(axis=2)
         remaining = np.cumsum(shares[:, ::-1], axis=1)[:, ::-1]
+        # The tail and the slivers that are lost in rounding make no panels.
         counts = (remaining > 1e-14 * remaining[:, :1]).any(axis=0) & (life.lengths > 1e-11 * life.ends[0])
         kept = np.flatnonzero(counts & (life.lengths > 1e-13 * life.sums[0]))[::-1]
         panels = life.nodes[:, kept, ::-1].copy()  # u runs with the time of birth, and so against age
