@@ -184,3 +184,16 @@ def test_a_trait_that_reaches_its_limit_stays_there():
     end = [values[-1] for values in result.summary()["trajectory"]["traits"].values()]
     assert end == pytest.approx([(0.5 + 3 * 0.65) / 4, 0.55])
     assert not result.strategies and "y at an end of its range" in str(result)
+
+
+def test_a_mutant_whose_fitness_cannot_be_computed_is_not_passed_over_in_silence():
+    """Beyond x = 0.9 a mutant grows to infinity at a finite age."""
+    population = {
+        "growth": {"size": "size^2 if x > 0.9 else 0"},
+        "mortality": "p + (x - 0.3)^2",
+        "births": [{"fecundity": 1, "state": {"size": 1}}],
+        "initial": {"birth_rate": 1},
+    }
+    with pytest.warns(RuntimeWarning, match="some mutants have no fitness.*At x = 0.9"):
+        result = evolve(Model(parameters={"x": 0.5}, populations={"p": population}), {"x": (0, 1)}, points=3)
+    assert [strategy.value for strategy in result.strategies] == pytest.approx([0.3])
