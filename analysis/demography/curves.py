@@ -188,6 +188,7 @@ def _histogram(slices: _Slices, row: int) -> Histogram:
     """As in a run, the end bins take in whoever lies beyond them."""
     low, high = np.sort([slices.young[row], slices.old[row]], axis=0)
     weights = slices.numbers.sum(axis=0)
+    # The lowest state that anybody has, leaving out slices whose numbers are rounding errors.
     first = np.quantile(low, 1e-9, weights=weights, method="inverted_cdf") if row else 0.0
     last = np.quantile(high, 1 - TAIL / 10, weights=weights, method="inverted_cdf")
     if last - first <= 1e-9 * abs(last):  # all are alike

@@ -177,13 +177,14 @@ class _Relaxation:
         solver = LSODA(lambda _, y: self._change(self._context, y), 0, values, 1e30, rtol=_RTOL, atol=floor)
         while solver.nfev < _MOST_EVALUATIONS and solver.status == "running":
             size = np.maximum(size, np.abs(solver.y))
-            if not size.max() < 1e100:
+            if not size.max() < 1e100:  # well before an overflow
                 break
             if solver.t >= 1.5 * checked:
                 checked = solver.t
                 if (values_at_rest := self._rest_near(solver.y, size)) is not None:
                     return values_at_rest
             solver.step()
+        # What still moves and has not grown by twenty powers of ten is a cycle or the like, and no explosion.
         if solver.nfev >= _MOST_EVALUATIONS and size.max() < 1e20 * (1 + np.abs(values).max()):
             return None
         if solver.status == "finished" and (values_at_rest := self._rest_near(solver.y, size)) is not None:
@@ -221,7 +222,8 @@ class _Relaxation:
         # What is absent from the start stays absent, whether or not it could invade.
         present = np.flatnonzero(start != 0)
         rates = np.linalg.eigvals(self._linear(values)[0][np.ix_(present, present)])
-        values[np.abs(values) < 1e-13 * size] = 0
+        values[np.abs(values) < 1e-13 * size] = 0  # what Newton's method leaves of a 0
+        # A conserved sum has the rate 0, to rounding, and does not repel.
         return values if (rates.real <= 1e-10 * np.abs(rates).max(initial=0)).all() else None
 
     def _sensitivities(self, values: Array) -> Array:

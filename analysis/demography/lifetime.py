@@ -51,6 +51,7 @@ def lifetime(renewal: Renewal, mix: Array, problem: Problem, context: Array) -> 
     def spread(until: float) -> Array:
         # An entry with an inherited state stands for its nodes in the mix that keeps R0 the dominant eigenvalue.
         weights = belongs * (maternity(until).leading.mix if maternity(until).leading.value > 0 else 1)
+        # An entry that has no share in that mix, to rounding, is spread evenly.
         weights = np.where(weights.sum(axis=1, keepdims=True) > 1e-12, weights, belongs)
         return np.asarray(weights / weights.sum(axis=1, keepdims=True)).T
 

@@ -60,7 +60,7 @@ class CanonicalPath:
     def __init__(self, fitness: Fitness, start: Resident, covariance: Array) -> None:
         self.fitness, self.residents, self.covariance = fitness, fitness.residents, covariance
         self.visited, self._times = [start], [0.0]
-        self.extinction: Extinction | None = None
+        self.extinctions: list[Extinction] = []
         self.at_limit = np.zeros(len(start.traits), dtype=bool)  # held by an end of their range
         self.arrived = self.is_stuck = False
         try:
@@ -73,6 +73,10 @@ class CanonicalPath:
     @property
     def path(self) -> Trajectory:
         return Trajectory(np.array(self._times), np.array([resident.traits for resident in self.visited]))
+
+    @property
+    def singular(self) -> list[Resident]:
+        return self.visited[-1:] if self.arrived and not self.at_limit.any() else []
 
     def _step(self, here: Resident) -> None:
         residents, accuracy = self.residents, accuracy_at(here)
@@ -107,7 +111,8 @@ class CanonicalPath:
         ):
             return tested
         self.is_stuck = True
-        self.extinction = Extinction(found.last.traits, found.kind) if succession.is_extinct else None
+        if succession.is_extinct:
+            self.extinctions.append(Extinction(found.last.traits, found.kind))
         return found.last
 
     def _free_covariance(self, traits: Array, gradient: Array) -> Array:

@@ -9,28 +9,30 @@ from scipy.interpolate import PchipInterpolator
 
 from ...base.progress import report
 from ...model.definition import Array
-from ...model.model import Problem
+from ...model.model import Model, Problem
 from ...simulate.io.stamp import attributes, describe, label_of, stamp, units_of
 from ...simulate.io.units import per
-from .canonical import Trajectory, paths_of_one_trait
+from .canonical import CanonicalPath, Trajectory, paths_of_one_trait
 from .fitness import Fitness
-from .result import Evolution
+from .invasion import Invasion
 from .scan import Scan, Selection
-from .strategies import traits_of
+from .strategies import Strategy, traits_of
 
 _TASK = "Filling the pairwise invasibility plot"
 _MUTANTS, _SIMULATED_MUTANTS, _TIMES = 41, 6, 201
 
 
-def evolution_dataset(result: Evolution, notes: str) -> xr.Dataset:
-    model, fitness, found = result._model, result._fitness, result._found
-    strategies, extinctions, invasion = result.strategies, result._extinctions, result.invasion
+def evolution_dataset(
+    model: Model,
+    found: Scan | CanonicalPath,
+    covariance: Array,
+    strategies: Sequence[Strategy],
+    invasion: Invasion,
+    notes: str,
+) -> xr.Dataset:
+    fitness = found.fitness
     definition, traits = Problem(model).definition, fitness.mutation.traits
-    paths = (
-        paths_of_one_trait(found, float(result._covariance[0, 0]))
-        if isinstance(found, Scan)
-        else [found.path]
-    )
+    paths = paths_of_one_trait(found, float(covariance[0, 0])) if isinstance(found, Scan) else [found.path]
     rate = per("1", label_of(definition, "t").units)
     values = list(map(traits_of, strategies))
 
@@ -38,7 +40,7 @@ def evolution_dataset(result: Evolution, notes: str) -> xr.Dataset:
         return (dimension, "trait"), np.reshape(rows, (-1, len(traits))).astype(float), attributes(about)
 
     kinds = np.array([strategy.kind for strategy in strategies], dtype=str)
-    ends = [extinction.traits for extinction in extinctions]
+    ends = [extinction.traits for extinction in found.extinctions]
     parties = [list(invasion.resident.values()), list(invasion.mutant.values())]
     variables: dict[str, Any] = {
         "trait": ("trait", list(traits), attributes("name of the trait")),
@@ -76,6 +78,7 @@ def _trajectories(paths: Sequence[Trajectory], count: int) -> dict[str, Any]:
 
 
 def _time_of_arrival(path: Trajectory) -> float:
+    # To within what a figure shows.
     away = np.abs(path.traits - path.traits[-1]) > 2e-3 * np.ptp(path.traits, axis=0)
     return float(path.times[min(len(path.times) - 1, 1 + np.flatnonzero(away.any(axis=1)).max(initial=0))])
 

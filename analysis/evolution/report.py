@@ -11,7 +11,7 @@ from .fitness import Fitness
 from .invasion import Invasion
 from .mutation import Mutation
 from .residents import Resident
-from .scan import Extinction, Scan
+from .scan import Scan
 from .strategies import Strategy, traits_of
 
 _MEANINGS = {
@@ -54,14 +54,12 @@ def verdict(mutation: Mutation, check: Invasion) -> str:
     )
 
 
-def findings(
-    mutation: Mutation, found: Scan | CanonicalPath, extinctions: Sequence[Extinction]
-) -> Iterator[str]:
-    for traits, kind in extinctions:
+def findings(mutation: Mutation, found: Scan | CanonicalPath) -> Iterator[str]:
+    for traits, kind in found.extinctions:
         yield f"Selection drives {mutation.name} {_EXTINCTIONS[kind].format(mutation.place(traits))}."
     if isinstance(found, Scan):
         yield from _about_range(found, mutation.traits[0], mutation.name)
-    elif not extinctions:
+    elif not found.extinctions:
         end = mutation.place(found.visited[-1].traits)
         held = [name for name, at_limit in zip(mutation.traits, found.at_limit, strict=True) if at_limit]
         if found.is_stuck:

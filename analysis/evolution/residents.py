@@ -171,6 +171,7 @@ class ResidentSolver:
         if ending.kind == "fade":
             return Succession(None, is_extinct=True)
         last = ending.last
+        # A ten-thousandth of the range: beyond the end, and near enough for Newton's method to start from it.
         just_past = last.traits + (ending.past - last.traits) / 200
         for start in () if last.point is None else _other_communities(last.point):
             if (point := self._solved(just_past, start)) is not None:
@@ -240,7 +241,7 @@ def _present(point: Point) -> tuple[Indices, Array, Array]:
 
 
 def _orientation(point: Point) -> float:
-    """The sign of the determinant, or 0 within a family of equilibria."""
+    """The sign of the determinant, or 0 within a family of equilibria, where it is singular to rounding."""
     _, matrix, _ = _present(point)
     return float(np.linalg.slogdet(matrix)[0]) if np.linalg.cond(matrix) < 1e13 else 0.0
 

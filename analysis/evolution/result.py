@@ -16,7 +16,7 @@ from .canonical import CanonicalPath
 from .fitness import Fitness
 from .invasion import Invasion
 from .residents import BranchEnd, Resident
-from .scan import Extinction, Scan
+from .scan import Scan
 from .strategies import Strategy, classify
 
 if TYPE_CHECKING:
@@ -40,17 +40,10 @@ class Evolution(Result):
     ) -> None:
         self._model, self._fitness, self._found, self._covariance = model, fitness, found, covariance
         self._mutation, self._start = fitness.mutation, start
-        self._extinctions: list[Extinction]
-        if isinstance(found, Scan):
-            self._known, singular = [sample.resident for sample in found.samples], found.singular
-            self._extinctions = found.extinctions
-        else:
-            self._known, self._extinctions = found.visited, [found.extinction] if found.extinction else []
-            singular = found.visited[-1:] if found.arrived and not found.at_limit.any() else []
-        self.strategies: list[Strategy] = [classify(fitness, resident, covariance) for resident in singular]
+        self.strategies: list[Strategy] = [classify(fitness, x, covariance) for x in found.singular]
         self.invasion = invasion
-        self.warnings = list(report.warnings_about(fitness, self._known, invasion))
-        self._findings = list(report.findings(self._mutation, found, self._extinctions))
+        self.warnings = list(report.warnings_about(fitness, found.visited, invasion))
+        self._findings = list(report.findings(self._mutation, found))
 
     def fitness(
         self, mutant: float | Mapping[str, float], resident: float | Mapping[str, float] | None = None
@@ -77,7 +70,7 @@ class Evolution(Result):
         residents = self._fitness.residents
         traits = self._start.traits if given is None else self._traits(given, self._start.traits)
         nearest = min(
-            [self._start, *self._known],
+            [self._start, *self._found.visited],
             key=lambda r: float(np.abs((r.traits - traits) / residents.span).max()),
         )
         if np.array_equal(nearest.traits, traits):
@@ -96,22 +89,23 @@ class Evolution(Result):
     def _dataset(self) -> "xr.Dataset":
         from .dataset import evolution_dataset
 
-        return evolution_dataset(self, " ".join([*self._findings, *self.warnings]))
+        notes = " ".join([*self._findings, *self.warnings])
+        return evolution_dataset(
+            self._model, self._found, self._covariance, self.strategies, self.invasion, notes
+        )
 
     def _contents(self) -> "xr.Dataset":
         return self._dataset.copy(deep=True)
 
     def _summary(self) -> Mapping[str, Any]:
+        named = self._mutation.named
         path = self._found.path if isinstance(self._found, CanonicalPath) else None
         return {
             "population": self._mutation.name,
             "strategies": [asdict(strategy) for strategy in self.strategies],
-            "resident": self._mutation.named(self._start.traits),
+            "resident": named(self._start.traits),
             "gradient": self._own_gradient,
-            "extinctions": [
-                {"traits": self._mutation.named(extinction.traits), "kind": extinction.kind}
-                for extinction in self._extinctions
-            ],
+            "extinctions": [{"traits": named(x), "kind": kind} for x, kind in self._found.extinctions],
             "trajectory": path
             and {"time": path.times, "traits": dict(zip(self._mutation.traits, path.traits.T, strict=True))},
             "invasion": asdict(self.invasion),

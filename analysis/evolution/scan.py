@@ -67,6 +67,10 @@ class Scan:
     def samples(self) -> list[Selection]:
         return [sample for stretch in self.stretches for sample in stretch]
 
+    @property
+    def visited(self) -> list[Resident]:
+        return [sample.resident for sample in self.samples]
+
     def _explore(self) -> None:
         """From the model's own value outwards, and then from wherever that has not reached."""
         self._follow(self.residents.by_running(self.residents.own))
@@ -203,6 +207,7 @@ class Scan:
             self.jumps.append(root.x)
             return
         self.singular.append(root.resident)
+        # A sample on the root itself makes way for it.
         stretch[:] = sorted(
             [s for s in stretch if abs(s.x - root.x) > 1e-3 * self._close] + [root._replace(gradient=0.0)],
             key=lambda s: s.x,
@@ -218,6 +223,7 @@ class Scan:
         if any(sample.sign != middle.sign or sample.resident.attractor is not None for sample in three):
             return
         sizes = [abs(sample.gradient) for sample in three]
+        # Only a clear minimum, at under half the larger neighbour, is worth the search.
         if not middle.sign or sizes[1] >= min(sizes[0], sizes[2]) or 2 * sizes[1] > max(sizes):
             return
         known = list(three)

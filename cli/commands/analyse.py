@@ -14,7 +14,7 @@ def command(
         str, Argument(metavar="MODEL", help="A scenario's name, a model file's path, or a saved run, RUN.nc.")
     ],
     until: Annotated[
-        float | None, Option(metavar="T", help="Judge the run at this time. Default: once it has settled.")
+        float | None, Option(metavar="T", help="Classify the run at this time. Default: once it has settled.")
     ] = None,
     budget: Annotated[
         float,
