@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from .cycle import density_panel, leading_names, multiplier_panel, phase_panel, spans_decades
+from .cycle import SERIES_COLOURS, density_panel, leading_names, multiplier_panel, phase_panel, spans_decades
 from .equilibrium import spectrum_panel
-from .style import COLOURS, GREY, label, new_figure
+from .style import GREY, label, new_figure
 
 _MOST_SWINGS = 60  # that a time series can show
 
@@ -30,20 +30,16 @@ def draw(dataset: xr.Dataset) -> Figure:
         places = [(0, 2), (1, 0), (1, 1), (1, 2)]
     _time_panels(figure.add_subfigure(grid[0, : 2 if len(panels) == 4 else 1]), dataset)
     for panel, place in zip(panels, places, strict=False):
-        panel(
-            figure.add_subfigure(
-                grid[1, :] if len(panels) == 2 and place == (1, 0) else grid[place]
-            ).subplots(),
-            dataset,
-        )
+        cell = grid[1, :] if len(panels) == 2 and place == (1, 0) else grid[place]
+        panel(figure.add_subfigure(cell).subplots(), dataset)
     return figure
 
 
 def _time_panels(part: SubFigure, dataset: xr.Dataset) -> None:
     names = leading_names(dataset)[::-1]
-    panels = part.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    panels = part.subplots(2, sharex=True)
     t, first = dataset["history"].values, _first_shown(dataset, names[0])
-    for axes, name, colour in zip(panels, names, (COLOURS[0], COLOURS[2]), strict=False):
+    for axes, name, colour in zip(panels, names, SERIES_COLOURS, strict=True):
         values = dataset[f"{name}_history"].values[first:]
         axes.plot(t[first:], values, color=colour, linewidth=1.1)
         if (rest := dataset.get(f"{name}_equilibrium")) is not None:

@@ -12,15 +12,15 @@ from ..simulate.io.stamp import model_of
 from .run import density_over_time, time_series
 from .style import COLOURS, GREY, label, new_figure
 
+SERIES_COLOURS = COLOURS[0], COLOURS[2]
 _ATTRACTORS = {"cycle": "cycle", "chaos": "chaotic attractor", "quasiperiodic": "torus"}
 
 
 def draw(dataset: xr.Dataset) -> Figure:
     figure = new_figure(f"{dataset.attrs['title']}: {dataset.attrs['verdict']}", 11.2, 7.6)
     first, *others = figure.subfigures(2, 2, squeeze=False, width_ratios=[1.25, 1]).flat
-    names = leading_names(dataset)[::-1]
-    panels = first.subplots(len(names), sharex=True, squeeze=False)[:, 0]
-    for axes, name, colour in zip(panels, names, (COLOURS[0], COLOURS[2]), strict=False):
+    panels = first.subplots(2, sharex=True)
+    for axes, name, colour in zip(panels, leading_names(dataset)[::-1], SERIES_COLOURS, strict=True):
         time_series(axes, dataset, name, colour)
         axes.label_outer()
     panels[0].set_title("One period")
@@ -105,14 +105,8 @@ def density_panel(axes: Axes, dataset: xr.Dataset) -> None:
     state = (*population.states, "age")[0]
     density_over_time(axes, dataset, f"{population.name}_by_{state}")
     kind = dataset.attrs.get("attractor", "cycle")
-    when = (
-        "through the cycle"
-        if kind == "cycle"
-        else "on the attractor"
-        if kind in _ATTRACTORS
-        else "early in the run"
-    )
-    axes.set_title(f"The population's structure {when}")
+    when = "on the attractor" if kind in _ATTRACTORS else "early in the run"
+    axes.set_title(f"The population's structure {'through the cycle' if kind == 'cycle' else when}")
 
 
 def multiplier_panel(axes: Axes, dataset: xr.Dataset) -> None:

@@ -146,10 +146,8 @@ class Analysis(Result):
             "verdict": self._heading(),
             "comment": self.reason,
         }
-        attrs |= {
-            "tail_begins": attractor.tail.t[0],
-            "agrees": {True: "yes", False: "no", None: "unknown"}[agrees],
-        }
+        attrs["tail_begins"] = attractor.tail.t[0]
+        attrs["agrees"] = {True: "yes", False: "no", None: "unknown"}[agrees]
         if (exponent := self._exponent()) is not None:
             attrs |= {"lyapunov": exponent.value, "lyapunov_error": exponent.error}
         if check is not None and check.measured is not None:
@@ -170,18 +168,19 @@ class Analysis(Result):
             simulation = attractor.simulation(self.model, self._start)
             span = min(attractor.state.t - simulation.t, 16 * scales(self.model).lifetime)
         dataset = detailed_run(simulation, span, attractor.state)
-        return dataset.assign(range_variables(self._definition, attractor.min, attractor.max, attractor.mean))
+        return dataset.assign(range_variables(self._definition, attractor))
 
     def _heading(self) -> str:
         return _HEADINGS[self.attractor] if self._cycle is None else self._cycle._heading()
 
     def _report(self) -> Sequence[str | Table]:
+        manner = METHODS[self._attractor.method].manner.format(**self._attractor.settings._asdict())
         sections: list[str | Table] = [
             " ".join([self.reason if self._cycle is None else "", *self._character(), *self._absences()]),
             self._values(),
             self._about_equilibrium(),
             *self._about_agreement(),
-            f"Simulated to t = {self._attractor.state.t:.6g} {self._manner()}. {self._resolution}",
+            f"Simulated to t = {self._attractor.state.t:.6g} {manner}. {self._resolution}",
         ]
         texts = (textwrap.fill(part.strip(), _WIDTH) if isinstance(part, str) else part for part in sections)
         return [f"{self.model.title}: {self._heading()}", *filter(None, texts)]
@@ -262,6 +261,3 @@ class Analysis(Result):
         columns = 3 if check.measured.imag or (check.predicted or 0j).imag else 2
         headers = ["Leading eigenvalue", "Growth rate", "Angular frequency"]
         return [Table(headers[:columns], [row[:columns] for row in rows]), words]
-
-    def _manner(self) -> str:
-        return METHODS[self._attractor.method].manner.format(**self._attractor.settings._asdict())

@@ -17,8 +17,10 @@ from ...simulate.io.units import per
 from ...simulate.recorder import new_recorder
 from ...simulate.simulation import BlowUp, Simulation
 from ...simulate.state import State
+from ..orbit import Orbit
 from ..orbit.floquet import Multipliers
 from ..shared.forcing import forcing
+from .attractor import Attractor
 from .returns import Returns
 from .series import Series
 
@@ -61,14 +63,12 @@ def value_variables(
     }
 
 
-def range_variables(definition: Definition, *statistics: Mapping[str, float]) -> Variables:
-    """From the lowest, the highest and the mean values."""
-    found: Variables = {}
-    for values, names in zip(
-        statistics, (("min", "lowest"), ("max", "highest"), ("mean", "mean")), strict=True
-    ):
-        found |= value_variables(definition, values, *names)
-    return found
+def range_variables(definition: Definition, source: Orbit | Attractor) -> Variables:
+    return (
+        value_variables(definition, source.min, "min", "lowest")
+        | value_variables(definition, source.max, "max", "highest")
+        | value_variables(definition, source.mean, "mean", "mean")
+    )
 
 
 def multiplier_variables(multipliers: Multipliers) -> Variables:

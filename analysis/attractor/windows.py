@@ -10,8 +10,10 @@ from ...simulate.defaults.scales import scales
 from ...simulate.recorder import new_recorder
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
+from ..orbit.cohorts import has_pulsed_births
 from ..orbit.noise import error_control
 from ..orbit.profile import at_events
+from ..orbit.year_classes import TRACE
 from ..shared.forcing import event_times, forcing, just_before
 from ..shared.perturbation import tallies
 from .extremes import WindowRecord
@@ -131,6 +133,10 @@ class WindowedRun:
         ):
             self._refinement, self._return_time = 7 * self._refinement, self._forcing_period
             return None
+        if has_pulsed_births(self.problem):
+            # A year class that is dying out never repeats in the logarithm. The multipliers tell its fate.
+            floored = {k: np.where(x > 0, x.clip(TRACE * x.max()), x) for k, x in moving.values.items()}
+            moving = Series(moving.t, floored)
         found = find_returns(moving, self._forcing_period, self._preferred)
         self._preferred = found.name if found else ""
         self._return_time = self._forcing_period or (found.duration if found else None)

@@ -140,17 +140,13 @@ class Monodromy:
             return False
         vector, increment = vector / np.linalg.norm(vector), self.shooter.increment
         if self.central:
-            self.images = np.vstack(
-                [self.images, self._central(vector, self.shooter, 2 * increment, self._centre)]
+            image = self._central(vector, self.shooter, 2 * increment, self._centre)
+        else:
+            image, slope = self.slopes(
+                self.shooter, self.period, increment, self.chart.write(increment * vector)
             )
-            self.basis = np.vstack([self.basis, vector])
-            return True
-        shot = self.shooter.shoot(self.chart.write(increment * vector), self.period)
-        self.basis = np.vstack([self.basis, vector])
-        self.images = np.vstack([self.images, (self.chart.read(shot.end) - self.end) / increment])
-        self.condition_slopes = np.append(
-            self.condition_slopes, (shot.condition - self.shot.condition) / increment
-        )
+            self.condition_slopes = np.append(self.condition_slopes, slope)
+        self.basis, self.images = np.vstack([self.basis, vector]), np.vstack([self.images, image])
         return True
 
     def backward(self, vector: Array) -> Array:
@@ -200,9 +196,7 @@ class Monodromy:
         ahead, behind = (self._end_from(centre + size * vector, shooter) for size in (increment, -increment))
         return (ahead - behind) / (2 * increment)
 
-    def slopes(self, shooter: Shooter, period: float, change: float) -> tuple[Array, float]:
-        """The derivatives of the end and of the condition, given a shooter or a period changed by `change`."""
-        shot = shooter.shoot(self.chart.base, period)
-        return (self.chart.read(shot.end) - self.end) / change, (
-            shot.condition - self.shot.condition
-        ) / change
+    def slopes(self, shooter: Shooter, period: float, change: float, start: State) -> tuple[Array, float]:
+        """The derivatives of the end and of the condition, if one of the arguments is changed by `change`."""
+        end, condition = shooter.shoot(start, period)
+        return (self.chart.read(end) - self.end) / change, (condition - self.shot.condition) / change

@@ -169,12 +169,12 @@ class _Linearisation:
         self.monodromy, shooter, period = monodromy, monodromy.shooter, monodromy.period
         self.parameter_size = abs(shooter.value) or 1.0
         self.speed = float(np.linalg.norm(monodromy.motion)) if shooter.autonomous else 1.0
-        increment, self._borders = shooter.increment, []
+        increment, base, self._borders = shooter.increment, monodromy.chart.base, []
         if shooter.autonomous:  # a share of the period is 2 pi times as much of the phase
-            self._borders.append(monodromy.slopes(shooter, period * (1 + increment / 6), increment / 6))
+            self._borders.append(monodromy.slopes(shooter, period * (1 + increment / 6), increment / 6, base))
         if shooter.free is not None:
             changed = shooter.at(shooter.value + increment * self.parameter_size)
-            self._borders.append(monodromy.slopes(changed, period, increment))
+            self._borders.append(monodromy.slopes(changed, period, increment, base))
 
     def corrected(self, guess: _Guess, correction: _Correction, share: float) -> _Guess:
         """The end of the guess's period, plus a share of the correction."""

@@ -90,7 +90,7 @@ class Cycle(Result):
             assert isinstance(self._source, Attractor)
             simulation = self._source.simulation(self.model, self._state)
         dataset = detailed_run(simulation, count * self.period, simulation.state())
-        dataset.update(range_variables(Problem(self.model).definition, self.min, self.max, self.mean))
+        dataset.update(range_variables(Problem(self.model).definition, self._source))
         dataset.update({} if self._orbit is None else multiplier_variables(self._orbit.floquet))
         return dataset.assign_attrs(period=self.period)
 

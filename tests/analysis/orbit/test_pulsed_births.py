@@ -192,9 +192,13 @@ def test_the_multipliers_of_a_seasonal_epidemic_are_those_of_its_compartments():
     check(cycle, multipliers_of(step, [0.32, 0.035]), 1e-4)
 
 
-def three_year_insect(c, others):
+def three_year_insect(c, others, counted="age == {k}"):
     """Bulmer's (1977). A rare year class has the multiplier 3^(1 - c) against a single brood."""
-    population = {"max_age": 3, "mortality": 0, "integrals": {f"n{k}": f"age == {k}" for k in (1, 2, 3)}}
+    population = {
+        "max_age": 3,
+        "mortality": 0,
+        "integrals": {f"n{k}": counted.format(k=k) for k in (1, 2, 3)},
+    }
     effect = {
         "survival": "exp(-n1 - c * (n2 + n3)) if age == 1 else exp(-n2 - c * (n1 + n3))",
         "births": [{"fecundity": "3 * exp(-n3 - c * (n1 + n2)) if age == 3 else 0"}],
@@ -212,6 +216,12 @@ def test_year_classes_that_are_nearly_empty_are_perturbed_too(others, phase):
         orbit = converge(three_year_insect(c, others), state.state(), 3)
         assert abs(orbit.multipliers[0] - 3 ** (1 - c)) <= orbit.floquet.errors[0] < 1e-4
         assert orbit.stable == (c > 1)
+
+
+def test_year_classes_that_are_dying_out_do_not_hold_up_the_verdict():
+    result = structpop.analyse(three_year_insect(2, 0.1, "{k} - 1 < age <= {k}"), until=200)
+    assert (result.attractor, result.cycle.period) == ("cycle", 3)
+    check(result.cycle, [1 / 3], 1e-5)
 
 
 @pytest.mark.parametrize("until", [30, 30.5, 31, 32])
