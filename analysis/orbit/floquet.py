@@ -8,8 +8,8 @@ measures its error.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ...base.arrays import Complex
 from ...base.progress import report
 from ...model.definition import Array
 from ..shared.perturbation import perturbed
@@ -17,7 +17,6 @@ from .cohorts import has_pulsed_births
 from .monodromy import Monodromy
 from .year_classes import TRACE
 
-Complex = NDArray[np.complex128]
 _TASK = "Finding Floquet multipliers"
 _WANTED = 4  # multipliers, a conjugate pair counting once
 _SMALLEST = 0.1  # of the first multiplier: those below it converge slowly, and say nothing of stability

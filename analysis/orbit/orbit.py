@@ -5,12 +5,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...base.arrays import Complex
 from ...model.definition import Array
 from ...model.model import Model, Problem
 from ...simulate.simulation import Samples
 from ...simulate.state import State
 from ...simulate.values import value_names
-from .floquet import Complex, Multipliers, multipliers
+from .floquet import Multipliers, multipliers
 from .monodromy import Monodromy, Shooter, sampled_until
 from .profile import Profile, profile
 from .year_classes import with_every_year_class

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...base.arrays import Complex
 from ...model.definition import Array
 from ...model.model import Model, Problem
 from ...simulate.io.stamp import label_of, stamp
 from ..attractor import Attractor
 from ..orbit import Orbit, can_converge
-from ..orbit.floquet import Complex
 from ..shared.forcing import forcing
 from ..shared.perturbation import at_time
 from ..shared.result import Result, Table, number
