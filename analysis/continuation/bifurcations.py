@@ -71,10 +71,11 @@ def _invasion(branch: Branch, species: Species, zero: Zero) -> Starts:
     window, point = branch.manifold.window, branch.manifold.point(zero.node.y)
     around = branch.path.nodes[max(0, int(zero.place) - 1) : int(zero.place) + 3]
     margins = np.nan_to_num([abs(zero.test(node)) for node in around])
-    if not abs(zero.test(zero.node)) <= 1e-3 * margins.max() + 1e-12:
-        node = next(
-            (node for node in around if node.distance(zero.node.y) < 1e-9), zero.node
-        )  # as it is resolved
+    # Past a jump the margin is as large as at an end of the step. Interpolation leaves more of it than a search.
+    ends = [abs(zero.test(node)) for node in branch.path.nodes[int(zero.place) :][:2]]
+    if abs(zero.test(zero.node)) > (1e-3 * margins.max() if zero.converged else min(ends) / 2) + 1e-12:
+        # A jump that the search cannot tell from a node, as on the edge of the range, lies on it.
+        node = next((node for node in around if node.distance(zero.node.y) < 1e-9), zero.node)
         where = window.where(branch.manifold.point(node.y))
         branch.notes.append(f"At {where} the growth of a rare {species.name} jumps past 0.")
         branch.add_row(zero.place, node)

@@ -83,9 +83,12 @@ class Branch:
     def add_point(self, kind: str, place: float | None, node: Node, measured: Accuracy) -> SpecialPoint:
         """It gets a row of its own if it has a place."""
         point, free = self.manifold.point(node.y), self.manifold.free
-        # Finer lives show neither the error of the grid of inherited states, nor one below their own tolerance.
-        unseen = (point.roughness + point.steady.tolerance) * np.maximum(node.sizes, np.abs(node.y))[free]
-        measured = measured._replace(error=measured.error + unseen)
+        if measured.converged:
+            # What finer lives do not show: the errors of inherited states, of the make-up of the rare, and their own.
+            unseen = point.roughness + point.drift + point.steady.tolerance
+            measured = measured._replace(
+                error=measured.error + unseen * np.maximum(node.sizes, abs(node.y))[free]
+            )
         self.points.append(
             SpecialPoint(kind, self.number, node.y[free], point.named(), measured, point, node)
         )

@@ -14,7 +14,7 @@ from ...base.errors import InputError, NumericalError
 from ...numerics.work import nominal_time
 from ...numerics.zeros import log_determinant
 from ..equilibrium.characteristic import Characteristic
-from ..equilibrium.point import Point
+from ..equilibrium.point import NEUTRAL, Point
 from ..equilibrium.reduced import seed
 from ..equilibrium.species import Species
 from ..equilibrium.spectrum import Spectrum, spectrum
@@ -22,7 +22,6 @@ from ..equilibrium.steady import Balance
 from ..equilibrium.timescales import TimeScales
 
 _COSTLY = 0.5  # nominal seconds after which we make do with a bound on the rightmost eigenvalue
-_NEUTRAL = 1e-9  # an invasion margin within this of 0 has no sign
 
 
 class Stability(NamedTuple):
@@ -38,23 +37,24 @@ class Stability(NamedTuple):
         return Stability(found.stable, count, *rates[:1])
 
 
+def _absent_populations(point: Point) -> list[Species]:
+    populations = point.steady.definition.populations
+    missing = {p.first_input for i, p in enumerate(populations) if i not in point.present}
+    return [species for species in point.absent if species.pivot in missing]
+
+
 class Residents(Point):
     """An equilibrium of the model without the populations that are absent from it."""
 
     def __init__(self, point: Point) -> None:
         super().__init__(point.steady, point.unknowns, point.values, point.error)
         self._whole = point
+        # Not worked out anew: with no individuals at all, a rate such as catch / adults is not defined.
+        self._linearised = point._linearised
 
     @cached_property
     def absent(self) -> list[Species]:
-        populations = self.steady.definition.populations
-        missing = {p.first_input for i, p in enumerate(populations) if i not in self.present}
-        return [species for species in self._whole.absent if species.pivot not in missing]
-
-    @property
-    def unfelt(self) -> list[int]:
-        # Not worked out anew: with no individuals at all, a rate such as catch / adults is not defined.
-        return [i for i in self._whole.unfelt if any(i in species.members for species in self.absent)]
+        return [species for species in self._whole.absent if species not in _absent_populations(self._whole)]
 
     @cached_property
     def balance(self) -> Balance:
@@ -63,8 +63,8 @@ class Residents(Point):
 
 def resident_spectrum(point: Point) -> Spectrum:
     """The eigenvalues that decay by less than a factor e in the longest delay, or else the rightmost."""
-    residents = Residents(point)
     try:
+        residents = Residents(point)
         if not point.present:
             return spectrum(residents, count=len(point.inputs))
         horizon, began = TimeScales(residents), nominal_time()
@@ -106,16 +106,16 @@ def stability_at(point: Point, residents: Spectrum | None = None) -> Stability:
     stable, unstable, rightmost, _ = Stability.of(found)
     floor = min(0.0, max(found.line, *found.eigenvalues.real[-1:], -np.inf)) if found.complete else 0.0
     caveat = "" if found.complete else found.caveat
-    for species in (species for species in point.absent if species not in Residents(point).absent):
+    for species in _absent_populations(point):
         try:
             if np.isnan(margin := point.invasion(species)[0]):
                 raise NumericalError(f"a rare {species.name} has no growth rate")
-            rate = 0.0 if abs(margin) < _NEUTRAL else _growth_rate(point, species, margin > 0, floor)
+            rate = 0.0 if abs(margin) < NEUTRAL else _growth_rate(point, species, margin > 0, floor)
         except (InputError, NumericalError) as error:
             margin, rate, unstable, caveat = 0.0, None, np.nan, str(error)
-        if margin >= _NEUTRAL:
+        if margin >= NEUTRAL:
             stable, unstable = False, unstable + 1
-        elif margin > -_NEUTRAL and stable:
+        elif margin > -NEUTRAL and stable:
             stable = None
         if rate is not None and not rightmost.real >= rate:
             rightmost = complex(rate)

@@ -118,7 +118,11 @@ def fate_check(point: Point, stable: bool, rate: complex) -> Check:
 def _returns(point: Point, rate: complex, size: float) -> tuple[bool | None, State]:
     """Whether a perturbation, with a trace of each absent species, dies out. And the last state."""
     added = traces(point, point.arrivals)
-    start = Point(point.steady, point.unknowns + size * added, point.values).state()
+    unknowns = point.unknowns + size * added
+    # No sum of the trace is exactly 0, where a rate such as catch / adults has no value.
+    empty = [i for species in point.arrivals for i in species.core if not unknowns[i]]
+    unknowns[empty] = 1e-30 * np.abs(added).max()
+    start = Point(point.steady, unknowns, point.values).state()
     model, deadline = point.problem.model, nominal_time() + _SECONDS
     run = Simulation(model, perturbed(point.problem, start, size), rtol=size * 1e-4)
     levels = np.abs(point.inputs) + np.abs(added[: len(point.inputs)]) * (point.inputs == 0)
