@@ -156,7 +156,7 @@ def equilibrium(trial: Trial) -> None:
 
 
 def analysis(trial: Trial) -> None:
-    """The spectrum against the nudged run."""
+    """The spectrum against the perturbed run."""
     found = trial.call(structpop.analyse, budget=_BUDGET)
     trial.deliver(found)
     require(found.agrees is not False, f"the spectrum and the run: {found.cross_check}")

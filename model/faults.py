@@ -15,7 +15,7 @@ from .system import System
 from .thresholds import read_all
 
 
-class Check(NamedTuple):
+class RateCheck(NamedTuple):
     key: str
     value: Node
     applies: Node
@@ -23,7 +23,7 @@ class Check(NamedTuple):
     refusal: str = ""  # the message, if this checks the range of a table
 
 
-def individual_checks(system: System, index: int) -> list[Check]:
+def individual_checks(system: System, index: int) -> list[RateCheck]:
     """The checks on one individual. They read thresholds from its state, so hysteresis cannot trip them."""
     rates = system.equations.populations[index]
     population = rates.population
@@ -42,12 +42,12 @@ def individual_checks(system: System, index: int) -> list[Check]:
     alive = ~ZERO if population.max_age is None else ~apply("ge", AGE, population.max_age)
     present = [alive & apply("gt", symbol("number", c), 0) for c in range(population.class_count)]
     checks = [
-        Check(key, value, applies, noun)
+        RateCheck(key, value, applies, noun)
         for key, formula, noun in formulas
         for value, applies in zip(for_each_class(population, formula), present, strict=True)
     ]
     checks += [
-        Check(
+        RateCheck(
             f"{move.key}.rate",
             for_each_class(population, move.formula)[move.source],
             present[move.source],
@@ -57,7 +57,9 @@ def individual_checks(system: System, index: int) -> list[Check]:
         if not move.at_once
     ]
     conditions = [
-        Check(f"{move.key}.when", for_class(population, move.formula, move.source), present[move.source], "")
+        RateCheck(
+            f"{move.key}.when", for_class(population, move.formula, move.source), present[move.source], ""
+        )
         for move in population.transitions
         if move.at_once
     ]
@@ -71,32 +73,33 @@ def individual_checks(system: System, index: int) -> list[Check]:
     return [check._replace(value=value) for check, value in zip(checks, values, strict=True)]
 
 
-def shared_checks(system: System) -> list[Check]:
+def shared_checks(system: System) -> list[RateCheck]:
     """The checks on formulas that are about no individual."""
     always = ~ZERO
     checks = [
-        Check(f"environment.{v.name}.change", v.change, always, "") for v in system.definition.environment
+        RateCheck(f"environment.{v.name}.change", v.change, always, "") for v in system.definition.environment
     ]
     for population in system.definition.populations:
         checks += [
-            Check(f"{birth.key}.influx", birth.influx, always, "birth rate") for birth in population.births
+            RateCheck(f"{birth.key}.influx", birth.influx, always, "birth rate")
+            for birth in population.births
         ]
     outputs = [
-        Check(f"outputs.{name}", value, always, "") for name, value in system.definition.outputs.items()
+        RateCheck(f"outputs.{name}", value, always, "") for name, value in system.definition.outputs.items()
     ]
     return _range_checks(system, checks + outputs) + checks
 
 
-def _range_checks(system: System, checks: Sequence[Check]) -> list[Check]:
+def _range_checks(system: System, checks: Sequence[RateCheck]) -> list[RateCheck]:
     """Checks that the formulas read no table beyond its range. They come first, to name the true cause."""
     return [
-        Check(check.key, select(outside, np.nan, 0), check.applies, "", refusal)
+        RateCheck(check.key, select(outside, np.nan, 0), check.applies, "", refusal)
         for check in checks
         for outside, refusal in reads_outside(check.value, system.definition.lookups)
     ]
 
 
-def first_fault(checks: Sequence[Check]) -> Node:
+def first_fault(checks: Sequence[RateCheck]) -> Node:
     """0 if all is well, or else one more than the index of the first check that fails."""
     fault = ZERO
     for number, check in reversed(list(enumerate(checks, 1))):
@@ -109,13 +112,13 @@ def first_fault(checks: Sequence[Check]) -> Node:
     return fault
 
 
-class _Inspectors(dict[int | None, tuple[list[Check], Kernel]]):
+class _Inspectors(dict[int | None, tuple[list[RateCheck], Kernel]]):
     """The checks of each population, or for None the shared ones, with their kernel, made when needed."""
 
     def __init__(self, system: System) -> None:
         self.system = system
 
-    def __missing__(self, population: int | None) -> tuple[list[Check], Kernel]:
+    def __missing__(self, population: int | None) -> tuple[list[RateCheck], Kernel]:
         system = self.system
         checks = shared_checks(system) if population is None else individual_checks(system, population)
         rows = () if population is None else system.rows[population].symbols

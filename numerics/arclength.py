@@ -29,7 +29,7 @@ _SHARPEST = (
 )
 
 
-class Node(NamedTuple):
+class CurvePoint(NamedTuple):
     y: Array
     tangent: Array  # of length 1 when divided by `sizes`
     sizes: Array
@@ -43,7 +43,7 @@ class Node(NamedTuple):
         """Of the plane that is perpendicular to the curve here."""
         return self.tangent / self.sizes**2
 
-    def reversed(self) -> "Node":
+    def reversed(self) -> "CurvePoint":
         return self._replace(tangent=-self.tangent, orientation=-self.orientation)
 
     def distance(self, y: Array) -> float:
@@ -64,18 +64,18 @@ class Curve(ABC):
     high: Array
 
     @abstractmethod
-    def correct(self, y: Array, normal: Array) -> Node:
+    def correct(self, y: Array, normal: Array) -> CurvePoint:
         """The point of the curve in the plane through y with this normal, or a `NumericalError`."""
 
     @abstractmethod
-    def growth(self, here: Node, there: Node, length: float) -> float:
+    def growth(self, here: CurvePoint, there: CurvePoint, length: float) -> float:
         """The factor from this step's length to the next one's. A `NumericalError` refuses the step."""
 
     @abstractmethod
-    def prepare(self, node: Node) -> None:
+    def prepare(self, node: CurvePoint) -> None:
         """Get ready for work near a node."""
 
-    def pinned(self, y: Array, coordinate: int, value: float, sign: float = 1.0) -> Node:
+    def pinned(self, y: Array, coordinate: int, value: float, sign: float = 1.0) -> CurvePoint:
         """The point near y at which a coordinate has that value. It changes along the tangent with `sign`."""
         y = y.copy()
         y[coordinate] = value
@@ -87,7 +87,7 @@ class Curve(ABC):
         """Which coordinates are beyond their bounds."""
         return np.asarray(np.abs(np.clip(y, self.low, self.high) - y) > SLACK * sizes)
 
-    def arcs_to_bounds(self, node: Node) -> Array:
+    def arcs_to_bounds(self, node: CurvePoint) -> Array:
         """How far along the tangent each coordinate meets its bound."""
         gaps = np.where(node.tangent < 0, node.y - self.low, self.high - node.y)
         return np.asarray(gaps / (np.abs(node.tangent) + 1e-300))
@@ -112,11 +112,11 @@ class ImplicitCurve(Curve):
         """From Newton's step in units of the sizes, and the length of the one before."""
         return not np.linalg.norm(step) < min(1.0, 1.5 * previous + 1e-3)
 
-    def correct(self, y: Array, normal: Array | None = None) -> Node:
+    def correct(self, y: Array, normal: Array | None = None) -> CurvePoint:
         """Without a normal, the nearest point of the curve."""
         previous = math.inf
 
-        def step_at(iterate: Node) -> Step[Node]:
+        def step_at(iterate: CurvePoint) -> Step[CurvePoint]:
             nonlocal normal, previous
             residual, jacobian = self._finite_equations(iterate.y)
             sizes = self.sizes(iterate.y, jacobian)
@@ -129,7 +129,7 @@ class ImplicitCurve(Curve):
             return Step(previous, lambda share: node._replace(y=node.y + share * step * sizes))
 
         # Near a crossing the matrix is almost singular, and steps of 1e-5 can be rounding alone.
-        found = newton(step_at, Node(y, 0 * y, 1 + 0 * y), tolerance=self.tolerance, noise=1e-5)
+        found = newton(step_at, CurvePoint(y, 0 * y, 1 + 0 * y), tolerance=self.tolerance, noise=1e-5)
         if not found.converged:
             raise NumericalError(found.failure)
         return found.x
@@ -143,7 +143,7 @@ class ImplicitCurve(Curve):
             raise NumericalError("a rate or its derivative is not finite beyond")
         return residual, jacobian
 
-    def growth(self, here: Node, there: Node, length: float) -> float:
+    def growth(self, here: CurvePoint, there: CurvePoint, length: float) -> float:
         vectors = np.array([here.tangent, there.tangent, there.y - here.y]) * 2 / (here.sizes + there.sizes)
         lengths = np.linalg.norm(vectors, axis=1)
         before, after, chord = vectors / lengths[:, None]
@@ -168,7 +168,9 @@ def null_space(jacobian: Array, sizes: Array, count: int) -> Array:
     return np.asarray(np.linalg.svd(balanced(jacobian, sizes)[0])[2][-count:] * sizes)
 
 
-def _bordered(y: Array, residual: Array, jacobian: Array, normal: Array, sizes: Array) -> tuple[Array, Node]:
+def _bordered(
+    y: Array, residual: Array, jacobian: Array, normal: Array, sizes: Array
+) -> tuple[Array, CurvePoint]:
     """Newton's step in units of the sizes, and y with its tangent. One matrix gives both."""
     matrix, factors = balanced(np.vstack([jacobian, normal]), sizes)
     sides = np.zeros((len(y), 2))
@@ -177,10 +179,12 @@ def _bordered(y: Array, residual: Array, jacobian: Array, normal: Array, sizes: 
         step, tangent = np.linalg.solve(matrix, sides).T
     except np.linalg.LinAlgError:
         raise NumericalError("the equations are singular there") from None
-    return step, Node(y, sizes * tangent / np.linalg.norm(tangent), sizes, np.linalg.slogdet(matrix)[0])
+    return step, CurvePoint(y, sizes * tangent / np.linalg.norm(tangent), sizes, np.linalg.slogdet(matrix)[0])
 
 
-def steps(curve: Curve, here: Node, length: float | None = None) -> Iterator[tuple[Node, int | None]]:
+def steps(
+    curve: Curve, here: CurvePoint, length: float | None = None
+) -> Iterator[tuple[CurvePoint, int | None]]:
     """The nodes after `here`, each with the coordinate whose bound it lies on, which makes it the last.
 
     A start that is on a bound and heads out is itself the last. A `NumericalError` says why no step succeeds.
@@ -204,7 +208,7 @@ def steps(curve: Curve, here: Node, length: float | None = None) -> Iterator[tup
         here, length = there, min(control.longest, length * factor)
 
 
-def _step(curve: Curve, here: Node, ahead: Array) -> tuple[Node, int | None]:
+def _step(curve: Curve, here: CurvePoint, ahead: Array) -> tuple[CurvePoint, int | None]:
     """No step aims beyond a bound, where the equations may not be defined."""
     if not (outside := curve.outside(ahead, here.sizes)).any():
         there = curve.correct(ahead, here.normal)

@@ -15,7 +15,7 @@ from .defaults.bins import Bins, padded
 from .endings import VANISHED, deferred_signals, ends_with_its_populations, exit_if_asked, extinction_time
 from .io.atomic import PathLike
 from .io.dataset import continued, run_dataset
-from .io.files import Result, as_dataset, check_result_path, save
+from .io.files import Savable, as_dataset, check_result_path, save
 from .recorder import new_recorder
 from .request import Request, Setup, set_up_resumption, set_up_run
 from .simulation import BlowUp, Samples
@@ -34,7 +34,7 @@ def run(
     rtol: float | None = None,
     step: float | None = None,
     bins: Bins | None = None,
-    start: xr.Dataset | Result | PathLike | None = None,
+    start: xr.Dataset | Savable | PathLike | None = None,
     resume: xr.Dataset | PathLike | None = None,
     estimate_error: bool = False,
     output: PathLike | None = None,

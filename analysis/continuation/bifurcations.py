@@ -19,7 +19,7 @@ from scipy.optimize import brentq
 
 from ...base.arrays import Array
 from ...base.errors import InputError, NumericalError
-from ...numerics.arclength import CROSSING, Node, balanced
+from ...numerics.arclength import CROSSING, CurvePoint, balanced
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
 from ..equilibrium.species import Species, outermost
@@ -28,7 +28,7 @@ from .locate import Accuracy, Zero, zeros
 from .manifold import Manifold
 from .path import Segment
 
-Starts = Iterator[tuple[Manifold, Node]]
+Starts = Iterator[tuple[Manifold, CurvePoint]]
 
 _FLAT = 1e-4  # a tangent with a smaller part in the parameter has no direction
 _AWAY = 0.01  # the arc from a crossing at which the other branch is picked up: several steps across one
@@ -46,7 +46,7 @@ def _folds(branch: Branch) -> Starts:
     yield from ()
 
 
-def _lean(node: Node) -> float:
+def _lean(node: CurvePoint) -> float:
     return float(node.tangent[-1] / node.sizes[-1])
 
 
@@ -59,7 +59,7 @@ def _invasions(branch: Branch) -> Starts:
             yield from _invasion(branch, species, zero)
 
 
-def _margin(manifold: Manifold, species: Species, points: dict[int, Point], node: Node) -> float:
+def _margin(manifold: Manifold, species: Species, points: dict[int, Point], node: CurvePoint) -> float:
     try:
         return (points.get(id(node)) or manifold.point(node.y)).invasion(species)[0]
     except (InputError, NumericalError, np.linalg.LinAlgError):
@@ -149,7 +149,7 @@ def _crossing(segment: Segment) -> tuple[float, Accuracy]:
     return share, Accuracy(True, 2 * np.abs(rough - segment.guess(share))[curve.free])
 
 
-def _other_tangent(manifold: Manifold, node: Node) -> Array:
+def _other_tangent(manifold: Manifold, node: CurvePoint) -> Array:
     """The direction in the null space at a crossing that is perpendicular to this branch."""
     # Rows are scaled a little way off, for one of them may vanish at the crossing.
     factors = balanced(manifold.equations(node.y + _AWAY * node.tangent)[1], node.sizes)[1]
@@ -159,7 +159,7 @@ def _other_tangent(manifold: Manifold, node: Node) -> Array:
     return np.asarray(second * plane[0] - first * plane[1])
 
 
-def add_extinction(branch: Branch, species: Species, node: Node) -> None:
+def add_extinction(branch: Branch, species: Species, node: CurvePoint) -> None:
     """Record an end at which a species dies out although no margin has a zero, as when it depends on a ratio."""
     manifold, nodes = branch.manifold, branch.path.nodes
     try:

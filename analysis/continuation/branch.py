@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...numerics.arclength import Node
+from ...numerics.arclength import CurvePoint
 from ..equilibrium.point import Point
 from ..equilibrium.species import Species
 from .locate import Accuracy, Zero, accuracy
@@ -34,7 +34,7 @@ class SpecialPoint:
     values: dict[str, float]
     accuracy: Accuracy
     point: Point | None = None  # None on a branch of cycles
-    node: Node | None = None
+    node: CurvePoint | None = None
     frequency: float = np.nan
     second_frequency: float = np.nan
     direction: str = ""
@@ -63,24 +63,24 @@ class Branch:
     path: Path
     kind: str = "equilibrium"
     invader: str = ""  # of a transcritical curve
-    rows: list[tuple[float, Node, Stability]] = field(init=False)
+    rows: list[tuple[float, CurvePoint, Stability]] = field(init=False)
     points: list[SpecialPoint] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.rows = [(place, node, Stability()) for place, node in enumerate(self.path.nodes)]
 
-    def ordered(self) -> list[tuple[float, Node, Stability]]:
+    def ordered(self) -> list[tuple[float, CurvePoint, Stability]]:
         return sorted(self.rows, key=lambda row: row[0])
 
-    def add_row(self, place: float, node: Node) -> None:
+    def add_row(self, place: float, node: CurvePoint) -> None:
         self.rows.append((place, node, Stability()))
 
     def add_zero(self, kind: str, zero: Zero) -> SpecialPoint:
         """Record the zero of a test function as a special point, and measure its error."""
         return self.add_point(kind, zero.place, zero.node, accuracy(self.path, zero))
 
-    def add_point(self, kind: str, place: float | None, node: Node, measured: Accuracy) -> SpecialPoint:
+    def add_point(self, kind: str, place: float | None, node: CurvePoint, measured: Accuracy) -> SpecialPoint:
         """It gets a row of its own if it has a place."""
         point, free = self.manifold.point(node.y), self.manifold.free
         if measured.converged:
@@ -96,7 +96,7 @@ class Branch:
             self.add_row(place, node)
         return self.points[-1]
 
-    def losses(self) -> list[tuple[Species, Node]]:
+    def losses(self) -> list[tuple[Species, CurvePoint]]:
         """The species that die out at its ends."""
         return [
             (species, node)
@@ -109,7 +109,7 @@ class Branch:
         """Why each end is one."""
         return [self._ending(end, node) for end, node in self.path.both_ends()]
 
-    def _ending(self, end: End, node: Node) -> str:
+    def _ending(self, end: End, node: CurvePoint) -> str:
         where = self.manifold.window.where(self.manifold.point(node.y))
         if end.kind == "closed":
             return "closes on itself"

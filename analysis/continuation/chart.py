@@ -12,7 +12,7 @@ import numpy as np
 from ...base.arrays import Array, Indices
 from ...base.errors import InputError, NumericalError
 from ...base.progress import report
-from ...numerics.arclength import Node
+from ...numerics.arclength import CurvePoint
 from ..equilibrium.newton import is_near
 from ..equilibrium.point import Point
 from .branch import Branch, SpecialPoint
@@ -151,7 +151,7 @@ class Chart:
     def _double_hopf(self, branch: Branch, index: int, frequency: float) -> None:
         """Record where, within one step, the pair of about that frequency crosses the axis too."""
 
-        def growth(node: Node) -> float:
+        def growth(node: CurvePoint) -> float:
             return branch.manifold.eigenvalue(node.y, 1j * frequency).real
 
         before, after = map(growth, branch.path.nodes[index : index + 2])
@@ -171,7 +171,7 @@ class Chart:
         return np.column_stack([own.share(x) for own, x in zip(self.window.ranges, varied.T, strict=True)])
 
 
-def _heading(free: Indices, reference: Array, node: Node) -> float:
+def _heading(free: Indices, reference: Array, node: CurvePoint) -> float:
     return float(node.tangent[free] @ reference)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import NumericalError
-from ...numerics.arclength import Node, null_space
+from ...numerics.arclength import CurvePoint, null_space
 from ..equilibrium.species import Species
 from .manifold import BranchCurve, Manifold
 
@@ -32,7 +32,7 @@ class InvasionCurve(BranchCurve):
     def sizes(self, y: Array, jacobian: Array) -> Array:
         return self.manifold.sizes(y, jacobian)
 
-    def prepare(self, node: Node) -> None:
+    def prepare(self, node: CurvePoint) -> None:
         self.manifold.prepare(node)
 
 
@@ -75,7 +75,7 @@ class _Conditioned(BranchCurve):
         own = len(self.manifold.low)
         return np.append(self.manifold.sizes(y[:own], jacobian), 3 * np.abs(y[own:]))
 
-    def prepare(self, node: Node) -> None:
+    def prepare(self, node: CurvePoint) -> None:
         self.manifold.prepare(node)
         self._gradient = None
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import InputError, NumericalError
-from ...numerics.arclength import Curve, Node, StepControl
+from ...numerics.arclength import Curve, CurvePoint, StepControl
 from ...numerics.work import nominal_time
 from ...simulate.simulation import Samples, Simulation
 from ..orbit import converge, extrapolated
@@ -40,17 +40,17 @@ class CycleCurve(Curve):
         self._by_running = False  # Newton's method has had trouble, so a run is tried first
         self._usual_cost = 1.0  # in nominal seconds
 
-    def node(self, before: SizedOrbit, last: SizedOrbit) -> Node:
+    def node(self, before: SizedOrbit, last: SizedOrbit) -> CurvePoint:
         """Half the range counts as much as a relative amplitude of 1, or as a factor √e in the period."""
         low, high = self.range.low, self.range.high
         width = last.value * math.log(high / low) if self.range.logarithmic else high - low
         sizes, chord = np.array([width / 2, 1, 0.5]), last.y - before.y
-        return Node(last.y, chord / np.linalg.norm(chord / sizes), sizes, solution=(before, last))
+        return CurvePoint(last.y, chord / np.linalg.norm(chord / sizes), sizes, solution=(before, last))
 
-    def prepare(self, node: Node) -> None:
+    def prepare(self, node: CurvePoint) -> None:
         self._origin = node
 
-    def correct(self, y: Array, normal: Array) -> Node:
+    def correct(self, y: Array, normal: Array) -> CurvePoint:
         if (began := nominal_time()) > self.deadline:
             raise NumericalError("the budget is spent")
         last = self._origin.solution[1]
@@ -64,13 +64,13 @@ class CycleCurve(Curve):
         self._usual_cost = max(0.5, nominal_time() - began)
         return self.node(last, new)
 
-    def growth(self, here: Node, there: Node, length: float) -> float:
+    def growth(self, here: CurvePoint, there: CurvePoint, length: float) -> float:
         turn = np.linalg.norm(there.tangent / there.sizes - here.tangent / here.sizes)
         factor = float(np.clip(0.35 / (turn + 1e-9), 0.6, 1.8))
         # Never through the amplitude 0, where the curve meets the equilibria.
         return min(factor, 0.6 * there.y[1] / -there.tangent[1] / length) if there.tangent[1] < 0 else factor
 
-    def orbit_at(self, origin: Node, y: Array, value: float | None = None) -> SizedOrbit:
+    def orbit_at(self, origin: CurvePoint, y: Array, value: float | None = None) -> SizedOrbit:
         """The orbit near a point on the origin's secant: across that, or at this value of the parameter."""
         before, last = origin.solution
         factor = float(origin.normal @ (y - last.y) / (origin.normal @ (last.y - before.y)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...base.arrays import Array, Complex
 from ...base.errors import InputError, NumericalError
-from ...numerics.arclength import Node, steps
+from ...numerics.arclength import CurvePoint, steps
 from ...numerics.work import nominal_time
 from .branch import SpecialPoint
 from .cycle_curve import ATTRACTS, CycleCurve
@@ -84,7 +84,7 @@ class CycleBranch:
             last = node.solution[1]
             self.ending = self._spent(last) or self._stops(last, "Newton's method finds no further orbit")
 
-    def _within_range(self, node: Node) -> Node:
+    def _within_range(self, node: CurvePoint) -> CurvePoint:
         """Near a Hopf point on the edge, even the small orbits may lie beyond it."""
         before, last = node.solution
         if (edge := float(np.clip(last.value, self.range.low, self.range.high))) == last.value:
@@ -101,7 +101,7 @@ class CycleBranch:
         spent = nominal_time() > self._curve.deadline
         return self._stops(last, "its share of the time budget is spent") if spent else ""
 
-    def _ending(self, node: Node, hopfs: Sequence[SpecialPoint]) -> str:
+    def _ending(self, node: CurvePoint, hopfs: Sequence[SpecialPoint]) -> str:
         before, last = node.solution
         if not self.range.low < last.value < self.range.high:
             return _EDGE

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...base.errors import InputError, NumericalError
-from ...numerics.arclength import CROSSING, Node
+from ...numerics.arclength import CROSSING, CurvePoint
 from ..equilibrium.newton import family_directions
 from ..equilibrium.point import Point
 from ..equilibrium.search import complete, without
@@ -27,7 +27,7 @@ class Diagram:
         self.window, (self.range,) = window, window.ranges
         self.branches: list[Branch] = []
         self._notes: list[str] = []
-        self._pending: deque[tuple[Manifold, Node]] = deque()
+        self._pending: deque[tuple[Manifold, CurvePoint]] = deque()
         self._families = False
 
     @property

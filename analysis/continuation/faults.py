@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from ...base.errors import InputError, NumericalError
-from ...numerics.arclength import Node
+from ...numerics.arclength import CurvePoint
 from .manifold import Manifold
 from .path import Path, Segment, stuck
 
@@ -26,7 +26,7 @@ def cut_at_faults(manifold: Manifold, path: Path) -> None:
         path.nodes = path.nodes[: faulty + 1] if side else path.nodes[faulty:]
 
 
-def _last_sound(manifold: Manifold, segment: Segment, faulty: float) -> Node:
+def _last_sound(manifold: Manifold, segment: Segment, faulty: float) -> CurvePoint:
     """By bisection. `faulty` is the share of the end that is not sound."""
     sound, node = 1 - faulty, segment.at(1 - faulty)
     with suppress(NumericalError):  # the branch then ends a little sooner
@@ -38,7 +38,7 @@ def _last_sound(manifold: Manifold, segment: Segment, faulty: float) -> Node:
     return node
 
 
-def _fault(manifold: Manifold, node: Node) -> str:
+def _fault(manifold: Manifold, node: CurvePoint) -> str:
     point = manifold.point(node.y)
     for population in point.steady.definition.populations:
         if point.unknowns[population.first_input] < 0 and not point.absent:

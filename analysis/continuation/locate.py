@@ -14,10 +14,10 @@ from scipy.optimize import brentq, minimize_scalar
 
 from ...base.arrays import Array
 from ...base.errors import InputError, NumericalError
-from ...numerics.arclength import Node
+from ...numerics.arclength import CurvePoint
 from .path import Path, arc_lengths
 
-Test = Callable[[Node], float]
+Test = Callable[[CurvePoint], float]
 
 _SHARE_TOLERANCE = 1e-9  # of a step, which is about 1e-10 of the range
 _ENCLOSURES = 10.0 ** np.arange(-10, -2)  # the arcs to either side of a zero that are tried in turn
@@ -25,7 +25,7 @@ _ENCLOSURES = 10.0 ** np.arange(-10, -2)  # the arcs to either side of a zero th
 
 class Zero(NamedTuple):
     place: float  # the index of the node before it, plus its share of the way to the next
-    node: Node
+    node: CurvePoint
     test: Test
     rising: bool
     converged: bool  # if not, it is interpolated between two nodes
@@ -60,7 +60,7 @@ def zero_between(
     def value(share: float) -> float:
         return known[share] if share in known else test(segment.at(share))
 
-    def found(share: float, node: Node, converged: bool) -> Zero:
+    def found(share: float, node: CurvePoint, converged: bool) -> Zero:
         # Strictly inside, so that a zero on a node still sorts between the two signs and names its segment.
         return Zero(index + float(np.clip(share, 1e-11, 1 - 1e-11)), node, test, rising, converged)
 

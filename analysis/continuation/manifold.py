@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base.arrays import Array, Indices
 from ...model.model import Model, Problem
-from ...numerics.arclength import ImplicitCurve, Node
+from ...numerics.arclength import CurvePoint, ImplicitCurve
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import Reduced
 from ..equilibrium.species import Species
@@ -155,7 +155,7 @@ class Manifold(BranchCurve):
         sizes = np.where(x + floor > 1e-250, x + floor, 1.0)
         return np.append(np.where(self._leading, 3, 6) * sizes, varied)
 
-    def prepare(self, node: Node) -> None:
+    def prepare(self, node: CurvePoint) -> None:
         self._seen = np.maximum(self._seen, np.abs(node.y[: self.count]))
         wanted = node.sizes[self._pivots]
         if (np.abs(np.log(wanted / self.units[self._pivots])) > 3).any():

@@ -14,8 +14,8 @@ from ...numerics.arclength import (
     CROSSING,
     NEAR_BOUND,
     SLACK,
+    CurvePoint,
     ImplicitCurve,
-    Node,
     balanced,
     null_space,
     steps,
@@ -39,7 +39,7 @@ class End(NamedTuple):
 class Segment:
     """The curve between two neighbouring nodes, as a function of a share from 0 to 1."""
 
-    def __init__(self, curve: BranchCurve, first: Node, last: Node) -> None:
+    def __init__(self, curve: BranchCurve, first: CurvePoint, last: CurvePoint) -> None:
         self.curve, self.first, self.last = curve, first, last
         self.sizes = (first.sizes + last.sizes) / 2
         self.length = float(np.linalg.norm((last.y - first.y) / self.sizes))
@@ -49,7 +49,7 @@ class Segment:
         first, last = self.first, self.last
         return hermite(first.y, last.y, self.length * first.tangent, self.length * last.tangent, share)
 
-    def at(self, share: float) -> Node:
+    def at(self, share: float) -> CurvePoint:
         if share in (0, 1):
             return self.last if share else self.first
         self.curve.prepare(self.first)
@@ -83,7 +83,7 @@ def hermite(
 
 
 class Path:
-    def __init__(self, curve: BranchCurve, start: Node) -> None:
+    def __init__(self, curve: BranchCurve, start: CurvePoint) -> None:
         self.curve = curve
         onward, last = _follow(curve, start)
         back, first = ([start], last) if last.kind == "closed" else _follow(curve, start.reversed())
@@ -98,16 +98,16 @@ class Path:
         near = [i for i, node in enumerate(self.nodes[:-1]) if node.distance(y) < 2 * LONGEST]
         return self.nodes[-1].distance(y) < _SAME or any(self.segment(i).holds(y) for i in near)
 
-    def both_ends(self) -> list[tuple[End, Node]]:
+    def both_ends(self) -> list[tuple[End, CurvePoint]]:
         return [(self.ends[0], self.nodes[0]), (self.ends[1], self.nodes[-1])]
 
 
-def arc_lengths(nodes: Sequence[Node]) -> Array:
+def arc_lengths(nodes: Sequence[CurvePoint]) -> Array:
     steps = [np.linalg.norm(2 * (b.y - a.y) / (a.sizes + b.sizes)) for a, b in pairwise(nodes)]
     return np.cumsum([0.0, *steps])
 
 
-def _follow(curve: BranchCurve, start: Node) -> tuple[list[Node], End]:
+def _follow(curve: BranchCurve, start: CurvePoint) -> tuple[list[CurvePoint], End]:
     """The nodes from `start` along its tangent, and why they end."""
     nodes, onward = [start], steps(curve, start)
     while len(nodes) < _MOST_STEPS:
@@ -132,7 +132,7 @@ def _follow(curve: BranchCurve, start: Node) -> tuple[list[Node], End]:
     return nodes, End("failed", detail=f"it has not ended after {_MOST_STEPS} steps")
 
 
-def _singular_bound(curve: BranchCurve, here: Node) -> int | None:
+def _singular_bound(curve: BranchCurve, here: CurvePoint) -> int | None:
     """The bound just ahead of a step that failed. A parameter's comes first.
 
     Equations can be singular on a bound, as where a stock and the catch taken from it vanish together.
@@ -144,7 +144,7 @@ def _singular_bound(curve: BranchCurve, here: Node) -> int | None:
     return edge if arcs[edge] < 2 * NEAR_BOUND else int(np.argmin(arcs))
 
 
-def _onto_bound(curve: BranchCurve, here: Node, bound: int) -> list[Node]:
+def _onto_bound(curve: BranchCurve, here: CurvePoint, bound: int) -> list[CurvePoint]:
     """The place where a species dies out, along the tangent. On the edge of a range there may be no model."""
     if bound in curve.free:
         return []
@@ -153,7 +153,7 @@ def _onto_bound(curve: BranchCurve, here: Node, bound: int) -> list[Node]:
     return [here._replace(y=y)] if here.distance(y) > SLACK else []
 
 
-def _round_kink(curve: BranchCurve, here: Node) -> Node | None:
+def _round_kink(curve: BranchCurve, here: CurvePoint) -> CurvePoint | None:
     """The node past a kink, such as min or max make. The orientation tells which way the curve goes on."""
     for reach in (2e-5, 3e-4):  # well past the shortest step, within which the kink lies
         with suppress(
@@ -170,13 +170,13 @@ def _round_kink(curve: BranchCurve, here: Node) -> Node | None:
     return None
 
 
-def stuck(curve: BranchCurve, here: Node, reason: str) -> End:
+def stuck(curve: BranchCurve, here: CurvePoint, reason: str) -> End:
     """A model may be undefined on the very edge of the range, as at K = 0. That is no failure."""
     gaps = np.minimum(here.y - curve.low, curve.high - here.y) / here.sizes
     return End("bound", int(np.argmin(gaps))) if gaps.min() < NEAR_BOUND else End("failed", detail=reason)
 
 
-def _has_asymptote(curve: BranchCurve, nodes: list[Node]) -> bool:
+def _has_asymptote(curve: BranchCurve, nodes: list[CurvePoint]) -> bool:
     """Whether the parameters have stood still while a coordinate that was not near 0 grew several times over."""
     if len(nodes) <= _STILL_STEPS:
         return False

@@ -67,8 +67,8 @@ def resident_spectrum(point: Point) -> Spectrum:
         residents = Residents(point)
         if not point.present:
             return spectrum(residents, count=len(point.inputs))
-        horizon, began = TimeScales(residents), nominal_time()
-        near = spectrum(residents, count=1, right_of=max(-horizon.slow_rate, horizon.abscissa / 2))
+        scales, began = TimeScales(residents), nominal_time()
+        near = spectrum(residents, count=1, right_of=max(-scales.slow_rate, scales.abscissa / 2))
         if near.complete and (len(near.eigenvalues) or nominal_time() - began > _COSTLY):
             return near
         wider = spectrum(residents, count=1)

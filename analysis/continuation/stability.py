@@ -15,7 +15,7 @@ import numpy as np
 
 from ...base.arrays import Array, Complex
 from ...base.errors import InputError, NumericalError
-from ...numerics.arclength import Node
+from ...numerics.arclength import CurvePoint
 from ..equilibrium.spectrum import Spectrum
 from .branch import Branch
 from .locate import zero_between
@@ -30,7 +30,7 @@ _SHARES = (1 - np.cos(np.linspace(0, np.pi, 81)))[:, None] / 2
 
 class _Snapshot(NamedTuple):
     place: float
-    node: Node
+    node: CurvePoint
     spectrum: Spectrum
     speeds: Complex
 
@@ -84,7 +84,7 @@ class Stabilities:
             span = " to ".join(dict.fromkeys(f"{value:.6g}" for value in (min(values), max(values))))
             self._branch.notes.append(f"Branch {self._branch.number}, {name} = {span}: {caveat}")
 
-    def _verdict(self, place: float, node: Node) -> Stability:
+    def _verdict(self, place: float, node: CurvePoint) -> Stability:
         """There is none at a special point, nor where a species dies out, which is on another branch."""
         special = [*(point.node for point in self._branch.points), *(end for _, end in self._branch.losses())]
         if place not in self._found or any(node is own for own in special):
@@ -94,7 +94,7 @@ class Stabilities:
             self._note(found.caveat, node)
         return found
 
-    def _note(self, caveat: str, node: Node) -> None:
+    def _note(self, caveat: str, node: CurvePoint) -> None:
         """Caveats that differ only in their figures are given once, for the whole stretch."""
         self._caveats.setdefault(re.sub(r"-?\d[\d.e+-]*", "", caveat), (caveat, []))[1].append(node.y[-1])
 
@@ -106,7 +106,7 @@ class Stabilities:
             self._branch.add_row(place, node)
         return _Snapshot(place, node, found, self._speeds(place, node, found.eigenvalues))
 
-    def _speeds(self, place: float, node: Node, rates: Complex) -> Complex:
+    def _speeds(self, place: float, node: CurvePoint, rates: Complex) -> Complex:
         """The eigenvalues' derivatives by arc length. A multiple one is taken to stand still."""
         shift = _SHIFT if place < len(self._arcs) - 1 else -_SHIFT
         with suppress(InputError, NumericalError):  # a wrong speed only has the stretch halved
@@ -174,7 +174,7 @@ class Stabilities:
         cubic = link.cubic
         chord = (last.node.y - first.node.y) / first.node.sizes**2
 
-        def rate(node: Node) -> complex:
+        def rate(node: CurvePoint) -> complex:
             share = chord @ (node.y - first.node.y) / (chord @ (last.node.y - first.node.y))
             return self._manifold.eigenvalue(node.y, hermite(*cubic, share)[k])
 

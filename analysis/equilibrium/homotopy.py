@@ -13,7 +13,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import NumericalError
-from ...numerics.arclength import ImplicitCurve, Node, StepControl, steps
+from ...numerics.arclength import CurvePoint, ImplicitCurve, StepControl, steps
 from .point import Point
 from .reduced import Reduced, seed
 from .species import Species
@@ -65,10 +65,10 @@ class _Homotopy(ImplicitCurve):
         """The first step in ε is R₀ - 1, which may be huge."""
         return not np.abs(step[self.logs]).max() < 3
 
-    def prepare(self, node: Node) -> None:
+    def prepare(self, node: CurvePoint) -> None:
         """The scale of the start serves throughout."""
 
-    def growth(self, here: Node, there: Node, length: float) -> float:
+    def growth(self, here: CurvePoint, there: CurvePoint, length: float) -> float:
         miss = here.distance(there.y - length * here.tangent)
         allowed = 0.02 + 0.25 * min(1, abs(here.y[-1]))  # near ε = 0 a long step could pass two equilibria
         # Beyond a size that newborns only just reach, ε plunges to -1, and a guess from there has no offspring.
@@ -78,7 +78,7 @@ class _Homotopy(ImplicitCurve):
             raise NumericalError("the step is too long")
         return 2 if miss < allowed / 4 else 1
 
-    def is_spent(self, node: Node) -> bool:
+    def is_spent(self, node: CurvePoint) -> bool:
         """Whether the curve is out of range, or so crowded that the species has stopped breeding."""
         moved = node.y - self.start
         barren = node.y[-1] < -0.98 and node.tangent[-1] < 0 and moved[self.pivot] > 6

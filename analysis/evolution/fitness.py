@@ -25,7 +25,7 @@ _DIFFERENCE = (
 )
 
 
-class Accuracy(NamedTuple):
+class FitnessAccuracy(NamedTuple):
     """What a way of computing fitness can resolve. Lengths are shares of a trait's range."""
 
     location: float  # of a singular strategy
@@ -36,11 +36,13 @@ class Accuracy(NamedTuple):
 
 
 # Second derivatives are differences, over 1e-4 of the range of exact gradients and over 0.02 of simulated fitness.
-_EXACT = Accuracy(location=1e-10, curvature=1e-5, growth=10 * LIFE_ERROR, mutants=64, longest_move=0.01)
-_SIMULATED = Accuracy(location=1e-4, curvature=3e-2, growth=100 * RTOL, mutants=6, longest_move=0.05)
+_EXACT = FitnessAccuracy(
+    location=1e-10, curvature=1e-5, growth=10 * LIFE_ERROR, mutants=64, longest_move=0.01
+)
+_SIMULATED = FitnessAccuracy(location=1e-4, curvature=3e-2, growth=100 * RTOL, mutants=6, longest_move=0.05)
 
 
-def accuracy_at(*residents: Resident) -> Accuracy:
+def accuracy_at(*residents: Resident) -> FitnessAccuracy:
     return _EXACT if all(resident.attractor is None for resident in residents) else _SIMULATED
 
 

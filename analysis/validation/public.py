@@ -18,7 +18,7 @@ from ..continuation.manifold import Range, Window
 from ..shared.records import Variables, counts, named, numbers, placed, texts
 from .checks import Check
 from .claims import extent, read_claims
-from .rows import Rows, Verdict
+from .rows import ClaimedBranch, Verdict
 from .stretches import Predictions
 
 
@@ -118,7 +118,7 @@ def _of_table(
             f"{model.name}: the table does not vary {' and '.join(names)}, as the branches do. Map that "
             "column, or check the table alone."
         )
-    rows = Rows(model, claims, moving[0].name, tolerance)
+    rows = ClaimedBranch(model, claims, moving[0].name, tolerance)
     checks = rows.check()
     return _with_checks(diagram, model, checks, _row_variables(diagram, rows.verdicts))
 

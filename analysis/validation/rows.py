@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
     stability: Stability
 
 
-class Rows:
+class ClaimedBranch:
     """`varied` is the parameter along which the branch runs, if there is one."""
 
     def __init__(self, model: Model, claims: Sequence[Claim], varied: str | None, tolerance: float) -> None:

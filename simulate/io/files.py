@@ -20,11 +20,11 @@ from .stamp import FORMAT_VERSION
 _NOT_RESULTS = (".toml", ".png", ".pdf", ".svg", ".jpg", ".xlsx", ".json", ".py")
 
 
-class Result(Protocol):
+class Savable(Protocol):
     def to_dataset(self) -> xr.Dataset: ...
 
 
-def as_dataset(source: xr.Dataset | Result | PathLike) -> xr.Dataset:
+def as_dataset(source: xr.Dataset | Savable | PathLike) -> xr.Dataset:
     """A Dataset, a result or a result's file, as a Dataset. A result is spared the work of its report."""
     if isinstance(source, xr.Dataset):
         return source
@@ -47,7 +47,7 @@ def is_csv(path: PathLike) -> bool:
     return Path(path).suffix.lower() == ".csv"
 
 
-def save(result: xr.Dataset | Result, path: PathLike) -> None:
+def save(result: xr.Dataset | Savable, path: PathLike) -> None:
     """Save a result. An earlier file of that name is replaced only once the new one is complete.
 
     Parameters
