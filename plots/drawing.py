@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 
 from ..base.errors import InputError
 from ..simulate.io.atomic import PathLike, atomic, check_writable
-from ..simulate.io.files import Result, as_dataset
+from ..simulate.io.files import Savable, as_dataset
 from ..simulate.io.stamp import origin_of
 from .style import space_ticks, styled
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 
 
-def plot(result: xr.Dataset | Result | PathLike, file: PathLike | None = None) -> Figure:
+def plot(result: xr.Dataset | Savable | PathLike, file: PathLike | None = None) -> Figure:
     """Draw a result.
 
     Parameters
