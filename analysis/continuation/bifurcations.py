@@ -24,7 +24,7 @@ from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
 from ..equilibrium.species import Species, outermost
 from .branch import Branch
-from .locate import Accuracy, Zero, zeros
+from .locate import ErrorEstimate, Zero, zeros
 from .manifold import Manifold
 from .path import Segment
 
@@ -123,7 +123,7 @@ def _crossings(branch: Branch) -> Starts:
                 yield manifold, start
 
 
-def _crossing(segment: Segment) -> tuple[float, Accuracy]:
+def _crossing(segment: Segment) -> tuple[float, ErrorEstimate]:
     """Newton's method is singular at a crossing, but the step is so short that its cubic serves for the curve.
 
     The same search along the chord, on finer lives, measures the error.
@@ -145,8 +145,8 @@ def _crossing(segment: Segment) -> tuple[float, Accuracy]:
         with curve.window.refined():
             rough = on_chord(brentq(lambda own: determinant(on_chord(own)), 0, 1))
     except (InputError, RuntimeError, ValueError):
-        return 0.5, Accuracy(False, np.abs(last.y - first.y)[curve.free])
-    return share, Accuracy(True, 2 * np.abs(rough - segment.guess(share))[curve.free])
+        return 0.5, ErrorEstimate(False, np.abs(last.y - first.y)[curve.free])
+    return share, ErrorEstimate(True, 2 * np.abs(rough - segment.guess(share))[curve.free])
 
 
 def _other_tangent(manifold: Manifold, node: CurvePoint) -> Array:
@@ -166,11 +166,11 @@ def add_extinction(branch: Branch, species: Species, node: CurvePoint) -> None:
         manifold.prepare(node)
         with manifold.window.refined():
             finer = manifold.pinned(node.y, manifold.amplitudes[species], 0.0)
-        accuracy = Accuracy(True, 2 * np.abs(finer.y - node.y)[manifold.free])
+        accuracy = ErrorEstimate(True, 2 * np.abs(finer.y - node.y)[manifold.free])
     except NumericalError:  # singular, so the end was reached along the tangent from its neighbour
         inner = (nodes if node is nodes[0] else nodes[::-1])[:2][-1]
         arc = inner.y[manifold.amplitudes[species]] / inner.tangent[manifold.amplitudes[species]]
-        accuracy = Accuracy(False, np.abs(arc * inner.tangent)[manifold.free])
+        accuracy = ErrorEstimate(False, np.abs(arc * inner.tangent)[manifold.free])
     branch.add_point("transcritical", None, node, accuracy).note = f"{species.name} dies out"
 
 

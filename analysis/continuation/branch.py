@@ -9,7 +9,7 @@ from ...base.arrays import Array
 from ...numerics.arclength import CurvePoint
 from ..equilibrium.point import Point
 from ..equilibrium.species import Species
-from .locate import Accuracy, Zero, accuracy
+from .locate import ErrorEstimate, Zero, accuracy
 from .manifold import Manifold
 from .path import End, Path
 from .spectra import Stability
@@ -32,7 +32,7 @@ class SpecialPoint:
     branch: int
     parameters: Array
     values: dict[str, float]
-    accuracy: Accuracy
+    accuracy: ErrorEstimate
     point: Point | None = None  # None on a branch of cycles
     node: CurvePoint | None = None
     frequency: float = np.nan
@@ -80,7 +80,9 @@ class Branch:
         """Record the zero of a test function as a special point, and measure its error."""
         return self.add_point(kind, zero.place, zero.node, accuracy(self.path, zero))
 
-    def add_point(self, kind: str, place: float | None, node: CurvePoint, measured: Accuracy) -> SpecialPoint:
+    def add_point(
+        self, kind: str, place: float | None, node: CurvePoint, measured: ErrorEstimate
+    ) -> SpecialPoint:
         """It gets a row of its own if it has a place."""
         point, free = self.manifold.point(node.y), self.manifold.free
         if measured.converged:

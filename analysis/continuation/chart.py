@@ -15,13 +15,13 @@ from ...base.progress import report
 from ...numerics.arclength import CurvePoint
 from ..equilibrium.newton import is_near
 from ..equilibrium.point import Point
+from .bifurcation_curves import FoldCurve, HopfCurve, InvasionCurve
 from .branch import Branch, SpecialPoint
-from .curves import FoldCurve, HopfCurve, InvasionCurve
 from .diagram import Diagram
-from .faults import cut_at_faults
 from .locate import zero_between
 from .manifold import BranchCurve, Manifold, Window
 from .path import Path
+from .soundness import cut_at_faults
 from .stability import Stabilities
 
 # A little inside the edges, on which a model may be degenerate.

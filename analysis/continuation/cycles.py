@@ -18,7 +18,7 @@ from ...numerics.work import nominal_time
 from .branch import SpecialPoint
 from .cycle_curve import ATTRACTS, CycleCurve
 from .hopf import RelativeAmplitude, SizedOrbit
-from .locate import Accuracy
+from .locate import ErrorEstimate
 from .manifold import Range
 from .running import invader_multipliers
 
@@ -197,7 +197,7 @@ class CycleBranch:
         return first, last
 
 
-def _accuracy(value: float, best: _Floquet, ends: Sequence[_Floquet], rank: int) -> Accuracy:
+def _accuracy(value: float, best: _Floquet, ends: Sequence[_Floquet], rank: int) -> ErrorEstimate:
     """What the nearest orbit's test function lacks of 0, and its error, times the parameter's slope by it."""
     own, doubt = best.cycle, abs(best.excess(rank)) + best.errors[rank] / abs(best.multipliers[rank])
     converged = abs(best.excess(rank)) < _ON_CIRCLE
@@ -210,7 +210,7 @@ def _accuracy(value: float, best: _Floquet, ends: Sequence[_Floquet], rank: int)
     error = abs(value - own.value) + max(slopes) * doubt + own.orbit.error * abs(value)
     if not converged:
         error = max(error, *(abs(value - end.cycle.value) for end in ends))
-    return Accuracy(converged, np.array([error]))
+    return ErrorEstimate(converged, np.array([error]))
 
 
 def _at_rest(hopf: SpecialPoint) -> CycleRow:

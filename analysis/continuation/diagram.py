@@ -12,10 +12,10 @@ from ..equilibrium.point import Point
 from ..equilibrium.search import complete, without
 from .bifurcations import DETECTORS, add_extinction
 from .branch import Branch, SpecialPoint
-from .faults import cut_at_faults
 from .locate import zeros
 from .manifold import Manifold, Window
 from .path import Path
+from .soundness import cut_at_faults
 from .starts import equilibria_at, with_species
 
 _MOST_BRANCHES = 60

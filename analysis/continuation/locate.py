@@ -31,7 +31,7 @@ class Zero(NamedTuple):
     converged: bool  # if not, it is interpolated between two nodes
 
 
-class Accuracy(NamedTuple):
+class ErrorEstimate(NamedTuple):
     converged: bool
     error: Array  # absolute, of each parameter
 
@@ -76,7 +76,7 @@ def zero_between(
         return found(share, segment.first._replace(y=segment.guess(share)), False)
 
 
-def accuracy(path: Path, zero: Zero) -> Accuracy:
+def accuracy(path: Path, zero: Zero) -> ErrorEstimate:
     """Twice the width of the narrowest enclosure on finer lives. Without one, the whole step is the error."""
     curve, node = path.curve, zero.node
     curve.prepare(node)
@@ -86,11 +86,11 @@ def accuracy(path: Path, zero: Zero) -> Accuracy:
             sides = [curve.correct(node.y + side * node.tangent, node.normal) for side in (-arc, arc)]
             if zero.test(sides[0]) * zero.test(sides[1]) <= 0:
                 shifts = np.abs([side.y - node.y for side in sides])
-                return Accuracy(zero.converged, 2 * shifts.max(axis=0)[curve.free])
+                return ErrorEstimate(zero.converged, 2 * shifts.max(axis=0)[curve.free])
     segment = path.segment(int(zero.place))
     # By the tangents, since at a fold both ends may have the same parameter.
     slopes = np.maximum(np.abs(segment.first.tangent), np.abs(segment.last.tangent))
-    return Accuracy(False, segment.length * slopes[curve.free])
+    return ErrorEstimate(False, segment.length * slopes[curve.free])
 
 
 def _dips(arcs: Array, values: Array, noise: float) -> Iterator[int]:

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from ...base.arrays import Complex
 from ...base.errors import InputError, NumericalError
 from ...numerics.work import nominal_time
-from ...numerics.zeros import log_determinant
+from ...numerics.zeros import polish
 from ..equilibrium.characteristic import Characteristic
 from ..equilibrium.point import NEUTRAL, Point
 from ..equilibrium.reduced import seed
@@ -21,6 +21,7 @@ from ..equilibrium.spectrum import Spectrum, spectrum
 from ..equilibrium.steady import Balance
 from ..equilibrium.timescales import TimeScales
 
+_LAST_STEP = 1e-6  # of Newton's method, relative; it leaves an error of about its square
 _COSTLY = 0.5  # nominal seconds after which we make do with a bound on the rightmost eigenvalue
 
 
@@ -86,15 +87,10 @@ def polished(point: Point, rates: Complex, refined: bool = False) -> Complex:
         return rates
     reach, left = np.abs(rates).max() * (1.5 if refined else 0.5), min(0.0, rates.real.min())
     delta = Characteristic(Residents(point), reach, left, tolerance=10 * point.steady.tolerance)
-    for _ in range(8):
-        slopes = log_determinant(delta.at, rates)[1]
-        steps = np.divide(1, slopes, out=np.zeros_like(slopes), where=~np.isinf(slopes))
-        rates = rates - np.where(rates.imag, steps, steps.real)
-        if not np.isfinite(rates).all():
-            break
-        if (np.abs(steps) < 1e-6 * (np.abs(rates) + delta.slow_rate)).all():
-            return rates
-    raise NumericalError("the eigenvalue is lost")
+    found = polish(delta.at, rates, delta.slow_rate, _LAST_STEP)
+    if not found.within(_LAST_STEP).all():
+        raise NumericalError("the eigenvalue is lost")
+    return found.values
 
 
 def stability_at(point: Point, residents: Spectrum | None = None) -> Stability:

@@ -23,8 +23,8 @@ from .path import LONGEST, arc_lengths, hermite
 from .spectra import Stability, is_invaders, polished, resident_spectrum, stability_at
 
 _SPACING = 5 * LONGEST  # the longest arc between two whole spectra
-_FINEST = 1 / 200  # of a step
-_SHIFT = 1e-5  # along the tangent, for the speeds
+_FINEST = 1 / 200  # of a step; what is unclear within less is taken for a jump, as at a kink
+_SHIFT = 1e-5  # along the tangent, for the speeds: an error of 1e-10 in an eigenvalue leaves them five digits
 _SHARES = (1 - np.cos(np.linspace(0, np.pi, 81)))[:, None] / 2
 
 

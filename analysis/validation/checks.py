@@ -29,7 +29,7 @@ _NOTHING: Values = {}
 _NAN = complex(math.nan, math.nan)
 
 
-class Check(NamedTuple):
+class CheckResult(NamedTuple):
     kind: str
     parameters: Values
     predicted: str
@@ -76,7 +76,7 @@ def ranges_of(attractor: Attractor | None) -> tuple[Values, Values]:
     return ({}, {}) if attractor is None or attractor.kind == "unbounded" else (attractor.min, attractor.max)
 
 
-def rate_check(point: Point, predicted: complex) -> Check:
+def rate_check(point: Point, predicted: complex) -> CheckResult:
     """The growth rate and frequency of a perturbation. Where no eigenvalue was found, only a bound is predicted."""
     found = resident_spectrum(point)
     # Unless it is what leads, the trace of an absent population would only hide the residents' response.
@@ -92,10 +92,10 @@ def rate_check(point: Point, predicted: complex) -> Check:
         doubt = "unclear" if result.agrees is None else f"to {number(result.tolerance.real, 1)}"
         observed = f"{number(result.measured, 4)} ({doubt})"
     rates = (predicted, result.measured or _NAN, result.tolerance or _NAN)
-    return Check("rate", point.problem.model.parameters, words, observed, result.agrees, rates=rates)
+    return CheckResult("rate", point.problem.model.parameters, words, observed, result.agrees, rates=rates)
 
 
-def fate_check(point: Point, stable: bool, rate: complex) -> Check:
+def fate_check(point: Point, stable: bool, rate: complex) -> CheckResult:
     """Whether a perturbed run comes back. `rate` only sets how long the run must be watched."""
     model, predicted = point.problem.model, "returns" if stable else "leaves"
     try:
@@ -103,16 +103,18 @@ def fate_check(point: Point, stable: bool, rate: complex) -> Check:
         if stable and returns is False:  # its basin may be small
             returns, state = _returns(point, rate, _DISTURBANCE / 30)
     except BlowUp:
-        return Check("fate", model.parameters, predicted, "leaves for unbounded growth", not stable)
+        return CheckResult("fate", model.parameters, predicted, "leaves for unbounded growth", not stable)
     except (InputError, NumericalError) as error:
-        return Check("fate", model.parameters, predicted, f"the run fails: {error}", None)
+        return CheckResult("fate", model.parameters, predicted, f"the run fails: {error}", None)
     if returns is None:
-        return Check("fate", model.parameters, predicted, "too slow to tell", None)
+        return CheckResult("fate", model.parameters, predicted, "too slow to tell", None)
     if returns:
-        return Check("fate", model.parameters, predicted, "returns", stable, point.named(), point.named())
+        return CheckResult(
+            "fate", model.parameters, predicted, "returns", stable, point.named(), point.named()
+        )
     reached = outcome(model, state)
     words = f"leaves for {described(reached)}"
-    return Check("fate", model.parameters, predicted, words, not stable, *ranges_of(reached))
+    return CheckResult("fate", model.parameters, predicted, words, not stable, *ranges_of(reached))
 
 
 def _returns(point: Point, rate: complex, size: float) -> tuple[bool | None, State]:

@@ -16,9 +16,9 @@ from ...simulate.io.stamp import model_of, origin_of, stamp
 from ..continuation.dataset import frame, rate_units
 from ..continuation.manifold import Range, Window
 from ..shared.records import Variables, counts, named, numbers, placed, texts
-from .checks import Check
+from .checks import CheckResult
 from .claims import extent, read_claims
-from .rows import ClaimedBranch, Verdict
+from .rows import ClaimedBranch, RowVerdict
 from .stretches import Predictions
 
 
@@ -95,7 +95,7 @@ def _of_diagram(model: Model, diagram: xr.Dataset) -> xr.Dataset:
         try:
             found = experiment()
         except (InputError, NumericalError) as error:
-            found = [Check("run", {}, "", f"it fails: {error}", None)]
+            found = [CheckResult("run", {}, "", f"it fails: {error}", None)]
         checks += [check._replace(branch=branch) for check in found]
     report("Simulating", 1)
     return _with_checks(diagram, model, checks, {})
@@ -123,7 +123,7 @@ def _of_table(
     return _with_checks(diagram, model, checks, _row_variables(diagram, rows.verdicts))
 
 
-def _row_variables(diagram: xr.Dataset, verdicts: Sequence[Verdict]) -> Variables:
+def _row_variables(diagram: xr.Dataset, verdicts: Sequence[RowVerdict]) -> Variables:
     names, claims = diagram["parameter"].values.tolist(), [verdict.claim for verdict in verdicts]
     return {
         "row_number": counts("row", [claim.row for claim in claims], "row of the table"),
@@ -143,7 +143,9 @@ def _row_variables(diagram: xr.Dataset, verdicts: Sequence[Verdict]) -> Variable
     }
 
 
-def _with_checks(diagram: xr.Dataset, model: Model, checks: Sequence[Check], more: Variables) -> xr.Dataset:
+def _with_checks(
+    diagram: xr.Dataset, model: Model, checks: Sequence[CheckResult], more: Variables
+) -> xr.Dataset:
     names, variables = (diagram[key].values.tolist() for key in ("parameter", "variable"))
     places = [[check.parameters.get(name, np.nan) for name in names] for check in checks]
     added = more | {

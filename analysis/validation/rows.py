@@ -18,7 +18,7 @@ from ..equilibrium.point import Point
 from ..equilibrium.search import complete, from_values, kept_absent, sound, survey
 from ..equilibrium.steady import Steady
 from ..shared.result import number
-from .checks import Check, fate_check, gap
+from .checks import CheckResult, fate_check, gap
 from .claims import Claim
 
 _MOST_SURVEYS = 25
@@ -26,30 +26,30 @@ _MOST_RUNS = 20
 _FLOOR = 1e-3  # of a column's largest value, below which differences count as absolute
 
 
-class Verdict(NamedTuple):
+class RowVerdict(NamedTuple):
     claim: Claim
     point: Point | None  # the equilibrium that the row is, if it is one
     stability: Stability
 
 
 class ClaimedBranch:
-    """`varied` is the parameter along which the branch runs, if there is one."""
+    """`varied` is the parameter along which the branch runs."""
 
-    def __init__(self, model: Model, claims: Sequence[Claim], varied: str | None, tolerance: float) -> None:
+    def __init__(self, model: Model, claims: Sequence[Claim], varied: str, tolerance: float) -> None:
         self._model, self._claims, self._varied, self._tolerance = model, claims, varied, tolerance
         rows = [claim.values for claim in claims]
         self._floors = {name: _FLOOR * max(abs(row[name]) for row in rows) for name in claims[0].values}
         self._surveys = 0
-        self.verdicts: list[Verdict] = []
+        self.verdicts: list[RowVerdict] = []
 
-    def check(self) -> list[Check]:
+    def check(self) -> list[CheckResult]:
         equilibria, previous = [], None
         for done, claim in enumerate(self._claims):
             report("Checking rows", done / len(self._claims))
             check, point = self._equilibrium(claim, previous)
             equilibria.append(check._replace(row=claim.row))
             stability = Stability() if point is None else self._stability(previous := point)
-            self.verdicts.append(Verdict(claim, point, stability))
+            self.verdicts.append(RowVerdict(claim, point, stability))
         report("Checking rows", 1)
         stabilities = [
             _stability_check(own) for own in self.verdicts if own.point and own.claim.stable is not None
@@ -60,12 +60,12 @@ class ClaimedBranch:
         found = point.named() | point.problem.model.parameters
         return gap(found, claim.values | claim.parameters, self._floors)
 
-    def _equilibrium(self, claim: Claim, previous: Point | None) -> tuple[Check, Point | None]:
+    def _equilibrium(self, claim: Claim, previous: Point | None) -> tuple[CheckResult, Point | None]:
         best: Point | None = None
         for point in self._candidates(claim, previous):
             if point is not None and self._gap(point, claim)[0] <= self._tolerance:
                 words = f"one within {self._gap(point, claim)[0]:.0e}"
-                return Check("equilibrium", claim.parameters, "an equilibrium", words, True), point
+                return CheckResult("equilibrium", claim.parameters, "an equilibrium", words, True), point
             if point is not None and (best is None or self._gap(point, claim) < self._gap(best, claim)):
                 best = point
         words = "none is near"
@@ -73,7 +73,7 @@ class ClaimedBranch:
             name = self._gap(best, claim)[1]
             found, claimed = best.named() | best.problem.model.parameters, claim.values | claim.parameters
             words = f"the nearest has {name} = {number(found[name])}, not {number(claimed[name])}"
-        return Check("equilibrium", claim.parameters, "an equilibrium", words, False), None
+        return CheckResult("equilibrium", claim.parameters, "an equilibrium", words, False), None
 
     def _candidates(self, claim: Claim, previous: Point | None) -> Iterator[Point | None]:
         """The cheapest first. One way that fails leaves the others, and the check says if none is near."""
@@ -94,7 +94,7 @@ class ClaimedBranch:
 
     def _projected(self, claim: Claim, steady: Steady) -> Point | None:
         """The nearest point of the branch. Near a fold a rounded parameter is far from it, or has none."""
-        if self._varied is None or not (value := claim.parameters[self._varied]):
+        if not (value := claim.parameters[self._varied]):
             return None
         window = Window(steady.problem.model, [Range(self._varied, value - abs(value), value + abs(value))])
         guess = Point(window.steady, complete(steady, claim.values, kept_absent(steady, claim.values)))
@@ -108,7 +108,7 @@ class ClaimedBranch:
         marginal = abs(found.rightmost.real) * scales(self._model).lifetime < self._tolerance / 10
         return found._replace(stable=None) if marginal else found
 
-    def _runs(self) -> Iterator[Check]:
+    def _runs(self) -> Iterator[CheckResult]:
         """Simulate in the middle of each run of rows that are alike, those in dispute first."""
         decided = [own for own in self.verdicts if own.point and own.stability.stable is not None]
         runs = [list(run) for _, run in groupby(decided, key=_likeness)]
@@ -122,13 +122,13 @@ class ClaimedBranch:
         report("Simulating", 1)
 
 
-def _likeness(verdict: Verdict) -> tuple[object, ...]:
+def _likeness(verdict: RowVerdict) -> tuple[object, ...]:
     return verdict.claim.stable, verdict.stability.stable, verdict.point and verdict.point.absent
 
 
-def _stability_check(verdict: Verdict) -> Check:
+def _stability_check(verdict: RowVerdict) -> CheckResult:
     claim, _, (stable, _, rate, _) = verdict
     words = {True: "stable", False: "unstable", None: "undecided"}
     observed = words[stable] + ("" if np.isnan(rate) else f", eigenvalue {number(complex(rate), 3)}")
     agrees = None if stable is None else stable == claim.stable
-    return Check("stability", claim.parameters, words[claim.stable], observed, agrees, row=claim.row)
+    return CheckResult("stability", claim.parameters, words[claim.stable], observed, agrees, row=claim.row)

@@ -19,9 +19,9 @@ from ..orbit import near_hopf
 from ..shared.perturbation import perturbed
 from ..shared.records import Record, column, records
 from ..shared.result import number
-from .checks import Check, Values, described, fate_check, gap, outcome, ranges_of, rate_check
+from .checks import CheckResult, Values, described, fate_check, gap, outcome, ranges_of, rate_check
 
-Experiment = Callable[[], list[Check]]
+Experiment = Callable[[], list[CheckResult]]
 
 _SWING = 0.1  # the relative amplitude at which a Hopf point's small cycle is tried
 _PERIODS = 8  # periods at each orbit on the way along a branch of cycles
@@ -90,16 +90,18 @@ class Predictions:
         others = [*(self._value(other) for other in self._points if other is not point), *self._ends]
         return min((d for value in others if (d := side * (value - self._value(point))) > 0), default=0.0)
 
-    def _equilibrium(self, record: Record) -> list[Check]:
+    def _equilibrium(self, record: Record) -> list[CheckResult]:
         point = self._point(record["parameters"], record["values"])
         if point is None or gap(point.named(), record["values"], _floors(record["values"]))[0] > 1e-5:
             return [
-                Check("equilibrium", record["parameters"], "an equilibrium", "none has these values", False)
+                CheckResult(
+                    "equilibrium", record["parameters"], "an equilibrium", "none has these values", False
+                )
             ]
         rate = complex(record["growth_rate"], record["frequency"])
         return [fate_check(point, bool(record["stable"]), rate), rate_check(point, rate)]
 
-    def _small_cycle(self, hopf: Record) -> list[Check]:
+    def _small_cycle(self, hopf: Record) -> list[CheckResult]:
         """On its unstable side a supercritical point has a small cycle, and a subcritical one none."""
         gentle, small = hopf["direction"] == "supercritical", hopf["cycle"]
         side, values = small["side"] * (1 if gentle else -1), hopf["values"]
@@ -124,9 +126,9 @@ class Predictions:
             agrees = close if gentle else found > 1.5 * amplitude
         elif reached is not None and reached.kind != "undecided":
             agrees = not gentle
-        return [Check("small cycle", parameters, predicted, observed, agrees, *ranges_of(reached))]
+        return [CheckResult("small cycle", parameters, predicted, observed, agrees, *ranges_of(reached))]
 
-    def _cycle(self, orbits: list[Record]) -> list[Check]:
+    def _cycle(self, orbits: list[Record]) -> list[CheckResult]:
         """Lead a run from the Hopf point along the branch, and see whether it settles on the last orbit."""
         target, first = orbits[-1], orbits[0]
         point = self._required(first["parameters"], first["mean"])
@@ -138,7 +140,9 @@ class Predictions:
                 state = run.state()
         except (InputError, NumericalError) as error:
             return [
-                Check("cycle", target["parameters"], "a stable cycle", f"the run to it fails: {error}", None)
+                CheckResult(
+                    "cycle", target["parameters"], "a stable cycle", f"the run to it fails: {error}", None
+                )
             ]
         reached = outcome(self._model.set(target["parameters"]), state)
         widths = {name: target["max"][name] - target["min"][name] for name in self._variables}
@@ -156,9 +160,9 @@ class Predictions:
         if not agrees and any(orbit["stable"] == 0 for orbit in orbits):
             agrees = None
         predicted = _cycle_words(name, widths[name] / 2, target["period"])
-        return [Check("cycle", target["parameters"], predicted, observed, agrees, *ranges_of(reached))]
+        return [CheckResult("cycle", target["parameters"], predicted, observed, agrees, *ranges_of(reached))]
 
-    def _hysteresis(self, fold: Record, every: list[Record]) -> list[Check]:
+    def _hysteresis(self, fold: Record, every: list[Record]) -> list[CheckResult]:
         """Take a stable equilibrium past its fold, and then take the parameter back."""
         value = self._value(fold)
         steps = [step for step in every if step["branch"] == fold["branch"]]
@@ -174,12 +178,12 @@ class Predictions:
         point = self._required(inner["parameters"], inner["values"])
         there = outcome(self._model.set(beyond), perturbed(point.problem, point.state(), 1e-3))
         if there is None or there.kind == "undecided":
-            return [Check("hysteresis", beyond, "jumps past the fold", described(there), None)]
+            return [CheckResult("hysteresis", beyond, "jumps past the fold", described(there), None)]
         jumped = (
             there.kind != "equilibrium" or gap(there.mean, fold["values"], _floors(fold["values"]))[0] > 0.02
         )
         words = f"jumps to {described(there)}" if jumped else "stays"
-        checks = [Check("hysteresis", beyond, "jumps past the fold", words, jumped, *ranges_of(there))]
+        checks = [CheckResult("hysteresis", beyond, "jumps past the fold", words, jumped, *ranges_of(there))]
         if jumped and there.kind != "unbounded" and self._stable_count(every, self._value(inner)) > 1:
             back = outcome(point.problem.model, there.state)
             apart = None
@@ -187,7 +191,9 @@ class Predictions:
                 apart = gap(back.mean, inner["values"], _floors(inner["values"]))[0] > 1e-3
             words = "comes back" if apart is False else f"stays at {described(back)}"
             checks.append(
-                Check("hysteresis", inner["parameters"], "does not come back", words, apart, *ranges_of(back))
+                CheckResult(
+                    "hysteresis", inner["parameters"], "does not come back", words, apart, *ranges_of(back)
+                )
             )
         return checks
 
