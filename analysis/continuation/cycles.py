@@ -199,15 +199,16 @@ class CycleBranch:
 
 def _accuracy(value: float, best: _Floquet, ends: Sequence[_Floquet], rank: int) -> ErrorEstimate:
     """What the nearest orbit's test function lacks of 0, and its error, times the parameter's slope by it."""
-    own, doubt = best.cycle, abs(best.excess(rank)) + best.errors[rank] / abs(best.multipliers[rank])
-    converged = abs(best.excess(rank)) < _ON_CIRCLE
+    own, excess, noise = best.cycle, abs(best.excess(rank)), best.errors[rank] / abs(best.multipliers[rank])
+    # No search comes nearer than the multiplier is known. That is worst at a fold, where it meets the trivial one.
+    converged = excess < _ON_CIRCLE + min(noise, 10 * _ON_CIRCLE)
     # The steeper of the secants to either side, since at a fold that from end to end may be level.
     slopes = [
         abs((end.cycle.value - own.value) / (end.excess(rank) - best.excess(rank)))
         for end in ends
         if end.excess(rank) != best.excess(rank)
     ]
-    error = abs(value - own.value) + max(slopes) * doubt + own.orbit.error * abs(value)
+    error = abs(value - own.value) + max(slopes) * (excess + noise) + own.orbit.error * abs(value)
     if not converged:
         error = max(error, *(abs(value - end.cycle.value) for end in ends))
     return ErrorEstimate(converged, np.array([error]))
