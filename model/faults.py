@@ -14,6 +14,9 @@ from .kernel import Kernel
 from .system import System
 from .thresholds import read_all
 
+# A resource that has been eaten down to the smallest numbers may have either sign, and so may its products.
+_UNDERFLOW = 1e-250
+
 
 class RateCheck(NamedTuple):
     key: str
@@ -105,7 +108,7 @@ def first_fault(checks: Sequence[RateCheck]) -> Node:
     for number, check in reversed(list(enumerate(checks, 1))):
         wrong = is_nan(check.value)
         if check.noun:
-            wrong |= apply("gt", 0, check.value)
+            wrong |= apply("gt", -_UNDERFLOW, check.value)
         if check.noun not in ("hazard", "rate"):
             wrong |= is_infinite(check.value)
         fault = select(check.applies & wrong, number, fault)

@@ -22,6 +22,7 @@ _WANTED = 4  # multipliers, a conjugate pair counting once
 _SMALLEST = 0.1  # of the first multiplier: those below it converge slowly, and say nothing of stability
 _DOUBTFUL = 0.03  # a relative error at which the order of the multipliers is in doubt
 _NOISE = 0.01  # added to the error where births are lumped, since two samples of noise may agree by chance
+_ILL = 1000  # a condition number; those of true multipliers have been found near 10
 _VAGUE = 0.01  # an error that is worth four periods for each coordinate to be rid of
 _FINE = 1e-9  # an rtol that asks for every multiplier as accurately as the first
 _LARGEST = 400  # coordinates, for which that is still done
@@ -99,6 +100,12 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
     trivial = float(monodromy.images[0] @ monodromy.basis[0]) if shooter.autonomous else None
     if trivial is not None:  # its error is known, and includes that of the coordinates
         errors += abs(trivial - 1) * np.abs(values)
+    if not monodromy.central:
+        # Ageing is a shift, whose truncation has spurious eigenvalues that stay put under other differences.
+        # They are so ill-conditioned that the error of a product could move them to 0, so they are only bounds.
+        reach = np.linalg.norm(ritz.left[:count], axis=1) * shooter.increment
+        spurious = (np.abs(values) < np.minimum(reach, 0.5)) & (reach > _ILL * shooter.increment)
+        errors = np.where(spurious, np.maximum(errors, np.abs(values)), errors)
 
     count = max(1, int(np.cumprod(errors < _DOUBTFUL * np.abs(values)).sum()))
     power = np.abs(ritz.vectors[:count] @ monodromy.basis) ** 2

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from branch_helpers import normal_form
 from dynamics_models import environment, rotation
 from model_helpers import refusal
 from references import DYNAMICS, STEADY, case_id, model_of
@@ -163,3 +164,10 @@ def test_what_cannot_be_a_cycle_is_refused():
     assert "never repeats" in refusal(structpop.periodic_orbit, environment("2 + sin(t) + sin(pi * t)"))
     assert "'feels'" in refusal(structpop.periodic_orbit, structpop.load("shading"))
     assert "rtol" in refusal(structpop.periodic_orbit, structpop.load("voles"), rtol=0)
+
+
+def test_a_spurious_multiplier_of_ageing_is_only_a_bound():
+    """The guests die at the rate 1 and the radius relaxes at 1.4, so the largest multiplier is exp(-2π)."""
+    cycle = structpop.periodic_orbit(normal_form("p - r2", p=0.7))
+    assert cycle.stable
+    assert abs(abs(cycle.multipliers[0]) - math.exp(-2 * math.pi)) <= cycle.errors[0]

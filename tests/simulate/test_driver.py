@@ -161,3 +161,10 @@ def test_a_simulation_extends_and_hands_on_its_state(settings, tolerance):
     ]
     samples = Samples.join(parts)
     assert samples.values["fish"] == pytest.approx(1 - np.exp(-np.array([0, 1, 2, 2, 3])), rel=tolerance)
+
+
+def test_a_rate_that_has_underflowed_below_zero_is_no_fault():
+    model = fish(
+        births=[{"fecundity": -3e-300, "state": {"x": 0}}], initial={"cohorts": [{"number": 1, "x": 0}]}
+    )
+    assert float(run(model, until=1)["fish"][-1]) == pytest.approx(1)
