@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 
@@ -16,3 +17,9 @@ def compiled_steppers():
         structpop.run(model, until=1, method="ebt")
     else:
         structpop.equilibrium(model)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c():
+    """A shell starts a background job with Ctrl-C ignored, and some tests press it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
