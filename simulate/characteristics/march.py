@@ -161,7 +161,8 @@ def _try_step(work: Work, hold_flags: bool) -> tuple[float, float, int]:
         return error, 1.0, -1
     when, boundary, flag_error = first_flag_change(work, False)
     instant += 0.01 * clock.rtol
-    if when <= instant and error <= 1 and not hold_flags:
+    # A step of a few roundings is all within an instant, whether or not a flag changes in it.
+    if boundary >= 0 and when <= instant and error <= 1 and not hold_flags:
         return error, 0.0, boundary
     reach = when if instant < when < 1 - 4 * instant and not hold_flags else 1.0
     # Where a point mass crosses, the sums jump. If that spoils the step, it ends there.

@@ -333,3 +333,12 @@ def test_saving_does_not_change_the_steps():
     population = {"mortality": "0.2 * N", "births": [{"fecundity": "age > 1"}], "initial": {"birth_rate": 1}}
     rare, often = (sample(population, np.linspace(0, 9, count), rtol=1e-5)["N"][-1] for count in (2, 500))
     assert rare == pytest.approx(often, rel=1e-12)
+
+
+def test_a_step_of_one_rounding_changes_no_flag():
+    """It has no boundary to pass, and must not index the flags by -1."""
+    run = simulation({"mortality": "0.1 + (t > 100)", "births": [{"influx": 1}]})
+    run.advance(27.9)
+    run.advance(np.nextafter(27.9, 28))
+    assert run._stepper._clock["forced"] == 0
+    assert run.values()["N"] == pytest.approx(10 * (1 - math.exp(-2.79)), rel=1e-5)
