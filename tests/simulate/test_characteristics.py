@@ -341,4 +341,4 @@ def test_a_step_of_one_rounding_changes_no_flag():
     run.advance(27.9)
     run.advance(np.nextafter(27.9, 28))
     assert run._stepper._clock["forced"] == 0
-    assert run.values()["N"] == pytest.approx(10 * (1 - math.exp(-2.79)), rel=1e-5)
+    assert run.values()["N"] == pytest.approx(10 * (1 - np.exp(-2.79)), rel=1e-5)
