@@ -2,10 +2,10 @@
 
 Scale the species' births by whatever factor 1 / (1 + ε) holds it steady: L(I) b = (1 + ε) b. The steady states
 then form a curve that starts where the species is rare, with ε = R₀ - 1. Each zero of ε along it is an
-equilibrium of the model itself.
+equilibrium of the model itself. A population that is fed from outside is never absent, so its influx is scaled too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
@@ -17,6 +17,7 @@ from ...numerics.arclength import CurvePoint, ImplicitCurve, StepControl, steps
 from .point import Point
 from .reduced import Reduced, seed
 from .species import Species
+from .steady import Steady
 
 _MOST_STEPS = 80
 _RANGE = 20.0  # in natural logarithms: nothing is followed further than this from its start
@@ -28,17 +29,15 @@ class _Homotopy(ImplicitCurve):
     control = StepControl(first=2.0, shortest=0.0016, longest=2.0, cut=2.5, quadratic=False)
     tolerance = 5e-3  # the curve gives only guesses
 
-    def __init__(self, point: Point, species: Species) -> None:
-        steady, self.values = point.steady, point.values
-        start = point.unknowns + 0.01 * (seed(point, species) - point.unknowns)
-        self.reduced = reduced = Reduced(steady, start, values=point.values)
-        x, variables = reduced.coordinates(start), len(steady.definition.environment)
-        self.pivot, self.pivots = reduced.amplitudes[species], list(reduced.amplitudes.values())
+    def __init__(self, start: Point, pivot: int, scaled: Sequence[int]) -> None:
+        """The unknown `pivot` is small at the start, and the equations of the `scaled` ones hold ε."""
+        steady, self.values = start.steady, start.values
+        self.reduced = reduced = Reduced(steady, start.unknowns, values=start.values)
+        x, variables = reduced.coordinates(start.unknowns), len(steady.definition.environment)
+        self.pivot, self.pivots = int(np.searchsorted(reduced.kept, pivot)), list(reduced.amplitudes.values())
         self.logs = np.append((reduced.kept < variables) & (x > 0), False)
-        self.logs[self.pivots] = True
-        born = np.isin(reduced.kept, species.core) & (reduced.kept >= len(steady.system.inputs))
-        is_population = any(p.first_input == species.pivot for p in steady.definition.populations)
-        self.scaled = np.flatnonzero(born) if is_population else np.array([self.pivot])
+        self.logs[[self.pivot, *self.pivots]] = True
+        self.scaled = np.flatnonzero(np.isin(reduced.kept, scaled))
         self.start = np.append(x, 0.0)
         self.start[self.logs] = np.log(self.start[self.logs])
         self.low, self.high = np.full(len(x) + 1, -np.inf), np.full(len(x) + 1, np.inf)
@@ -87,7 +86,26 @@ class _Homotopy(ImplicitCurve):
 
 def guesses_with(point: Point, species: Species) -> Iterator[Array]:
     """Guesses for the equilibria that hold the point's species and this absent one."""
-    curve = _Homotopy(point, species)
+    steady, start = point.steady, point.unknowns + 0.01 * (seed(point, species) - point.unknowns)
+    is_population = any(p.first_input == species.pivot for p in steady.definition.populations)
+    scaled = [i for i in species.core if i >= len(point.inputs)] if is_population else [species.pivot]
+    return _zeros(_Homotopy(Point(steady, start, point.values), species.pivot, scaled))
+
+
+def guesses_if_fed(steady: Steady, unknowns: Array) -> Iterator[Array]:
+    """Guesses for the equilibria of the populations in `unknowns`, from a thousandth of their numbers there."""
+    held = [i for i, p in enumerate(steady.definition.populations) if unknowns[p.first_input]]
+    if held:
+        start = unknowns.copy()
+        start[len(steady.definition.environment) :] /= 1000
+        pivot, scaled = (
+            steady.definition.populations[held[0]].first_input,
+            [k for i in held for k in steady.births[i]],
+        )
+        yield from _zeros(_Homotopy(Point(steady, start), pivot, scaled))
+
+
+def _zeros(curve: _Homotopy) -> Iterator[Array]:
     with suppress(NumericalError):  # the curve ends there, and no search claims to find every equilibrium
         here = curve.correct(curve.start, np.eye(len(curve.start))[curve.pivot])
         for there, _ in islice(steps(curve, here), _MOST_STEPS):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.arrays import Array, Mask
 from ...base.errors import InputError, NumericalError
-from .homotopy import guesses_with
+from .homotopy import guesses_if_fed, guesses_with
 from .newton import family_directions, solve
 from .point import Point
 from .reduced import seed
@@ -144,9 +144,13 @@ def survey(steady: Steady, starts: Sequence[Point] = ()) -> list[Point]:
         if not (family_directions(point).size and any(point.absent == old.absent for old in found)):
             found.append(point)
 
-    for zero in (steady.absences.largest_within(np.ones(len(environment), dtype=bool)), steady.absences.nil):
+    fewest = steady.absences.largest_within(np.ones(len(environment), dtype=bool))
+    for zero in (fewest, steady.absences.nil):
         with suppress(InputError, NumericalError):
             attempt(complete(steady, {}, zero))
+    with suppress(InputError, NumericalError), np.errstate(all="ignore"):
+        for unknowns in () if found else guesses_if_fed(steady, complete(steady, {}, fewest)):
+            attempt(unknowns)
     for point in found:  # the list grows
         with suppress(InputError, NumericalError), np.errstate(all="ignore"):
             for unknowns in _neighbours(point, point in starts) if len(found) < _MOST_POINTS else ():

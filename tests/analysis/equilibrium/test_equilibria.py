@@ -238,3 +238,21 @@ def test_an_equilibrium_at_which_newborns_only_just_reach_maturity():
     # R0 = 15 (1 - 1 / (2 R))^(1 / 3)
     found = structpop.equilibrium(model, guess={"R": 0.35, "grazers": 0.3}, count=1)
     assert found.values["R"] == pytest.approx(0.5 / (1 - 15**-3), rel=1e-9)
+
+
+def test_a_fed_population_whose_newborns_only_just_reach_maturity():
+    grazers = {
+        "growth": {"x": "0.3 * (6 * R - x)"},
+        "mortality": 0.1,
+        "births": [{"state": {"x": 0}, "fecundity": "1.5 * (x >= 3)", "influx": 1e-3}],
+        "integrals": {"eaten": "R * x"},
+    }
+    model = structpop.Model(
+        environment={"R": {"change": "R * (1 - R) - eaten", "initial": 1}}, populations={"grazers": grazers}
+    )
+    # b = R0 b + influx, with R0 = 15 (1 - 1 / (2 R))^(1 / 3) and b = (1 - R) / (45 R)
+    food = brentq(
+        lambda R: (1 - 15 * (1 - 0.5 / R) ** (1 / 3)) * (1 - R) / (45 * R) - 1e-3, 0.5, 0.6, xtol=1e-14
+    )
+    found = [point.named()["R"] for point in survey(Steady(Problem(model)))]
+    assert food in [pytest.approx(value, rel=1e-9) for value in found]
