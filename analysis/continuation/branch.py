@@ -22,6 +22,7 @@ class SmallCycle(NamedTuple):
     amplitude: Array  # by the run's names
     period_slope: float
     error: float  # relative, of the squared amplitude
+    size: float  # the largest relative amplitude of an input, by √|d|
 
 
 @dataclass(eq=False)
@@ -41,7 +42,6 @@ class SpecialPoint:
     note: str = ""
     invader: Species | None = None
     rising: bool = False  # as the parameter rises, the invader gains or the pair of eigenvalues moves right
-    speed: float = np.nan  # at which a pair moves right or left, by the parameter
     example: Point | None = None  # holds the invader at a size at which it matters
     is_crossing: bool = False  # of two branches with the same species, each of which finds it
     changes_stability: bool = False

@@ -131,7 +131,9 @@ def _points(window: Window, points: Sequence[SpecialPoint]) -> Variables:
         "point_converged": counts(
             "point", [p.accuracy.converged for p in points], "1 if its search converged"
         ),
-        "point_error": numbers("point", [p.error for p in points], "relative error of its parameter"),
+        "point_parameter_error": numbers(
+            "point", [p.error for p in points], "relative error of its parameter"
+        ),
     }
 
 
@@ -139,6 +141,7 @@ def _small_cycles(window: Window, points: Sequence[SpecialPoint]) -> Variables:
     names, small = value_names(window.steady.definition), [p.small_cycle for p in points]
     amplitudes = [dict(zip(names, own.amplitude, strict=True)) if own else {} for own in small]
     slopes = [own and own.period_slope for own in small]
+    errors = [p.error if p.point is None else p.small_cycle and p.small_cycle.error for p in points]
     return {
         "point_changes_stability": counts(
             "point", [p.changes_stability for p in points], "1 for a Hopf point that ends a stable stretch"
@@ -152,8 +155,8 @@ def _small_cycles(window: Window, points: Sequence[SpecialPoint]) -> Variables:
         "point_period_slope": numbers(
             "point", slopes, "derivative of the small cycle's period by the parameter"
         ),
-        "point_cycle_error": numbers(
-            "point", [own and own.error for own in small], "relative error of the squared amplitude"
+        "point_error": numbers(
+            "point", errors, "relative error of a Hopf point's small cycle, or of a point on a cycle"
         ),
     }
 

@@ -16,8 +16,9 @@ from .chart import Chart
 from .cycles import CycleBranch
 from .dataset import chart_dataset, diagram_dataset
 from .diagram import Diagram
-from .hopf import classify
+from .hopf import first_cycles
 from .manifold import Range, Window
+from .normal_form import classify
 from .regions import regions
 from .stability import Stabilities
 
@@ -123,17 +124,22 @@ def _cycles(diagram: Diagram, budget: float) -> list[CycleBranch]:
     wanted, patience = budget > 0, max(budget, BUDGET)
     for index, hopf in enumerate(hopfs):
         report("Converging cycles", index / len(hopfs))
+        classify(hopf, diagram.branches[hopf.branch - 1].manifold)
+        if not wanted or any(branch.joins is hopf for branch in found):
+            continue
         if patience < 0 and not hopf.changes_stability:
-            hopf.note = "no time was left for its direction: raise the budget"
+            hopf.note += "; no time was left to follow its cycles: raise the budget"
             continue
         began = nominal_time()
-        orbits = classify(hopf, diagram.range.name)
+        orbits = first_cycles(hopf, diagram.range.name)
         patience -= nominal_time() - began
-        if wanted and orbits and not any(branch.joins is hopf for branch in found):
-            began, seconds = nominal_time(), budget * weights[index] / sum(weights[index:])
-            branch = CycleBranch(len(diagram.branches) + len(found) + 1, hopf, diagram.range, seconds)
-            branch.follow(orbits, hopfs)
-            found.append(branch)
-            budget -= nominal_time() - began
+        if not orbits:
+            hopf.note += "; no small cycle could be converged"
+            continue
+        began, seconds = nominal_time(), budget * weights[index] / sum(weights[index:])
+        branch = CycleBranch(len(diagram.branches) + len(found) + 1, hopf, diagram.range, seconds)
+        branch.follow(orbits, hopfs)
+        found.append(branch)
+        budget -= nominal_time() - began
     report("Converging cycles", 1)
     return found

@@ -167,13 +167,12 @@ def special_points(dataset: xr.Dataset) -> list[Record]:
     points = records(dataset, "point")
     for point in points:
         has_cycle = not math.isnan(point.get("side", math.nan))
-        if "converged" in point:
-            point["converged"] = bool(point["converged"])
-        else:  # an older file, in which the only error at a Hopf point is that of its small cycle
-            error = point.get("error", math.nan)
-            point |= {"converged": None, "cycle_error": error, "error": math.nan if has_cycle else error}
+        # An older file has no `converged`, and the error of a parameter only for a point on a cycle.
+        error, converged = point.pop("error", math.nan), point.get("converged")
+        point["converged"] = None if converged is None else bool(converged)
+        point["error"] = point.pop("parameter_error", math.nan if has_cycle else error)
         small = {key: point.pop(key, None) for key in ("side", "amplitude", "period_slope")}
-        small |= {"period": 2 * math.pi / point["frequency"], "error": point.pop("cycle_error", None)}
+        small |= {"period": 2 * math.pi / point["frequency"], "error": error}
         point["cycle"] = small if has_cycle else None
         point["changes_stability"] = bool(point["changes_stability"]) if point["kind"] == "hopf" else None
     return points

@@ -193,7 +193,6 @@ class Stabilities:
             return 0
         special = self._branch.add_zero("hopf", zero)
         special.frequency, special.rising = critical.imag, zero.rising == (zero.node.tangent[-1] > 0)
-        special.speed = abs((after - before) / (last.node.y[-1] - first.node.y[-1]))
         special.changes_stability = any(
             stability_at(self._manifold.point(snapshot.node.y), snapshot.spectrum).stable
             for snapshot in (first, last)

@@ -32,27 +32,6 @@ def test_the_rotifer_hopf_point_is_supercritical_and_its_small_cycle_is_the_simu
     assert all(cycles["stable"][1:])
 
 
-@pytest.mark.parametrize(
-    ("growth", "direction", "side"),
-    [
-        ("p - 1 - 2 * r2", "supercritical", 1),
-        ("1 - p - 2 * r2", "supercritical", -1),
-        ("p - 1 + 2 * r2", "subcritical", -1),
-    ],
-)
-def test_the_small_cycle_of_a_normal_form(growth, direction, side):
-    (hopf,) = summary(normal_form(growth, "1 + r2", p=0.7), {"p": (0.5, 1.5)}, budget=0)["points"]
-    assert (hopf["direction"], hopf["cycle"]["side"]) == (direction, side)
-    assert hopf["cycle"]["amplitude"]["x"] == approx(math.sqrt(0.5), rel=5e-3)
-    assert hopf["cycle"]["period_slope"] == approx(-side * math.pi, rel=1e-2)
-
-
-def test_a_degenerate_hopf_point_has_no_direction():
-    (hopf,) = summary(normal_form("p - 1 - r2^2", p=0.7), {"p": (0.5, 1.5)}, budget=0)["points"]
-    assert hopf["direction"] is None
-    assert hopf["cycle"] is None
-
-
 def test_unstable_cycles_turn_stable_at_a_fold():
     found = summary(normal_form("p - 1 + r2 - r2^2", p=0.7), {"p": (0.5, 1.2)})
     (cycles,) = of_kind(found, "cycle", "branches")

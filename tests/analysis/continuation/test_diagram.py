@@ -153,7 +153,7 @@ def test_a_point_whose_search_fails_says_so_and_its_error_spans_the_gap():
     changes = {"n": ("n * (p - 1 + (p - 1)^2 - n)", 0), "x": ("1 + 1e-9 * sqrt((p - 1)^2 - 1e-6) - x", 1)}
     diagram = continuation(system(changes, p=0.7), {"p": (0.5, 1.6)}, stability=False)
     assert diagram["point_converged"].values.tolist() == [0]
-    assert abs(diagram["point_parameters"].item() - 1) <= diagram["point_error"].item() < 0.1
+    assert abs(diagram["point_parameters"].item() - 1) <= diagram["point_parameter_error"].item() < 0.1
     assert " NO " in structpop.report(diagram)
 
 

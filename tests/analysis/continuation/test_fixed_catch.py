@@ -60,7 +60,11 @@ def test_a_quota_on_adults_alone_makes_the_empty_state_stable():
     )
     # The yield is h = s A / (1 + A / 100) - 0.2 A with s = 2 exp(-0.9), which is greatest at this value.
     greatest = 100 * (math.sqrt(2 * math.exp(-0.9)) - math.sqrt(0.2)) ** 2
-    assert abs(diagram["point_parameters"].item() / greatest - 1) <= diagram["point_error"].item() < 1e-8
+    assert (
+        abs(diagram["point_parameters"].item() / greatest - 1)
+        <= diagram["point_parameter_error"].item()
+        < 1e-8
+    )
     assert "  unstable at h = 0\n  stable from h = 0 to 30\n" in structpop.report(diagram)
     assert diagram.attrs["notes"] == "At h = 0 the growth of a rare cod jumps past 0."
 
