@@ -47,7 +47,7 @@ def solve(
                 totals = [population.first_input for population in steady.definition.populations]
                 if (unknowns[totals] < 0).any() or (unknowns[len(steady.system.inputs) :] < 0).any():
                     return None
-                return Point(steady, unknowns, values, error)
+                return _among(known, unknowns) or Point(steady, unknowns, values, error)
     return None
 
 

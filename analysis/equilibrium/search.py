@@ -144,12 +144,14 @@ def survey(steady: Steady, starts: Sequence[Point] = ()) -> list[Point]:
         if not (family_directions(point).size and any(point.absent == old.absent for old in found)):
             found.append(point)
 
-    fewest = steady.absences.largest_within(np.ones(len(environment), dtype=bool))
-    for zero in (fewest, steady.absences.nil):
+    for zero in (steady.absences.largest_within(np.ones(len(environment), dtype=bool)), steady.absences.nil):
         with suppress(InputError, NumericalError):
             attempt(complete(steady, {}, zero))
     with suppress(InputError, NumericalError), np.errstate(all="ignore"):
-        for unknowns in () if found else guesses_if_fed(steady, complete(steady, {}, fewest)):
+        unfed = steady.absences.largest_within(
+            np.arange(len(environment)) >= len(steady.definition.environment)
+        )
+        for unknowns in guesses_if_fed(steady, complete(steady, {}, unfed)):
             attempt(unknowns)
     for point in found:  # the list grows
         with suppress(InputError, NumericalError), np.errstate(all="ignore"):

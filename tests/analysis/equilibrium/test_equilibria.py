@@ -255,4 +255,4 @@ def test_a_fed_population_whose_newborns_only_just_reach_maturity():
         lambda R: (1 - 15 * (1 - 0.5 / R) ** (1 / 3)) * (1 - R) / (45 * R) - 1e-3, 0.5, 0.6, xtol=1e-14
     )
     found = [point.named()["R"] for point in survey(Steady(Problem(model)))]
-    assert food in [pytest.approx(value, rel=1e-9) for value in found]
+    assert sorted(found) == pytest.approx([0, food], rel=1e-9)
