@@ -6,9 +6,9 @@ from pathlib import Path
 import structpop
 
 FOLDER = Path(__file__).parent / "reference"
-STEADY, DYNAMICS, BENCHMARKS = (
+STEADY, DYNAMICS, SEASONS, BENCHMARKS = (
     json.loads((FOLDER / f"{name}.json").read_text(encoding="utf-8"))
-    for name in ("steady", "dynamics", "benchmarks")
+    for name in ("steady", "dynamics", "seasons", "benchmarks")
 )
 
 

@@ -5,7 +5,7 @@ from decimal import Decimal
 from pathlib import Path
 
 import pytest
-from references import DYNAMICS, STEADY, model_of
+from references import DYNAMICS, SEASONS, STEADY, model_of
 
 import structpop
 from structpop import scenarios
@@ -43,6 +43,9 @@ def check_bifurcation(model, computed, published, kind, parameter):
         if (case["kind"], case["parameter"], case["value"]) == (kind, parameter, as_printed(computed)):
             assert case.get("published") == (None if published in ("", "none") else float(published))
             return
+    for case in cases_of(model, SEASONS["bifurcations"]):
+        if (case["kind"], *case["vary"], case["value"]) == (kind, parameter, as_printed(computed)):
+            return
     diagram = structpop.continuation(model, {parameter: (0.98 * value, 1.03 * value)}, cycles=False)
     assert (
         as_printed(computed) in diagram["point_parameters"].values[diagram["point_kind"] == kind, 0].tolist()
@@ -67,6 +70,10 @@ def check_period(model, computed, _):
     assert [case["period"] for case in cases_of(model, DYNAMICS["cycles"])] == [as_printed(computed)]
 
 
+def check_mean(model, computed, _, name):
+    assert [case["mean"][name] for case in cases_of(model, SEASONS["cycles"])] == [as_printed(computed)]
+
+
 def check_exponent(model, computed, _):
     (case,), (value, error) = cases_of(model, DYNAMICS["chaos"]), map(float, computed.split(" ± "))
     assert abs(value - case["lyapunov"]) < 2 * (error + case["plus_minus"])
@@ -78,11 +85,12 @@ def check_strategy(model, computed, _, trait):
 
 
 CHECKS = {
-    r"(Transcritical|Hopf|Fold)(?: point)? in `(\w+)`": check_bifurcation,
+    r"(Transcritical|Hopf|Fold|Torus|Period-doubling)(?: point)? in `(\w+)`": check_bifurcation,
     r"`(\w+)` at equilibrium": check_equilibrium,
     r"Leading eigenvalue near `(.+)`": check_eigenvalue,
     r"`(\w+)` at t = (\d+)": check_run,
     r"Period of the cycle": check_period,
+    r"Mean of `(\w+)` over the cycle": check_mean,
     r"Lyapunov exponent": check_exponent,
     r"Strategy in `(\w+)`": check_strategy,
 }

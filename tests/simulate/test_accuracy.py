@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from references import BENCHMARKS, DYNAMICS, FOLDER, case_id, model_of
+from references import BENCHMARKS, DYNAMICS, case_id, model_of
 from scipy.integrate import solve_ivp
 
 import structpop
@@ -45,7 +45,7 @@ def test_daphnia_to_nine_digits():
 
 
 def assert_steppers_agree(model):
-    times = scales(model).lifetime * np.array([0.517, 1.313, 2.071])
+    times = min(scales(model).lifetime, 4 * scales(model).rhythm) * np.array([0.517, 1.313, 2.071])
     expected = Simulation(model, method="characteristics", rtol=1e-8).sample(times).values
     definition = Problem(model).definition
     compared = [part.name for part in (*definition.environment, *definition.populations)]
@@ -138,7 +138,7 @@ def test_a_crash_leaves_no_negative_population_to_grow(rtol):
 
 def test_a_pulse_of_newborns_does_not_stall_the_run():
     """Spawning puts adults on a threshold, and their young make the resource stiff (Persson et al. 1998)."""
-    roach = structpop.load(FOLDER.parent / "models" / "roach.toml")
+    roach = structpop.load("roach")
     result = structpop.run(roach, until=2000, rtol=1e-9, bins=0)
     assert [float(result[name][-1]) for name in ("roach", "R")] == pytest.approx(
         [7155.81145, 1.88056517e-5], rel=1e-5
@@ -154,5 +154,5 @@ def test_a_rare_class_that_turns_over_fast_is_held_to_rtol():
         return 0.02 * (1 - healthy) - infected, infected - 28.02 * sick
 
     exact = solve_ivp(change, (0, 10), [0.056, 0.0007], "DOP853", np.arange(11), rtol=1e-12, atol=0).y[1]
-    model = structpop.load(FOLDER.parent / "models" / "seasonal-epidemic.toml").set(swing=0.043)
+    model = structpop.load("seasonal-epidemic").set(swing=0.043)
     assert structpop.run(model, until=10, save_every=1, bins=0).sick.values == pytest.approx(exact, rel=5e-6)

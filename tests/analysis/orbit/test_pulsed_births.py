@@ -28,11 +28,8 @@ def semelparous(life, mortality, cohorts):
     return yearly({"mortality": mortality, "integrals": {"older": "age >= 1"}}, effect, cohorts)
 
 
-def annual(r, mortality=0):
-    """Without mortality, its yearly map is Ricker's."""
-    population = {"growth": {"size": "(r - p) * size"}, "mortality": mortality}
-    effect = {"births": [{"fecundity": "size", "state": {"size": 1}}], "survival": 0}
-    return yearly(population, effect, [{"number": 0.5, "size": 1}], r=r)
+def annual(r):
+    return structpop.load("annual").set(r=r)
 
 
 def check(cycle, expected, within):
@@ -63,14 +60,7 @@ def test_one_brood_of_cicadas_excludes_the_others(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_stock_with_twenty_age_classes(method):
-    weight, fishing = "10 * (1 - exp(-0.2 * (age + 0.5)))^3", "0.3 / (1 + exp(-2 * (age - 3)))"
-    integrals = {"spawners": f"{weight} * (age >= 4)", "catch": f"{weight} * {fishing}"}
-    model = yearly(
-        {"max_age": 20.5, "mortality": f"0.2 + {fishing}", "integrals": integrals},
-        {"births": [{"influx": "3 * spawners * exp(-0.1 * spawners)"}]},
-        [{"number": 1, "age": 5}],
-    )
-    cycle = structpop.analyse(model, method=method).cycle
+    cycle = structpop.analyse(structpop.load("cod"), method=method).cycle
     # Ricker's recruitment at rest has the slope (1 - log R0) / (spawners per recruit).
     age = np.arange(1, 21)
     survival = np.exp(-0.2 * age) * ((1 + np.exp(2 * (age - 3))) / (1 + math.exp(-6))) ** -0.15
@@ -88,7 +78,9 @@ def test_an_annual_whose_total_never_changes_has_a_cycle_too():
 def test_the_doubled_cycle_of_an_annual_and_the_unstable_one_within():
     low = brentq(lambda x: x * math.exp(2.3 - x) + x - 4.6, 0.5, 2)
     cycle = structpop.analyse(annual(2.3)).cycle
-    assert (cycle.period, cycle.min["p"], cycle.max["p"]) == pytest.approx((2, low, 4.6 - low), rel=1e-5)
+    assert (cycle.period, cycle.min["plants"], cycle.max["plants"]) == pytest.approx(
+        (2, low, 4.6 - low), rel=1e-5
+    )
     check(cycle, [(1 - low) * (low - 3.6)], 1e-4)
     within = structpop.periodic_orbit(annual(2.3), period=1, rtol=1e-8)
     check(within, [-1.3], 1e-6)
@@ -98,7 +90,11 @@ def test_the_doubled_cycle_of_an_annual_and_the_unstable_one_within():
 def test_a_free_parameter_is_found_with_the_cycle():
     start = structpop.analyse(annual(1.5)).cycle._state
     orbit = converge(
-        annual(1.5), start, 1, free="r", condition=lambda samples, *_: samples.values["p"].mean() / 2.2 - 1
+        annual(1.5),
+        start,
+        1,
+        free="r",
+        condition=lambda samples, *_: samples.values["plants"].mean() / 2.2 - 1,
     )
     assert (orbit.model.parameters["r"], orbit.multipliers[0]) == pytest.approx((2.2, -1.2), abs=1e-5)
 
