@@ -44,7 +44,10 @@ class Birth(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """A move between classes: at a per-capita rate, or `at_once` whenever the formula holds."""
+    """A move between classes: at a per-capita rate, or `at_once` whenever the formula holds.
+
+    In an event the formula is the share that moves.
+    """
 
     key: str
     source: int
@@ -130,12 +133,21 @@ class Variable(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """What an event does to one population. All formulas read the moment before the event."""
+    """What an event does to one population. All formulas read the moment before the event.
+
+    All give birth, and then the survivors change their class and state. The newborns are left as they are.
+    """
 
     population: int
     survival: Node
     state: tuple[Node, ...]
     births: tuple[Birth, ...]
+    transitions: tuple[Transition, ...] = ()
+
+    @property
+    def fates(self) -> tuple[Node, ...]:
+        """The formulas that say what becomes of those who are there."""
+        return (self.survival, *self.state, *(move.formula for move in self.transitions))
 
 
 class Event(NamedTuple):

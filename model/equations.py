@@ -49,6 +49,7 @@ class Pulse(NamedTuple):
     state: tuple[Node, ...]
     fecundity: tuple[tuple[Node, ...], ...]  # [births entry][class]
     newborn_state: tuple[tuple[tuple[Node, ...], ...], ...]  # [births entry][parent's class][state]
+    shares: tuple[Node, ...]  # [transition]
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,9 @@ def _rates(definition: Definition, index: int, board: Switchboard) -> Rates:
     def pulse(effect: Effect) -> Pulse:
         fecundity = tuple(by_class(birth.fecundity) for birth in effect.births)
         born = tuple(map(state_at, effect.births))
-        return Pulse(by_class(effect.survival), tuple(board.smooth(effect.state)), fecundity, born)
+        survival, state = by_class(effect.survival), tuple(board.smooth(effect.state))
+        shares = board.smooth([for_class(population, t.formula, t.source) for t in effect.transitions])
+        return Pulse(survival, state, fecundity, born, tuple(shares))
 
     growth = board.smooth(population.growth)
     common, rest = _split_hazard(population.mortality)
@@ -190,6 +193,7 @@ def _rates(definition: Definition, index: int, board: Switchboard) -> Rates:
                 mix(p.state),
                 tuple(map(mix, p.fecundity)),
                 tuple(tuple(map(mix, born)) for born in p.newborn_state),
+                mix(p.shares),
             )
             for number, p in pulses.items()
         },

@@ -160,11 +160,35 @@ class PopulationReader:
             )
         return growth
 
-    def _read_transition(self, section: Section) -> Transition:
-        section.allow(["from", "to", "rate", "when"])
+    def read_shares(self, effect: Section) -> tuple[Transition, ...]:
+        """The transitions of an event. Shares that are not plain numbers are checked when it happens."""
+        moves = []
+        for section in effect.tables("transitions"):
+            for key in section.content.keys() & {"rate", "when"}:
+                raise section.error(
+                    key,
+                    """an event takes no time. Give the part that moves, as in share = "0.8 * (age > 1)".""",
+                )
+            ends = self._read_ends(section.allow(["from", "to", "share"]))
+            share = self.scope.strict(self.scope.read(section, "share"))
+            if share.op == "const" and not 0 <= share.value <= 1:
+                raise section.error("share", f"{share.value:g} is no share. Give a number from 0 to 1.")
+            moves.append(Transition(section.key, *ends, share, False))
+        return tuple(moves)
+
+    def _read_ends(self, section: Section) -> tuple[int, int]:
+        if not self.classes:
+            raise section.error(
+                "",
+                f"{self.name} has no classes to move between. List them under populations.{self.name}.classes.",
+            )
         source, target = (section.choice(key, self.classes, "class") for key in ("from", "to"))
         if source == target:
             raise section.error("to", "a transition must lead to another class. Change 'from' or 'to'.")
+        return source, target
+
+    def _read_transition(self, section: Section) -> Transition:
+        source, target = self._read_ends(section.allow(["from", "to", "rate", "when"]))
         if ("rate" in section) == ("when" in section):
             raise section.error("", "give either a per-capita 'rate' or a condition 'when', and not both.")
         if "when" in section:

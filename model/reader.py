@@ -138,7 +138,7 @@ def _read_event(
 
 
 def _read_effect(section: Section, population: int, reader: PopulationReader) -> Effect:
-    section.allow(["survival", "state", "births"])
+    section.allow(["survival", "state", "births", "transitions"])
     reset = section.table("state").allow(reader.states)
     strict = reader.scope.strict
     births = [reader.read_birth(entry, extra_key="age") for entry in section.tables("births")]
@@ -150,6 +150,7 @@ def _read_effect(section: Section, population: int, reader: PopulationReader) ->
             for name in reader.states
         ),
         births=tuple(b._replace(fecundity=strict(b.fecundity), influx=strict(b.influx)) for b in births),
+        transitions=reader.read_shares(section),
     )
 
 

@@ -43,7 +43,7 @@ def _arguments(definition: Definition, start: int) -> list[tuple[int, Node]]:
         shared += event.environment.values()
         for effect in event.effects:
             births = [x for b in effect.births for x in (*b.state, b.fecundity, b.influx)]
-            owned.append((effect.population, [effect.survival, *effect.state, *births]))
+            owned.append((effect.population, [*effect.fates, *births]))
     uses = [
         (population, node.args[0])
         for population, formulas in owned

@@ -51,7 +51,7 @@ def own_formulas(definition: Definition, index: int) -> list[tuple[str, Node]]:
     ]
     for event in definition.events:
         for effect in (effect for effect in event.effects if effect.population == index):
-            found += [(event.key, x) for x in (effect.survival, *effect.state)]
+            found += [(event.key, x) for x in effect.fates]
             births += effect.births
     for birth in births:
         found += [(f"{birth.key}.state", x) for x in birth.state]

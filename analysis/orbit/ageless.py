@@ -17,7 +17,9 @@ def have_ageless_stages(system: System) -> list[bool]:
     found, is_felt = [], any(population.feels for population in system.definition.populations)
     for rates in system.equations.populations:
         lists = [rates.number_change(), *rates.weights]
-        lists += [own for pulse in rates.pulses.values() for own in (pulse.survival, *pulse.fecundity)]
+        lists += [
+            own for pulse in rates.pulses.values() for own in (pulse.survival, pulse.shares, *pulse.fecundity)
+        ]
         fixed = all(
             switch.kind == "side" and switch.reading.kinds <= {"age", "parameter"}
             for switch in rates.stages.switches

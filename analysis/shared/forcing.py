@@ -65,7 +65,7 @@ def _event_formulas(problem: Problem) -> list[Node]:
 def effect_formulas(event: Event) -> Iterator[Node]:
     """All that an event works out for the populations."""
     for effect in event.effects:
-        yield from (effect.survival, *effect.state)
+        yield from effect.fates
         yield from (x for birth in effect.births for x in (*birth.state, birth.fecundity, birth.influx))
 
 

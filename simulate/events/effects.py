@@ -80,7 +80,8 @@ class _Moment:
         )
         numbers = panels[rows.numbers] * np.exp(panels[rows.log_survival])
         terms = [self._each(index, rates, panels) * numbers for rates in (pulse.survival, *pulse.fecundity)]
-        return np.concatenate([*terms, self._each(index, pulse.state, panels) * numbers.sum(axis=0)])
+        alike = self._each(index, pulse.state + pulse.shares, panels)
+        return np.concatenate([*terms, alike * numbers.sum(axis=0)])
 
     def shared(self, formula: Node, key: str, lowest: float = -np.inf) -> float:
         value = self.problem.system.kernel(_as_written(formula))(self.context)
@@ -99,12 +100,34 @@ class _Moment:
             self._check(survival, f"{key}.survival", lowest=0, highest=1)
             after = table.copy()
             after[rows.numbers] *= survival.clip(0, 1)
+            if effect.transitions:
+                shares = self._each(index, pulse.shares, table)
+                after[rows.numbers] = self._moved(effect, shares, after[rows.numbers], key)
             after[rows.states] = self._each(index, pulse.state, table)
             for name, values in zip(rates.population.states, after[rows.states], strict=True):
                 self._check(values[present.any(axis=0)], f"{key}.state.{name}")
             return after
 
         return members._replace(points=change(members.points), panels=change(members.panels))
+
+    def _moved(self, effect: Effect, shares: Array, numbers: Array, key: str) -> Array:
+        """The numbers by class after the transitions. All happen at once, so nobody makes two."""
+        classes = self.problem.definition.populations[effect.population].classes
+        leaving, arrivals = np.zeros_like(numbers), np.zeros_like(numbers)
+        for move, share in zip(effect.transitions, shares, strict=True):
+            share[numbers[move.source] == 0] = 0
+            self._check(share, f"{move.key}.share", lowest=0)
+            leaving[move.source] += share.clip(0, out=share)
+        for name, most in zip(classes, (own.max(initial=0) for own in leaving), strict=True):
+            if most > 1 + _ROUNDING:
+                raise InputError(
+                    f"{self.problem.definition.origin}, {key}.transitions: the shares that leave {name} add up to "
+                    f"{most:.10g} at t = {self.state.t:.6g}. Each is a part of the whole class, so keep their sum "
+                    "at 1 or below."
+                )
+        for move, share in zip(effect.transitions, shares, strict=True):
+            arrivals[move.target] += numbers[move.source] * share / np.maximum(leaving[move.source], 1)
+        return np.asarray(numbers * (1 - np.minimum(leaving, 1)) + arrivals)
 
     def newborns(self, effect: Effect, entry: int) -> Members:
         index, birth = effect.population, effect.births[entry]
