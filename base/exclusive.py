@@ -1,8 +1,7 @@
 """The lock on what other libraries keep once for the whole process.
 
 HDF5 crashes if two threads enter it. Matplotlib's settings and the warning filters are changed and put back
-by whoever uses them, so two threads would put back each other's. Do not simulate or analyse while holding it:
-Numba takes its own lock first, and then this one.
+by whoever uses them, so two threads would put back each other's.
 """
 
 import threading

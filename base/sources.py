@@ -22,9 +22,9 @@ def fingerprint(file: Path) -> str:
 def sources(file: Path) -> dict[Path, str]:
     """The text of the module, of all that compiled modules import, and of the homes of their constants.
 
-    Numba freezes a constant into the code, so a name in capitals is followed through plain modules too.
+    A constant is frozen into the code, so a name in capitals is followed through plain modules too.
     """
-    texts = {_SETUP: _SETUP.read_text("utf-8")}
+    texts = {path: path.read_text("utf-8") for path in (_SETUP, *_SETUP.with_name("compiler").glob("*.py"))}
     pending = [file]
     while pending:
         if (path := pending.pop()) in texts or not path.is_file():

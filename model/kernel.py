@@ -1,24 +1,18 @@
 """Compile formulas to machine code, for use from Python and from compiled steppers."""
 
 import ctypes
-import threading
 from collections.abc import Mapping, Sequence
-from functools import cache, lru_cache
-from typing import Any
+from functools import lru_cache
 
-import llvmlite
-import llvmlite.binding as llvm
 import numpy as np
-from llvmlite.binding.newpassmanagers import NewPassManager
 
-from ..base import cache as disk
+from ..base import machine
 from ..numerics.work import CALL, spend
 from .codegen import write_kernel
 from .definition import Array
 from .graph import Node
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64)
-_LOCK = threading.Lock()
 
 
 class Kernel:
@@ -35,8 +29,7 @@ class Kernel:
         self._link()
 
     def _link(self) -> None:
-        with _LOCK:
-            self._engine, self.address = _load(self._source)
+        self._engine, self.address = _load(self._source)
         self._function = _SIGNATURE(self.address)
 
     def __getstate__(self) -> tuple[int, int, str]:
@@ -61,41 +54,4 @@ class Kernel:
 @lru_cache(maxsize=64)  # about 40 kB each: enough for a model that is loaded again and again
 def _load(source: str) -> tuple[object, int]:
     """The engine that owns the code, and the code's address, which holds only while the engine lives."""
-    key = "\n".join([llvmlite.__version__, llvm.get_process_triple(), *_host(), source])
-    if (code := disk.fetch(key)) is None:
-        disk.store(key, code := _compile(source))
-    # An engine keeps its machine, and a machine that has compiled anything is 20 times as large.
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return engine, engine.get_function_address("kernel")
-
-
-def _compile(source: str) -> bytes:
-    machine = _new_machine()
-    # The global context would keep every constant that it has seen.
-    with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
-        passes = builder.getModulePassManager()
-        passes.run(module, builder)
-        # llvmlite never frees a pass manager, since its other base class hides this method.
-        NewPassManager._dispose(passes)
-        passes.detach()
-        return bytes(machine.emit_object(module))
-
-
-def _new_machine() -> Any:
-    cpu, features = _host()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
-
-
-@cache
-def _host() -> tuple[str, str]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list the features of every processor
-        return llvm.get_host_cpu_name(), ""
+    return machine.load(source, "kernel")

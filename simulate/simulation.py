@@ -235,7 +235,7 @@ def _snapped(time: float, until: float, saved: Array) -> float:
 
 
 def stepper_class(method: str) -> type[Stepper]:
-    """Loaded when asked for, since it brings in Numba."""
+    """Loaded when asked for, since a run needs only one of them."""
     found: type[Stepper] = getattr(import_module(f".{method}.stepper", __package__), METHODS[method].stepper)
     return found
 

@@ -23,7 +23,7 @@ class Method(NamedTuple):
     """What a method declares about itself, as `METHOD` in its package. The analyses know no more of it."""
 
     name: str
-    stepper: str  # the class in the package's `stepper.py`, which is loaded late since it brings in Numba
+    stepper: str  # the class in the package's `stepper.py`, which is loaded when it is needed
     steps_per_time_scale: int  # by default
     # Whether those born in one step become one cohort. The step then sets the error, and not rtol, and two
     # states can be compared only a whole number of steps apart.

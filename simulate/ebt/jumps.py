@@ -21,6 +21,7 @@ from .train import (
     Train,
     copy,
     headcount,
+    row_sum,
 )
 
 # Steps that may end early on a threshold within one interval. Beyond that, something is chattering.
@@ -145,7 +146,7 @@ def _flags_change(train: Train, count: int) -> float:
 def correct(train: Train, h: float) -> bool:
     """Let everyone feel the crossings from the moments they took place. False if the step is too long."""
     layout = train.layout
-    if not train.counts[LEDGER].sum():
+    if not row_sum(train.counts[LEDGER], len(train.populations)):
         return True
     _borrow_ledger(train, True)
     solve_sums(train)

@@ -69,7 +69,7 @@ def advance(train: Train, recorder: Recorder, until: float) -> int:
             continue
         if status != FINE:
             return status
-        if clock[INTERVAL_INDEX] != index and end > t and clock[INTERVAL_INDEX] % THIN_EVERY == 0:
+        if clock[INTERVAL_INDEX] != index and end > t and int(clock[INTERVAL_INDEX]) % THIN_EVERY == 0:
             return THIN
 
 

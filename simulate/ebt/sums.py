@@ -19,7 +19,7 @@ def solve_sums(train: Train) -> bool:
     for iteration in range(200):
         _find_all(train, image)
         worst = 0.0
-        for place, k in zip(targets[:, 0], targets[:, 1]):  # noqa: B905
+        for place, k in targets:
             if k >= 0:
                 scale[k] = max(abs(image[k]), abs(context[place]), 1e-150)
                 image[k] -= context[place]
@@ -30,7 +30,7 @@ def solve_sums(train: Train) -> bool:
         if not worst < 1e300:
             return False
         _update_inverse(inverse, image, residual, move, scale, train.solver[size + 4], iteration % 25)
-        for place, k in zip(targets[:, 0], targets[:, 1]):  # noqa: B905
+        for place, k in targets:
             if k >= 0:
                 move[k] = 0.0
                 for j in range(size):

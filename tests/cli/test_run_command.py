@@ -102,7 +102,7 @@ def test_list_names_the_scenarios(command):
 def test_quick_commands_load_nothing_slow(word):
     script = (
         f"import sys; from structpop.cli import main; code = main([{word!r}]); "
-        "print(code, {'numba', 'xarray', 'matplotlib', 'scipy'} & set(sys.modules))"
+        "print(code, {'llvmlite', 'xarray', 'matplotlib', 'scipy'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout.splitlines()[-1] == "0 set()"

@@ -7,14 +7,15 @@ import stat
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
-import numba
 import numpy as np
 import pytest
 
 import structpop
-from structpop.base import cache, jit, sources
-from structpop.base.jit import entry, inner
+from structpop.base import cache, machine, sources
+from structpop.base.jit import entry
+from structpop.base.progress import observed_by
 from structpop.model import kernel
 from structpop.model.graph import symbol
 from structpop.model.model import Problem
@@ -25,15 +26,15 @@ def triple(x):
 
 
 def compile_both():
-    """A kernel and a Numba function, as a new process would make them, and whether the second was cached."""
+    """A kernel and an entry, as a new process would make them, and whether the second was cached."""
     source = kernel.write_kernel([symbol("time") * 7.25], {symbol("time"): 0}, {}, range(0))
     engine, address = kernel._load.__wrapped__(source)
     context, out = np.array([2.0]), np.zeros(1)
     kernel._SIGNATURE(address)(context.ctypes.data, 0, out.ctypes.data, 1, 1)
     del engine
-    compiled = entry(triple)
-    assert (out[0], compiled(2.0)) == (14.5, 6.0)
-    return bool(compiled.stats.cache_hits)
+    with observed_by(observer := Mock()):
+        assert (out[0], entry(triple)(2.0)) == (14.5, 6.0)
+    return not observer.note.called
 
 
 @pytest.fixture
@@ -56,8 +57,8 @@ def test_damaged_files_are_compiled_again(folder, damage):
     assert (compile_both(), compile_both()) == (False, True)
     files = sorted(folder.iterdir())
     contents = [file.read_bytes() for file in files]
-    assert len(files) == 2
-    for file, own, other in zip(files, contents, contents[::-1], strict=True):
+    assert len(files) == 3  # the IR of the entry, and the machine code of both
+    for file, own, other in zip(files, contents, contents[1:] + contents[:1], strict=True):
         file.write_bytes(damage(own, other))
     assert (compile_both(), compile_both()) == (False, True)
 
@@ -88,10 +89,9 @@ def test_a_chosen_folder_is_as_open_as_the_umask(folder):
     assert [stat.S_IMODE(path.stat().st_mode) for path in (folder, *folder.iterdir())] == [0o755, 0o644]
 
 
-@pytest.mark.parametrize("versioned", [(jit, "version", lambda: "99"), (jit.llvmlite, "__version__", "99")])
-def test_another_version_compiles_again(folder, monkeypatch, versioned):
+def test_another_version_of_llvm_compiles_again(folder, monkeypatch):
     compile_both()
-    monkeypatch.setattr(*versioned)
+    monkeypatch.setattr(machine.llvmlite, "__version__", "99")
     assert not compile_both()
 
 
@@ -103,13 +103,6 @@ def test_a_constant_from_a_plain_module_is_part_of_the_key(tmp_path):
     assert fingerprint(stepper) == before
     (copy / "state.py").write_text("NODE_COUNT = 3")
     assert fingerprint(stepper) != before
-
-
-def test_numbas_switch_for_debugging_leaves_the_core_compiled(folder, monkeypatch):
-    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
-    helper = inner(triple)
-    compiled = entry(lambda x: helper(x) + 1)
-    assert compiled(2.0) == 7 and compiled.signatures and numba.config.DISABLE_JIT == 1
 
 
 def test_a_models_code_is_freed_with_it():

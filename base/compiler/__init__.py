@@ -1,0 +1,1 @@
+"""Translate the functions marked `@inner` and `@entry` to LLVM IR. docs/architecture.md lists what they may say."""

@@ -1,0 +1,63 @@
+"""From LLVM IR to machine code in memory, by way of the cache."""
+
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+from llvmlite.binding.newpassmanagers import NewPassManager
+
+from . import cache as disk
+
+_LOCK = threading.RLock()
+
+
+def load(source: str, name: str, watch: Callable[[float], None] = lambda _: None) -> tuple[object, int]:
+    """The engine that owns the code, and a function's address, which holds only while the engine lives.
+
+    If the code has to be compiled, `watch` is told the fraction that is done.
+    """
+    with _LOCK:
+        key = "\n".join([llvmlite.__version__, llvm.get_process_triple(), *_host(), source])
+        if (code := disk.fetch(key)) is None:
+            disk.store(key, code := _compile(source, watch))
+        # An engine keeps its machine, and a machine that has compiled anything is 20 times as large.
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        return engine, engine.get_function_address(name)
+
+
+def _compile(source: str, watch: Callable[[float], None]) -> bytes:
+    machine = _new_machine()
+    # The global context would keep every constant that it has seen.
+    with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
+        module.verify()
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+        passes = builder.getModulePassManager()
+        watch(0.1)
+        passes.run(module, builder)
+        # llvmlite never frees a pass manager, since its other base class hides this method.
+        NewPassManager._dispose(passes)
+        passes.detach()
+        watch(0.6)
+        return bytes(machine.emit_object(module))
+
+
+def _new_machine() -> Any:
+    cpu, features = _host()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+
+
+@cache
+def _host() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list the features of every processor
+        return llvm.get_host_cpu_name(), ""
