@@ -15,10 +15,28 @@ def derivative(roots: Sequence[Node], direction: Mapping[Node, Operand]) -> list
     return [slope[root] for root in roots]
 
 
+def gradients(roots: Sequence[Node], variables: Sequence[Node]) -> list[dict[int, Node]]:
+    """For each formula, its derivatives that are not 0, by the variable's index.
+
+    One pass carries them all, so a node costs only as much as it has variables under it.
+    """
+    slopes = {variable: {j: ONE} for j, variable in enumerate(variables)}
+    for node in walk(roots):
+        if node in slopes:
+            continue
+        inner = [slopes[arg] for arg in node.args]
+        if node.op == "add":  # a long sum only gathers the derivatives of its terms
+            a, b = inner
+            slopes[node] = a | b | {j: a[j] + b[j] for j in a.keys() & b.keys()}
+        else:
+            found = {j: _chain_rule(node, [d.get(j, ZERO) for d in inner]) for j in set().union(*inner)}
+            slopes[node] = {j: slope for j, slope in found.items() if slope is not ZERO}
+    return [{j: d for j, d in sorted(slopes[root].items()) if d is not ZERO} for root in roots]
+
+
 def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> list[list[Node]]:
     """The derivative of formula i by variable j, at [i][j]."""
-    columns = [derivative(roots, {variable: ONE}) for variable in variables]
-    return [[column[i] for column in columns] for i in range(len(roots))]
+    return [[row.get(j, ZERO) for j in range(len(variables))] for row in gradients(roots, variables)]
 
 
 def _chain_rule(node: Node, slopes: list[Node]) -> Node:

@@ -252,16 +252,20 @@ class Problem:
     @cached_property
     def dynamics(self) -> list[Node]:
         """Every formula that drives the model between events, folded."""
+        return self.fold(self._driving())
+
+    def _driving(self) -> list[Node]:
         formulas = [variable.change for variable in self.definition.environment]
         for p in self.definition.populations:
             formulas += [*p.growth, p.mortality, *p.integrals.values(), *(felt.weight for felt in p.feels)]
             formulas += [transition.formula for transition in p.transitions]
             formulas += [node for birth in p.births for node in (*birth.state, birth.fecundity, birth.influx)]
-        return self.fold(formulas)
+        return formulas
 
     @property
     def is_autonomous(self) -> bool:
-        return not self.definition.events and not any("time" in formula.kinds for formula in self.dynamics)
+        timed = [formula for formula in self._driving() if "time" in formula.kinds]
+        return not self.definition.events and not (timed and any("time" in x.kinds for x in self.fold(timed)))
 
 
 def _bound_from(parts: Mapping[str, Any]) -> Problem:

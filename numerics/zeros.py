@@ -25,18 +25,28 @@ _SIMPLE = 1e-7  # after a step this small, quadratic convergence leaves only rou
 # An error of 1e-10 in Δ splits a double zero by 1e-5, and Newton's method stalls there. It is taken to have
 # found a cluster within ten times that, and the circle around it is four times as wide again.
 _STALLED, _CLUSTER, _RADIUS = 1e-5, 1e-4, 4e-4
+_BATCH = 64  # of λ at once, which bounds the memory when Δ has hundreds of rows
 _MOST_HINTS = 60  # bounds the work that one count can cause
 
 
 def log_determinant(delta: MatrixFunction, rates: Complex) -> tuple[Complex, Complex]:
-    """log det Δ and φ. That is infinite where Δ is singular to the last digit."""
-    both = delta(rates)
-    with np.errstate(all="ignore"):
-        phase, size = np.linalg.slogdet(both[:, 0])
-        regular = np.isfinite(size)
-        slope = np.where(size == -np.inf, np.inf, np.nan).astype(np.complex128)
-        slope[regular] = np.linalg.solve(both[regular, 0], both[regular, 1]).trace(axis1=1, axis2=2)
-    return size + 1j * np.angle(phase), slope
+    """log det Δ and φ."""
+    parts = []
+    for first in range(0, len(rates), _BATCH):
+        both = delta(rates[first : first + _BATCH])
+        with np.errstate(all="ignore"):
+            phase, size = np.linalg.slogdet(both[:, 0])
+            parts.append((size + 1j * np.angle(phase), _phi(both)))
+    values, slopes = map(np.concatenate, zip(*parts, strict=True))
+    return values, slopes
+
+
+def _phi(both: Complex) -> Complex:
+    """φ from Δ and Δ'. It is infinite where Δ is singular to the last digit."""
+    try:
+        return np.asarray(np.linalg.solve(both[:, 0], both[:, 1]).trace(axis1=1, axis2=2))
+    except np.linalg.LinAlgError:
+        return np.concatenate([_phi(one[None]) for one in both]) if len(both) > 1 else np.full(1, np.inf + 0j)
 
 
 class Iterates(NamedTuple):
@@ -44,51 +54,58 @@ class Iterates(NamedTuple):
 
     values: Complex
     steps: Array  # the size of the last step, which measures the error before it; NaN where Δ is not finite
-    earlier: Array  # that of the step before; NaN if there was none
     scales: Array  # |λ| + slow_rate
 
     def within(self, tolerance: float) -> Mask:
         return self.steps < tolerance * self.scales
 
+
+class _Iterate(NamedTuple):
+    """The same for one start."""
+
+    value: complex
+    step: float = math.nan
+    scale: float = math.nan
+    earlier: float = math.nan  # the size of the step before
+
+    def within(self, tolerance: float) -> bool:
+        return self.step < tolerance * self.scale
+
     @property
-    def are_simple(self) -> Mask:
+    def is_simple(self) -> bool:
         """At a multiple zero each step is at least half of the one before."""
-        return self.within(_SIMPLE) & (self.steps <= 0.01 * self.earlier)
+        return self.within(_SIMPLE) and self.step <= 0.01 * self.earlier
 
 
 def _newton(
     phi: Callable[[Complex], Complex],
-    starts: Complex,
+    starts: Iterable[complex],
     slow_rate: float,
     iterations: int,
-    is_over: Callable[[Iterates], Mask],
-) -> Iterates:
+    is_over: Callable[[_Iterate], bool],
+) -> list[_Iterate]:
     """From all starts at once. A real start stays real, and any other in the upper half-plane."""
-    now = Iterates(starts.astype(np.complex128), *np.full((3, len(starts)), np.nan))
-    going = np.ones(len(starts), dtype=bool)
+    now = [_Iterate(complex(start)) for start in starts]
+    going = list(range(len(now)))
     for _ in range(iterations):
-        if not going.any():
+        if not going:
             break
-        slopes = phi(rates := now.values[going])
         with np.errstate(all="ignore"):
+            slopes = phi(np.array([now[k].value for k in going]))
             steps = np.where(np.isinf(slopes), 0, 1 / slopes)
-            rates = rates - np.where(rates.imag, steps, steps.real)
-        now.values[going] = np.where(rates.imag < 0, rates.conj(), rates)
-        now.earlier[going], now.steps[going] = now.steps[going], np.abs(steps)
-        now.scales[going] = np.abs(rates) + slow_rate
-        going &= np.isfinite(now.values) & ~is_over(now)
+        for k, step in zip(going, steps.tolist(), strict=True):
+            rate = now[k].value - (step if now[k].value.imag else step.real)
+            size, scale = math.hypot(step.real, step.imag), math.hypot(rate.real, rate.imag) + slow_rate
+            now[k] = _Iterate(complex(rate.real, abs(rate.imag)), size, scale, now[k].step)
+        going = [k for k in going if math.isfinite(now[k].scale) and not is_over(now[k])]
     return now
 
 
 def polish(delta: MatrixFunction, guesses: Complex, slow_rate: float, tolerance: float) -> Iterates:
     """Newton's method from good guesses of simple zeros. `within(tolerance)` tells which have converged."""
-    return _newton(
-        lambda rates: log_determinant(delta, rates)[1],
-        guesses,
-        slow_rate,
-        8,
-        lambda now: now.within(tolerance),
-    )
+    ends = _newton(lambda rates: _phi(delta(rates)), guesses, slow_rate, 8, lambda now: now.within(tolerance))
+    table = np.array(ends, dtype=np.complex128).reshape(-1, 4).T
+    return Iterates(table[0].copy(), table[1].real, table[2].real)
 
 
 def _circle(points: int) -> Complex:
@@ -165,26 +182,33 @@ class Zeros:
         self.found: list[complex] = []
         self._evaluations = evaluations
         self._even_points = 600 if evaluations > 2100 else 200  # on one edge; a fraction of the evaluations
+        self._outlines: dict[Box, Complex] = {}  # the samples of each count, which serve the next
 
-    def _deflated(self, rates: Complex) -> tuple[Complex, Complex]:
-        value, slope = log_determinant(self.delta, rates)
+    def _gaps(self, rates: Complex) -> Complex:
+        """[λ, zero]: the factors that are divided out."""
+        return rates[:, None] - np.array([*self.found, *(z.conjugate() for z in self.found if z.imag)])
+
+    def _deflated_phi(self, rates: Complex) -> Complex:
         self._evaluations -= len(rates)
-        gaps = rates[:, None] - np.array([*self.found, *(z.conjugate() for z in self.found if z.imag)])
-        with np.errstate(all="ignore"):
-            return value - np.log(gaps).sum(axis=1), slope - (1 / gaps).sum(axis=1)
+        return np.asarray(_phi(self.delta(rates)) - (1 / self._gaps(rates)).sum(axis=1))
 
-    def _phi(self, rates: Complex) -> Complex:
-        return self._deflated(rates)[1]
+    def _sampled(self, rates: Complex) -> Complex:
+        """[λ or log det Δ or φ, point], before deflation."""
+        self._evaluations -= len(rates)
+        return np.array([rates, *log_determinant(self.delta, rates)])
 
     def _scale(self, rate: complex) -> float:
         return abs(rate) + self.slow_rate
 
     def add_from(self, guesses: Iterable[complex], box: Box) -> None:
         """Add the zero in the box that Newton's method reaches from each guess, if it does."""
-        starts = np.array(list(guesses), dtype=np.complex128)
+        starts = list(guesses)
         # A few short steps from all starts at once are enough for the good ones.
-        ends = _newton(self._phi, starts, self.slow_rate, 5, lambda now: now.are_simple | ~now.within(0.3))
-        for start, end, is_simple in zip(starts.tolist(), ends.values.tolist(), ends.are_simple, strict=True):
+        ends = _newton(
+            self._deflated_phi, starts, self.slow_rate, 5, lambda now: now.is_simple or not now.within(0.3)
+        )
+        for start, last in zip(starts, ends, strict=True):
+            end, is_simple = last.value, last.is_simple
             # They did not divide each other out, so two that end close together may be the same zero.
             known = (*self.found, end.conjugate() if end.imag else math.inf)
             if is_simple and box.holds(end) and min(abs(end - z) for z in known) > 1e-3 * self._scale(end):
@@ -196,23 +220,24 @@ class Zeros:
         # A zero just left of the box is worth dividing out too: it makes det Δ turn fast along the edge.
         wider = box._replace(left=box.left - 0.2 * abs(box.left) - 0.5 * self.slow_rate, bottom=0)
 
-        def is_over(now: Iterates) -> Mask:
-            stalled = now.within(_STALLED) & (now.steps > 0.2 * now.earlier)
-            return now.are_simple | stalled | (not wider.holds(now.values[0]))
+        def is_over(now: _Iterate) -> bool:
+            stalled = now.within(_STALLED) and now.step > 0.2 * now.earlier
+            return now.is_simple or stalled or not wider.holds(now.value)
 
-        end = _newton(self._phi, np.array([start]), self.slow_rate, 40, is_over)
-        if not wider.holds(rate := complex(end.values[0])):
+        [end] = _newton(self._deflated_phi, [start], self.slow_rate, 40, is_over)
+        if not wider.holds(rate := end.value):
             return
-        if end.are_simple[0] and not 0 < rate.imag <= _CLUSTER * self._scale(rate):
+        if end.is_simple and not 0 < rate.imag <= _CLUSTER * self._scale(rate):
             self.found.append(rate)
-        elif end.within(_CLUSTER)[0]:
+        elif end.within(_CLUSTER):
             self.found += self.cluster(rate)
 
     def cluster(self, centre: complex) -> list[complex]:
         """The new zeros in a small circle, from their power sums. Those that rounding has split are joined."""
         radius, circle = _RADIUS * self._scale(centre), _circle(32)
         centre = complex(centre.real, centre.imag * (centre.imag > radius / 2))
-        integrand = radius * circle * self._phi(centre + radius * circle)
+        with np.errstate(all="ignore"):
+            integrand = radius * circle * self._deflated_phi(centre + radius * circle)
         if not abs((total := integrand.mean()) - np.round(total.real)) < 0.1:  # a zero lies on the circle
             return []
         count = round(total.real)
@@ -228,9 +253,12 @@ class Zeros:
 
     def missing(self, box: Box) -> Missing | None:
         """By the argument principle. None if a zero lies on the outline, or the evaluations run out."""
-        path = self._path(box)
-        value, slope = self._deflated(path)
+        outline = self._outlines[box] if box in self._outlines else self._sampled(self._path(box))
         while True:
+            path, value, slope = self._outlines[box] = outline
+            with np.errstate(all="ignore"):
+                gaps = self._gaps(path)
+                value, slope = value - np.log(gaps).sum(axis=1), slope - (1 / gaps).sum(axis=1)
             steps, change = np.diff(path), np.diff(value)
             change = change.real + 1j * ((change.imag + np.pi) % (2 * np.pi) - np.pi)
             # φ at both ends must foretell the change to far less than a turn, or a zero may lie close by.
@@ -240,11 +268,9 @@ class Zeros:
             on_outline = np.abs(steps[unsure]).min() < 1e-10 * self.slow_rate  # as far as Δ is known
             if on_outline or len(unsure) > self._evaluations or np.isnan(value).any():
                 return None
-            middles = path[unsure] + steps[unsure] / 2
-            more = (middles, *self._deflated(middles))
-            path, value, slope = (
-                np.insert(old, unsure + 1, new) for old, new in zip((path, value, slope), more, strict=True)
-            )
+            order = np.argsort(np.concatenate([np.arange(len(path)), unsure + 0.5]))
+            more = self._sampled(path[unsure] + steps[unsure] / 2)
+            outline = np.concatenate([outline, more], axis=1)[:, order]
         near = np.abs(slope)
         peaks = 1 + np.flatnonzero((near[1:-1] > near[:-2]) & (near[1:-1] > near[2:]))
         hints = [z for z in (path[peaks] - 1 / slope[peaks]).tolist() if box.holds(z)][:_MOST_HINTS]

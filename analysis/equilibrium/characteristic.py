@@ -17,6 +17,7 @@ import numpy as np
 
 from ...base.arrays import Array, Complex, Indices, Mask
 from ...numerics.work import CALL, spend
+from ...simulate.life.collocation import COUNT
 from .block import Block, Response
 from .point import Point
 
@@ -59,7 +60,8 @@ class Characteristic:
         self.instant = self.mass - np.eye(self.size)
         sources = steady.sources(balance.context)[:, 1 : 1 + inputs]  # the derivatives of f and q by I
         self.instant[: self.variables, :inputs] = sources[: self.variables]
-        is_felt = np.isin(range(inputs), point.unfelt, invert=True)
+        unfelt = set(point.unfelt)
+        is_felt = np.array([i not in unfelt for i in range(inputs)])
         self.parts: list[PopulationTerms] = []
         start = inputs
         for index, base in balance.responses.items():
@@ -93,13 +95,16 @@ class Characteristic:
 
     def at(self, rates: Complex) -> Complex:
         """[λ, 0 or 1, row, column]: Δ and Δ' for several λ, as `numerics.zeros` wants them."""
-        spend(CALL + 130 * len(rates) * self.segments)  # a complex collocation on each segment
+        spend(CALL + 20 * max(len(rates), COUNT) * self.segments)  # so many λ are taken at once
         both = np.empty((len(rates), 2, self.size, self.size), dtype=np.complex128)
         both[:, 0], both[:, 1] = rates[:, None, None] * self.mass - self.instant, self.mass
         for response, births, lives, rows, drivers, is_slope, is_felt in self.parts:
-            values = rows @ response.linear.transfer(rates)  # [λ, 0 or 1, life, row, column]
-            both[..., lives] -= values[..., 0].swapaxes(2, 3)  # Ĝ
-            driven = (values[..., 1:] * births[:, None, None]).sum(axis=2) * is_felt  # H
+            values = response.linear.transfer(rates, births)  # [λ, 0 or 1, output, life or driver]
+            values = (rows @ values.view(np.float64)).view(
+                np.complex128
+            )  # as a real product, which is quicker
+            both[..., lives] -= values[..., : len(births)]  # Ĝ
+            driven = values[..., len(births) :] * is_felt  # H
             if is_slope.any():  # such a column is λ H, with the derivative λ H' + H, and joins its input's
                 plain = driven[:, 0] * is_slope
                 driven *= np.where(is_slope, rates[:, None, None, None], 1)

@@ -108,7 +108,7 @@ def _change_below(
     linear, rows = part.response.linear, part.response.linear.kernels.rows
     states, path = len(rows.states), linear.path(rate)
     drivers = vector[part.drivers] * np.where(part.is_slope, rate, 1)
-    delays = linear.crossings.delay()
+    delays = linear.jumps[0]
     for k, life in enumerate(linear.lives):
         own, forcing = slice(*linear.firsts[k : k + 2]), part.births[k] * drivers
         # [start or end, variable, segment]

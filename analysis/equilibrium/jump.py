@@ -22,7 +22,7 @@ class Crossings(NamedTuple):
     after: Array  # v⁺ above w⁺F⁺
     by_age: Array  # h_a
     gradient: Array  # of h, by z and then by y. Its first rows are h_x.
-    moves: Array  # P, [to class, from class, segment]
+    moves: Array  # P, [segment, to class, from class]
     states: int  # the length of x
 
     def speed(self, rates: Array) -> Array:
@@ -30,17 +30,14 @@ class Crossings(NamedTuple):
         speed: Array = self.by_age + (self.gradient[: self.states] * rates[: self.states]).sum(axis=0)
         return speed
 
-    def delay(self) -> Array:
+    def delays(self) -> Array:
         """The coefficients of s in z and y. They are 0 where nothing is crossed."""
         speed = self.speed(self.before)
-        return -self.gradient / np.where(speed == 0, np.inf, speed)
+        speed[speed == 0] = np.inf
+        return self.gradient / -speed
 
-    def jumps(self) -> Array:
-        """[row, column, segment]: the matrix from (z⁻, y) to (z⁺, δG)."""
-        states, classes = range(self.states), slice(self.states, self.states + len(self.moves))
-        kept = self.before.copy()  # R v⁻ above w⁻F⁻, where R = diag(1, P)
-        kept[classes] = (self.moves * self.before[classes]).sum(axis=1)
-        jumps: Array = (kept - self.after)[:, None] * self.delay()
-        jumps[states, states] += 1
-        jumps[classes, classes] += self.moves
-        return np.ascontiguousarray(jumps)
+    def gains(self) -> Array:
+        """The factors of s: R v⁻ - v⁺, where R = diag(1, P), above w⁻F⁻ - w⁺F⁺."""
+        kept, classes = self.before.copy(), slice(self.states, self.states + self.moves.shape[1])
+        kept[classes] = np.einsum("sij,js->is", self.moves, self.before[classes])
+        return kept - self.after

@@ -10,22 +10,23 @@ moments of each inherited state at birth.
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from ...base.arrays import Array, Complex
-from ...model.calculus import jacobian
+from ...model.calculus import gradients, jacobian
 from ...model.crossing import FIRED
 from ...model.definition import AGE
 from ...model.graph import ZERO, Node, apply, select, substitute, symbol, symbols
 from ...model.system import LOG_SURVIVAL, System
-from ...simulate.life.collocation import COUNT, WEIGHTS
+from ...simulate.life.collocation import COUNT
 from ...simulate.life.lifecycle import Life, Lifecycle, class_change, weighted
 from .heredity import inherited_states, moment_weights
 from .jump import Crossings
-from .transfer import condense, transfer
+from .transfer import Condensed, condense, transfer, work_array
 
+_AT_REST: Complex = np.zeros(1, dtype=np.complex128)
 _NO_PATH: Complex = np.zeros((0, 2, 1, 1), dtype=np.complex128)
 
 
@@ -58,17 +59,17 @@ class Linearisation:
         self.size, self.output_count = len(change), len(sums)
 
         variables = [*states, *numbers, *drivers]
-        matrix = jacobian(change, variables)  # [A B]
+        matrix = gradients(change, variables)  # [A B]
         # The shared hazard is in the survival, and so is left out of the derivative by the numbers.
-        for row, slopes_by_class in zip(
-            matrix[len(states) :], jacobian(class_change(rates), numbers), strict=True
-        ):
-            row[len(states) : self.size] = slopes_by_class
+        for row, by_class in zip(matrix[len(states) :], jacobian(class_change(rates), numbers), strict=True):
+            row.update(enumerate(by_class, len(states)))
         survival = apply("exp", LOG_SURVIVAL)
-        matrix += [[survival * slope for slope in row] for row in jacobian(sums, variables)]  # [C D]
+        matrix += [{j: survival * x for j, x in row.items()} for row in gradients(sums, variables)]  # [C D]
+        entries = {(i, j): x for i, row in enumerate(matrix) for j, x in row.items() if x is not ZERO}
+        self.entries = np.array(list(entries), dtype=np.int64).reshape(-1, 2)  # those that `within` gives
         gradient = _fired_gradient(rates.guards, [AGE, *variables])
         table = (*rows.symbols, FIRED, *ranges)
-        self.within = system.kernel([slope for row in matrix for slope in row], table)
+        self.within = system.kernel(list(entries.values()), table)
         self.at_crossing = system.kernel([*change, *(survival * x for x in sums), *gradient], table)
         self.newborn = system.kernel(
             [y for x, row in zip(newborn, jacobian(newborn, drivers), strict=True) for y in (x, *row)]
@@ -103,7 +104,7 @@ def resolving_lifecycles(system: System) -> list[Lifecycle]:
         formulas = [*rates.growth, *rates.number_change(), *weighted(rates.weights)]
         variables = [rows.symbols[row] for row in (*rows.states, *rows.numbers)]
         variables += [symbol("input", i) for i in symbols(formulas, "input")]
-        slopes = [slope for row in jacobian(formulas, variables) for slope in row]
+        slopes = [slope for row in gradients(formulas, variables) for slope in row.values()]
         # Unequal numbers, so that flows in and out do not cancel.
         slopes = substitute(slopes, {rows.symbols[row]: 1 + 0.37 * row for row in rows.numbers})
         cycles.append(
@@ -126,9 +127,8 @@ class LinearLives:
     ) -> None:
         self.kernels, self.context, self.lives, self.at_birth = kernels, context, lives, at_birth
         self._ranges, self._discount = ranges, discount
-        self.firsts = np.array([0, *(len(life.fired) for life in lives)]).cumsum()
+        self.firsts = np.array([0, *accumulate(len(life.fired) for life in lives)])
         self.lengths = np.concatenate([life.lengths for life in lives])
-        self._condensed: dict[int, tuple[Array, Array]] = {}
 
     def table(self, stored: Array) -> Array:
         """A table that the kernels can read."""
@@ -144,10 +144,10 @@ class LinearLives:
     def coefficients(self, stored: Array) -> Array:
         """[A B] above [C D] for the individuals of a table."""
         kernels = self.kernels
-        values = kernels.within(self.context, self.table(stored))
-        return values.reshape(
-            kernels.size + kernels.output_count, kernels.size + len(kernels.places), *stored.shape[1:]
-        )
+        shape = kernels.size + kernels.output_count, kernels.size + len(kernels.places)
+        matrix = np.zeros((*shape, *stored.shape[1:]))
+        matrix[tuple(kernels.entries.T)] = kernels.within(self.context, self.table(stored))
+        return matrix
 
     @cached_property
     def crossings(self) -> Crossings:
@@ -157,12 +157,12 @@ class LinearLives:
         values, height = kernels.at_crossing(self.context, table), kernels.size + kernels.output_count
         before, after, slopes = values[:height, :count], values[:height, count:], values[height:, :count]
         after[~np.isfinite(after)] = 0  # the rates of the dead, on a pole of the hazard
-        moves = np.concatenate([life.moves for life in self.lives]).transpose(1, 2, 0)
+        moves = np.concatenate([life.moves for life in self.lives])
         return Crossings(before, after, slopes[0], slopes[1:], moves, len(kernels.rows.states))
 
     @cached_property
-    def jumps(self) -> Array:
-        return self.crossings.jumps()
+    def jumps(self) -> tuple[Array, Array]:
+        return self.crossings.delays(), self.crossings.gains()
 
     @cached_property
     def _sides(self) -> tuple[Array, Array]:
@@ -186,50 +186,54 @@ class LinearLives:
         by_inputs = crossings.gradient[kernels.size :][kernels.places < len(kernels.system.inputs)]
         return bool((stops & by_inputs.any(axis=0)).any())
 
-    def _condense(self, pieces: int) -> tuple[Array, Array]:
+    def _condense(self, pieces: int) -> Condensed:
         """`pieces` is the number of causes for each driver: 1 if it is constant, or else one for each node."""
-        if pieces not in self._condensed:
-            size, count = self.kernels.size, len(self.lengths)
-            causes = size + pieces * len(self.kernels.places)
-            outputs, onward = (
-                np.empty((count, COUNT, self.kernels.output_count, causes)),
-                np.empty((count, size, causes)),
-            )
-            coefficients = self.coefficients(np.concatenate([life.nodes for life in self.lives], axis=1))
-            matrix = np.empty((size * COUNT, size * COUNT + causes))
-            condense(coefficients, self.lengths, size, matrix, outputs, onward)
-            self._condensed[pieces] = outputs, onward
-        return self._condensed[pieces]
+        kernels, count = self.kernels, len(self.lengths)
+        size, outputs, drivers = kernels.size, kernels.output_count, len(kernels.places)
+        found = Condensed(
+            unforced=np.empty((count, size * (COUNT + 1), size)),
+            forced=np.empty((count, size * (COUNT + 1), drivers, pieces)),
+            readout=np.zeros((count, outputs, size, COUNT)),
+            direct=np.zeros((len(self.lives), outputs, drivers)),
+        )
+        table = self.table(np.concatenate([life.nodes for life in self.lives], axis=1))
+        matrix = np.empty((size * COUNT, size * (COUNT + 1) + pieces * drivers))
+        condense(
+            kernels.entries, kernels.within(self.context, table), self.firsts, self.lengths, matrix, *found
+        )
+        return found
 
-    def _transfer(self, rates: Complex, pieces: int, path: Complex) -> Complex:
-        count, size, columns = self.at_birth.shape
-        result = np.zeros((len(rates), 2, count, self.kernels.output_count, columns), dtype=np.complex128)
-        work = np.empty((6, max(size, COUNT), columns), dtype=np.complex128)
-        outputs, onward = self._condense(pieces)
-        for rate, part in zip(rates.tolist(), result, strict=True):
-            transfer(
-                rate, self.firsts, self.lengths, outputs, onward, self.jumps, self.at_birth, work, path, part
-            )
+    @cached_property
+    def _for_waves(self) -> Condensed:
+        return self._condense(COUNT)
+
+    def _transfer(self, rates: Complex, condensed: Condensed, path: Complex = _NO_PATH) -> Complex:
+        (count, size, columns), outputs = self.at_birth.shape, self.kernels.output_count
+        result = np.empty((len(rates), 2, count, outputs, columns), dtype=np.complex128)
+        along = self.firsts, self.lengths, self.at_birth, *condensed[:3], *self.jumps, self.crossings.moves
+        transfer(rates, *along, work_array(size, outputs, columns), path, result)
+        result[:, 0, :, :, 1:] += condensed.direct
         return result
 
     def steady(self) -> Array:
         """[life, output, column]: G(I) in column 0, and then its derivatives by the drivers."""
-        values: Array = self._transfer(np.zeros(1, dtype=np.complex128), 1, _NO_PATH)[0, 0].real
+        values: Array = self._transfer(_AT_REST, self._condense(1))[0, 0].real
         return values
 
-    def transfer(self, rates: Complex) -> Complex:
-        """[λ, 0 or 1, ...]: Ĝ(λ) and then each life's term of H(λ), and their derivatives by λ."""
-        return self._transfer(rates.astype(np.complex128), COUNT, _NO_PATH)
+    def transfer(self, rates: Complex, births: Array) -> Complex:
+        """[λ, 0 or 1, output, column]: Ĝ(λ) by life and then H(λ) by driver, and their derivatives by λ."""
+        values = self._transfer(rates.astype(np.complex128), self._for_waves)
+        driven = np.einsum("l,rklod->rkod", births, values[..., 1:])
+        return np.ascontiguousarray(np.concatenate([values[..., 0].swapaxes(2, 3), driven], axis=3))
 
     def immediate(self) -> Array:
         """[life, output, driver]: the response to a change too quick to alter any individual."""
-        size = self.kernels.size
-        direct = self.coefficients(np.concatenate([life.nodes for life in self.lives], axis=1))[size:, size:]
-        by_segment = direct @ WEIGHTS * self.lengths + self.jumps[size:, size:]
-        return np.array([by_segment[:, :, first:last].sum(axis=2) for first, last in pairwise(self.firsts)])
+        delays, gains = (x[self.kernels.size :] for x in self.jumps)
+        at_thresholds = [gains[:, a:b] @ delays[:, a:b].T for a, b in pairwise(self.firsts)]
+        return self._for_waves.direct + at_thresholds
 
     def path(self, rate: complex) -> Complex:
         """z at the start and the end of each segment, [segment, 0 or 1, variable, column]."""
         path = np.zeros((len(self.lengths), 2, *self.at_birth.shape[1:]), dtype=np.complex128)
-        self._transfer(np.array([rate], dtype=np.complex128), COUNT, path)
+        self._transfer(np.array([rate], dtype=np.complex128), self._for_waves, path)
         return path

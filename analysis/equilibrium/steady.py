@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import Array, Indices
 from ...base.errors import InputError
-from ...model.calculus import jacobian
+from ...model.calculus import gradients
 from ...model.graph import symbol
+from ...model.kernel import Kernel
 from ...model.model import Problem
+from ...model.system import System
 from ...simulate.initial.build import initial_environment
 from .block import Block, Response
 from .species import absences, birth_places
@@ -73,16 +75,7 @@ class Steady:
         self.absences = absences(system, generic)
         self.species = self.absences.species
 
-        count = len(system.inputs)
-        newborns = [entry for rates in system.equations.populations for entry in rates.newborns]
-        sources = [*system.equations.change, *(symbol("input", e.fecundity) + e.influx for e in newborns)]
-        drivers = [*(symbol("input", i) for i in range(count)), *(symbol("parameter", i) for i in self.free)]
-        self._sources = system.kernel(
-            [y for x, row in zip(sources, jacobian(sources, drivers), strict=True) for y in (x, *row)]
-        )
-        self._source_rows = np.array(
-            [*range(len(self.definition.environment)), *range(count, len(self.names))], dtype=int
-        )
+        self._sources, self._source_places = _sources(system, self.free)
         self._flags = system.kernel(system.equations.read_flags) if system.flags else None
         self._template = problem.context()
         self._own = np.diag((np.arange(len(self.names)) >= len(self.definition.environment)).astype(float))
@@ -105,7 +98,7 @@ class Steady:
     def sources(self, context: Array) -> Array:
         """f and q, which need no life. [equation, column]: the value, then its slopes by the inputs and `free`."""
         table = np.zeros((len(self.names), 1 + len(self.system.inputs) + len(self.free)))
-        table[self._source_rows] = self._sources(context).reshape(-1, table.shape[1])
+        table.flat[self._source_places] = self._sources(context)
         return table
 
     def balance(
@@ -133,6 +126,20 @@ class Steady:
         return Balance(
             table[:, 0] - self._own @ unknowns, slopes, table[:, 1 + count :], context, responses, births
         )
+
+
+def _sources(system: System, free: Sequence[int]) -> tuple[Kernel, Indices]:
+    """The entries of the table of `Steady.sources` that are not 0, and their places in it."""
+    count = len(system.inputs)
+    newborns = [entry for rates in system.equations.populations for entry in rates.newborns]
+    rows = [*range(len(system.equations.change)), *range(count, count + len(newborns))]
+    sources = [*system.equations.change, *(symbol("input", e.fecundity) + e.influx for e in newborns)]
+    drivers = [*(symbol("input", i) for i in range(count)), *(symbol("parameter", i) for i in free)]
+    entries = {}
+    for row, source, slopes in zip(rows, sources, gradients(sources, drivers), strict=True):
+        first = row * (1 + len(drivers))
+        entries |= {first: source} | {first + 1 + j: slope for j, slope in slopes.items()}
+    return system.kernel(list(entries.values())), np.array(list(entries), dtype=np.int64)
 
 
 def _yield(response: Response, rates: Array) -> tuple[Array, Array, Array]:

@@ -6,160 +6,263 @@ outputs gain ∫ (C z + D y) da (docs/equations.md). Column 0 starts z as one ne
 
 On a segment from a₀, ζ = exp(λ (a - a₀)) z obeys ζ' = A ζ + B y exp(λ (a - a₀)), in which λ only shapes the
 forcing. So `condense` solves each segment once, by Gauss collocation, for a unit of forcing at each node. Any λ
-then costs `transfer` a few sums.
+then costs `transfer` a few sums, which it takes for eight λ at once.
 """
 
-import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
 
 from ...base.arrays import Array, Complex, Indices
 from ...base.jit import entry, inner
 from ...numerics.elimination import eliminate
-from ...simulate.life.collocation import COUNT, INTEGRATE, NODES, TO_END, WEIGHTS
+from ...simulate.characteristics.lanes import Lanes, anywhere, get, put, spread, total, where
+from ...simulate.life.collocation import COUNT, END, INTEGRATE, PLACES, TO_END, WEIGHTS
+
+# A function of λ, at one λ in each lane: its real and imaginary part, and then those of its derivative by λ.
+Dual = tuple[Lanes, Lanes, Lanes, Lanes]
+_POINTS = COUNT + 1  # of a segment: its nodes and its end
+# The rows of the work array: λ, the delay s, and at a segment's points exp(λ (a - a₀)), its inverse and each
+# variable of z. Then come, for each column, z at the start of the segment and the outputs so far.
+_RATE, _DELAY, _GROWN, _FADED, _INSIDE = np.cumsum([0, 1, 1, _POINTS, _POINTS])
+# Of exp(place x), highest power first. For |x| <= 1/2 the next term is below rounding.
+_TAYLOR = np.array([[place**k / math.factorial(k) for k in range(14, -1, -1)] for place in PLACES[:_POINTS]])
+
+
+class Condensed(NamedTuple):
+    """What `condense` fills. A row is one variable of ζ at one of the segment's points."""
+
+    unforced: Array  # [segment, row, variable at the start]
+    forced: Array  # [segment, row, driver, node at which it acts]; one node for all if the driver is constant
+    readout: Array  # C times the weights of quadrature, [segment, output, variable, node]
+    direct: Array  # ∫ D da, [life, output, driver]
 
 
 @entry
 def condense(
-    coefficients: Array, lengths: Array, size: int, matrix: Array, outputs: Array, onward: Array
+    entries: Indices,
+    values: Array,
+    firsts: Indices,
+    lengths: Array,
+    matrix: Array,
+    unforced: Array,
+    forced: Array,
+    readout: Array,
+    direct: Array,
 ) -> None:
-    """Solve each segment for its causes: each of the `size` variables at its start, then the drivers.
+    """Solve ζ - ∫ A ζ = ζ(a₀) + ∫ B y on each segment. `readout` and `direct` must start as 0.
 
-    coefficients[row, column, segment, node] is [A B] above [C D], which give the outputs. A driver is one
-    cause, or one for each node if the results have room for that. They are outputs[segment, node, output,
-    cause], weighted for quadrature, and onward[segment, variable, cause], which is ζ at the end.
+    values[k, segment, node] stands in row entries[k, 0] and column entries[k, 1] of [A B] above [C D], whose
+    other entries are 0. Life k has the segments from firsts[k].
     """
-    causes, unknowns = onward.shape[2], size * COUNT
-    split = causes > coefficients.shape[1]
+    size, pieces = unforced.shape[2], forced.shape[3]
+    unknowns, life = size * COUNT, 0
     for s in range(len(lengths)):
-        _collocation_system(coefficients, s, lengths[s], size, split, matrix)
-        eliminate(matrix, unknowns, unknowns + causes)
+        while s == firsts[life + 1]:
+            life += 1
+        for row in range(unknowns):
+            for column in range(matrix.shape[1]):
+                matrix[row, column] = 0.0
+            matrix[row, row] = matrix[row, unknowns + row // COUNT] = 1.0
+        for k in range(len(entries)):
+            row, column, value = entries[k, 0], entries[k, 1], lengths[s] * get(values, k, s)
+            if row < size and column < size:
+                _add_integral(matrix, row * COUNT, column * COUNT, 1, -1.0 * value)
+            elif row < size:
+                place = unknowns + size + (column - size) * pieces
+                _add_integral(matrix, row * COUNT, place, min(pieces - 1, 1), value)
+            elif column < size:
+                put(value * get(WEIGHTS), readout, s, row - size, column)
+            else:
+                direct[life, row - size, column - size] += total(value * get(WEIGHTS))
+        eliminate(matrix, unknowns, matrix.shape[1])
         for v in range(size):
-            for cause in range(causes):
-                start = end = 1.0 if cause == v else 0.0
-                for i in range(COUNT):
-                    end += TO_END[i] * (matrix[v * COUNT + i, unknowns + cause] - start)
-                onward[s, v, cause] = end
-        for i in range(COUNT):
-            weight = lengths[s] * WEIGHTS[i]
-            for o in range(outputs.shape[2]):
-                for cause in range(causes):
-                    value = 0.0
-                    for v in range(size):
-                        value += coefficients[size + o, v, s, i] * matrix[v * COUNT + i, unknowns + cause]
-                    outputs[s, i, o, cause] = weight * value
-                for d in range(coefficients.shape[1] - size):
-                    cause = size + (d * COUNT + i if split else d)
-                    outputs[s, i, o, cause] += weight * coefficients[size + o, size + d, s, i]
+            for w in range(size):
+                _copy_solution(matrix, v, unknowns + w, 1.0 * (v == w), unforced[s, v * _POINTS :, w])
+            for d in range(forced.shape[2]):
+                for j in range(pieces):
+                    column = unknowns + size + d * pieces + j
+                    _copy_solution(matrix, v, column, 0.0, forced[s, v * _POINTS :, d, j])
 
 
 @inner
-def _collocation_system(
-    coefficients: Array, s: int, length: float, size: int, split: bool, matrix: Array
-) -> None:
-    """ζ - ∫ A ζ = ζ(a₀) + ∫ B y at the nodes of segment s, with a right side for each cause."""
-    unknowns = size * COUNT
-    for v in range(size):
-        for i in range(COUNT):
-            row = v * COUNT + i
-            for column in range(unknowns, matrix.shape[1]):
-                matrix[row, column] = 0.0
-            for j in range(COUNT):
-                weight = length * INTEGRATE[i, j]
-                for w in range(size):
-                    matrix[row, w * COUNT + j] = -weight * coefficients[v, w, s, j]
-                for d in range(coefficients.shape[1] - size):
-                    cause = size + (d * COUNT + j if split else d)
-                    matrix[row, unknowns + cause] += weight * coefficients[v, size + d, s, j]
-            matrix[row, row] += 1
-            matrix[row, unknowns + v] = 1
+def _add_integral(matrix: Array, row: int, column: int, stride: int, factor: Lanes) -> None:
+    """Add the matrix that multiplies by `factor` and integrates to each node. A stride of 0 sums its columns."""
+    for i in range(COUNT):
+        for j in range(COUNT):
+            matrix[row + i, column + stride * j] += INTEGRATE[i, j] * factor[j]
+
+
+@inner
+def _copy_solution(matrix: Array, v: int, column: int, start: float, points: Array) -> None:
+    end = start
+    for i in range(COUNT):
+        points[i] = matrix[v * COUNT + i, column]
+        end += TO_END[i] * (points[i] - start)
+    points[END] = end
+
+
+def work_array(size: int, outputs: int, columns: int) -> Array:
+    """For `transfer`, [row, part of a `Dual`, lane]. It starts on a cache line, so that no load spans two."""
+    length = 4 * COUNT * (_INSIDE + size * _POINTS + columns * (size + outputs))
+    room = np.empty(length + COUNT)
+    start = -room.ctypes.data // 8 % COUNT
+    return room[start : start + length].reshape(-1, 4, COUNT)
 
 
 @entry
 def transfer(
-    rate: complex,
+    rates: Complex,
     firsts: Indices,
     lengths: Array,
-    outputs: Array,
-    onward: Array,
-    jumps: Array,
     at_birth: Array,
-    work: Complex,
+    unforced: Array,
+    forced: Array,
+    readout: Array,
+    delays: Array,
+    gains: Array,
+    moves: Array,
+    work: Array,
     path: Complex,
     result: Complex,
 ) -> None:
-    """Fill result[0, life, output, column] for λ = `rate`, and result[1] with its derivative by λ.
+    """Fill result[λ, 0, life, output, column] but for ∫ D da, and result[λ, 1] with its derivative by λ.
 
-    Column 0 is the life's own birth rate, and the others are the drivers. Life k has the segments from
-    firsts[k]. jumps[row, column, segment] acts at each end like the coefficients within. If `path` has room,
-    path[segment, 0 or 1, variable, column] gets z at the start and the end.
+    Column 0 is the life's own birth rate, and the others are the drivers. `delays`, `gains` and `moves` are
+    those of `Crossings`. If `path` has room, path[segment, 0 or 1, variable, column] gets z at the start and
+    the end, for the first λ.
     """
-    size = onward.shape[1]
-    waves, z, end = work[:2, :, 0], work[2:4], work[4:6]
-    for life in range(len(firsts) - 1):
-        for column in range(at_birth.shape[2]):
-            for v in range(size):
-                z[0, v, column], z[1, v, column] = at_birth[life, v, column], 0.0
-        for s in range(firsts[life], firsts[life + 1]):
-            fading = _exponentials(rate, lengths[s], waves)
-            for column in range(at_birth.shape[2]):
-                for i in range(COUNT):
-                    damping = waves[0, COUNT - 1 - i] * fading  # the nodes are symmetric
-                    for o in range(outputs.shape[2]):
-                        value, slope = _effect(outputs[s, i, o], z, waves, column, size, jumps.shape[1])
-                        result[0, life, o, column] += damping * value
-                        result[1, life, o, column] += damping * (slope - lengths[s] * NODES[i] * value)
-                for v in range(size):
-                    value, slope = _effect(onward[s, v], z, waves, column, size, jumps.shape[1])
-                    end[0, v, column], end[1, v, column] = (
-                        fading * value,
-                        fading * (slope - lengths[s] * value),
-                    )
-                    if s < len(path):
-                        path[s, 0, v, column], path[s, 1, v, column] = z[0, v, column], end[0, v, column]
-                _jump(jumps, s, end, column, size, z, result[:, life])
+    lives, size, columns = at_birth.shape
+    carried, height = _INSIDE + size * _POINTS, size + readout.shape[1]
+    for first in range(0, len(rates), COUNT):
+        for lane in range(COUNT):
+            rate = rates[min(first + lane, len(rates) - 1)]
+            work[_RATE, 0, lane], work[_RATE, 1, lane] = rate.real, rate.imag
+        for life in range(lives):
+            for column in range(columns):
+                for v in range(height):
+                    start = at_birth[life, v, column] if v < size else 0.0
+                    _store(_real(start), work, carried + column * height + v)
+            for s in range(firsts[life], firsts[life + 1]):
+                _exponentials(lengths[s], work)
+                for column in range(columns):
+                    z = carried + column * height
+                    _through_segment(unforced[s], forced[s], column, z, work)
+                    for v in range(size if s < len(path) else 0):
+                        path[s, 0, v, column] = _lane(work, z + v, 0, 0)
+                        path[s, 1, v, column] = _lane(work, _INSIDE + v * _POINTS + END, 0, 0)
+                    _jump(delays, gains, moves, s, column, size, z, work)
+                    _add_outputs(readout[s], gains, s, z + size, work)
+            for lane in range(min(COUNT, len(rates) - first)):
+                for order in range(2):
+                    for o in range(height - size):
+                        for column in range(columns):
+                            row = carried + column * height + size + o
+                            result[first + lane, order, life, o, column] = _lane(work, row, order, lane)
 
 
 @inner
-def _exponentials(rate: complex, length: float, waves: Complex) -> complex:
-    """Fill waves[0] with exp(λ (a - a₀)) at the nodes, waves[1] with its derivative; return exp(-λh)."""
-    for j in range(COUNT):
-        waves[0, j] = cmath.exp(rate * length * NODES[j]) if rate != 0 else 1.0
-        waves[1, j] = length * NODES[j] * waves[0, j]
-    return cmath.exp(-rate * length)
+def _exponentials(length: float, work: Array) -> None:
+    """Fill the rows from `_GROWN` and `_FADED`, by scaling and squaring: the C library takes one λ at a time."""
+    x, y, halvings, most = length * get(work, _RATE, 0), length * get(work, _RATE, 1), spread(0.0), 0
+    for _ in range(64):  # or for ever, if λ is infinite
+        share = where(abs(x) + abs(y) > 0.5, 0.5, spread(1.0))
+        if not anywhere(share < 1.0):
+            break
+        x, y, halvings, most = share * x, share * y, halvings + 2.0 * (1.0 - share), most + 1
+    for i in range(_POINTS):
+        real, imag = spread(0.0), spread(0.0)
+        for k in range(_TAYLOR.shape[1]):
+            real, imag = real * x - imag * y + _TAYLOR[i, k], real * y + imag * x
+        for done in range(most):
+            due = halvings > done
+            real, imag = where(due, real * real - imag * imag, real), where(due, 2.0 * real * imag, imag)
+        age, inverse = length * PLACES[i], 1.0 / (real * real + imag * imag)
+        _store((real, imag, age * real, age * imag), work, _GROWN + i)
+        real, imag = real * inverse, -1.0 * imag * inverse
+        _store((real, imag, -age * real, -age * imag), work, _FADED + i)
 
 
 @inner
-def _effect(
-    causes: Array, z: Complex, waves: Complex, column: int, size: int, width: int
-) -> tuple[complex, complex]:
-    """One row of `condense`, applied to z at the start and to the column's driver; and its derivative by λ."""
-    value = slope = 0j
+def _through_segment(unforced: Array, forced: Array, column: int, z: int, work: Array) -> None:
+    """Find z at the segment's points, from its start in the rows from `z` and from the column's driver."""
+    for row in range(len(unforced)):
+        value = _real(forced[row, column - 1, 0] if column and forced.shape[2] == 1 else 0.0)
+        for v in range(unforced.shape[1]):
+            value = _plus(value, unforced[row, v], work, z + v)
+        if column and forced.shape[2] > 1:
+            value = _plus_nodes(value, get(forced, row, column - 1), work, _GROWN)
+        _store(_times(value, work, _FADED + row % _POINTS), work, _INSIDE + row)
+
+
+@inner
+def _jump(
+    delays: Array, gains: Array, moves: Array, s: int, column: int, size: int, z: int, work: Array
+) -> None:
+    """Find the delay s, and start the next segment from z⁺ = R z⁻ + (R v⁻ - v⁺) s."""
+    ends, states = _INSIDE + END, size - moves.shape[1]
+    value = _real(delays[size + column - 1, s] if column else 0.0)
     for v in range(size):
-        value += _times(causes[v], z[0, v, column])
-        slope += _times(causes[v], z[1, v, column])
-    if column and len(causes) == width:
-        value += causes[size + column - 1]
-    elif column:
+        value = _plus(value, delays[v, s], work, ends + v * _POINTS)
+    _store(value, work, _DELAY)
+    for v in range(size):
+        value = _plus(_real(0.0), gains[v, s], work, _DELAY)
+        for w in range(size):
+            kept = moves[s, v - states, w - states] if v >= states and w >= states else 1.0 * (v == w)
+            value = _plus(value, kept, work, ends + w * _POINTS)
+        _store(value, work, z + v)
+
+
+@inner
+def _add_outputs(readout: Array, gains: Array, s: int, sums: int, work: Array) -> None:
+    """Add ∫ C z da over the segment, and δG at its end."""
+    size = readout.shape[1]
+    for o in range(len(readout)):
+        value = _plus(_load(work, sums + o), gains[size + o, s], work, _DELAY)
+        for v in range(size):
+            value = _plus_nodes(value, get(readout, o, v), work, _INSIDE + v * _POINTS)
+        _store(value, work, sums + o)
+
+
+@inner
+def _real(value: float) -> Dual:
+    return spread(value), spread(0.0), spread(0.0), spread(0.0)
+
+
+@inner
+def _load(work: Array, row: int) -> Dual:
+    return get(work, row, 0), get(work, row, 1), get(work, row, 2), get(work, row, 3)
+
+
+@inner
+def _store(value: Dual, work: Array, row: int) -> None:
+    put(value[0], work, row, 0)
+    put(value[1], work, row, 1)
+    put(value[2], work, row, 2)
+    put(value[3], work, row, 3)
+
+
+@inner
+def _lane(work: Array, row: int, order: int, lane: int) -> complex:
+    return complex(work[row, 2 * order, lane], work[row, 2 * order + 1, lane])
+
+
+@inner
+def _plus(value: Dual, factor: float, work: Array, row: int) -> Dual:
+    a, b, c, d = _load(work, row)
+    return value[0] + factor * a, value[1] + factor * b, value[2] + factor * c, value[3] + factor * d
+
+
+@inner
+def _plus_nodes(value: Dual, factors: Lanes, work: Array, first: int) -> Dual:
+    if anywhere(factors != 0.0):
         for j in range(COUNT):
-            value += _times(causes[size + (column - 1) * COUNT + j], waves[0, j])
-            slope += _times(causes[size + (column - 1) * COUNT + j], waves[1, j])
-    return value, slope
+            value = _plus(value, factors[j], work, first + j)
+    return value
 
 
 @inner
-def _times(factor: float, value: complex) -> complex:
-    """Half the work of a complex product."""
-    return complex(factor * value.real, factor * value.imag)
-
-
-@inner
-def _jump(jumps: Array, s: int, end: Complex, column: int, size: int, z: Complex, result: Complex) -> None:
-    """Set z to z⁺, and add δG to the result."""
-    for row in range(len(jumps)):
-        for order in range(2):
-            value = complex(jumps[row, size + column - 1, s] if column and not order else 0.0)
-            for v in range(size):
-                value += _times(jumps[row, v, s], end[order, v, column])
-            if row < size:
-                z[order, row, column] = value
-            else:
-                result[order, row - size, column] += value
+def _times(value: Dual, work: Array, row: int) -> Dual:
+    (a, b, da, db), (x, y, dx, dy) = value, _load(work, row)
+    return a * x - b * y, a * y + b * x, da * x - db * y + a * dx - b * dy, da * y + db * x + a * dy + b * dx
