@@ -17,7 +17,7 @@ import numpy as np
 from ...base.arrays import Array, Complex, Indices
 from ...base.jit import entry, inner
 from ...numerics.elimination import eliminate
-from ...simulate.characteristics.lanes import Lanes, anywhere, get, put, spread, total, where
+from ...simulate.lanes import Lanes, anywhere, get, put, spread, total, where
 from ...simulate.life.collocation import COUNT, END, INTEGRATE, PLACES, TO_END, WEIGHTS
 
 # A function of λ, at one λ in each lane: its real and imaginary part, and then those of its derivative by λ.

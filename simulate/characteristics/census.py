@@ -7,9 +7,9 @@ import numpy as np
 from ...base.jit import call, inner
 from ...model.definition import Array
 from ...numerics.elimination import factor, solve
+from ..lanes import Lanes, exp, get, highest, larger, lowest, put, total
 from ..recorder import Recorder, deposit
 from ..state import NODE_COUNT
-from .lanes import Lanes, exp, get, highest, larger, lowest, put, total
 from .polynomials import EVEN, WEIGHTS, U, interpolate, set_lagrange
 from .work import BODY, FAULTY, POPULATION, TAGS, Cutter, Record, Work
 

@@ -8,9 +8,9 @@ import math
 
 from ...base.jit import call, inner
 from ...model.definition import Array
+from ..lanes import Lanes, exp, get, highest, larger, put, spread, total
 from ..state import NODE_COUNT
 from .flow import TINY
-from .lanes import Lanes, exp, get, highest, larger, put, spread, total
 from .polynomials import LEGENDRE, WEIGHTS, U
 from .work import (
     BODY,

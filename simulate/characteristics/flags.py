@@ -1,9 +1,9 @@
 """Thresholds that are the same for all individuals. A step ends on them."""
 
 from ...base.jit import call, inner
+from ..lanes import put
 from ..state import NODE_COUNT
 from .exits import first_zero
-from .lanes import put
 from .polynomials import POINTS, TO_LEGENDRE, TO_POWERS
 from .work import Work
 

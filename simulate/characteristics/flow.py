@@ -7,8 +7,8 @@ import numpy as np
 
 from ...base.jit import call, inner
 from ...model.definition import Array, Indices
+from ..lanes import Lanes, anywhere, exp, get, highest, larger, put, spread, total
 from ..state import NODE_COUNT
-from .lanes import Lanes, anywhere, exp, get, highest, larger, put, spread, total
 from .polynomials import (
     INTEGRATE,
     POINTS,

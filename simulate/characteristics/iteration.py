@@ -12,9 +12,9 @@ import numpy as np
 from ...base.jit import call, inner
 from ...model.definition import Array
 from ...numerics.elimination import factor, solve
+from ..lanes import get, total
 from ..state import NODE_COUNT
 from .flow import TINY
-from .lanes import get, total
 from .polynomials import FROM_MOMENTS, INTEGRATE, POINTS, STAGES, TO_LEGENDRE
 from .work import INPUT_ROWS, Solver, Work
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from ...base.jit import call, entry, inner
 from ...model.definition import Array
+from ..lanes import spread
 from ..recorder import Recorder, is_due
 from .census import record, take_census
 from .coarsen import commit
 from .flags import change_flag, first_flag_change
 from .iteration import apply_update, find_update, input_error, set_variable_matrix
-from .lanes import spread
 from .polynomials import POINTS, STAGES, TIMES, horner_slope, value_at
 from .transport import set_powers, transport
 from .work import CHATTERING, FAULTY, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, UNSETTLED, Census, Record, Work

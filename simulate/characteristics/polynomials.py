@@ -5,8 +5,8 @@ import numpy as np
 from ...base.jit import inner
 from ...model.definition import Array
 from ...numerics.polynomials import radau, through
+from ..lanes import Lanes, get, put, spread, total
 from ..state import GAUSS, NODE_COUNT, NODE_WEIGHTS, NODES
-from .lanes import Lanes, get, put, spread, total
 
 # With the start, the points in time fit into one vector of 8 numbers.
 STAGES = 6

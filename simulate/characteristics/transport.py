@@ -12,10 +12,10 @@ import numpy as np
 
 from ...base.jit import call, inner
 from ...model.definition import Array
+from ..lanes import Lanes, anywhere, get, highest, put, spread
 from ..state import NODE_COUNT
 from .exits import exit_times, find_cuts, find_suspects, guard_roughness, widen_lingering
 from .flow import GRID_SIZE, accumulate, flow, quadrature_error, roughness, set_inputs
-from .lanes import Lanes, anywhere, get, highest, put, spread
 from .polynomials import POINTS, STAGES, TO_POWERS, U, interpolate, set_lagrange, tail
 from .work import (
     ALREADY_OUT,

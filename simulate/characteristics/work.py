@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.jit import inner
 from ...model.definition import Array, Indices
-from .lanes import get, put
+from ..lanes import get, put
 
 TAGS, START, END, PROGRESS, BODY = range(5)
 POPULATION, LINEAGE, LOW, HIGH, IMPORTANCE, FRACTION, FATE, CROSSINGS = range(8)

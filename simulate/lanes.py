@@ -8,12 +8,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ...base.compiler.arithmetic import convert, extreme, function, select
-from ...base.compiler.code import Code
-from ...base.compiler.kinds import BOOL, FLOAT, NOTHING, Block, Number, Untranslatable, Value, element
-from ...base.compiler.memory import access, view
-from ...base.jit import inner, intrinsic
-from ..state import NODE_COUNT
+from ..base.compiler.arithmetic import convert, extreme, function, select
+from ..base.compiler.code import Code
+from ..base.compiler.kinds import BOOL, FLOAT, NOTHING, Block, Number, Untranslatable, Value, element
+from ..base.compiler.memory import access, view
+from ..base.jit import inner, intrinsic
+from .state import NODE_COUNT
 
 # In compiled code, one float for each node. Arithmetic and comparisons act on each, and mix with floats.
 Lanes = Any
