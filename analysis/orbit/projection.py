@@ -14,6 +14,10 @@ from ...model.definition import Array, Indices
 from ...model.system import Rows
 from ...simulate.state import GAUSS, NODE_WEIGHTS, NODES, Members
 
+# A stepper takes a panel's last two Legendre coefficients for its error. A difference of two runs is rough at that
+# level, and added to a state it would have every panel halved many times. Without them it keeps its first six moments.
+_SMOOTHING = (np.linalg.inv(GAUSS.to_series)[:, :-2] @ GAUSS.to_series[:-2]).T
+
 
 class Pieces(NamedTuple):
     """Stretches of birth time that lie within one source panel, and within or beside one base panel."""
@@ -47,7 +51,7 @@ def panel_difference(base: Members, source: Members, rows: Rows, lasting: list[i
     # The Lagrange polynomials of the Gauss nodes are orthogonal, with the weights as their squared norms.
     projected = np.einsum("rpq,pqn->rpn", values * NODE_WEIGHTS, at_base) / NODE_WEIGHTS
     np.add.at(change.swapaxes(0, 1), pieces.base, projected.swapaxes(0, 1))
-    return change
+    return change @ _SMOOTHING
 
 
 def _place(spans: Array, times: Array) -> Array:
