@@ -24,7 +24,7 @@ from .forcing import stops_of
 from .initial.build import initial_state, with_totals
 from .recorder import Recorder, new_recorder
 from .state import State
-from .stepper import Settings, Stepper, Unserved
+from .stepper import Settings, Stepper, Steps, Unserved
 from .values import named_values
 
 METHODS = {method.name: method for method in (characteristics.METHOD, ebt.METHOD)}
@@ -82,6 +82,7 @@ class Simulation:
         self.depletion, self._next_look = Depletion(self.problem, self.settings.rtol), -math.inf
         # If a list, it gets the time and the inputs that each event reads, which no sample shows.
         self.read_by_events: list[tuple[float, Array]] | None = None
+        self.steps: Steps | None = None
         self._schedule, self._stops = Schedule(self.problem), stops_of(self.problem, self.settings.step)
         self._no_record = new_recorder(self.problem.definition, np.zeros(0))
         self._restart(initial_state(self.problem, rtol) if start is None else start)
@@ -191,7 +192,7 @@ class Simulation:
 
     def _advance(self, until: float, recorder: Recorder) -> None:
         try:
-            self._stepper.advance(until, recorder)
+            self._stepper.advance(until, recorder, self.steps)
         except Unserved as error:
             if not self._may_switch:
                 raise

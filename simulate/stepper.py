@@ -19,6 +19,13 @@ class Settings(NamedTuple):
     step: float
 
 
+class Steps(NamedTuple):
+    """The ends of a run's steps. Two runs that share them err alike, so that their difference is smooth."""
+
+    ends: list[float]
+    given: bool  # whether to take these, as far as the tolerance allows, or to add to the list
+
+
 class Method(NamedTuple):
     """What a method declares about itself, as `METHOD` in its package. The analyses know no more of it."""
 
@@ -53,12 +60,12 @@ class Stepper(Protocol):
     @property
     def t(self) -> float: ...
 
-    def advance(self, until: float, recorder: Recorder) -> None:
+    def advance(self, until: float, recorder: Recorder, steps: Steps | None = None) -> None:
         """Step towards `until`, never beyond it, and return there or after a fraction of a second.
 
         Records each wanted time up to the one reached, the present included, so `until` may equal `t`.
         Raises InputError for a faulty rate and NumericalError for a failure, and then still holds the last
-        good state.
+        good state. A method that lumps births may ignore `steps`.
         """
 
     def state(self) -> State:

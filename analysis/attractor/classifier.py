@@ -316,7 +316,7 @@ def _fades(values: Array, by: float = 0.1) -> bool:
 
 def _is_near(orbit: Orbit, window: Series, name: str) -> bool:
     """Whether the run follows an orbit or closes in on it. Newton's method may have come upon another."""
-    own = orbit.sample(orbit.period * np.linspace(0, 1, 65)).values[name]
+    own = orbit.sample(orbit.period * np.linspace(0, 1, 65), rtol=1e-5).values[name]
 
     def gap(seen: Array) -> float:
         return float(

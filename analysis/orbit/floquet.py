@@ -12,9 +12,12 @@ import numpy as np
 from ...base.arrays import Complex
 from ...base.progress import report
 from ...model.definition import Array
+from ...model.model import Problem
+from ...simulate.state import State
 from ..shared.perturbation import perturbed
+from .ageless import is_counted_by_class
 from .cohorts import has_pulsed_births
-from .monodromy import Monodromy
+from .monodromy import Monodromy, Shooter
 from .year_classes import TRACE
 
 _TASK = "Finding Floquet multipliers"
@@ -42,11 +45,14 @@ class _Ritz(NamedTuple):
     left: Complex  # [value, basis vector]: the left eigenvectors, whose product with the right ones is 1
 
 
-def multipliers(monodromy: Monodromy, smallest: float = 0.0) -> Multipliers:
+def multipliers(shooter: Shooter, state: State, period: float, smallest: float = 0.0) -> Multipliers:
     """Of those below `smallest` in size, only the largest is given."""
-    shooter, chart = monodromy.shooter, monodromy.chart
+    problem = Problem(shooter.model)
+    by_class = any(is_counted_by_class(problem, index) for index in range(len(state.members)))
     # In a list of n cohorts, the n-th root of the error of Φ_T' passes for a multiplier.
-    monodromy.central = not shooter.autonomous and bool(chart.lists or has_pulsed_births(chart.problem))
+    central = not shooter.autonomous and (by_class or has_pulsed_births(problem))
+    monodromy = Monodromy(shooter, state, period, central)
+    chart = monodromy.chart
     start = chart.read(perturbed(chart.problem, chart.base, 1e-3))
     if listed := sum(own.size for own in chart.lists.values()):  # their states must be perturbed too
         start[-listed:] = 1e-3 * np.random.default_rng(0).normal(size=listed)
@@ -55,8 +61,7 @@ def multipliers(monodromy: Monodromy, smallest: float = 0.0) -> Multipliers:
         found = _measured(monodromy, smallest, whole=False)
         if monodromy.central and found.errors[0] > _VAGUE and len(start) == listed <= _LARGEST:
             # The whole Jacobian keeps the stepper's error in the many young out of the columns of the few old.
-            monodromy = Monodromy(shooter, chart.base, monodromy.period)
-            monodromy.central = True
+            monodromy = Monodromy(shooter, state, period, central)
             for vector in np.eye(listed):
                 monodromy.extend(vector)
             found = _measured(monodromy, smallest, whole=True)
@@ -74,18 +79,19 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
         # One-sided differences are off by the curvature. Central ones along an eigenvector rid its value of that,
         # and can be longer, which lessens the stepper's error. By default only rivals for the lead get them.
         sharp = count if shooter.rtol < _FINE else int((sizes[:count] >= 0.9 * sizes[0]).sum())
-        along = np.eye(1, len(monodromy.basis))[: int(shooter.autonomous)]
-        monodromy.refine(_span(np.vstack([along, ritz.vectors[:sharp]])), 8 * increment)
+        monodromy.refine(_span(ritz.vectors[:sharp]), 12 * increment)
         ritz, _ = _arnoldi(monodromy, smallest)
-        increment *= 3
+        increment *= 6
 
     coarse, basis, images = ritz, monodromy.basis, monodromy.images.copy()
-    # Otherwise the stepper's smooth error, about rtol, is lost beside that of the differences, rtol / ε.
-    finer = monodromy.central or shooter.is_noisy
-    monodromy.refine(np.eye(len(basis)) if whole else _span(coarse.vectors[:sharp]), increment, finer)
+    along = np.eye(int(shooter.autonomous), len(basis))
+    again = np.eye(len(basis)) if whole else np.vstack([along, _span(coarse.vectors[:sharp])])
+    monodromy.refine(again, increment, finer=True)
     changes = coarse.vectors[:count] @ (monodromy.images[: len(basis)] - images)
-    for rank in range(sharp, len(changes)):
-        changes[rank] = _one_sided_error(monodromy, coarse.vectors[rank] @ basis)
+    if sharp < count:  # One product serves the others: the errors of orthogonal vectors add up in their sum.
+        parts = _span(np.array([_span(vector[None])[0] for vector in coarse.vectors[sharp:count]]))
+        size = np.sqrt(len(parts))
+        changes[sharp:] = size * monodromy.fault(parts.sum(axis=0) @ basis / size, increment)
     # To first order a value moves by y D x, if its eigenvectors are y and x and the matrix moves by D.
     # Its terms may cancel by chance, so they are added by size or,
     # if they are many, taken as two standard deviations of a sum with random signs.
@@ -111,12 +117,6 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
     power = np.abs(ritz.vectors[:count] @ monodromy.basis) ** 2
     vacant = int(np.cumprod(power @ (monodromy.chart.shares < 100 * TRACE) > 0.9).sum())
     return Multipliers(values[:count], errors[:count], trivial, vacant)
-
-
-def _one_sided_error(monodromy: Monodromy, vector: Complex) -> Array:
-    """How a backward difference differs from the forward ones, along the larger part of a unit vector."""
-    part = _span(vector[None])[0]
-    return np.asarray(monodromy.backward(part) - monodromy.basis @ part @ monodromy.images)
 
 
 def _arnoldi(monodromy: Monodromy, smallest: float) -> tuple[_Ritz, Array]:

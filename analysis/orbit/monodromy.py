@@ -1,10 +1,13 @@
 """The period map Φ_T, and its derivative Φ_T', the monodromy operator, which is never formed.
 
-It is known only by its products with the vectors tried so far: Φ_T' z = (Φ_T(U + ε z) - Φ_T(U)) / ε.
+It is known only by its products with the vectors tried so far: Φ_T' z = (Φ_T(U + ε z) - Φ_T(U)) / ε. Both
+runs take the same steps, so the stepper's error cancels and is not divided by ε. That is internal numerical
+differentiation (Bock 1981), and lets the products do with a much coarser tolerance than the orbit.
 """
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +16,16 @@ from ...model.definition import Array
 from ...model.model import Model, Problem
 from ...simulate.simulation import METHODS, Samples, Simulation
 from ...simulate.state import State
+from ...simulate.stepper import Steps
 from ..shared.perturbation import at_time
 from .coordinates import StateChart
 from .noise import is_noisy
 
 Condition = Callable[[Samples, float, float], float]
 
-_CONDITION_SAMPLES = 16
+_CONDITION_SAMPLES = _SIZE_SAMPLES = 16
+# Products have so many times the orbit's rtol, up to a limit. They then err about as one-sided differences do anyway.
+_COARSER, _COARSEST = 30, 1e-5
 _MOST_VECTORS = 40
 _MOST_FOR_CENTRE = 6  # further vectors, for the step to a finer orbit
 _MOST_FOR_COHORTS = 400  # a change passes down a list by one cohort a year, and needs a vector for each
@@ -47,6 +53,7 @@ class Shooter(NamedTuple):
     free: str | None = None
     condition: Condition | None = None
     deadline: float = math.inf  # a value of `nominal_time`
+    step_ends: Array | None = None  # as shares of the period; by default the stepper chooses them
 
     @property
     def is_noisy(self) -> bool:
@@ -70,7 +77,7 @@ class Shooter(NamedTuple):
         return 0.0 if self.free is None else self.model.parameters[self.free]
 
     def simulation(self, state: State, period: float) -> Simulation:
-        return Simulation(
+        simulation = Simulation(
             self.model,
             state,
             method=self.method,
@@ -78,6 +85,9 @@ class Shooter(NamedTuple):
             step=self.step * period,
             deadline=self.deadline,
         )
+        if self.step_ends is not None:
+            simulation.steps = Steps((state.t + period * self.step_ends).tolist(), given=True)
+        return simulation
 
     def shoot(self, state: State, period: float) -> Shot:
         simulation, miss = self.simulation(state, period), 0.0
@@ -88,34 +98,66 @@ class Shooter(NamedTuple):
         simulation.advance(state.t + period)
         return Shot(at_time(simulation.state(), state.t), miss)
 
-    def sizes(self, state: State, period: float) -> Array:
-        """A typical size of each input: its present one or, if it changes sign, its largest."""
-        if not Problem(self.model).definition.environment:
-            return np.asarray(np.abs(state.inputs))
-        rough = self._replace(rtol=max(self.rtol, 1e-4)).simulation(state, period)
-        inputs = rough.sample(state.t + period * np.linspace(0, 1, 17)).inputs
+    def coarser(self) -> "Shooter":
+        if METHODS[self.method].lumps_births:  # such a method cannot be made to repeat its steps
+            return self
+        return self._replace(rtol=max(self.rtol, min(_COARSER * self.rtol, _COARSEST)))
+
+    def survey(self, state: State, period: float) -> "Survey":
+        # With half the tolerance, so that a run nearby rejects none of the steps.
+        simulation = self._replace(rtol=self.rtol / 2, step_ends=None).simulation(state, period)
+        simulation.steps = steps = Steps([], given=False)
+        count = _SIZE_SAMPLES if simulation.problem.definition.environment else 1
+        inputs = simulation.sample(state.t + period * np.linspace(0, 1, count + 1)).inputs
         one_sign = (inputs.min(axis=0) > 0) | (inputs.max(axis=0) < 0)
-        return np.asarray(np.where(one_sign, np.abs(inputs[0]), np.abs(inputs).max(axis=0)))
+        return Survey(
+            self._replace(step_ends=(np.array(steps.ends) - state.t) / period),
+            at_time(simulation.state(), state.t),
+            np.where(one_sign, np.abs(inputs[0]), np.abs(inputs).max(axis=0)),
+        )
+
+    def sizes(self, state: State, period: float) -> Array:
+        return self._replace(rtol=max(self.rtol, 1e-4)).survey(state, period).sizes
+
+
+class Survey(NamedTuple):
+    """What one period with freely chosen steps shows."""
+
+    shooter: Shooter  # which repeats those steps
+    end: State
+    sizes: Array  # a typical size of each input: its first one or, if it changes sign, its largest
 
 
 class Monodromy:
     """Holds an orthonormal `basis` of changes [vector, coordinate], and their `images` after a period.
 
-    An autonomous orbit's first vector is its direction of motion.
+    An autonomous orbit's first vector is its direction of motion, which is its own image until that is refined.
+    If `central`, new vectors get central differences at the orbit's own tolerance, and no slope of the condition.
     """
 
-    def __init__(self, shooter: Shooter, state: State, period: float) -> None:
-        self.shooter, self.period = shooter, period
-        self.chart = StateChart(Problem(shooter.model), state, shooter.sizes(state, period))
-        self.shot = shooter.shoot(state, period)
-        self.end = self.chart.read(self.shot.end)
-        self.basis = self.images = np.zeros((0, len(self.end)))
-        self.condition_slopes = np.zeros(0)
-        self._centre = np.zeros(len(self.end))
-        self.central = False  # whether new vectors get central differences, and no slope of the condition
+    def __init__(self, shooter: Shooter, state: State, period: float, central: bool = False) -> None:
+        self.shooter, self.period, self.central = shooter, period, central
+        self.coarse, _, sizes = (shooter if central else shooter.coarser()).survey(state, period)
+        self.chart = StateChart(Problem(shooter.model), state, sizes)
+        self._centre = np.zeros(len(self.chart.weights))
+        self.basis = self.images = np.zeros((0, len(self._centre)))
+        self.condition_slopes = np.zeros(int(shooter.autonomous))
         if shooter.autonomous:
             self.motion = self._motion(state)
-            self.extend(self.motion)
+            self.basis = self.motion[None] / (np.linalg.norm(self.motion) + 1e-300)
+            self.images = self.basis.copy()
+
+    @cached_property
+    def _unperturbed(self) -> tuple[Array, float]:
+        end, condition = self.coarse.shoot(self.chart.base, self.period)
+        return self.chart.read(end), condition
+
+    @cached_property
+    def _finer(self) -> Survey:
+        finer = self.shooter._replace(
+            rtol=min(self.coarse.rtol / 10, self.shooter.rtol), step=self.shooter.step / 2
+        )
+        return finer.survey(self.chart.base, self.period)
 
     def _motion(self, state: State) -> Array:
         """The change of state per period of time, from moments that all lie after the stepper's first tidying."""
@@ -140,34 +182,31 @@ class Monodromy:
             return False
         vector, increment = vector / np.linalg.norm(vector), self.shooter.increment
         if self.central:
-            image = self._central(vector, self.shooter, 2 * increment, self._centre)
+            image = self._central(vector, self.coarse, 2 * increment, self._centre)
         else:
             image, slope = self.slopes(
-                self.shooter, self.period, increment, self.chart.write(increment * vector)
+                self.coarse, self.period, increment, self.chart.write(increment * vector)
             )
             self.condition_slopes = np.append(self.condition_slopes, slope)
         self.basis, self.images = np.vstack([self.basis, vector]), np.vstack([self.images, image])
         return True
 
-    def backward(self, vector: Array) -> Array:
-        """The image of a unit vector by a backward difference."""
-        increment = self.shooter.increment
-        return (self.end - self._end_from(-increment * vector, self.shooter)) / increment
+    def fault(self, vector: Array, increment: float) -> Array:
+        """How the image of a unit vector in the basis changes if it is taken centrally, with a finer stepper."""
+        image = self._central(vector, self._finer.shooter, increment, self._centre)
+        return np.asarray(image - self.basis @ vector @ self.images)
 
     def refine(self, combinations: Array, increment: float, finer: bool = False) -> None:
         """Take the images of some orthonormal combinations of the basis again, by central differences.
 
-        Another increment changes both the error from curvature and the stepper's, which it divides. The centre is
-        one step of Newton's method nearer to the orbit, and a list of cohorts that was cut short is cut shorter.
-        If `finer`, so is the stepper.
+        Another increment changes both the error from curvature and the stepper's noise, which it divides. If the
+        stepper is `finer` too, the centre is one step of Newton's method nearer to its orbit. A list of cohorts
+        that was cut short is cut shorter.
         """
-        shooter, vectors, centre = self.shooter, combinations @ self.basis, np.zeros(len(self.end))
-        if finer:
-            shooter = shooter._replace(rtol=shooter.rtol / 10, step=shooter.step / 2)
-        if self.central:
-            centre = self._newton_step(self._end_from(centre, shooter))
-        elif not shooter.is_noisy:
-            centre = self._newton_step(self.end)
+        shooter = self._finer.shooter if finer else self.coarse
+        vectors, centre = combinations @ self.basis, self._centre
+        if finer and (self.central or not shooter.is_noisy):
+            centre = self._newton_step(self.chart.read(self._finer.end))
         if self.central and np.linalg.norm(centre) > increment:  # which leaves none of the old images valid
             vectors, self._centre = self.basis, centre
         for vector in vectors:
@@ -197,6 +236,7 @@ class Monodromy:
         return (ahead - behind) / (2 * increment)
 
     def slopes(self, shooter: Shooter, period: float, change: float, start: State) -> tuple[Array, float]:
-        """The derivatives of the end and of the condition, if one of the arguments is changed by `change`."""
+        """The derivatives of the end and of the condition, if `coarse`, the period or the base is changed."""
         end, condition = shooter.shoot(start, period)
-        return (self.chart.read(end) - self.end) / change, (condition - self.shot.condition) / change
+        base_end, base_condition = self._unperturbed
+        return (self.chart.read(end) - base_end) / change, (condition - base_condition) / change

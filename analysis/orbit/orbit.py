@@ -12,7 +12,7 @@ from ...simulate.simulation import Samples
 from ...simulate.state import State
 from ...simulate.values import value_names
 from .floquet import Multipliers, multipliers
-from .monodromy import Monodromy, Shooter, sampled_until
+from .monodromy import Shooter, sampled_until
 from .profile import Profile, profile
 from .year_classes import with_every_year_class
 
@@ -28,17 +28,18 @@ class Orbit:
     def model(self) -> Model:
         return self.shooter.model
 
-    def sample(self, times: ArrayLike) -> Samples:
-        """The values at ascending times, counted from that of `state`."""
+    def sample(self, times: ArrayLike, rtol: float = 0.0) -> Samples:
+        """The values at ascending times, counted from that of `state`. A larger `rtol` makes them cheaper."""
         wanted = np.asarray(times, dtype=np.float64)
-        simulation = self.shooter.simulation(self.state, self.period)
+        shooter = self.shooter._replace(rtol=max(rtol, self.shooter.rtol))
+        simulation = shooter.simulation(self.state, self.period)
         return sampled_until(simulation, self.state.t + wanted, self.state.t + self.period)._replace(t=wanted)
 
     @cached_property
     def floquet(self) -> Multipliers:
         # Not from Newton's Krylov space: its last residuals are noise, too rough to have acted linearly.
         state = with_every_year_class(self.shooter, self.state, self.period)
-        return multipliers(Monodromy(self.shooter, state, self.period), self._smallest)
+        return multipliers(self.shooter, state, self.period, self._smallest)
 
     @property
     def multipliers(self) -> Complex:

@@ -3,6 +3,7 @@
 The pieces end at events, and are cut until they resolve every value.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...model.definition import Array
 from ...numerics.polynomials import chebyshev_extrema
 from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
+from ...simulate.state import State
 from ...simulate.values import named_values
 from ..shared.forcing import event_times, just_before
 from .monodromy import sampled_until
@@ -32,30 +34,47 @@ def profile(simulation: Simulation, period: float, tolerance: float, fewest: int
 
     The simulation is left where it is.
     """
-    state = simulation.state()
-    pieces = int(np.clip(period / scales(simulation.problem.model).time_scale, fewest, 200))
-    pending, spans = _first_pieces(simulation, period, pieces), np.zeros((0, 2))
-    values = None
-    for _ in range(2 + max(0, int(np.log(1 / (pieces * tolerance)) / np.log(_PARTS)))):
-        times, places = np.unique(pending[:, :1] + np.diff(pending) * _RULE.nodes, return_inverse=True)
-        run = simulation.restarted(state)
-        run.read_by_events = []
-        samples = sampled_until(run, times, state.t + period)
-        new = np.array([*samples.values.values()])[:, places.reshape(-1, len(_RULE.nodes))]
-        values = new if values is None else np.concatenate([values, new], axis=1)
+    count = int(np.clip(period / scales(simulation.problem.model).time_scale, fewest, 200))
+    pending, spans = _first_pieces(simulation, period, count), np.zeros((0, 2))
+    run, states, parts = simulation.restarted(simulation.state()), [], []
+    run.read_by_events = []
+    for piece, end in zip(pending, [*pending[1:, 0], simulation.t + period], strict=True):
+        run.advance(piece[0])
+        states.append(run.state())
+        parts.append(_sampled(run, piece[None], end))
+    values = np.concatenate(parts, axis=1)
+    for left in reversed(range(2 + max(0, int(np.log(1 / (count * tolerance)) / np.log(_PARTS))))):
         spans = np.vstack([spans, pending])
         faults = _faults(values, np.diff(spans)[:, 0] / period) / tolerance
         worst = np.argsort(-faults)[: min(_MOST_CUTS, int((faults > 1).sum()))]
-        lowest, highest = -_highest(-values, tolerance), _highest(values, tolerance)
-        mean = values @ _RULE.weights @ np.diff(spans)[:, 0] / period
-        if not len(worst):
+        if not (left and len(worst)):
             break
-        cuts = spans[worst, :1] + np.diff(spans[worst]) * np.linspace(0, 1, _PARTS + 1)
-        pending = np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
-        spans, values = np.delete(spans, worst, axis=0), np.delete(values, worst, axis=1)
+        cuts = np.linspace(*spans[worst[np.argsort(spans[worst, 0])]].T, _PARTS + 1).T
+        groups = np.stack([cuts[:, :-1], cuts[:, 1:]], axis=2)
+        pending, spans = groups.reshape(-1, 2), np.delete(spans, worst, axis=0)
+        values = np.concatenate([np.delete(values, worst, axis=1), *_resampled(run, states, groups)], axis=1)
+    lowest, highest = -_highest(-values, tolerance), _highest(values, tolerance)
+    mean = values @ _RULE.weights @ np.diff(spans)[:, 0] / period
     instants = np.array([*at_events(run)[1].values()])
     lowest = np.minimum(lowest, instants.min(axis=1, initial=np.inf))
     return Profile(lowest, np.maximum(highest, instants.max(axis=1, initial=-np.inf)), mean)
+
+
+def _sampled(run: Simulation, pieces: Array, end: float) -> Array:
+    """The values [value, piece, node] on the way to `end`."""
+    nodes = np.minimum(pieces[:, :1] + np.diff(pieces) * _RULE.nodes, pieces[:, 1:])
+    times, places = np.unique(nodes, return_inverse=True)
+    return np.array([*sampled_until(run, times, end).values.values()])[:, places.reshape(nodes.shape)]
+
+
+def _resampled(first: Simulation, states: list[State], groups: Array) -> Iterator[Array]:
+    """The values on groups of pieces, in order of time. Each is reached from the last of the `states` before it."""
+    run = None
+    for pieces in groups:
+        latest = max((state for state in states if state.t <= pieces[0, 0]), key=lambda state: state.t)
+        if run is None or run.t < latest.t:
+            run = first.restarted(latest)
+        yield _sampled(run, pieces, pieces[-1, 1])
 
 
 def at_events(simulation: Simulation) -> tuple[Array, dict[str, Array]]:

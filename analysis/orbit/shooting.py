@@ -136,25 +136,26 @@ class _Shooting:
         self._first_speed = 0.0
 
     def step_at(self, guess: _Guess) -> Step[_Guess]:
-        if (found := self._reusing(guess)) is None:
+        shot = guess.shooter.shoot(guess.state, guess.period)
+        if (found := self._reusing(guess, shot)) is None:
             if (left := self._left) < 1:
                 raise NumericalError("its steps do not shrink")
             linear, self._left = _Linearisation(Monodromy(*guess)), left - 1
             self._first_speed, self.chart = self._first_speed or linear.speed, linear.monodromy.chart
             if linear.speed < 0.01 * self._first_speed:
                 raise NumericalError(_AT_REST)
-            found = linear, linear.solve(guess.state, linear.monodromy.shot)
+            found = linear, linear.solve(guess.state, shot)
         self._last = linear, correction = found
         report(
             _TASK, min(max(math.log(correction.size + 1e-300) / math.log(guess.shooter.tolerance), 0), 0.99)
         )
         return Step(correction.size, partial(linear.corrected, guess, correction))
 
-    def _reusing(self, guess: _Guess) -> "tuple[_Linearisation, _Correction] | None":
+    def _reusing(self, guess: _Guess, shot: Shot) -> "tuple[_Linearisation, _Correction] | None":
         if self._last is None:
             return None
         linear, last = self._last
-        new = linear.solve(guess.state, guess.shooter.shoot(guess.state, guess.period))
+        new = linear.solve(guess.state, shot)
         # A share t of a step should leave 1 - t of the next. Half that gain will do, except without forcing:
         # there the direction of motion and the period's column are out of date after a long step.
         enough = 0.5 if guess.shooter.autonomous else 1 - min(1.0, _LONGEST_STEP / last.size) / 2
@@ -166,10 +167,10 @@ class _Linearisation:
     """The bordered Newton system at one guess. Later guesses reuse it, and the Krylov space grown so far."""
 
     def __init__(self, monodromy: Monodromy) -> None:
-        self.monodromy, shooter, period = monodromy, monodromy.shooter, monodromy.period
+        self.monodromy, shooter, period = monodromy, monodromy.coarse, monodromy.period
         self.parameter_size = abs(shooter.value) or 1.0
         self.speed = float(np.linalg.norm(monodromy.motion)) if shooter.autonomous else 1.0
-        increment, base, self._borders = shooter.increment, monodromy.chart.base, []
+        increment, base, self._borders = monodromy.shooter.increment, monodromy.chart.base, []
         if shooter.autonomous:  # a share of the period is 2 pi times as much of the phase
             self._borders.append(monodromy.slopes(shooter, period * (1 + increment / 6), increment / 6, base))
         if shooter.free is not None:

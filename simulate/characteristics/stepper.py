@@ -1,6 +1,7 @@
 """The stepper as the driver sees it: a `State` goes in, and failures come out as messages."""
 
 import math
+from bisect import bisect
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...model.model import Problem
 from ...numerics.work import CALL, spend
 from ..recorder import Recorder, new_recorder
 from ..state import NODE_COUNT, Members, State
-from ..stepper import Settings, Unserved
+from ..stepper import Settings, Steps, Unserved
 from .kernels import Kernels, build_kernels
 from .march import MOST_ITERATIONS, march
 from .polynomials import POINTS, STAGES
@@ -41,6 +42,7 @@ from .work import (
 # With their work arrays, about a gigabyte.
 MAX_PANELS = 500_000
 _EFFORT = 300_000  # panels transported between two returns to the driver
+_MOST_STEPS = 200  # likewise, where they are taken one by one
 
 
 class Characteristics:
@@ -70,16 +72,38 @@ class Characteristics:
     def t(self) -> float:
         return float(self._clock["t"])
 
-    def advance(self, until: float, recorder: Recorder) -> None:
+    def advance(self, until: float, recorder: Recorder, steps: Steps | None = None) -> None:
         self._clock["status"] = RUNNING
         self._clock["evaluations"] = 0
-        march(self._work, recorder, self._flags, float(until), _EFFORT)
-        while self._clock["status"] == FULL:
-            self._make_room()
-            march(self._work, recorder, self._flags, float(until), _EFFORT)
+        if steps is None:
+            self._march(until, recorder, _EFFORT)
+        else:
+            self._march_by(steps, until, recorder)
         spend(CALL + self._clock["evaluations"])
         if self._clock["status"] != RUNNING:
             self._explain()
+
+    def _march(self, until: float, recorder: Recorder, effort: int) -> None:
+        march(self._work, recorder, self._flags, float(until), effort)
+        while self._clock["status"] == FULL:
+            self._make_room()
+            march(self._work, recorder, self._flags, float(until), effort)
+
+    def _march_by(self, steps: Steps, until: float, recorder: Recorder) -> None:
+        longest = float(self._clock["longest_step"])
+        rounding = 1e-9 * longest + 1e-14 * abs(until)
+        for _ in range(_MOST_STEPS):
+            if steps.given:
+                place = bisect(steps.ends, self.t + rounding)
+                end = steps.ends[place] if place < len(steps.ends) else until
+                self._clock["wanted_step"] = longest
+                self._march(end if end < until - rounding else until, recorder, _EFFORT)
+            else:
+                self._march(until, recorder, 0)
+                steps.ends.append(self.t)
+            spend(CALL / 8)
+            if self.t >= until or self._clock["status"] != RUNNING:
+                return
 
     def state(self) -> State:
         if not self._clock["steps"] and self._clock["status"] == RUNNING:

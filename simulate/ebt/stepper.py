@@ -13,7 +13,7 @@ from ...numerics.work import CALL, spend
 from ..life.stationary import with_felt
 from ..recorder import Recorder, new_recorder
 from ..state import Members, State
-from ..stepper import Settings
+from ..stepper import Settings, Steps
 from .cohorts import as_cohorts, moved_extents, recognise, slice_panels, slices_per_panel, thin
 from .formulas import CohortKernels
 from .stepping import LARGEST, MAX_SETTLING, MAX_WORK, REFRESH, advance
@@ -83,7 +83,7 @@ class Ebt:
     def t(self) -> float:
         return float(self._train.contexts[NOW, 0])
 
-    def advance(self, until: float, recorder: Recorder) -> None:
+    def advance(self, until: float, recorder: Recorder, steps: Steps | None = None) -> None:
         self._started = True
         work = 0.0
         while (status := advance(self._train, recorder, float(until))) != FINE:
