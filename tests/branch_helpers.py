@@ -5,14 +5,16 @@ import numpy as np
 import structpop
 from structpop.analysis.continuation.report import Findings
 
+RADIUS = {"r2": "(x - 2)^2 + (y - 2)^2"}
 
-def system(changes, define=None, **parameters):
+
+def system(changes, define=None, hazard=1, **parameters):
     """Differential equations, each with its initial value, beside a population that does nothing to them."""
     return structpop.Model(
         parameters=parameters,
         define=define or {},
         environment={name: {"change": change, "initial": x} for name, (change, x) in changes.items()},
-        populations={"guests": {"mortality": 1, "births": [{"influx": 1}]}},
+        populations={"guests": {"mortality": hazard, "births": [{"influx": 1}]}},
     )
 
 
@@ -26,7 +28,7 @@ def oscillator(x, y, growth, frequency):
 
 def normal_form(growth, frequency="1", **parameters):
     """An oscillator whose growth and frequency may depend on its squared radius `r2`."""
-    return system(oscillator("x", "y", growth, frequency), {"r2": "(x - 2)^2 + (y - 2)^2"}, **parameters)
+    return system(oscillator("x", "y", growth, frequency), RADIUS, **parameters)
 
 
 def summary(model, vary, **options):

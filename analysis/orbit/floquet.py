@@ -8,6 +8,7 @@ measures its error.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...base.arrays import Complex
 from ...base.progress import report
@@ -25,7 +26,9 @@ _WANTED = 4  # multipliers, a conjugate pair counting once
 _SMALLEST = 0.1  # of the first multiplier: those below it converge slowly, and say nothing of stability
 _DOUBTFUL = 0.03  # a relative error at which the order of the multipliers is in doubt
 _NOISE = 0.01  # added to the error where births are lumped, since two samples of noise may agree by chance
-_ILL = 1000  # a condition number; those of true multipliers have been found near 10
+_TESTED = (
+    2  # the size up to which a multiplier is tested over two periods; beyond it they would not act linearly
+)
 _VAGUE = 0.01  # an error that is worth four periods for each coordinate to be rid of
 _FINE = 1e-9  # an rtol that asks for every multiplier as accurately as the first
 _LARGEST = 400  # coordinates, for which that is still done
@@ -79,19 +82,21 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
         # One-sided differences are off by the curvature. Central ones along an eigenvector rid its value of that,
         # and can be longer, which lessens the stepper's error. By default only rivals for the lead get them.
         sharp = count if shooter.rtol < _FINE else int((sizes[:count] >= 0.9 * sizes[0]).sum())
-        monodromy.refine(_span(ritz.vectors[:sharp]), 12 * increment)
+        # The stepper's own error shows in the trivial multiplier. Without one, the stepper is refined only below.
+        finer = shooter.autonomous and not shooter.is_noisy
+        monodromy.refine(_span(ritz.vectors[:sharp]), 8 * increment, finer)
         ritz, _ = _arnoldi(monodromy, smallest)
-        increment *= 6
+        increment *= 4
 
     coarse, basis, images = ritz, monodromy.basis, monodromy.images.copy()
     along = np.eye(int(shooter.autonomous), len(basis))
     again = np.eye(len(basis)) if whole else np.vstack([along, _span(coarse.vectors[:sharp])])
     monodromy.refine(again, increment, finer=True)
     changes = coarse.vectors[:count] @ (monodromy.images[: len(basis)] - images)
-    if sharp < count:  # One product serves the others: the errors of orthogonal vectors add up in their sum.
-        parts = _span(np.array([_span(vector[None])[0] for vector in coarse.vectors[sharp:count]]))
-        size = np.sqrt(len(parts))
-        changes[sharp:] = size * monodromy.fault(parts.sum(axis=0) @ basis / size, increment)
+    if sharp < count:  # One product serves the others, since their errors add up in that of their sum.
+        parts = np.array([_span(vector[None])[0] for vector in coarse.vectors[sharp:count]])
+        size = np.linalg.norm(probe := np.copysign(1, parts @ parts[0]) @ parts)
+        changes[sharp:] = size * monodromy.fault(probe @ basis / size, increment)
     # To first order a value moves by y D x, if its eigenvectors are y and x and the matrix moves by D.
     # Its terms may cancel by chance, so they are added by size or,
     # if they are many, taken as two standard deviations of a sum with random signs.
@@ -107,16 +112,30 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
     if trivial is not None:  # its error is known, and includes that of the coordinates
         errors += abs(trivial - 1) * np.abs(values)
     if not monodromy.central:
-        # Ageing is a shift, whose truncation has spurious eigenvalues that stay put under other differences.
-        # They are so ill-conditioned that the error of a product could move them to 0, so they are only bounds.
-        reach = np.linalg.norm(ritz.left[:count], axis=1) * shooter.increment
-        spurious = (np.abs(values) < np.minimum(reach, 0.5)) & (reach > _ILL * shooter.increment)
-        errors = np.where(spurious, np.maximum(errors, np.abs(values)), errors)
+        errors = np.where(_are_spurious(monodromy, ritz, errors), np.maximum(errors, np.abs(values)), errors)
 
     count = max(1, int(np.cumprod(errors < _DOUBTFUL * np.abs(values)).sum()))
     power = np.abs(ritz.vectors[:count] @ monodromy.basis) ** 2
     vacant = int(np.cumprod(power @ (monodromy.chart.shares < 100 * TRACE) > 0.9).sum())
     return Multipliers(values[:count], errors[:count], trivial, vacant)
+
+
+def _are_spurious(monodromy: Monodromy, ritz: _Ritz, errors: Array) -> NDArray[np.bool_]:
+    """Which values belong to the coordinates, and only bound a multiplier.
+
+    Ageing is a shift. Projected on a few polynomials, a change among the old may leak to the younger, which makes
+    eigenvalues that stay put under other differences. A true eigenvector also grows by ρ² in a run of two periods.
+    """
+    values, spurious = ritz.values[: len(errors)], np.zeros(len(errors), dtype=bool)
+    small = np.flatnonzero((np.abs(values) < _TESTED) & (errors < np.abs(values)))
+    # The first has a run of its own, lest it be blamed for the others.
+    for ranks in filter(len, (small[small == 0], small[small > 0])):
+        probe = ritz.vectors[ranks].real.sum(axis=0)
+        probe /= np.linalg.norm(probe)
+        left, squares = ritz.left[ranks], values[ranks] ** 2
+        growth = left @ monodromy.basis @ monodromy.twice(probe @ monodromy.basis) / (left @ probe)
+        spurious[ranks] = np.abs(growth - squares) > np.abs(squares) / 3 + errors[ranks]
+    return spurious
 
 
 def _arnoldi(monodromy: Monodromy, smallest: float) -> tuple[_Ritz, Array]:

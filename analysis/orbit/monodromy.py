@@ -148,9 +148,16 @@ class Monodromy:
             self.images = self.basis.copy()
 
     @cached_property
-    def _unperturbed(self) -> tuple[Array, float]:
-        end, condition = self.coarse.shoot(self.chart.base, self.period)
-        return self.chart.read(end), condition
+    def _shot(self) -> Shot:
+        return self.coarse.shoot(self.chart.base, self.period)
+
+    @cached_property
+    def _end(self) -> Array:
+        return self.chart.read(self._shot.end)
+
+    @cached_property
+    def _second_end(self) -> Array:
+        return self.chart.read(self.coarse.shoot(self._shot.end, self.period).end)
 
     @cached_property
     def _finer(self) -> Survey:
@@ -196,6 +203,12 @@ class Monodromy:
         image = self._central(vector, self._finer.shooter, increment, self._centre)
         return np.asarray(image - self.basis @ vector @ self.images)
 
+    def twice(self, vector: Array) -> Array:
+        """The image of a unit vector after two periods, with no projection on the coordinates between them."""
+        increment = self.shooter.increment
+        end = self.coarse.shoot(self.chart.write(increment * vector), self.period).end
+        return (self.chart.read(self.coarse.shoot(end, self.period).end) - self._second_end) / increment
+
     def refine(self, combinations: Array, increment: float, finer: bool = False) -> None:
         """Take the images of some orthonormal combinations of the basis again, by central differences.
 
@@ -238,5 +251,4 @@ class Monodromy:
     def slopes(self, shooter: Shooter, period: float, change: float, start: State) -> tuple[Array, float]:
         """The derivatives of the end and of the condition, if `coarse`, the period or the base is changed."""
         end, condition = shooter.shoot(start, period)
-        base_end, base_condition = self._unperturbed
-        return (self.chart.read(end) - base_end) / change, (condition - base_condition) / change
+        return (self.chart.read(end) - self._end) / change, (condition - self._shot.condition) / change

@@ -15,8 +15,10 @@ from ...model.system import Rows
 from ...simulate.state import GAUSS, NODE_WEIGHTS, NODES, Members
 
 # A stepper takes a panel's last two Legendre coefficients for its error. A difference of two runs is rough at that
-# level, and added to a state it would have every panel halved many times. Without them it keeps its first six moments.
-_SMOOTHING = (np.linalg.inv(GAUSS.to_series)[:, :-2] @ GAUSS.to_series[:-2]).T
+# level, and added to a state it would have every panel halved many times. So it is projected on the first six.
+_LEGENDRE = np.linalg.inv(GAUSS.to_series)[:, :-2]  # [node, degree]
+_TO_NODES = np.linalg.solve(_LEGENDRE.T * NODE_WEIGHTS @ _LEGENDRE, _LEGENDRE.T)  # from Legendre moments
+_STEEPEST = 12  # e-folds of survival within a panel that the projection heeds; more would spoil its condition
 
 
 class Pieces(NamedTuple):
@@ -33,9 +35,6 @@ def panel_difference(base: Members, source: Members, rows: Rows, lasting: list[i
     `lasting` are the rows of the modes that cannot be read from the state. Individuals go to a panel that
     shares them, so that a shifted end of a stage shows as numbers moved across it.
     """
-    change = np.zeros_like(base.panels)
-    born = base.lineage >= 0
-    change[rows.numbers] = -base.panels[rows.numbers] * born[:, None]
     pieces = _overlay(base, source, lasting)
     times = pieces.spans[:, :1] + np.diff(pieces.spans) * NODES
     in_source, in_base = _place(source.spans[pieces.source], times), _place(base.spans[pieces.base], times)
@@ -43,15 +42,31 @@ def panel_difference(base: Members, source: Members, rows: Rows, lasting: list[i
     theirs = values_at(source.panels[:, pieces.source], GAUSS.at(in_source))
     ours = values_at(base.panels[:, pieces.base], at_base)
     lengths = np.diff(pieces.spans)
-    values = np.zeros_like(theirs)
-    covered = (in_base >= 0) & (in_base <= 1)
-    values[rows.states] = (theirs - ours)[rows.states] * covered * lengths / np.diff(base.spans[pieces.base])
+    covered = ((in_base >= 0) & (in_base <= 1)) * lengths / np.diff(base.spans[pieces.base])
+
+    def moments(values: Array) -> Array:
+        """The integrals over each base panel of values on the pieces, times each node's Lagrange polynomial."""
+        found = np.zeros((len(values), *base.panels.shape[1:]))
+        on_pieces = np.einsum("rpq,pqn->prn", values * NODE_WEIGHTS, at_base)
+        np.add.at(found.swapaxes(0, 1), pieces.base, on_pieces)
+        return found
+
+    change = np.zeros_like(base.panels)
+    change[rows.states] = moments((theirs - ours)[rows.states] * covered) @ _LEGENDRE @ _TO_NODES
+
+    # Densities are relative to survival, which must weigh their projection. Otherwise a change among the last
+    # few of a long panel would leak to its many young, and grow from one period to the next.
+    top = base.panels[rows.log_survival].max(axis=1, keepdims=True)
+    at_nodes = np.exp((base.panels[rows.log_survival] - top).clip(-_STEEPEST))
+    on_pieces = np.exp((ours[rows.log_survival] - top[pieces.base]).clip(-_STEEPEST, _STEEPEST))
     survival = np.exp(np.minimum((theirs - ours)[rows.log_survival], 100))
-    values[rows.numbers] = theirs[rows.numbers] * survival * lengths / np.diff(source.spans[pieces.source])
-    # The Lagrange polynomials of the Gauss nodes are orthogonal, with the weights as their squared norms.
-    projected = np.einsum("rpq,pqn->rpn", values * NODE_WEIGHTS, at_base) / NODE_WEIGHTS
-    np.add.at(change.swapaxes(0, 1), pieces.base, projected.swapaxes(0, 1))
-    return change @ _SMOOTHING
+    arrived = theirs[rows.numbers] * survival * lengths / np.diff(source.spans[pieces.source])
+    matched = ours[rows.numbers] * covered
+    unmatched = base.panels[rows.numbers] * NODE_WEIGHTS * (base.lineage >= 0)[:, None] - moments(matched)
+    gained = (moments((arrived - matched) * on_pieces) - unmatched * at_nodes) @ _LEGENDRE
+    gram = (_LEGENDRE.T * (at_nodes * NODE_WEIGHTS)[:, None]) @ _LEGENDRE
+    change[rows.numbers] = np.linalg.solve(gram, gained[..., None])[..., 0] @ _LEGENDRE.T
+    return change
 
 
 def _place(spans: Array, times: Array) -> Array:

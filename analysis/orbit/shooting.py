@@ -208,7 +208,7 @@ class _Linearisation:
             left = miss + weights @ columns
             if np.linalg.norm(left) < goal and (len(basis) or np.linalg.norm(miss) < tolerance):
                 break
-            if not any(map(monodromy.extend, [left[:-1], *images[::-1]])):
+            if not any(map(monodromy.extend, [left[:-1], *images[::-1], *(own for own, _ in self._borders)])):
                 break
         own, others = np.split(weights, [len(basis)])
         correction = (own @ basis - miss[:-1]) + left[:-1]
