@@ -8,11 +8,10 @@ measures its error.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...base.arrays import Complex
 from ...base.progress import report
-from ...model.definition import Array
+from ...model.definition import Array, Indices
 from ...model.model import Problem
 from ...simulate.state import State
 from ..shared.perturbation import perturbed
@@ -26,9 +25,8 @@ _WANTED = 4  # multipliers, a conjugate pair counting once
 _SMALLEST = 0.1  # of the first multiplier: those below it converge slowly, and say nothing of stability
 _DOUBTFUL = 0.03  # a relative error at which the order of the multipliers is in doubt
 _NOISE = 0.01  # added to the error where births are lumped, since two samples of noise may agree by chance
-_TESTED = (
-    2  # the size up to which a multiplier is tested over two periods; beyond it they would not act linearly
-)
+_LINEAR = 2  # the size of multiplier up to which two periods still act linearly on a difference
+_SPURIOUS = 0.3  # a relative error from the coordinates that no true multiplier has shown
 _VAGUE = 0.01  # an error that is worth four periods for each coordinate to be rid of
 _FINE = 1e-9  # an rtol that asks for every multiplier as accurately as the first
 _LARGEST = 400  # coordinates, for which that is still done
@@ -111,31 +109,48 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
     trivial = float(monodromy.images[0] @ monodromy.basis[0]) if shooter.autonomous else None
     if trivial is not None:  # its error is known, and includes that of the coordinates
         errors += abs(trivial - 1) * np.abs(values)
+    first = 0
     if not monodromy.central:
-        errors = np.where(_are_spurious(monodromy, ritz, errors), np.maximum(errors, np.abs(values)), errors)
+        first, errors = _without_spurious(monodromy, ritz, errors)
 
-    count = max(1, int(np.cumprod(errors < _DOUBTFUL * np.abs(values)).sum()))
-    power = np.abs(ritz.vectors[:count] @ monodromy.basis) ** 2
+    clear = errors[first:] < _DOUBTFUL * np.abs(values[first:])
+    kept = slice(first, first + max(1, int(np.cumprod(clear).sum())))
+    power = np.abs(ritz.vectors[kept] @ monodromy.basis) ** 2
     vacant = int(np.cumprod(power @ (monodromy.chart.shares < 100 * TRACE) > 0.9).sum())
-    return Multipliers(values[:count], errors[:count], trivial, vacant)
+    return Multipliers(values[kept], errors[kept], trivial, vacant)
 
 
-def _are_spurious(monodromy: Monodromy, ritz: _Ritz, errors: Array) -> NDArray[np.bool_]:
-    """Which values belong to the coordinates, and only bound a multiplier.
+def _without_spurious(monodromy: Monodromy, ritz: _Ritz, errors: Array) -> tuple[int, Array]:
+    """The rank of the first value that is a multiplier, and the errors with what the coordinates add to them.
 
-    Ageing is a shift. Projected on a few polynomials, a change among the old may leak to the younger, which makes
-    eigenvalues that stay put under other differences. A true eigenvector also grows by ρ² in a run of two periods.
+    Ageing is a shift. Projected on a few polynomials it has eigenvalues of its own, which stay put under other
+    differences. Those inside the unit circle are passed over. If nothing else is found, the first is a bound.
     """
-    values, spurious = ritz.values[: len(errors)], np.zeros(len(errors), dtype=bool)
-    small = np.flatnonzero((np.abs(values) < _TESTED) & (errors < np.abs(values)))
-    # The first has a run of its own, lest it be blamed for the others.
-    for ranks in filter(len, (small[small == 0], small[small > 0])):
-        probe = ritz.vectors[ranks].real.sum(axis=0)
-        probe /= np.linalg.norm(probe)
-        left, squares = ritz.left[ranks], values[ranks] ** 2
-        growth = left @ monodromy.basis @ monodromy.twice(probe @ monodromy.basis) / (left @ probe)
-        spurious[ranks] = np.abs(growth - squares) > np.abs(squares) / 3 + errors[ranks]
-    return spurious
+    sizes, errors = np.abs(ritz.values[: len(errors)]), errors.copy()
+    for rank, size in enumerate(sizes):
+        if errors[rank] > _SPURIOUS * size:  # too vague to be tested, or to be passed over
+            break
+        leak = _leaks(monodromy, ritz, errors, np.array([rank]))[0]
+        errors[rank] += leak
+        if leak < _SPURIOUS * size or size >= 1:
+            if len(others := np.arange(rank + 1, len(sizes))):
+                errors[others] += _leaks(monodromy, ritz, errors, others)
+            return rank, errors
+    return 0, np.where(sizes < 1, np.maximum(errors, sizes), errors)
+
+
+def _leaks(monodromy: Monodromy, ritz: _Ritz, errors: Array, ranks: Indices) -> Array:
+    """The errors that show if some eigenvectors do not grow by ρ² in one run of two periods."""
+    values, left = ritz.values[ranks], ritz.left[ranks]
+    sizes = np.abs(values)
+    if sizes[0] > _LINEAR:
+        return np.zeros(len(ranks))
+    probe = ritz.vectors[ranks].real.sum(axis=0)
+    probe /= np.linalg.norm(probe)
+    growth = left @ monodromy.basis @ monodromy.twice(probe @ monodromy.basis) / (left @ probe)
+    misses = np.abs(growth - values**2)
+    # The run is coarse and its difference one-sided, so a miss of a hundredth says nothing.
+    return np.where(misses > 0.01 * sizes + 3 * errors[ranks], np.minimum(4 * misses / sizes, sizes), 0)
 
 
 def _arnoldi(monodromy: Monodromy, smallest: float) -> tuple[_Ritz, Array]:

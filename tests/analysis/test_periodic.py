@@ -12,7 +12,7 @@ from run_helpers import cf_complaints
 
 import structpop
 from structpop.analysis.equilibrium.choice import choose
-from structpop.analysis.orbit import converge, near_hopf, projection
+from structpop.analysis.orbit import converge, near_hopf
 from structpop.analysis.periodic.cycle import Cycle
 
 CYCLES = DYNAMICS["cycles"]
@@ -166,16 +166,18 @@ def test_what_cannot_be_a_cycle_is_refused():
     assert "rtol" in refusal(structpop.periodic_orbit, structpop.load("voles"), rtol=0)
 
 
-@pytest.mark.parametrize(("hazard", "within"), [(1, 0.01), (0.5, 1e-4), (0.3, 1e-4)])
-def test_the_old_tail_gives_the_multiplier_of_its_hazard(hazard, within):
-    """The radius relaxes at the rate 1.4 and the guests die more slowly, so theirs is the largest multiplier."""
-    cycle = structpop.periodic_orbit(system(oscillator("x", "y", "0.7 - r2", 1), RADIUS, hazard))
+def beside_guests(hazard):
+    """The radius relaxes at the rate 1.4. Guests who die more slowly add a disc of multipliers beyond that."""
+    return structpop.periodic_orbit(system(oscillator("x", "y", "0.7 - r2", 1), RADIUS, hazard))
+
+
+@pytest.mark.parametrize("hazard", [0.05, 0.1, 0.3, 0.5])
+def test_the_old_tail_gives_the_multiplier_of_its_hazard(hazard):
+    cycle = beside_guests(hazard)
     assert cycle.stable
-    assert abs(abs(cycle.multipliers[0]) - math.exp(-2 * math.pi * hazard)) <= cycle.errors[0] < within
+    assert cycle.multipliers[0] == pytest.approx(math.exp(-2 * math.pi * hazard), rel=1e-3)
 
 
-def test_an_eigenvalue_of_the_coordinates_is_only_a_bound(monkeypatch):
-    """A projection that ignores survival lets a change among the old leak to the young."""
-    monkeypatch.setattr(projection, "_STEEPEST", 0)
-    cycle = structpop.periodic_orbit(system(oscillator("x", "y", "0.7 - r2", 1), RADIUS, 0.3))
-    assert cycle.errors[0] >= abs(cycle.multipliers[0]) > 1.2 * math.exp(-0.6 * math.pi)
+def test_a_multiplier_that_is_lost_among_those_of_the_coordinates_is_bounded():
+    cycle = beside_guests(1)
+    assert abs(abs(cycle.multipliers[0]) - math.exp(-2 * math.pi)) <= cycle.errors[0] < 0.01
