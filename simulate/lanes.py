@@ -8,10 +8,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ..base.compiler.arithmetic import convert, extreme, function, select
+import numpy as np
+
+from ..base.compiler.arithmetic import binary, convert, extreme, function, select
 from ..base.compiler.code import Code
-from ..base.compiler.kinds import BOOL, FLOAT, NOTHING, Block, Number, Untranslatable, Value, element
-from ..base.compiler.memory import access, view
+from ..base.compiler.kinds import BOOL, FLOAT, INT, NOTHING, Block, Number, Untranslatable, Value, integer
+from ..base.compiler.memory import access
 from ..base.jit import inner, intrinsic
 from .state import NODE_COUNT
 
@@ -24,10 +26,14 @@ _LANES = Number(float, NODE_COUNT)
 
 
 def _row(code: Code, array: Value, index: tuple[Value, ...]) -> str:
-    row = view(code, array, list(index))
-    if row.kind != Block(row.kind.dtype, 1) or element(row.kind.dtype) != FLOAT:
-        raise Untranslatable("lanes are the last axis of a contiguous array of floats")
-    return f"ptr {row.parts[0]}, {access(code, row.kind.dtype)}"
+    """The last axis is known to be the nodes', so rows lie at fixed distances. No index may be negative."""
+    if array.kind != Block(np.dtype(float), len(index) + 1) or any(i.kind != INT for i in index):
+        raise Untranslatable("lanes are the last axis of a contiguous array of floats, at whole indices")
+    row = integer(0)
+    for place, length in zip(index, array.parts[1:], strict=False):
+        row = binary(code, ast.Add, binary(code, ast.Mult, row, integer(length)), place)
+    address = code.let(f"getelementptr inbounds {_VECTOR}, ptr {array.parts[0]}, {row.typed}")
+    return f"ptr {address}, {access(code, array.kind.dtype)}"
 
 
 @intrinsic

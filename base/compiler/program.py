@@ -13,6 +13,8 @@ from .statements import RESULT, Body
 
 # In the notation of `struct`. Each part of a result takes a word.
 _FORMATS = {BOOL: "?7x", INT: "q", FLOAT: "d"}
+# Instructions. LLVM would merge every function that has one caller, and is slow to optimise the vast result.
+_LONGEST_INLINED = 400
 
 
 def translate(function: Any, arguments: Group) -> tuple[str, str]:
@@ -61,7 +63,9 @@ class _Program:
         code.do(f"ret {whole} {packed}")
         name = f'@"{function.__name__}.{len(self._defined)}"'
         parameters = ", ".join(_parameter(value) for value in given if value.parts)
-        self.module.add(f"define internal {whole} {name}({parameters}) nounwind {{\n{code.text()}\n}}")
+        text = code.text()
+        marks = "nounwind noinline" if text.count("\n") > _LONGEST_INLINED else "nounwind"
+        self.module.add(f"define internal {whole} {name}({parameters}) {marks} {{\n{text}\n}}")
         return name, result.kind
 
     def _settled(self, function: Any, given: list[Value]) -> Body:
