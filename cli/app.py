@@ -25,9 +25,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     Without arguments it is the program: it reads the command line, and exits with that code.
     """
     if arguments is None:
-        # Imports and compilation make millions of lasting objects, which the collector would keep revisiting.
+        # Imports make a great many lasting objects, which the collector would keep revisiting.
         gc.set_threshold(200_000, 20, 20)
-        sys.exit(main(sys.argv[1:]))
+        code = main(sys.argv[1:])
+        gc.freeze()  # nor need it visit them on the way out
+        sys.exit(code)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name in Greek must not fail on an ASCII terminal
             stream.reconfigure(errors="backslashreplace")

@@ -1,11 +1,12 @@
 """`run`: simulate a model, and keep what has been computed whatever happens."""
 
+from __future__ import annotations
+
 import time
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from ..base.errors import InputError, NumericalError, printable
 from ..base.progress import report
@@ -14,13 +15,16 @@ from .accuracy import global_errors
 from .defaults.bins import Bins, padded
 from .endings import VANISHED, deferred_signals, ends_with_its_populations, exit_if_asked, extinction_time
 from .io.atomic import PathLike
-from .io.dataset import continued, run_dataset
+from .io.dataset import Contents, continued, run_contents
 from .io.files import Savable, as_dataset, check_result_path, save
 from .recorder import new_recorder
 from .request import Request, Setup, set_up_resumption, set_up_run
 from .simulation import BlowUp, Samples
 from .state import Members, State
 from .table_ranges import never_entered
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _TASK = "Simulating"
 
@@ -88,6 +92,20 @@ def run(
     >>> trees["t"].values.tolist(), trees.attrs["status"]
     ([0.0, 1.0, 2.0], 'complete')
     """
+    request = Request(until, save_every, method, rtol, step, bins)
+    return simulate(model, request, start, resume, estimate_error, output, checkpoint_every).to_dataset()
+
+
+def simulate(
+    model: Model | None,
+    request: Request,
+    start: xr.Dataset | Savable | PathLike | None,
+    resume: xr.Dataset | PathLike | None,
+    estimate_error: bool,
+    output: PathLike | None,
+    checkpoint_every: float,
+) -> Contents:
+    """`run`, short of making the Dataset, which the command seldom needs."""
     if start is not None and resume is not None:
         raise InputError("start begins a new run and resume carries on an old one. Give one of them.")
     if not checkpoint_every > 0:
@@ -96,7 +114,6 @@ def run(
         )
     if output is not None:
         check_result_path(output)
-    request = Request(until, save_every, method, rtol, step, bins)
     if resume is not None:
         setup = set_up_resumption(model, request, as_dataset(resume))
     elif model is None:
@@ -105,10 +122,10 @@ def run(
         setup = set_up_run(model, request, None if start is None else as_dataset(start))
     given = setup.simulation.state() if estimate_error and (start is not None or resume is not None) else None
     progress = _Run(setup, output, checkpoint_every)
-    dataset = progress.complete()
-    if estimate_error and dataset.attrs["status"] in ("complete", "extinct"):
-        progress.add_errors(dataset, given)
-    return dataset
+    result = progress.complete()
+    if estimate_error and result.attrs["status"] in ("complete", "extinct"):
+        progress.add_errors(result, given)
+    return result
 
 
 class _Run:
@@ -120,52 +137,52 @@ class _Run:
         self.seconds = 0.0
         self._emptied: State | None = None
 
-    def complete(self) -> xr.Dataset:
+    def complete(self) -> Contents:
         """Go as far as possible, and save that."""
         first = self.simulation.state()  # any compilation happens here: off the clock, and open to Ctrl-C
         with deferred_signals() as signals:
             try:
                 arrived = self._march(signals)
             except BlowUp as error:
-                dataset = self._dataset("unbounded", str(error))
+                result = self._result("unbounded", str(error))
             except (InputError, NumericalError) as error:
                 self._salvage(error)
                 raise
             else:
                 stopped = f"the run was interrupted at t = {self.simulation.t:.6g} of {self.until:g}."
-                dataset = self._final() if arrived else self._dataset("interrupted", stopped)
+                result = self._final() if arrived else self._result("interrupted", stopped)
             finally:
                 report(_TASK, 1)
-            self.keep(dataset)
-        if dataset.attrs["status"] in ("interrupted", "unbounded"):
-            warnings.warn(dataset.attrs["reason"], RuntimeWarning, stacklevel=3)
+            self.keep(result)
+        if result.attrs["status"] in ("interrupted", "unbounded"):
+            warnings.warn(result.attrs["reason"], RuntimeWarning, stacklevel=4)
         elif self.definition.held and self.setup.earlier is None:
             samples, states = self.simulation.recorded(self.recorder), [first, self.simulation.state()]
             for message in never_entered(self.simulation.problem, samples.t, samples.inputs, states):
-                warnings.warn(printable(message), stacklevel=3)
+                warnings.warn(printable(message), stacklevel=4)
         exit_if_asked(signals)
-        return dataset
+        return result
 
-    def keep(self, dataset: xr.Dataset) -> None:
+    def keep(self, result: Contents) -> None:
         try:
             if self.output is not None:
-                save(dataset, self.output)
+                save(result, self.output)
         except InputError as error:
-            vars(error)["run"] = dataset
+            vars(error)["run"] = result.to_dataset()
             raise
 
-    def add_errors(self, dataset: xr.Dataset, start: State | None) -> None:
+    def add_errors(self, result: Contents, start: State | None) -> None:
         try:
             errors = global_errors(self.simulation, start, self.simulation.recorded(self.recorder))
         except NumericalError as error:
             warnings.warn(
-                f"there is no estimate of the error, since the finer run failed. {error}", stacklevel=3
+                f"there is no estimate of the error, since the finer run failed. {error}", stacklevel=4
             )
             return
         for name, size in errors.items():
-            dataset.variables[name].attrs["error"] = size
-        dataset.attrs["error"] = max(errors.values())
-        self.keep(dataset)
+            result.variables[name].attrs["error"] = size
+        result.attrs["error"] = max(errors.values())
+        self.keep(result)
 
     def _march(self, signals: list[int]) -> bool:
         """Whether the end was reached."""
@@ -204,39 +221,40 @@ class _Run:
         """A checkpoint that cannot be written is no reason to give up the run."""
         reason = f"a checkpoint at t = {self.simulation.t:.6g} of {self.until:g}."
         try:
-            self.keep(self._dataset("checkpoint", reason))
+            self.keep(self._result("checkpoint", reason))
         except InputError as error:
-            warnings.warn(f"no checkpoint was saved. {error}", RuntimeWarning, stacklevel=5)
+            warnings.warn(f"no checkpoint was saved. {error}", RuntimeWarning, stacklevel=6)
 
     def _salvage(self, error: Exception) -> None:
         """Hand the run so far to the error, and save it. A run that never began replaces no earlier file."""
         if self.simulation.t <= self.setup.times[0]:
             return
         try:
-            dataset = vars(error)["run"] = self._dataset("failed", str(error))
-            self.keep(dataset)
+            result = self._result("failed", str(error))
+            vars(error)["run"] = result.to_dataset()
+            self.keep(result)
         except (InputError, NumericalError) as second:
             error.args = (f"{error} The run so far could not be kept: {second}",)
         else:
             if self.output is not None:
                 error.args = (f"{error} The run up to t = {self.simulation.t:.6g} is in {self.output}.",)
 
-    def _final(self) -> xr.Dataset:
-        dataset = self._dataset("complete", f"the run reached t = {self.until:g}.")
-        t, variables = dataset.variables["t"].values, dataset.variables
+    def _final(self) -> Contents:
+        result = self._result("complete", f"the run reached t = {self.until:g}.")
+        t, variables = result.variables["t"].values, result.variables
         totals = {p.name: variables[p.name].values for p in self.definition.populations}
         times = {name: extinction_time(t, total) for name, total in totals.items()}
         if gone := [
             f"{name} went extinct by t = {time:g}" for name, time in times.items() if time is not None
         ]:
-            dataset.attrs["reason"] = f"{', '.join(gone)}; the run reached t = {self.until:g}."
+            result.attrs["reason"] = f"{', '.join(gone)}; the run reached t = {self.until:g}."
             if all(times[name] is not None or not total.any() for name, total in totals.items()):
-                dataset.attrs["status"] = "extinct"
-        notes = [dataset.attrs["reason"], *self.simulation.notes, self.simulation.depletion.note]
-        dataset.attrs["reason"] = " ".join(filter(None, notes))
-        return dataset
+                result.attrs["status"] = "extinct"
+        notes = [result.attrs["reason"], *self.simulation.notes, self.simulation.depletion.note]
+        result.attrs["reason"] = " ".join(filter(None, notes))
+        return result
 
-    def _dataset(self, status: str, reason: str) -> xr.Dataset:
+    def _result(self, status: str, reason: str) -> Contents:
         simulation, setup = self.simulation, self.setup
         samples, counts = simulation.recorded(self.recorder), self.recorder.counts
         state = self._emptied or simulation.last_good_state()
@@ -254,5 +272,5 @@ class _Run:
             "save_every": setup.save_every,
             "seconds": self.seconds,
         }
-        dataset = run_dataset(simulation.problem, samples, counts, setup.edges, state, attrs)
-        return dataset if setup.earlier is None else continued(setup.earlier, dataset)
+        result = run_contents(simulation.problem, samples, counts, setup.edges, state, attrs)
+        return result if setup.earlier is None else continued(setup.earlier, result)

@@ -1,12 +1,13 @@
 """From the arguments of `run` to a simulation that is ready to go, and the times and bins to record."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from ..base.errors import InputError
 from ..model.definition import Array
@@ -22,6 +23,9 @@ from .io.stamp import damaged, model_of, origin_of
 from .simulation import Simulation
 from .state import State
 from .values import value_names
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 MAX_NUMBERS = 200_000_000  # in a run's Dataset: 1.6 GB
 MAX_STEPS = 1e10
@@ -159,7 +163,7 @@ def _resumed_model(model: Model | None, earlier: xr.Dataset) -> Model:
         )
     if changes := [f"{k} = {v:g}" for k, v in model.parameters.items() if v != stored.parameters[k]]:
         warnings.warn(
-            f"the run goes on with other parameters than before: {', '.join(changes)}.", stacklevel=4
+            f"the run goes on with other parameters than before: {', '.join(changes)}.", stacklevel=5
         )
     return stored.set(model.parameters)
 

@@ -11,7 +11,7 @@ from ...base.errors import NumericalError
 from ...model.definition import Definition
 from ...model.model import Problem
 from ...simulate.defaults.bins import BINS, choose_edges, padded
-from ...simulate.io.dataset import run_dataset
+from ...simulate.io.dataset import run_contents
 from ...simulate.io.stamp import attributes, describe, label_of
 from ...simulate.io.units import per
 from ...simulate.recorder import new_recorder
@@ -41,7 +41,8 @@ def detailed_run(simulation: Simulation, span: float, last: State) -> xr.Dataset
         pass
     except NumericalError as error:
         settings["incomplete"] = f"The stretch with densities ends early. {error}"
-    return run_dataset(problem, simulation.recorded(recorder), recorder.counts, edges, last, settings)
+    samples = simulation.recorded(recorder)
+    return run_contents(problem, samples, recorder.counts, edges, last, settings).to_dataset()
 
 
 def history_variables(definition: Definition, series: Series) -> Variables:

@@ -44,7 +44,7 @@ def equilibrium_dataset(point: Point, spectrum: Spectrum, report: str) -> xr.Dat
             data |= _mode(name, (), changes, label_of(definition, name).units)
     for distribution in found:
         data |= _distribution_variables(definition, distribution)
-    data[NAME] = state_variable(point.problem, point.state())
+    data[NAME] = xr.Variable(*state_variable(point.problem, point.state()))
     attrs = {"stability": STABILITY[spectrum.stable], "comment": report}
     return stamp(xr.Dataset(data, attrs=attrs), "equilibrium", point.problem.model)
 

@@ -1,19 +1,24 @@
 """`report`, and the reports that are read from a Dataset: a run's, a sweep's, and those of older files."""
 
+from __future__ import annotations
+
 import re
 from collections import Counter
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from ...base.errors import InputError, printable
 from ...simulate.io.atomic import PathLike
+from ...simulate.io.dataset import Contents
 from ...simulate.io.files import as_dataset, columns_along
 from ...simulate.io.stamp import damaged, origin_of, units_of
 from ...simulate.simulation import METHODS
 from ..shared.result import DatasetResult, Report, Result, Table
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _MOST_ROWS = 30
 _MOST_REASONS = 5
@@ -61,7 +66,7 @@ def as_result(result: xr.Dataset | Result) -> Result:
         return result
     match str(result.attrs.get("kind")):
         case "run":
-            return _RunReport(result)
+            return RunReport(result)
         case "sweep":
             return _SweepReport(result)
         case "continuation" | "chart" | "validation":
@@ -73,22 +78,34 @@ def as_result(result: xr.Dataset | Result) -> Result:
     raise InputError(f"{origin_of(result)}: there is no report for this. Give a run or an analysis.")
 
 
-def _along(dataset: xr.Dataset, *dimensions: str) -> dict[str, xr.DataArray]:
-    return {str(name): variable for name, variable in dataset.items() if variable.dims == dimensions}
+def _along(dataset: xr.Dataset | Contents, *dimensions: str) -> dict[str, Any]:
+    """The variables that have just these dimensions, but for their coordinates."""
+    coordinates = getattr(dataset, "coords", dimensions)
+    return {
+        str(name): x
+        for name, x in dataset.variables.items()
+        if x.dims == dimensions and name not in coordinates
+    }
 
 
-class _RunReport(DatasetResult):
+class RunReport(Result):
+    def __init__(self, run: xr.Dataset | Contents) -> None:
+        self._run = run
+
+    def _contents(self) -> xr.Dataset:
+        return as_dataset(self._run)
+
     def _summary(self) -> dict[str, Any]:
-        run, keys = self._dataset, ("method", "rtol", "step", "seconds", "status", "reason", "error")
+        run, keys = self._run, ("method", "rtol", "step", "seconds", "status", "reason", "error")
         return {
-            "t": run["t"].values[-1],
+            "t": run.variables["t"].values[-1],
             "values": {name: variable.values[-1] for name, variable in _along(run, "t").items()},
             **{key: run.attrs.get(key) for key in keys},
         }
 
     def _report(self) -> list[str | Table]:
-        attrs, t, rows = self._dataset.attrs, self._dataset["t"], []
-        for name, variable in _along(self._dataset, "t").items():
+        attrs, t, rows = self._run.attrs, self._run.variables["t"], []
+        for name, variable in _along(self._run, "t").items():
             finite = variable.values[np.isfinite(variable.values)]
             extremes = (finite.min(), finite.max()) if finite.size else (None, None)
             error = float(f"{variable.attrs['error']:.1g}") if "error" in variable.attrs else ""
@@ -151,7 +168,7 @@ class _SavedAnalysis(DatasetResult):
     """An analysis saved without its report, as by structpop 0.1: the findings that the Dataset holds."""
 
     def _summary(self) -> dict[str, Any]:
-        return {name: variable.item() for name, variable in _along(self._dataset).items()}
+        return {name: variable.values.item() for name, variable in _along(self._dataset).items()}
 
     def _report(self) -> list[str | Table]:
         dataset, attrs = self._dataset, self._dataset.attrs

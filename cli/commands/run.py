@@ -58,8 +58,10 @@ def command(
     """Simulate a model through time."""
     if name is None and resume is None:
         raise InputError("there is nothing to run. Give a MODEL; 'structpop list' shows the ready ones.")
-    from ...simulate.driver import run
+    from ...analysis.report.public import RunReport
+    from ...simulate.driver import simulate
     from ...simulate.io.files import is_csv, open_result
+    from ...simulate.request import Request
 
     check_writable(output, plot)
     earlier = None if resume is None else open_result(resume)
@@ -71,21 +73,9 @@ def command(
     with warnings.catch_warnings():
         # These two are said below.
         warnings.filterwarnings("ignore", ".*(grows without bound|was interrupted)", RuntimeWarning)
-        result = run(
-            model,
-            until=until,
-            save_every=save_every,
-            method=method,
-            rtol=rtol,
-            step=step,
-            bins=bins,
-            start=start,
-            resume=earlier,
-            estimate_error=estimate_error,
-            output=output,
-            checkpoint_every=checkpoint_every,
-        )
-    deliver(result, plot=plot, as_json=as_json)
+        request = Request(until, save_every, method, rtol, step, bins)
+        result = simulate(model, request, start, earlier, estimate_error, output, checkpoint_every)
+    deliver(RunReport(result), plot=plot, as_json=as_json)
     if output is not None:
         announce(f"Saved {output}")
     if result.attrs["status"] == "unbounded":
@@ -95,7 +85,7 @@ def command(
         remedy = (
             f"Go on with --resume {output}" if resumable else "A run saved with -o FILE.nc can be resumed."
         )
-        announce(f"Interrupted at t = {result['t'].values[-1]:g}. {remedy}")
+        announce(f"Interrupted at t = {result.variables['t'].values[-1]:g}. {remedy}")
         raise Exit(INTERRUPTED)
 
 

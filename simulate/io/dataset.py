@@ -1,11 +1,13 @@
-"""A run as a Dataset."""
+"""The result of a run, and the Dataset that it becomes."""
 
-from collections.abc import Hashable, Mapping
-from functools import partial
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
+from numpy.typing import NDArray
 
 from ...model.definition import Array, Definition, Population
 from ...model.model import Problem
@@ -16,53 +18,70 @@ from .snapshot import NAME, state_variable
 from .stamp import attributes, describe, label_of, stamp
 from .units import per
 
-# Spares xarray a look for other kinds of array, for which it would import all of Dask.
-_variable = partial(xr.Variable, fastpath=True)
+if TYPE_CHECKING:
+    import xarray as xr
 
 
-class _Contents:
-    """The variables of a Dataset. Those whose names no user relies on give way to the user's names."""
+@dataclass
+class Variable:
+    dims: tuple[str, ...]
+    values: NDArray[Any]
+    attrs: dict[str, Any] = field(default_factory=dict)
 
-    def __init__(self, taken: set[str]) -> None:
-        self.data: dict[Hashable, xr.Variable] = {}
-        self.coordinates: dict[Hashable, xr.Variable] = {}
-        self._taken = taken
+
+class Contents:
+    """What a run's Dataset holds, under xarray's names. Importing xarray would take longer than many a run."""
+
+    def __init__(self, taken: set[str], attrs: Mapping[str, Any]) -> None:
+        self.variables: dict[str, Variable] = {}
+        self.attrs, self._taken = dict(attrs), taken
+
+    def to_dataset(self) -> xr.Dataset:
+        import xarray as xr
+
+        # The fast path spares xarray a look for other kinds of array.
+        data = {
+            key: xr.Variable(x.dims, x.values, x.attrs, fastpath=True) for key, x in self.variables.items()
+        }
+        coordinates = {key: data.pop(key) for key, x in self.variables.items() if x.dims == (key,)}
+        return xr.Dataset(data, coordinates, self.attrs)
 
     def name(self, wanted: str) -> str:
+        """A name that no user relies on gives way to the user's names."""
         while wanted in self._taken:
             wanted += "_"
         self._taken.add(wanted)
         return wanted
 
 
-def run_dataset(
+def run_contents(
     problem: Problem, samples: Samples, counts: Array, edges: Edges, state: State, attrs: Mapping[str, Any]
-) -> xr.Dataset:
+) -> Contents:
     """`counts` are those of the recorder that gave the samples."""
     definition = problem.definition
     fixed = (f"{p.name}_by_{x}" for p in definition.populations for x in ("class", "age", *p.states))
-    contents = _Contents({"t", *samples.values, *fixed})
-    contents.coordinates["t"] = _variable("t", samples.t, describe(definition, "t"))
+    contents = Contents({"t", *samples.values, *fixed}, attrs)
+    contents.variables["t"] = Variable(("t",), samples.t, describe(definition, "t"))
     for name, values in samples.values.items():
-        contents.data[name] = _variable("t", values, describe(definition, name))
+        contents.variables[name] = Variable(("t",), values, describe(definition, name))
     ends = contents.name("ends")
     for index, population in enumerate(definition.populations):
         classes = _add_classes(contents, definition, population, samples.classes[:, index])
         for variable, own in enumerate(edges[index] if edges else ()):
             numbers = counts[: len(samples.t), index, variable, : population.class_count]
             _add_density(contents, definition, population, variable, (classes, ends), own, numbers)
-    last = state_variable(problem, state)
-    contents.data[contents.name(NAME)] = _variable(contents.name(str(last.dims[0])), last.data, last.attrs)
-    return stamp(xr.Dataset(contents.data, contents.coordinates, attrs), "run", problem.model)
+    dimension, entries, about = state_variable(problem, state)
+    contents.variables[contents.name(NAME)] = Variable((contents.name(dimension),), entries, about)
+    return stamp(contents, "run", problem.model)
 
 
-def _add_classes(contents: _Contents, definition: Definition, population: Population, numbers: Array) -> str:
+def _add_classes(contents: Contents, definition: Definition, population: Population, numbers: Array) -> str:
     name = population.name
     dimension = contents.name(f"{name}_class")
-    contents.coordinates[dimension] = _variable(
-        dimension, np.array(population.classes or ["all"]), attributes(f"class of {name}")
+    contents.variables[dimension] = Variable(
+        (dimension,), np.array(population.classes or ["all"]), attributes(f"class of {name}")
     )
-    contents.data[f"{name}_by_class"] = _variable(
+    contents.variables[f"{name}_by_class"] = Variable(
         ("t", dimension),
         numbers[:, : population.class_count],
         attributes(f"{name} by class", label_of(definition, name).units),
@@ -71,7 +90,7 @@ def _add_classes(contents: _Contents, definition: Definition, population: Popula
 
 
 def _add_density(
-    contents: _Contents,
+    contents: Contents,
     definition: Definition,
     population: Population,
     variable: int,
@@ -83,15 +102,17 @@ def _add_density(
     key = f"{name}.{state}" if variable else "age"
     dimension = contents.name(f"{name}_{state}")
     bounds = contents.name(f"{dimension}_bounds")
-    contents.coordinates[dimension] = _variable(
-        dimension, (edges[:-1] + edges[1:]) / 2, describe(definition, key) | {"bounds": bounds}
+    contents.variables[dimension] = Variable(
+        (dimension,), (edges[:-1] + edges[1:]) / 2, describe(definition, key) | {"bounds": bounds}
     )
-    contents.data[bounds] = _variable((dimension, dimensions[1]), np.column_stack([edges[:-1], edges[1:]]))
+    contents.variables[bounds] = Variable(
+        (dimension, dimensions[1]), np.column_stack([edges[:-1], edges[1:]])
+    )
     count = len(edges) - 1
     density = numbers[:, :, :count] / np.diff(edges)
     density[:, :, -1] += numbers[:, :, count:].sum(axis=2) / (edges[-1] - edges[-2])
     units = per(label_of(definition, name).units, label_of(definition, key).units)
-    contents.data[f"{name}_by_{state}"] = _variable(
+    contents.variables[f"{name}_by_{state}"] = Variable(
         ("t", dimensions[0], dimension), density, attributes(f"{name} per unit of {state}", units)
     )
 
@@ -102,24 +123,16 @@ def edges_of(dataset: xr.Dataset, density: str) -> Array:
     return np.append(bounds[:, 0], bounds[-1, 1])
 
 
-def continued(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
-    """One run from two parts. Where both have a time, the later holds."""
-    kept = earlier["t"].values < later["t"].values[0]
-
-    def join(name: Hashable, variable: xr.Variable) -> xr.Variable:
-        if "t" not in variable.dims:
-            return variable
-        return _variable(
-            variable.dims, np.concatenate([earlier[name].values[kept], variable.values]), variable.attrs
-        )
-
-    history = f"{earlier.attrs.get('history', '')}\nresumed at t = {later['t'].values[0]:g}"
+def continued(earlier: xr.Dataset, later: Contents) -> Contents:
+    """One run from two parts, made in place of the later. Where both have a time, the later holds."""
+    resumed = later.variables["t"].values[0]
+    kept = earlier["t"].values < resumed
+    for name, variable in later.variables.items():
+        if "t" in variable.dims:
+            variable.values = np.concatenate([earlier[name].values[kept], variable.values])
+    history = f"{earlier.attrs.get('history', '')}\nresumed at t = {resumed:g}"
     for key in ("parameters", "method", "rtol", "step"):
         if earlier.attrs.get(key) != later.attrs[key]:
             history += f"; until then {key} = {earlier.attrs.get(key)}"
-    joined = {name: join(name, variable) for name, variable in later.variables.items()}
-    return xr.Dataset(
-        {name: joined[name] for name in later.data_vars},
-        {name: joined[name] for name in later.coords},
-        later.attrs | {"history": history},
-    )
+    later.attrs["history"] = history
+    return later

@@ -1,5 +1,7 @@
 """Results on disk: netCDF, which holds everything, and CSV, which holds the main table."""
 
+from __future__ import annotations
+
 import csv
 import itertools
 import math
@@ -7,15 +9,16 @@ import os
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-import xarray as xr
 
 from ...base.errors import InputError
 from .atomic import PathLike, atomic, check_writable
-from .netcdf import read_netcdf, write_netcdf
 from .stamp import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _NOT_RESULTS = (".toml", ".png", ".pdf", ".svg", ".jpg", ".xlsx", ".json", ".py")
 
@@ -26,6 +29,8 @@ class Savable(Protocol):
 
 def as_dataset(source: xr.Dataset | Savable | PathLike) -> xr.Dataset:
     """A Dataset, a result or a result's file, as a Dataset. A result is spared the work of its report."""
+    import xarray as xr
+
     if isinstance(source, xr.Dataset):
         return source
     if isinstance(source, str | os.PathLike):
@@ -66,6 +71,8 @@ def save(result: xr.Dataset | Savable, path: PathLike) -> None:
     --------
     >>> structpop.save(structpop.delay_eigenvalues({1: -1}), "spectrum.csv")
     """
+    from .netcdf import write_netcdf
+
     check_result_path(path)
     dataset = result.to_dataset() if hasattr(result, "_contents") else as_dataset(result)
     with atomic(path) as draft:
@@ -96,6 +103,8 @@ def open_result(path: PathLike) -> xr.Dataset:
     >>> structpop.open_result("spectrum.nc").attrs["stability"]
     'stable'
     """
+    from .netcdf import read_netcdf
+
     file = os.path.expanduser(path)
     if not os.path.isfile(file):
         raise InputError(f"{path}: there is no such file. Check the path.")

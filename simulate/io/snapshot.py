@@ -20,10 +20,8 @@ if TYPE_CHECKING:
 NAME = "last_state"
 
 
-def state_variable(problem: Problem, state: State) -> "xr.Variable":
-    """All the state's arrays end to end. The attribute `layout` says what they are."""
-    import xarray as xr
-
+def state_variable(problem: Problem, state: State) -> tuple[str, Array, dict[str, str]]:
+    """All the state's arrays end to end: the dimension, the values, and attributes that say what they are."""
     arrays = [
         state.inputs,
         *(array for members in state.members for array in members),
@@ -39,7 +37,7 @@ def state_variable(problem: Problem, state: State) -> "xr.Variable":
     }
     attrs = {"long_name": "full state, from which a run can go on", "layout": json.dumps(layout)}
     numbers = np.concatenate([np.ravel(array) for array in arrays], dtype=np.float64)
-    return xr.Variable(f"{NAME}_entry", numbers, attrs, fastpath=True)
+    return f"{NAME}_entry", numbers, attrs
 
 
 def state_of(dataset: "xr.Dataset", problem: Problem, fallback: Array | None = None) -> State:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from ...base.errors import InputError
 from ...base.version import version
@@ -17,7 +17,19 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
-def stamp(dataset: "xr.Dataset", kind: str, model: Model | None) -> "xr.Dataset":
+class _Described(Protocol):
+    """A Dataset, or what is to become one."""
+
+    attrs: Any
+
+    @property
+    def variables(self) -> Mapping[Any, Any]: ...
+
+
+Described = TypeVar("Described", bound=_Described)
+
+
+def stamp(dataset: Described, kind: str, model: Model | None) -> Described:
     """Give the Dataset, in place, all that a file needs. Attributes that it already has stay."""
     definition = None if model is None else Problem(model).definition
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
