@@ -49,7 +49,8 @@ def profile(simulation: Simulation, period: float, tolerance: float, fewest: int
         worst = np.argsort(-faults)[: min(_MOST_CUTS, int((faults > 1).sum()))]
         if not (left and len(worst)):
             break
-        cuts = np.linspace(*spans[worst[np.argsort(spans[worst, 0])]].T, _PARTS + 1).T
+        starts, ends = spans[worst[np.argsort(spans[worst, 0])]].T
+        cuts = np.linspace(starts, ends, _PARTS + 1, axis=1)
         groups = np.stack([cuts[:, :-1], cuts[:, 1:]], axis=2)
         pending, spans = groups.reshape(-1, 2), np.delete(spans, worst, axis=0)
         values = np.concatenate([np.delete(values, worst, axis=1), *_resampled(run, states, groups)], axis=1)

@@ -108,7 +108,7 @@ def converge(
         raise _failure(
             model, solution.failure, OutOfTime if nominal_time() > shooter.deadline else NumericalError
         )
-    shooter, state, period = solution.iterate
+    shooter, state, period = solution.x if solution.error < shooter.tolerance else solution.iterate
     shooter = shooter._replace(condition=None, deadline=math.inf)
     if shooter.autonomous and _is_at_rest(shooter, state, period, shooting.chart):
         raise _failure(model, _AT_REST)
