@@ -26,10 +26,9 @@ def global_errors(simulation: Simulation, start: State | None, samples: Samples)
             report(_TASK, 0.999 * (finer.t - first) / (samples.t[-1] - first))
     finally:
         report(_TASK, 1)
-    return {
-        name: _distance(samples.values[name], values)
-        for name, values in finer.recorded(recorder).values.items()
-    }
+    rough = samples.values | simulation.born.counts(samples.t)
+    fine = finer.recorded(recorder).values | finer.born.counts(samples.t)
+    return {name: _distance(rough[name], values) for name, values in fine.items()}
 
 
 def _distance(rough: Array, fine: Array) -> float:

@@ -272,5 +272,7 @@ class _Run:
             "save_every": setup.save_every,
             "seconds": self.seconds,
         }
+        born = {name: setup.born.get(name, 0) + x for name, x in simulation.born.counts(samples.t).items()}
+        samples = samples._replace(values=samples.values | born)
         result = run_contents(simulation.problem, samples, counts, setup.edges, state, attrs)
         return result if setup.earlier is None else continued(setup.earlier, result)

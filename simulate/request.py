@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ..model.model import Model, Problem, plain_entries_first
 from .admission import admit
 from .defaults.bins import BINS, Bins, Edges, choose_edges, multiples
 from .defaults.scales import RTOL, round_up, scales
+from .events.born import born_names
 from .events.schedule import Schedule
 from .initial.build import initial_environment
 from .io.dataset import edges_of
@@ -51,6 +53,7 @@ class Setup(NamedTuple):
     save_every: float
     edges: Edges
     earlier: xr.Dataset | None
+    born: Mapping[str, float] = {}  # each `NAME_born` at the end of the earlier part
 
 
 def set_up_run(model: Model, request: Request, start: xr.Dataset | None) -> Setup:
@@ -100,6 +103,7 @@ def set_up_resumption(model: Model | None, request: Request, earlier: xr.Dataset
         )
     simulation = _simulation(model, state, wanted, fresh=False)
     setup = _plan(simulation, until, wanted.save_every or 1.0, edges, past)
+    setup = setup._replace(born=_born_so_far(problem, past))
     # The moment at which a run was cut short was never asked for.
     if (
         state.t < attrs["until"]
@@ -108,6 +112,15 @@ def set_up_resumption(model: Model | None, request: Request, earlier: xr.Dataset
     ):
         return setup._replace(times=setup.times[1:], earlier=past.isel(t=past["t"].values < state.t))
     return setup
+
+
+def _born_so_far(problem: Problem, past: xr.Dataset) -> dict[str, float]:
+    """Files of version 0.1 hold no count of those born in events, so `past` is given one that begins at its end."""
+    for name in born_names(problem.definition).keys() - past.keys():
+        comment = f"counted from t = {past['t'].values[-1]:g}, as the earlier part of the run kept no count"
+        past[name] = ("t", np.append(np.full(past.sizes["t"] - 1, np.nan), 0), {"comment": comment})
+        warnings.warn(f"{name} is {comment}.", stacklevel=4)
+    return {name: float(past[name][-1]) for name in born_names(problem.definition)}
 
 
 def _simulation(model: Model, state: State | None, request: Request, fresh: bool) -> Simulation:

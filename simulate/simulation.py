@@ -17,6 +17,7 @@ from ..numerics.work import nominal_time
 from . import characteristics, ebt
 from .defaults.scales import RTOL, scales
 from .depletion import Depletion
+from .events.born import Born
 from .events.effects import apply_event
 from .events.schedule import SAME_TIME, Schedule
 from .events.ties import with_ties_as_written, without_the_oldest
@@ -83,6 +84,7 @@ class Simulation:
         # If a list, it gets the time and the inputs that each event reads, which no sample shows.
         self.read_by_events: list[tuple[float, Array]] | None = None
         self.steps: Steps | None = None
+        self.born = Born(self.problem.definition)
         self._schedule, self._stops = Schedule(self.problem), stops_of(self.problem, self.settings.step)
         self._no_record = new_recorder(self.problem.definition, np.zeros(0))
         self._restart(initial_state(self.problem, rtol) if start is None else start)
@@ -182,7 +184,8 @@ class Simulation:
                 self._restart(tied)  # which finds the sums again
             if self.read_by_events is not None:
                 self.read_by_events.append((self.t, self._stepper.state().inputs))
-            state = apply_event(self.problem, self._stepper, number)
+            state, born = apply_event(self.problem, self._stepper, number)
+            self.born.add(self.t, born)
             self._restart(without_the_oldest(self.problem, state) if number == events[-1] else state)
         self._next_event = self._schedule.after(time)
 

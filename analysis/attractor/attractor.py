@@ -1,16 +1,21 @@
 """The verdict on a run."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Literal
 
-from ...model.model import Model
+import numpy as np
+
+from ...model.definition import Array
+from ...model.model import Model, Problem
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
 from ...simulate.stepper import Settings
 from ..equilibrium.point import Point
 from ..orbit import Orbit
 from ..orbit.profile import profile
+from ..shared.forcing import forcing
 from .extremes import TOLERANCE, WindowRecord, extremes
 from .lyapunov import Exponent
 from .returns import Returns
@@ -48,7 +53,7 @@ class Attractor:
         if self.point is not None:
             return (self.point.named(),) * 3
         tail = self.tail.last(0.2) if self.kind in ("equilibrium", "extinction") else self.tail
-        figures = (tail.table.min(axis=1), tail.table.max(axis=1), tail.table.mean(axis=1))
+        figures = (tail.table.min(axis=1), tail.table.max(axis=1), self._means(tail))
         if self.period is not None:
             figures = profile(self.simulation(self.model, self.state), self.period, TOLERANCE)
         elif self.kind != "unbounded":
@@ -60,6 +65,13 @@ class Attractor:
             }
             for own in figures
         )
+
+    def _means(self, tail: Series) -> Array:
+        """With those born in events, counted over whole periods of the forcing so that no pulse is cut off."""
+        period = forcing(Problem(self.model)).period or math.inf
+        span = tail.span // period * period if tail.span >= period else tail.span
+        pulsed = self.record.born.rates(tail.t[-1] - span, tail.t[-1])
+        return np.array([values.mean() + pulsed.get(name, 0) for name, values in tail.values.items()])
 
     @property
     def min(self) -> dict[str, float]:

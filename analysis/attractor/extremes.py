@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.definition import Array
+from ...simulate.events.born import Born
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
 from ..orbit.profile import profile
@@ -22,6 +23,7 @@ class WindowRecord(NamedTuple):
     states: list[State]  # in order of time
     samples: Series  # the even ones, and those on both sides of each event
     at_events: Series  # what the events read
+    born: Born
 
 
 def extremes(

@@ -41,7 +41,7 @@ class WindowedRun:
         self.aliased = False  # whether the last window's samples were too far apart
         self._preferred = ""
         self.record = WindowRecord(
-            [], Series(first.t, first.values), Series(*at_events(simulation))
+            [], Series(first.t, first.values), Series(*at_events(simulation)), simulation.born
         )  # of the last window
         self._parts = [history or Series(first.t, first.values)]
         self.peaks = {name: float(np.abs(self._parts[0].values[name]).max()) for name in self.names}
@@ -71,6 +71,7 @@ class WindowedRun:
 
     def restart(self, state: State) -> None:
         self.simulation = self.simulation.restarted(state)
+        self.simulation.born = self.record.born
         self.separation = None
 
     def measure_separation(self, window: Series) -> None:

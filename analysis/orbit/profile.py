@@ -14,7 +14,7 @@ from ...numerics.polynomials import chebyshev_extrema
 from ...simulate.defaults.scales import scales
 from ...simulate.simulation import Simulation
 from ...simulate.state import State
-from ...simulate.values import named_values
+from ...simulate.values import named_values, value_names
 from ..shared.forcing import event_times, just_before
 from .monodromy import sampled_until
 
@@ -32,7 +32,7 @@ class Profile(NamedTuple):
 def profile(simulation: Simulation, period: float, tolerance: float, fewest: int = 12) -> Profile:
     """Of each of a run's values over the next `period`, cut into the `fewest` pieces or more.
 
-    The simulation is left where it is.
+    The mean of a birth rate counts those born in events too. The simulation is left where it is.
     """
     count = int(np.clip(period / scales(simulation.problem.model).time_scale, fewest, 200))
     pending, spans = _first_pieces(simulation, period, count), np.zeros((0, 2))
@@ -56,6 +56,8 @@ def profile(simulation: Simulation, period: float, tolerance: float, fewest: int
         values = np.concatenate([np.delete(values, worst, axis=1), *_resampled(run, states, groups)], axis=1)
     lowest, highest = -_highest(-values, tolerance), _highest(values, tolerance)
     mean = values @ _RULE.weights @ np.diff(spans)[:, 0] / period
+    pulsed = run.born.rates(simulation.t, simulation.t + period)
+    mean += [pulsed.get(name, 0) for name in value_names(run.problem.definition)]
     instants = np.array([*at_events(run)[1].values()])
     lowest = np.minimum(lowest, instants.min(axis=1, initial=np.inf))
     return Profile(lowest, np.maximum(highest, instants.max(axis=1, initial=-np.inf)), mean)

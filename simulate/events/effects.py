@@ -22,8 +22,11 @@ from .recombine import recombine
 _ROUNDING = 1e-9
 
 
-def apply_event(problem: Problem, stepper: Stepper, number: int) -> State:
-    """The state just after an event at the stepper's time. Its sums are still those from before."""
+def apply_event(problem: Problem, stepper: Stepper, number: int) -> tuple[State, Array]:
+    """The state just after an event at the stepper's time, and the number born in each population.
+
+    The state's sums are still those from before.
+    """
     event, system = problem.definition.events[number], problem.system
     state = stepper.state()
     moment = _Moment(problem, state, number, stepper)
@@ -31,17 +34,18 @@ def apply_event(problem: Problem, stepper: Stepper, number: int) -> State:
     for variable, formula in event.environment.items():
         name = problem.definition.environment[variable].name
         inputs[variable] = moment.shared(formula, f"{event.key}.environment.{name}")
-    members = list(state.members)
+    members, born = list(state.members), np.zeros(len(state.members))
     context = problem.context(state.t, inputs)
     for effect in event.effects:
         index = effect.population
         moved = [k for k, formula in enumerate(effect.state) if formula is not symbol("state", k)]
         groups = [admit(system, index, context, moment.survivors(effect), moved)]
-        groups += [
-            admit(system, index, context, moment.newborns(effect, i)) for i in range(len(effect.births))
-        ]
+        for entry in range(len(effect.births)):
+            newborns = moment.newborns(effect, entry)
+            born[index] += newborns.points[system.rows[index].numbers].sum()
+            groups.append(admit(system, index, context, newborns))
         members[index] = joined(system.rows[index], groups)
-    return State(state.t, inputs, tuple(members), state.memory)
+    return State(state.t, inputs, tuple(members), state.memory), born
 
 
 @lru_cache(maxsize=256)

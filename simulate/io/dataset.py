@@ -130,6 +130,8 @@ def continued(earlier: xr.Dataset, later: Contents) -> Contents:
     for name, variable in later.variables.items():
         if "t" in variable.dims:
             variable.values = np.concatenate([earlier[name].values[kept], variable.values])
+            if "comment" in earlier[name].attrs:
+                variable.attrs["comment"] = earlier[name].attrs["comment"]
     history = f"{earlier.attrs.get('history', '')}\nresumed at t = {resumed:g}"
     for key in ("parameters", "method", "rtol", "step"):
         if earlier.attrs.get(key) != later.attrs[key]:

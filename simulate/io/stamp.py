@@ -119,4 +119,6 @@ def label_of(definition: Definition, name: str) -> Label:
             if name == f"{population.name}_births":
                 units = per(definition.labels[population.name].units, label_of(definition, "t").units)
                 return Label(units, f"birth rate of {population.name}")
+            if name == f"{population.name}_born":
+                return Label(definition.labels[population.name].units, f"{population.name} born in events")
     return definition.labels.get(name, Label())
