@@ -56,6 +56,15 @@ def entry(function: Function) -> Function:
     return cast(Function, inner(run))
 
 
+class Packed:
+    """An argument that is passed to an entry many times, and is taken apart only once. Its arrays are contiguous."""
+
+    def __init__(self, value: Any) -> None:
+        self.value, self.words, copies = value, list[Any](), list[Any]()
+        self.layout = _flatten(value, self.words, copies)
+        assert not copies
+
+
 def intrinsic(write: Callable[..., Value]) -> Callable[..., Any]:
     """A function for compiled code alone, from one that writes its instructions."""
     return cast(Callable[..., Any], Intrinsic(write))
@@ -115,6 +124,9 @@ def _flatten(value: Any, words: list[Any], copies: list[Any]) -> Any:
             copies.append((value, value := value.copy()))
         words += (value.ctypes.data, *value.shape)
         return value.dtype, value.ndim
+    if isinstance(value, Packed):
+        words += value.words
+        return value.layout
     if isinstance(value, tuple):
         return getattr(value, "_fields", ()), tuple([_flatten(member, words, copies) for member in value])
     number = value.item() if isinstance(value, np.generic) else value

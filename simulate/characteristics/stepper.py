@@ -2,11 +2,12 @@
 
 import math
 from bisect import bisect
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from ...base.errors import NumericalError
+from ...base.jit import Packed
 from ...model.definition import Array
 from ...model.faults import find_fault
 from ...model.model import Problem
@@ -51,6 +52,7 @@ class Characteristics:
     def __init__(self, problem: Problem, state: State, settings: Settings) -> None:
         self._problem = problem
         self._work = work = _allocate(problem, problem.system.once(build_kernels), state)
+        self._packed = Packed(work)
         self._flags = work.workspace.context[problem.system.flags].copy()
         self._clock = clock = work.clock[0]
         clock["t"], clock["rtol"], clock["longest_step"] = state.t, settings.rtol, settings.step
@@ -84,10 +86,11 @@ class Characteristics:
             self._explain()
 
     def _march(self, until: float, recorder: Recorder, effort: int) -> None:
-        march(self._work, recorder, self._flags, float(until), effort)
-        while self._clock["status"] == FULL:
+        while True:
+            march(cast(Work, self._packed), recorder, self._flags, float(until), effort)
+            if self._clock["status"] != FULL:
+                return
             self._make_room()
-            march(self._work, recorder, self._flags, float(until), effort)
 
     def _march_by(self, steps: Steps, until: float, recorder: Recorder) -> None:
         longest = float(self._clock["longest_step"])
@@ -137,7 +140,7 @@ class Characteristics:
         self._work = work._replace(
             panels=_lanes(2 * count, height), moved=_lanes(2 * count, height), census=census
         )
-        self._work.panels[:count] = work.panels
+        self._work.panels[:count], self._packed = work.panels, Packed(self._work)
         self._clock["status"], self._clock["last_step"] = RUNNING, 0
 
     def _explain(self) -> None:
