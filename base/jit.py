@@ -23,6 +23,7 @@ from .compiler.code import Code, Intrinsic
 from .compiler.kinds import INT, NOTHING, Block, Group, Kind, Number, Untranslatable, Value
 from .progress import announce, report
 from .sources import fingerprint
+from .version import version
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -88,22 +89,21 @@ class _Compiled:
     """An entry, for one set of kinds of its arguments."""
 
     def __init__(self, function: Callable[..., Any], arguments: Any) -> None:
-        task = f"Compiling {function.__module__.removeprefix('structpop.')}"
+        task, file = f"Compiling {function.__name__.strip('_')}", Path(function.__code__.co_filename)
 
         def watch(fraction: float) -> None:
             announce("Compiling the numerical core. This happens once and takes some seconds.")
             report(task, fraction)
 
-        key = repr((function.__qualname__, arguments, fingerprint(Path(function.__code__.co_filename))))
-        try:
-            if (stored := disk.fetch(key)) is None:
-                from .compiler.program import translate
+        key = repr((version(), function.__qualname__, arguments, fingerprint(file)))
+        if (stored := disk.fetch(key)) is None:
+            from .compiler.program import translate
 
-                disk.store(key, stored := json.dumps(translate(function, arguments)).encode())
-            source, results = json.loads(stored)
-            self._engine, address = machine.load(source, "entry", watch)
-        finally:
-            report(task, 1)
+            report(task, 0)
+            disk.store(key, stored := json.dumps(translate(function, arguments)).encode())
+        source, results = json.loads(stored)
+        self._engine, address = machine.load(source, "entry", watch)
+        report(task, 1)
         self._function = _SIGNATURE(address)
         self._arguments, self._results = struct.Struct(_format(arguments)), struct.Struct(results)
 

@@ -14,7 +14,7 @@ from . import cache as disk
 _LOCK = threading.RLock()
 
 
-def load(source: str, name: str, watch: Callable[[float], None] = lambda _: None) -> tuple[object, int]:
+def load(source: str, name: str, watch: Callable[[float], None]) -> tuple[object, int]:
     """The engine that owns the code, and a function's address, which holds only while the engine lives.
 
     If the code has to be compiled, `watch` is told the fraction that is done.
@@ -23,6 +23,7 @@ def load(source: str, name: str, watch: Callable[[float], None] = lambda _: None
         key = "\n".join([llvmlite.__version__, llvm.get_process_triple(), *_host(), source])
         if (code := disk.fetch(key)) is None:
             disk.store(key, code := _compile(source, watch))
+            watch(1)
         # An engine keeps its machine, and a machine that has compiled anything is 20 times as large.
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_machine())
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -38,7 +39,7 @@ def _compile(source: str, watch: Callable[[float], None]) -> bytes:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
         passes = builder.getModulePassManager()
-        watch(0.1)
+        watch(0.1)  # and 0.6: about the shares of translating and optimising in the time
         passes.run(module, builder)
         # llvmlite never frees a pass manager, since its other base class hides this method.
         NewPassManager._dispose(passes)

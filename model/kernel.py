@@ -2,11 +2,12 @@
 
 import ctypes
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from ..base import machine
+from ..base.progress import report
 from ..numerics.work import CALL, spend
 from .codegen import write_kernel
 from .definition import Array
@@ -54,4 +55,4 @@ class Kernel:
 @lru_cache(maxsize=64)  # about 40 kB each: enough for a model that is loaded again and again
 def _load(source: str) -> tuple[object, int]:
     """The engine that owns the code, and the code's address, which holds only while the engine lives."""
-    return machine.load(source, "kernel")
+    return machine.load(source, "kernel", partial(report, "Compiling the model's formulas"))

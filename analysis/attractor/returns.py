@@ -7,9 +7,9 @@ Each stretch is described by integrals, which neither kinks nor the times of sam
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ...model.definition import Array
+from ...numerics.spline import Spline
 from .series import Series, log_if_wide, taper
 
 _LONGEST = 64  # returns in one period
@@ -108,7 +108,7 @@ def find_returns(window: Series, forcing_period: float | None, preferred: str = 
     durations, centre = np.diff(edges), curves.mean(axis=1, keepdims=True)
 
     def interval_means(table: Array) -> Array:
-        return np.asarray(np.diff(CubicSpline(window.t, table, axis=1).antiderivative()(edges)) / durations)
+        return np.diff(Spline(window.t, table).integral(edges)) / durations
 
     means = interval_means(curves - centre)
     spreads = np.sqrt(np.abs(interval_means((curves - centre) ** 2) - means**2))
@@ -129,7 +129,7 @@ def _rises(t: Array, values: Array) -> Array:
             armed = False
     before = np.array(rises, dtype=np.int64)
     times = t[before] - height[before] * (t[before + 1] - t[before]) / (height[before + 1] - height[before])
-    spline = CubicSpline(t, height)
+    spline = Spline(t, height)
     for _ in range(3):
         times = np.clip(
             times - spline(times) / np.maximum(spline(times, 1), 1e-300), t[before], t[before + 1]

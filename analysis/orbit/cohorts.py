@@ -5,7 +5,6 @@ The unknowns are each cohort's numbers and states. Age only tells which cohort i
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 
 from ...model.definition import Array, Indices
 from ...model.kernel import Kernel
@@ -125,6 +124,8 @@ class Cohorts:
         hosts = np.full(table.shape[1], -1)
         if not alike.size:
             return hosts
+        from scipy.optimize import linear_sum_assignment
+
         theirs, ours = table[self._varied][:, :, None], self._table[self._varied][:, None]
         unlike = (np.abs(theirs - ours) / (np.abs(theirs) + np.abs(ours) + 1e-300)).mean(axis=0)
         guests, chosen = linear_sum_assignment(np.where(alike, unlike, len(alike) + 1))

@@ -8,7 +8,6 @@ the density has moved.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ...model.definition import Array, Indices
 from ...model.system import Rows
@@ -110,6 +109,8 @@ def point_difference(base: Array, source: Array, rows: Rows, lasting: list[int])
     change[rows.numbers] = -base[rows.numbers]
     if not base.size or not source.size:
         return change
+    from scipy.spatial import KDTree
+
     traits = [0, *rows.states]
     reach = np.abs(base[traits]).max(axis=1, keepdims=True) + 1e-300
     # Age is known exactly, while states move with a perturbation: they only tell apart those of one age.

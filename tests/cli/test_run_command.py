@@ -98,11 +98,15 @@ def test_list_names_the_scenarios(command):
     assert "Daphnia grazing" in command("list")[1]
 
 
-@pytest.mark.parametrize("word", ["list", "--help", "--version"])
-def test_quick_commands_load_nothing_slow(word):
+@pytest.mark.parametrize(
+    "line", ["list", "--help", "--version", "run forest --until 1", "analyse daphnia-simple --json"]
+)
+def test_commands_load_nothing_slow_that_they_do_not_need(line):
+    slow = {"xarray", "pandas", "dask", "netCDF4", "matplotlib", "scipy"}
+    slow |= set() if " " in line else {"llvmlite"}
     script = (
-        f"import sys; from structpop.cli import main; code = main([{word!r}]); "
-        "print(code, {'llvmlite', 'xarray', 'matplotlib', 'scipy'} & set(sys.modules))"
+        f"import sys; from structpop.cli import main; code = main({line.split()}); "
+        f"print(code, {slow} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout.splitlines()[-1] == "0 set()"

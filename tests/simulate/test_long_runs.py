@@ -29,7 +29,7 @@ class AtProgress:
         pass
 
     def progress(self, task, fraction):
-        if 0 < fraction < 1 and self.action:
+        if task == "Simulating" and 0 < fraction < 1 and self.action:
             action, self.action = self.action, None
             action()
 

@@ -45,6 +45,8 @@ class Meddler:
         self.notes.append(message)
 
     def progress(self, task, fraction):
+        if task.startswith("Compiling"):
+            return
         self.fractions |= {fraction} - {0, 1}
         if self.action and len(self.fractions) == self.after:
             action, self.action = self.action, None
