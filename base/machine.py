@@ -12,6 +12,8 @@ from llvmlite.binding.newpassmanagers import NewPassManager
 from . import cache as disk
 
 _LOCK = threading.RLock()
+# IR that starts with this line is compiled as it stands, which is some fifty times quicker.
+UNOPTIMISED = "; unoptimised\n"
 
 
 def load(source: str, name: str, watch: Callable[[float], None]) -> tuple[object, int]:
@@ -32,11 +34,14 @@ def load(source: str, name: str, watch: Callable[[float], None]) -> tuple[object
 
 
 def _compile(source: str, watch: Callable[[float], None]) -> bytes:
-    machine = _new_machine()
+    is_optimised = not source.startswith(UNOPTIMISED)
+    machine = _new_machine(2 if is_optimised else 0)
     # The global context would keep every constant that it has seen.
     with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
         module.verify()
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        if not is_optimised:
+            return bytes(machine.emit_object(module))
         builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
         passes = builder.getModulePassManager()
         watch(0.1)  # and 0.6: about the shares of translating and optimising in the time
@@ -48,10 +53,10 @@ def _compile(source: str, watch: Callable[[float], None]) -> bytes:
         return bytes(machine.emit_object(module))
 
 
-def _new_machine() -> Any:
+def _new_machine(level: int = 2) -> Any:
     cpu, features = _host()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+    return target.create_target_machine(cpu=cpu, features=features, opt=level, jit=True)
 
 
 @cache

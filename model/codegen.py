@@ -6,6 +6,7 @@ The text holds only numbers and names made here, never a word of the user's.
 import struct
 from collections.abc import Mapping, Sequence
 
+from ..base.machine import UNOPTIMISED
 from .elementary import SPELLED_OUT
 from .graph import Node, apply, rewrite, select, walk
 
@@ -19,17 +20,29 @@ _DECLARATIONS = "\n".join(
     f"declare double @{name}({'double, ' * (op == 'pow')}double) nounwind willreturn memory(none)"
     for op, name in _CALLS.items()
 )
+# LLVM takes about a second to optimise so many operations, which only a stepper's inner loop wins back.
+_LONG = 2500
+_ELEMENTARY, _SPELLED = {*SPELLED_OUT, "sin", "cos"}, 50  # each costs it about as much as so many others
 
 
 def write_kernel(
-    formulas: Sequence[Node], shared: Mapping[Node, int], rows: Mapping[Node, int], data: range
+    formulas: Sequence[Node],
+    shared: Mapping[Node, int],
+    rows: Mapping[Node, int],
+    data: range,
+    hot: bool = False,
 ) -> str:
     """IR for `kernel(context, table, out, count, stride)`, which sets out[i, :count] to formula i.
 
     A symbol is read from the row of `table` given in `rows`, or else from the entry of `context` given in
-    `shared`. `data` is where the table data lie in `context`.
+    `shared`. `data` is where the table data lie in `context`. A long kernel is optimised only if it is `hot`.
     """
-    lowered = _for_vectors(rewrite(formulas, _lower), rows)
+    lowered = rewrite(formulas, _lower)
+    if (
+        is_optimised := hot
+        or sum(_SPELLED if node.op in _ELEMENTARY else 1 for node in walk(lowered)) < _LONG
+    ):
+        lowered = _for_vectors(lowered, rows)
     names: dict[Node, str] = {}
     varying: set[Node] = set()
     before: list[str] = []
@@ -58,7 +71,7 @@ def write_kernel(
         ]
     return "\n".join(
         [
-            _DECLARATIONS,
+            _DECLARATIONS if is_optimised else UNOPTIMISED + _DECLARATIONS,
             "define void @kernel(ptr noalias %context, ptr noalias %table, ptr noalias %out,",
             "                    i64 %count, i64 %stride) {",
             "entry:",

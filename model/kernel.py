@@ -23,10 +23,17 @@ class Kernel:
     """
 
     def __init__(
-        self, formulas: Sequence[Node], shared: Mapping[Node, int], rows: Sequence[Node], data: range
+        self,
+        formulas: Sequence[Node],
+        shared: Mapping[Node, int],
+        rows: Sequence[Node],
+        data: range,
+        hot: bool = False,
     ):
         self.size, self._row_count = len(formulas), len(rows)
-        self._source = write_kernel(formulas, shared, {symbol: row for row, symbol in enumerate(rows)}, data)
+        self._source = write_kernel(
+            formulas, shared, {symbol: row for row, symbol in enumerate(rows)}, data, hot
+        )
         self._link()
 
     def _link(self) -> None:

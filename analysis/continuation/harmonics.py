@@ -47,9 +47,14 @@ class _SwingingSystem(System):
         self._places |= {x: self.data.stop + i for i, x in enumerate(added)} | {AGE: self._places[TIME]}
 
     def kernel(
-        self, formulas: Sequence[Node], rows: Sequence[Node] = (), places: Mapping[Node, int] | None = None
+        self,
+        formulas: Sequence[Node],
+        rows: Sequence[Node] = (),
+        places: Mapping[Node, int] | None = None,
+        *,
+        hot: bool = False,
     ) -> Kernel:
-        return super().kernel(substitute(formulas, self._swings), rows, places)
+        return super().kernel(substitute(formulas, self._swings), rows, places, hot=hot)
 
 
 class PeriodicRenewal:

@@ -16,6 +16,7 @@ from ...model.graph import Node, substitute, symbol
 from ...model.system import System
 
 _SAMPLES = 256
+_FEW = 24  # unknowns, up to which trying them one by one takes no more trials than halving
 
 
 class Species(NamedTuple):
@@ -122,10 +123,16 @@ class Absences:
         if not zero[needed].all():
             return None
         # Births come first: sparing them spares the sums that they feed, where a sum alone could mislead.
-        for unknown in [*range(self._births[0].start, self._count), *range(self._count)]:
-            if zero[unknown]:
-                smaller = self.largest_within(zero & (np.arange(self._count) != unknown))
-                zero = smaller if smaller[needed].all() else zero
+        order = [*range(self._births[0].start, self._count), *range(self._count)]
+        # Among many unknowns most can be spared, so they are tried in groups, which are halved where they fail.
+        pending = [order] if self._count > _FEW else [[unknown] for unknown in reversed(order)]
+        while pending:
+            group, smaller = pending.pop(), zero.copy()
+            smaller[group] = False
+            if (smaller := self.largest_within(smaller))[needed].all():
+                zero = smaller
+            elif len(group) > 1:
+                pending += [group[len(group) // 2 :], group[: len(group) // 2]]
         return self.with_followers(zero)
 
     def _find_species(self) -> list[Species]:

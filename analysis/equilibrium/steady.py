@@ -18,6 +18,7 @@ from ...model.graph import symbol
 from ...model.kernel import Kernel
 from ...model.model import Problem
 from ...model.system import System
+from ...numerics.newton import Step, newton
 from ...simulate.initial.build import initial_environment
 from .block import Block, Response
 from .species import absences, birth_places
@@ -167,21 +168,28 @@ def _spread(response: Response, rates: Array) -> tuple[Array, Array]:
     member = (response.entries[:, None] == np.arange(len(rates))).astype(float)
     same = member @ member.T
     breed, identity = response.next_generation * rates[response.entries], np.eye(len(member))
-    shares = 1 / same.sum(axis=1)
-    for _ in range(5000):
+
+    def bred(shares: Array) -> tuple[Array, Array]:
+        """The change in the shares over one generation, and 1 over the offspring of each life's entry."""
         offspring = breed @ shares
         totals = same @ offspring
         inverse = np.divide(1, totals, out=np.zeros(len(totals)), where=totals != 0)
-        step = np.where(totals != 0, offspring * inverse - shares, 0)
-        # Generation by generation, damped against cycles, until Newton cannot miss the dominant solution.
-        if np.abs(step).max() > 1e-3:
-            shares = shares + 0.8 * step
-            continue
-        normalise = (identity - (shares + step)[:, None] * same) * inverse[:, None]
+        return np.where(totals != 0, offspring * inverse - shares, 0), inverse
+
+    def step_at(shares: Array) -> Step[Array]:
+        change, inverse = bred(shares)
+        normalise = (identity - (shares + change)[:, None] * same) * inverse[:, None]
         solve = np.linalg.pinv(identity - normalise @ breed, rcond=1e-10)
-        shares = shares + solve @ step
-        if not np.abs(solve @ step).max() > 1e-13:  # rounding
+        step, settle[:] = solve @ change, solve @ normalise
+        return Step(float(np.abs(step).max()), lambda part: shares + part * step)
+
+    shares, settle = 1 / same.sum(axis=1), np.empty_like(same)
+    # Generation by generation, damped against cycles, until Newton cannot miss the dominant solution.
+    for _ in range(5000):
+        if not np.abs(change := bred(shares)[0]).max() > 1e-3:
+            # To rounding, with steps enough for a double root, at which each only halves the error.
+            if (found := newton(step_at, shares, tolerance=1e-13, noise=1e-12, iterations=60)).converged:
+                return member * found.x[:, None], settle
             break
-    else:
-        return member * np.nan, same * np.nan
-    return member * shares[:, None], solve @ normalise
+        shares = shares + 0.8 * change
+    return member * np.nan, same * np.nan

@@ -57,7 +57,7 @@ class _Builder:
     def compile(self, formulas: Sequence[Node], rows: Sequence[Node] = ()) -> int:
         self.outputs = max(self.outputs, len(formulas))
         self.uses_slopes |= any("slope" in formula.kinds for formula in formulas)
-        return self.system.kernel(formulas, rows).address
+        return self.system.kernel(formulas, rows, hot=True).address
 
     def layout(self) -> Kernels:
         equations = self.system.equations
