@@ -122,7 +122,7 @@ def _flatten(value: Any, words: list[Any], copies: list[Any]) -> Any:
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             copies.append((value, value := value.copy()))
-        words += (value.ctypes.data, *value.shape)
+        words += (machine.address_of(value), *value.shape)
         return value.dtype, value.ndim
     if isinstance(value, Packed):
         words += value.words

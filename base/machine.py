@@ -1,5 +1,6 @@
 """From LLVM IR to machine code in memory, by way of the cache."""
 
+import ctypes
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -31,6 +32,14 @@ def load(source: str, name: str, watch: Callable[[float], None]) -> tuple[object
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return engine, engine.get_function_address(name)
+
+
+def address_of(array: Any) -> int:
+    """Where a contiguous array starts. `array.ctypes` takes five times as long, which tells in a short call."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # it is read-only, or empty
+        return int(array.ctypes.data)
 
 
 def _compile(source: str, watch: Callable[[float], None]) -> bytes:

@@ -54,7 +54,7 @@ class Kernel:
             raise ValueError(f"the kernel reads {self._row_count} rows, and the table has {len(columns)}")
         count = columns[0].size if columns.ndim > 1 and len(columns) else 1
         out = np.empty((self.size, *columns.shape[1:]))
-        self._function(context.ctypes.data, columns.ctypes.data, out.ctypes.data, count, count)
+        self._function(*map(machine.address_of, (context, columns, out)), count, count)
         spend(CALL + count)
         return out
 

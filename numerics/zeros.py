@@ -186,7 +186,7 @@ class Zeros:
 
     def _gaps(self, rates: Complex) -> Complex:
         """[λ, zero]: the factors that are divided out."""
-        return rates[:, None] - np.array([*self.found, *(z.conjugate() for z in self.found if z.imag)])
+        return rates[:, None] - np.array(self.found + [z.conjugate() for z in self.found if z.imag])
 
     def _deflated_phi(self, rates: Complex) -> Complex:
         self._evaluations -= len(rates)

@@ -51,7 +51,7 @@ class Response:
     @cached_property
     def outputs(self) -> Array:
         """[output, life, column]. The columns are the value, and its slopes by every input and by `Block.by`."""
-        values, places = self.linear.steady().transpose(1, 0, 2), self.linear.kernels.places
+        values, places = self.linear.steady(), self.linear.kernels.places
         count = len(self.block.system.inputs)
         full = np.zeros((*values.shape[:2], 1 + 2 * count + len(self.block.by)))
         full[:, :, 0] = values[:, :, 0]

@@ -37,6 +37,17 @@ class PopulationTerms(NamedTuple):
     is_slope: Mask  # the driver is that input's rate of change, λ y, which those who slide feel
     is_felt: Mask  # see `Point.unfelt`
 
+    def columns(self, size: int) -> tuple[Indices, Array, int]:
+        """For each life, the column of its Ĝ and of its terms of H, and their weights; and the number of columns.
+
+        Those of slopes follow the `size` columns of Δ.
+        """
+        targets = np.empty((len(self.births), 1 + len(self.drivers)), dtype=np.int64)
+        weights = np.ones(targets.shape)
+        targets[:, 0], targets[:, 1:] = range(size)[self.lives], self.drivers + size * self.is_slope
+        weights[:, 1:] = self.births[:, None] * self.is_felt
+        return targets, weights, 2 * size if self.is_slope.any() else size
+
 
 class Characteristic:
     """Δ(λ), good to about 9 digits for |λ| <= `reach` and Re λ >= `left`.
@@ -86,6 +97,7 @@ class Characteristic:
             self.parts.append(
                 PopulationTerms(response, births, lives, rows, drivers, order > 0, is_felt[drivers])
             )
+        self._columns = [part.columns(self.size) for part in self.parts]
         self.segments = sum(len(part.response.linear.lengths) for part in self.parts)
 
     def __call__(self, rate: complex) -> tuple[Complex, Complex]:
@@ -98,20 +110,15 @@ class Characteristic:
         spend(CALL + 20 * max(len(rates), COUNT) * self.segments)  # so many λ are taken at once
         both = np.empty((len(rates), 2, self.size, self.size), dtype=np.complex128)
         both[:, 0], both[:, 1] = rates[:, None, None] * self.mass - self.instant, self.mass
-        for response, births, lives, rows, drivers, is_slope, is_felt in self.parts:
-            values = response.linear.transfer(rates, births)  # [λ, 0 or 1, output, life or driver]
-            values = (rows @ values.view(np.float64)).view(
-                np.complex128
-            )  # as a real product, which is quicker
-            both[..., lives] -= values[..., : len(births)]  # Ĝ
-            driven = values[..., len(births) :] * is_felt  # H
-            if is_slope.any():  # such a column is λ H, with the derivative λ H' + H, and joins its input's
-                plain = driven[:, 0] * is_slope
-                driven *= np.where(is_slope, rates[:, None, None, None], 1)
-                driven[:, 1] += plain
-                both -= driven @ (drivers[:, None] == np.arange(self.size))
-            else:
-                both[..., drivers] -= driven
+        for part, (targets, weights, width) in zip(self.parts, self._columns, strict=True):
+            values = part.response.linear.transfer(rates, targets, weights, width)
+            values = (part.rows @ values.view(np.float64)).view(np.complex128)  # a real product is quicker
+            both -= values[..., : self.size]
+            if (
+                width > self.size
+            ):  # a slope's column is λ H, with the derivative λ H' + H, and joins its input's
+                both -= rates[:, None, None, None] * values[..., self.size :]
+                both[:, 1] -= values[:, 0, :, self.size :]
         return both
 
     @property

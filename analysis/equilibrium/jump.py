@@ -34,10 +34,10 @@ class Crossings(NamedTuple):
         """The coefficients of s in z and y. They are 0 where nothing is crossed."""
         speed = self.speed(self.before)
         speed[speed == 0] = np.inf
-        return self.gradient / -speed
+        return np.ascontiguousarray(self.gradient / -speed)
 
     def gains(self) -> Array:
         """The factors of s: R v⁻ - v⁺, where R = diag(1, P), above w⁻F⁻ - w⁺F⁺."""
         kept, classes = self.before.copy(), slice(self.states, self.states + self.moves.shape[1])
         kept[classes] = np.einsum("sij,js->is", self.moves, self.before[classes])
-        return kept - self.after
+        return np.ascontiguousarray(kept - self.after)

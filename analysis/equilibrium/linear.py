@@ -11,10 +11,12 @@ moments of each inherited state at birth.
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array, Complex
+from ...base.arrays import Array, Complex, Indices
+from ...base.jit import Packed
 from ...model.calculus import gradients, jacobian
 from ...model.crossing import FIRED
 from ...model.definition import AGE
@@ -24,7 +26,7 @@ from ...simulate.life.collocation import COUNT
 from ...simulate.life.lifecycle import Life, Lifecycle, class_change, weighted
 from .heredity import inherited_states, moment_weights
 from .jump import Crossings
-from .transfer import Condensed, condense, transfer, work_array
+from .transfer import Chain, condense, transfer, work_array
 
 _AT_REST: Complex = np.zeros(1, dtype=np.complex128)
 _NO_PATH: Complex = np.zeros((0, 2, 1, 1), dtype=np.complex128)
@@ -186,54 +188,57 @@ class LinearLives:
         by_inputs = crossings.gradient[kernels.size :][kernels.places < len(kernels.system.inputs)]
         return bool((stops & by_inputs.any(axis=0)).any())
 
-    def _condense(self, pieces: int) -> Condensed:
-        """`pieces` is the number of causes for each driver: 1 if it is constant, or else one for each node."""
-        kernels, count = self.kernels, len(self.lengths)
+    def _condense(self, pieces: int) -> Any:
+        """A packed `Chain`. Each driver acts as `pieces` causes: 1 if it is constant, or else one at each node."""
+        kernels, count, crossings = self.kernels, len(self.lengths), self.crossings
         size, outputs, drivers = kernels.size, kernels.output_count, len(kernels.places)
-        found = Condensed(
-            unforced=np.empty((count, size * (COUNT + 1), size)),
-            forced=np.empty((count, size * (COUNT + 1), drivers, pieces)),
-            readout=np.zeros((count, outputs, size, COUNT)),
-            direct=np.zeros((len(self.lives), outputs, drivers)),
+        chain: Any = Packed(
+            Chain(
+                self.firsts,
+                self.lengths,
+                self.at_birth,
+                *self.jumps,
+                crossings.moves,
+                unforced=np.empty((count, size * (COUNT + 1), size)),
+                forced=np.empty((count, size * (COUNT + 1), drivers, pieces)),
+                readout=np.zeros((count, outputs, size, COUNT)),
+                direct=np.zeros((len(self.lives), outputs, 1 + drivers)),
+                work=work_array(size, outputs, 1 + drivers),
+            )
         )
         table = self.table(np.concatenate([life.nodes for life in self.lives], axis=1))
         matrix = np.empty((size * COUNT, size * (COUNT + 1) + pieces * drivers))
-        condense(
-            kernels.entries, kernels.within(self.context, table), self.firsts, self.lengths, matrix, *found
-        )
-        return found
+        condense(chain, kernels.entries, kernels.within(self.context, table), matrix)
+        return chain
 
     @cached_property
-    def _for_waves(self) -> Condensed:
+    def _for_waves(self) -> Any:
         return self._condense(COUNT)
 
-    def _transfer(self, rates: Complex, condensed: Condensed, path: Complex = _NO_PATH) -> Complex:
-        (count, size, columns), outputs = self.at_birth.shape, self.kernels.output_count
-        result = np.empty((len(rates), 2, count, outputs, columns), dtype=np.complex128)
-        along = self.firsts, self.lengths, self.at_birth, *condensed[:3], *self.jumps, self.crossings.moves
-        transfer(rates, *along, work_array(size, outputs, columns), path, result)
-        result[:, 0, :, :, 1:] += condensed.direct
-        return result
-
     def steady(self) -> Array:
-        """[life, output, column]: G(I) in column 0, and then its derivatives by the drivers."""
-        values: Array = self._transfer(_AT_REST, self._condense(1))[0, 0].real
-        return values
+        """[output, life, column]: G(I) in column 0, and then its derivatives by the drivers."""
+        shape = self.at_birth[:, 0].shape
+        targets = np.arange(shape[0] * shape[1]).reshape(shape)
+        result = np.zeros((1, 2, self.kernels.output_count, targets.size), dtype=np.complex128)
+        transfer(self._condense(1), targets, np.ones(shape), _AT_REST, _NO_PATH, result)
+        return result[0, 0].real.reshape(-1, *shape)
 
-    def transfer(self, rates: Complex, births: Array) -> Complex:
-        """[λ, 0 or 1, output, column]: Ĝ(λ) by life and then H(λ) by driver, and their derivatives by λ."""
-        values = self._transfer(rates.astype(np.complex128), self._for_waves)
-        driven = np.einsum("l,rklod->rkod", births, values[..., 1:])
-        return np.ascontiguousarray(np.concatenate([values[..., 0].swapaxes(2, 3), driven], axis=3))
+    def transfer(self, rates: Complex, targets: Indices, weights: Array, width: int) -> Complex:
+        """[λ, 0 or 1, output, target]: sums of Ĝ(λ) and the lives' terms of H(λ), and their derivatives by λ."""
+        result = np.zeros((len(rates), 2, self.kernels.output_count, width), dtype=np.complex128)
+        transfer(self._for_waves, targets, weights, rates.astype(np.complex128), _NO_PATH, result)
+        return result
 
     def immediate(self) -> Array:
         """[life, output, driver]: the response to a change too quick to alter any individual."""
         delays, gains = (x[self.kernels.size :] for x in self.jumps)
         at_thresholds = [gains[:, a:b] @ delays[:, a:b].T for a, b in pairwise(self.firsts)]
-        return self._for_waves.direct + at_thresholds
+        return np.asarray(self._for_waves.value.direct[:, :, 1:] + at_thresholds)
 
     def path(self, rate: complex) -> Complex:
         """z at the start and the end of each segment, [segment, 0 or 1, variable, column]."""
         path = np.zeros((len(self.lengths), 2, *self.at_birth.shape[1:]), dtype=np.complex128)
-        self._transfer(np.array([rate], dtype=np.complex128), self._for_waves, path)
+        nothing = np.zeros(self.at_birth[:, 0].shape)
+        unused = np.zeros((1, 2, self.kernels.output_count, 1), dtype=np.complex128)
+        transfer(self._for_waves, nothing.astype(np.int64), nothing, np.array([complex(rate)]), path, unused)
         return path

@@ -16,6 +16,7 @@ import numpy as np
 
 from ...base.arrays import Array, Complex, Indices
 from ...base.jit import entry, inner
+from ...base.machine import address_of
 from ...numerics.elimination import eliminate
 from ...simulate.lanes import Lanes, anywhere, get, put, spread, total, where
 from ...simulate.life.collocation import COUNT, END, INTEGRATE, PLACES, TO_END, WEIGHTS
@@ -30,32 +31,31 @@ _RATE, _DELAY, _GROWN, _FADED, _INSIDE = np.cumsum([0, 1, 1, _POINTS, _POINTS])
 _TAYLOR = np.array([[place**k / math.factorial(k) for k in range(14, -1, -1)] for place in PLACES[:_POINTS]])
 
 
-class Condensed(NamedTuple):
-    """What `condense` fills. A row is one variable of ζ at one of the segment's points."""
+class Chain(NamedTuple):
+    """Lives with their segments end to end. A row is one variable of ζ at one of a segment's points."""
 
+    firsts: Indices  # life k has the segments from firsts[k]
+    lengths: Array
+    at_birth: Array  # z, [life, variable, column]
+    delays: Array  # these three are those of `Crossings`
+    gains: Array
+    moves: Array
+    # `condense` fills these four, of which the last two must start as 0.
     unforced: Array  # [segment, row, variable at the start]
     forced: Array  # [segment, row, driver, node at which it acts]; one node for all if the driver is constant
     readout: Array  # C times the weights of quadrature, [segment, output, variable, node]
-    direct: Array  # ∫ D da, [life, output, driver]
+    direct: Array  # ∫ D da, [life, output, column]
+    work: Array  # see `work_array`
 
 
 @entry
-def condense(
-    entries: Indices,
-    values: Array,
-    firsts: Indices,
-    lengths: Array,
-    matrix: Array,
-    unforced: Array,
-    forced: Array,
-    readout: Array,
-    direct: Array,
-) -> None:
-    """Solve ζ - ∫ A ζ = ζ(a₀) + ∫ B y on each segment. `readout` and `direct` must start as 0.
+def condense(chain: Chain, entries: Indices, values: Array, matrix: Array) -> None:
+    """Solve ζ - ∫ A ζ = ζ(a₀) + ∫ B y on each segment.
 
     values[k, segment, node] stands in row entries[k, 0] and column entries[k, 1] of [A B] above [C D], whose
-    other entries are 0. Life k has the segments from firsts[k].
+    other entries are 0.
     """
+    firsts, lengths, unforced, forced = chain.firsts, chain.lengths, chain.unforced, chain.forced
     size, pieces = unforced.shape[2], forced.shape[3]
     unknowns, life = size * COUNT, 0
     for s in range(len(lengths)):
@@ -73,9 +73,9 @@ def condense(
                 place = unknowns + size + (column - size) * pieces
                 _add_integral(matrix, row * COUNT, place, min(pieces - 1, 1), value)
             elif column < size:
-                put(value * get(WEIGHTS), readout, s, row - size, column)
+                put(value * get(WEIGHTS), chain.readout, s, row - size, column)
             else:
-                direct[life, row - size, column - size] += total(value * get(WEIGHTS))
+                chain.direct[life, row - size, 1 + column - size] += total(value * get(WEIGHTS))
         eliminate(matrix, unknowns, matrix.shape[1])
         for v in range(size):
             for w in range(size):
@@ -107,34 +107,22 @@ def work_array(size: int, outputs: int, columns: int) -> Array:
     """For `transfer`, [row, part of a `Dual`, lane]. It starts on a cache line, so that no load spans two."""
     length = 4 * COUNT * (_INSIDE + size * _POINTS + columns * (size + outputs))
     room = np.empty(length + COUNT)
-    start = -room.ctypes.data // 8 % COUNT
+    start = -address_of(room) // 8 % COUNT
     return room[start : start + length].reshape(-1, 4, COUNT)
 
 
 @entry
 def transfer(
-    rates: Complex,
-    firsts: Indices,
-    lengths: Array,
-    at_birth: Array,
-    unforced: Array,
-    forced: Array,
-    readout: Array,
-    delays: Array,
-    gains: Array,
-    moves: Array,
-    work: Array,
-    path: Complex,
-    result: Complex,
+    chain: Chain, targets: Indices, weights: Array, rates: Complex, path: Complex, result: Complex
 ) -> None:
-    """Fill result[λ, 0, life, output, column] but for ∫ D da, and result[λ, 1] with its derivative by λ.
+    """Add the outputs to result[λ, 0, output, target], and their derivatives by λ to result[λ, 1].
 
-    Column 0 is the life's own birth rate, and the others are the drivers. `delays`, `gains` and `moves` are
-    those of `Crossings`. If `path` has room, path[segment, 0 or 1, variable, column] gets z at the start and
-    the end, for the first λ.
+    Each [life, column] has a target and a weight. Column 0 is the life's own birth rate, and the others are the
+    drivers. If `path` has room, path[segment, 0 or 1, variable, column] gets z at the start and the end, for the
+    first λ.
     """
-    lives, size, columns = at_birth.shape
-    carried, height = _INSIDE + size * _POINTS, size + readout.shape[1]
+    work, (lives, size, columns) = chain.work, chain.at_birth.shape
+    carried, height = _INSIDE + size * _POINTS, size + result.shape[2]
     for first in range(0, len(rates), COUNT):
         for lane in range(COUNT):
             rate = rates[min(first + lane, len(rates) - 1)]
@@ -142,24 +130,33 @@ def transfer(
         for life in range(lives):
             for column in range(columns):
                 for v in range(height):
-                    start = at_birth[life, v, column] if v < size else 0.0
+                    start = (
+                        chain.at_birth[life, v, column] if v < size else chain.direct[life, v - size, column]
+                    )
                     _store(_real(start), work, carried + column * height + v)
-            for s in range(firsts[life], firsts[life + 1]):
-                _exponentials(lengths[s], work)
+            for s in range(chain.firsts[life], chain.firsts[life + 1]):
+                _exponentials(chain.lengths[s], work)
                 for column in range(columns):
                     z = carried + column * height
-                    _through_segment(unforced[s], forced[s], column, z, work)
+                    _through_segment(chain.unforced[s], chain.forced[s], column, z, work)
                     for v in range(size if s < len(path) else 0):
                         path[s, 0, v, column] = _lane(work, z + v, 0, 0)
                         path[s, 1, v, column] = _lane(work, _INSIDE + v * _POINTS + END, 0, 0)
-                    _jump(delays, gains, moves, s, column, size, z, work)
-                    _add_outputs(readout[s], gains, s, z + size, work)
-            for lane in range(min(COUNT, len(rates) - first)):
+                    _jump(chain.delays, chain.gains, chain.moves, s, column, size, z, work)
+                    _add_outputs(chain.readout[s], chain.gains, s, z + size, work)
+            _deliver(
+                work[carried + size :], height, targets[life], weights[life], result[first : first + COUNT]
+            )
+
+
+@inner
+def _deliver(sums: Array, height: int, targets: Indices, weights: Array, result: Complex) -> None:
+    for o in range(result.shape[2]):
+        for column in range(len(targets)):
+            for lane in range(len(result)):
                 for order in range(2):
-                    for o in range(height - size):
-                        for column in range(columns):
-                            row = carried + column * height + size + o
-                            result[first + lane, order, life, o, column] = _lane(work, row, order, lane)
+                    value = _lane(sums, column * height + o, order, lane)
+                    result[lane, order, o, targets[column]] += weights[column] * value
 
 
 @inner
