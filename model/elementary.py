@@ -1,4 +1,4 @@
-"""The exponential, logarithm, power and tanh in plain arithmetic.
+"""The exponential, logarithm, power, sine, cosine and tanh in plain arithmetic.
 
 A call of the C library would keep a kernel's loop from being vectorised, and cost ten times as much.
 """
@@ -10,6 +10,8 @@ from .graph import Node, apply, constant, select
 
 # log 2 in two parts, of which the first times a whole number is exact (Cody and Waite).
 _LOG_2, _LOG_2_REST = 0.6931471803691238, 1.9082149292705877e-10
+# π / 2 likewise in three, of which the first two have 33 bits.
+_HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 
 
 def _series(x: Node, coefficients: Sequence[float]) -> Node:
@@ -62,4 +64,28 @@ def tanh(x: Node) -> Node:
     return select(_less(abs(x), 0.1), near_zero, 1 - 2 / (exp(2 * x) + 1))
 
 
-SPELLED_OUT: dict[str, Callable[..., Node]] = {"exp": exp, "log": log, "pow": power, "tanh": tanh}
+def sin(x: Node, quarters: int = 0) -> Node:
+    """Of x plus so many quarter turns. Beyond 1e6 it errs by as much as the rounding of x implies anyway."""
+    whole = apply("floor", x * (2 / math.pi) + 0.5)
+    rest = x - whole * _HALF_PI[0] - whole * _HALF_PI[1] - whole * _HALF_PI[2]
+    rest = select(_less(1, abs(rest)), 0, rest)
+    square = rest * rest
+    odd = rest + rest * square * _series(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9)])
+    even = 1 + square * _series(square, [(-1) ** k / math.factorial(2 * k) for k in range(1, 9)])
+    quadrant = whole + quarters - 4 * apply("floor", (whole + quarters) * 0.25)
+    value = select(apply("eq", abs(quadrant - 2), 1), even, odd)
+    return select(_less(quadrant, 2), value, -value)
+
+
+def cos(x: Node) -> Node:
+    return sin(x, 1)
+
+
+SPELLED_OUT: dict[str, Callable[..., Node]] = {
+    "exp": exp,
+    "log": log,
+    "pow": power,
+    "sin": sin,
+    "cos": cos,
+    "tanh": tanh,
+}

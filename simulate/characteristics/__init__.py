@@ -5,7 +5,9 @@ One step, from the outside in:
     march       chooses the step, and ends it where a rate jumps for everybody (`flags`)
     iteration   solves for the polynomials I(t) that reproduce themselves over the step
     transport   carries every panel through the step under given I(t), and cuts it at thresholds (`exits`)
+    alike       carries panels that share their rates all at once
     flow        Radau IIA collocation for the nodes of one piece of a panel (Hairer and Wanner 1996, IV.5)
+    classes     the linear system that this makes of the flows between classes
     census      the sums W at the end, by Gauss quadrature over each panel
     coarsen     joins and drops panels
 

@@ -67,7 +67,7 @@ def _weigh(work: Work, population: int, since: float) -> None:
         work.workspace.floors[population],
     )
     count, columns = work.clock[0].moved_count, shape.sums + shape.classes
-    running = shares[len(shares) - 1]
+    running, lasting = shares[len(shares) - 1], work.workspace.lasting[population]
     for column in range(columns):
         running[column] = 0.0
     for row in range(shape.rows):
@@ -93,6 +93,10 @@ def _weigh(work: Work, population: int, since: float) -> None:
     for member in range(shape.classes):
         in_class = running[shape.sums + member]
         floors[shape.first_number + member] = min(1e12, running[0] / in_class) if in_class > 0 else 1.0
+        # Those who leave take their error with them, into a class in which it counts for less.
+        leaving = work.census.leaving[population, member] * work.clock[0].longest_step
+        stay = in_class / leaving if leaving > in_class else 1.0
+        lasting[shape.first_number + member] = max(1.0, floors[shape.first_number + member] * max(stay, 0.01))
 
 
 @inner

@@ -9,6 +9,7 @@ from ...base.jit import call, inner
 from ...model.definition import Array, Indices
 from ..lanes import Lanes, anywhere, exp, get, highest, larger, put, spread, total
 from ..state import NODE_COUNT
+from .classes import factor_blocks, solve_numbers
 from .polynomials import (
     INTEGRATE,
     POINTS,
@@ -23,7 +24,7 @@ from .polynomials import (
     integral_to,
     tail,
 )
-from .work import BODY, INPUT_ROWS, POPULATION, START, TAGS, TIME_ROW, Record, Workspace
+from .work import BODY, INPUT_ROWS, POPULATION, START, TAGS, TIME_ROW, Record, Structure, Workspace
 
 GRID_SIZE = POINTS * NODE_COUNT
 # Keeps a divisor from 0, with room below for a product not to underflow.
@@ -52,7 +53,7 @@ def set_inputs(workspace: Workspace, clock: Record, start: Lanes, end: Lanes) ->
 
 @inner
 def flow(
-    workspace: Workspace, clock: Record, shape: Record, flows: Indices, piece: Array, end: Lanes
+    workspace: Workspace, clock: Record, shape: Record, structure: Structure, piece: Array, end: Lanes
 ) -> tuple[float, float]:
     """Fill the grid and the rates. Returns the relative errors of states and of numbers, which may be infinite."""
     start = get(piece, START)
@@ -75,8 +76,12 @@ def flow(
             point,
         )
     error = highest(larger(spread(0.0), _defect(duration, workspace.rates[0])))
-    if shape.passes:
-        error = max(error, _move_numbers(workspace, clock, shape, flows, duration, floors))
+    if shape.blocks:
+        numbers, entries = body[shape.first_number :], workspace.rates[shape.first_entry :]
+        renewed = factor_blocks(workspace.blocks, structure, shape, entries, duration)
+        solve_numbers(workspace.blocks, structure, shape, numbers)
+        clock.evaluations += 2 * shape.blocks + 4 * renewed  # by the ratio of their times
+        error = max(error, _number_error(numbers, shape, floors))
     return growth_error, error
 
 
@@ -112,36 +117,7 @@ def _grow(workspace: Workspace, clock: Record, shape: Record, duration: Lanes, f
 
 
 @inner
-def _move_numbers(
-    workspace: Workspace, clock: Record, shape: Record, flows: Indices, duration: Lanes, floors: Array
-) -> float:
-    """Losses and flows between classes. Each class is solved implicitly, so fast losses are stable."""
-    numbers = workspace.grid[clock.body_row + shape.first_number :]
-    matrix = workspace.matrix
-    for _ in range(shape.passes):
-        clock.evaluations += GRID_SIZE * shape.classes // 4  # a class's solve takes a quarter as long
-        change = size = spread(0.0)
-        for member in range(shape.classes):
-            _set_inflow(
-                matrix[0],
-                workspace.rates[shape.first_rate :],
-                flows[shape.first_flow :][: shape.flows],
-                numbers,
-                member,
-            )
-            _solve_class(
-                matrix, workspace.rates[shape.first_loss + member], get(numbers, member, 0), duration
-            )
-            weight = floors[shape.first_number + member]
-            for point in range(1, POINTS):
-                change += abs(get(matrix, point, POINTS) - get(numbers, member, point)) * weight
-                size += abs(get(matrix, point, POINTS)) * weight
-                put(get(matrix, point, POINTS), numbers, member, point)
-        # To rounding, since flows between classes must keep the total.
-        if shape.passes == 1 or not anywhere(change > size * 1e-14):
-            break
-    else:
-        return np.inf
+def _number_error(numbers: Array, shape: Record, floors: Array) -> float:
     error = size = spread(0.0)
     for member in range(shape.classes):
         weight = floors[shape.first_number + member]
@@ -151,34 +127,7 @@ def _move_numbers(
 
 
 @inner
-def _set_inflow(inflow: Array, rates: Array, flows: Indices, numbers: Array, member: int) -> None:
-    for point in range(1, POINTS):
-        arriving = spread(0.0)
-        for index in range(len(flows)):
-            if flows[index, 1] == member:
-                arriving += get(rates, index, point) * get(numbers, flows[index, 0], point)
-        put(arriving, inflow, point)
-
-
-@inner
-def _solve_class(matrix: Array, loss: Array, number: Lanes, duration: Lanes) -> None:
-    """Solve n' = inflow - loss n at the stages. matrix[0] holds the inflow, and its last column gets n."""
-    for i in range(1, POINTS):
-        for j in range(1, POINTS):
-            put(duration * get(loss, j) * INTEGRATE[i, j] + (1.0 if i == j else 0.0), matrix, i, j)
-        put(number + duration * integral_to(i, matrix[0]), matrix, i, POINTS)
-    for i in range(1, POINTS):
-        pivot = 1.0 / get(matrix, i, i)
-        for j in range(i + 1, POINTS + 1):
-            put(get(matrix, i, j) * pivot, matrix, i, j)
-        for k in range(1, POINTS):
-            if k != i:
-                for j in range(i + 1, POINTS + 1):
-                    put(get(matrix, k, j) - get(matrix, k, i) * get(matrix, i, j), matrix, k, j)
-
-
-@inner
-def roughness(body: Array, shape: Record, floors: Array) -> float:
+def roughness(body: Array, shape: Record, floors: Array, lasting: Array) -> float:
     """The relative error in interpolating along the piece, at the end of its flow."""
     error = 0.0
     for row in range(1, 1 + shape.states):
@@ -186,7 +135,7 @@ def roughness(body: Array, shape: Record, floors: Array) -> float:
         error = max(error, tail(state) / (highest(abs(state)) + floors[row]))
     wrong, size = 0.0, TINY
     for row in range(shape.first_number, shape.rows):
-        wrong += tail(get(body, row, STAGES)) * floors[row]
+        wrong += tail(get(body, row, STAGES)) * lasting[row]
         size += highest(larger(abs(get(body, row, 0)), abs(get(body, row, STAGES)))) * floors[row]
     # Gauss quadrature of exp(-s u) along the panel is wrong by about (s / 25)^16.
     survival = get(body, shape.log_survival, STAGES)
@@ -213,35 +162,47 @@ def quadrature_error(
 
 
 @inner
-def accumulate(workspace: Workspace, clock: Record, shape: Record, start: Lanes, end: Lanes) -> None:
-    """Add the piece's part in each sum to that sum's moments over the step."""
-    body, terms = workspace.grid[clock.body_row :], workspace.matrix[0]
-    survival = workspace.matrix[1]
+def accumulate(
+    workspace: Workspace, clock: Record, shape: Record, acting: Indices, start: Lanes, end: Lanes
+) -> None:
+    """Add the piece's part in each sum that acts on anything to that sum's moments over the step."""
+    body, terms, survival = workspace.grid[clock.body_row :], workspace.scratch[0], workspace.scratch[1]
     for point in range(POINTS):
         put(exp(get(body, shape.log_survival, point)) * (end - start) * get(WEIGHTS), survival, point)
     for index in range(shape.sums):
-        weights, moments = (
-            workspace.rates[shape.first_weight + index * shape.classes :],
-            workspace.moments[shape.first_input + index],
-        )
+        i = shape.first_input + index
+        if not acting[i]:
+            continue
+        weights = workspace.rates[shape.first_weight + index * shape.classes :]
         for point in range(POINTS):
             term = spread(0.0)
             for member in range(shape.classes):
                 term += get(weights, member, point) * get(body, shape.first_number + member, point)
             put(term * get(survival, point), terms, point)
-        _add_moments(terms, moments, start, end)
+        _add_size(terms, workspace.moments[i])
+        if clock.whole_span == 1:
+            # These share their points in time, so the moments of all are taken at once.
+            for point in range(1, POINTS):
+                put(get(workspace.terms, i, point) + get(terms, point), workspace.terms, i, point)
+        else:
+            add_moments(terms, workspace.moments[i], start, end)
 
 
 @inner
-def _add_moments(terms: Array, moments: Array, start: Lanes, end: Lanes) -> None:
-    size = spread(0.0)
+def add_moments(terms: Array, moments: Array, start: Lanes, end: Lanes) -> None:
     for point in range(1, POINTS):
         x = 2.0 * (start + (end - start) * TIMES[point]) - 1.0
         term = get(terms, point) * INTEGRATE[STAGES, point]
-        size += abs(term)
         for power in range(STAGES):
             put(get(moments, power) + term, moments, power)
             term *= x
+
+
+@inner
+def _add_size(terms: Array, moments: Array) -> None:
+    size = spread(0.0)
+    for point in range(1, POINTS):
+        size += abs(get(terms, point)) * INTEGRATE[STAGES, point]
     put(get(moments, STAGES) + size, moments, STAGES)
     # The quadrature is exact to about twice the degree of the last coefficient that can be seen.
     last = abs(combine(TO_LEGENDRE[STAGES], terms))

@@ -49,7 +49,7 @@ def find_update(work: Work) -> float:
     values = solver.stages[INPUT_ROWS:]
     for i in range(variables, count):
         for point in range(POINTS):
-            update[i, point] = -values[i, point]
+            update[i, point] = -values[i, point] * work.structure.acting[i]
         for k in range(STAGES):
             moment = total(get(work.workspace.moments, i, k))
             for point in range(POINTS):
@@ -181,9 +181,10 @@ def input_error(work: Work) -> float:
         scale = _scale(work, i, scale)
         missing = 0.5 * abs(last) / scale
         if is_sum:
-            # What a polynomial with the right moments misses cancels out within the step.
+            # What a polynomial with the right moments misses cancels out within the step, unless a class
+            # is renewed so fast that it follows the sum at once.
             brevity = clock.step / work.memories[i]
-            missing *= max(0.08 * brevity, 0.2 * work.census.sensitivity[i] * scale)
+            missing *= max(min(0.08 * brevity, 1.0), 0.2 * work.census.sensitivity[i] * scale)
             quadrature = total(get(work.workspace.moments, i, POINTS)) / scale
             missing = max(missing, min(1.0, 100 * brevity) * quadrature)
         elif abs(values[0]) < 1e-3 * scale:

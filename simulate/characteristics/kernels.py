@@ -25,10 +25,8 @@ from ...model.graph import (
 )
 from ...model.system import Rows, System
 from ...model.thresholds import HYSTERESIS, magnitude
-from .work import CLOCK, SHAPE, Structure
-
-# Of Gauss-Seidel over classes with flows both ways. If it needs more, a shorter substep is cheaper.
-_MOST_PASSES = 60
+from ..state import NODE_COUNT
+from .work import BLOCK, CLOCK, SHAPE, Structure
 
 
 class Kernels(NamedTuple):
@@ -48,7 +46,8 @@ class _Builder:
         self.shared_rows = [TIME, FIRED, *self.inputs, *(symbol("slope", i) for i in range(len(self.inputs)))]
         self.outputs = 1
         self.uses_slopes = False
-        self.flows: list[tuple[int, int]] = []
+        self.blocks: list[tuple[int, int, int, int, int]] = []
+        self.products: list[tuple[int, int]] = []
         self.births: list[tuple[int, int, int]] = []
         self.threshold_sums: list[int] = []
         self.lingers: list[bool] = []
@@ -71,7 +70,8 @@ class _Builder:
         boundaries = equations.flag_boundaries
         structure = Structure(
             shapes,
-            _table(self.flows, 2),
+            np.array(self.blocks, dtype=BLOCK),
+            _table(self.products, 2),
             _table(self.births, 3),
             _table(self.couplings, 2),
             threshold_sums=np.array(self.threshold_sums, dtype=np.int64),
@@ -137,11 +137,10 @@ class _Builder:
         sizes += [abs(guard) for guard in rates.guards[len(sizes) :]]
         # With a little more hysteresis, whoever is found outside is clearly so when `cross` looks again.
         guards = [guard + HYSTERESIS / 2 * size for guard, size in zip(rates.guards, sizes, strict=True)]
-        flows = [_finite(flow.rate) for flow in rates.flows]
+        first_block, entries = len(self.blocks), self.lay_out_blocks(_class_matrix(rates))
         weights = [weight for by_class in rates.weights for weight in by_class]
-        starts = np.cumsum([1 + len(rates.guards), len(sizes), len(losses), len(flows)]).tolist()
+        starts = np.cumsum([1 + len(rates.guards), len(sizes), len(entries)]).tolist()
         sensitivity = self.sensitivity(rates)
-        forward = all(flow.source < flow.target for flow in rates.flows)
         shape = {
             "states": len(rows.states),
             "classes": len(rows.numbers),
@@ -149,32 +148,52 @@ class _Builder:
             "guards": len(rates.guards),
             "sums": len(rates.weights),
             "first_input": rates.population.first_input,
-            "first_flow": len(self.flows),
-            "flows": len(flows),
-            "passes": 0 if all(loss is ZERO for loss in losses) else 1 if forward else _MOST_PASSES,
+            "first_block": first_block,
+            "blocks": len(entries),
             "first_coupling": len(self.couplings),
             "first_threshold_sum": len(self.threshold_sums),
             "threshold_sums": len(sensitivity),
+            "uniform": _is_uniform(rates, [rates.hazard, *entries, *weights]),
             "first_mode": rows.modes.start,
             "log_survival": rows.log_survival,
             "first_number": rows.numbers.start,
             "rows": rows.stored,
-            **dict(zip(("first_size", "first_loss", "first_rate", "first_weight"), starts, strict=True)),
+            **dict(zip(("first_size", "first_entry", "first_weight"), starts, strict=True)),
             "growth": self.compile(tame(rates.growth), grid_rows),
-            "rates": self.compile(
-                tame([rates.hazard, *guards, *sizes, *losses, *flows, *weights]), grid_rows
-            ),
+            "rates": self.compile(tame([rates.hazard, *guards, *sizes, *entries, *weights]), grid_rows),
             "cross": self.compile(tame(Rows.after(rates.cross)), grid_rows),
             "census": self.compile([*self.census(index), *sensitivity.values(), *tame(losses)], rows.symbols),
         }
         self.threshold_sums += sensitivity
         self.lingers += _lingers(rates)
-        self.flows += [(flow.source, flow.target) for flow in rates.flows]
         for lineage, newborns in enumerate(rates.newborns):
             self.births.append(
                 (index, lineage, self.compile(tame(_newborn(rates, newborns)), self.shared_rows))
             )
         return shape | {"couplings": len(self.couplings) - shape["first_coupling"]}
+
+    def lay_out_blocks(self, matrix: list[dict[int, Node]]) -> list[Node]:
+        """List the blocks of M's triangular factors, with the products that make each. Returns M's entries there."""
+        entries: list[Node] = []
+        upper: list[dict[int, int]] = []  # for each row, the blocks to the right of the diagonal, by column
+        for row, given in enumerate(matrix):
+            products: dict[int, list[tuple[int, int]]] = {column: [] for column in given}
+            upper.append({})
+            diagonal = -1
+            while products:
+                # A class that nobody leaves needs a diagonal only to divide the blocks beyond it.
+                if diagonal < 0 and min(products) > row:
+                    products[row] = []
+                column, index, first = min(products), len(self.blocks), len(self.products)
+                self.products += products.pop(column)
+                diagonal = index if column == row else diagonal
+                self.blocks.append((row, column, diagonal, first, len(self.products)))
+                entries.append(given.get(column, ZERO))
+                if column > row:
+                    upper[row][column] = index
+                for later, right in upper[column].items() if column < row else ():
+                    products.setdefault(later, []).append((index, right))
+        return entries
 
     def census(self, index: int) -> list[Node]:
         """The first fault, each sum's term, that without negative numbers, and the terms' direct derivatives."""
@@ -195,6 +214,13 @@ class _Builder:
         return [first_fault(individual_checks(self.system, index)), *sums, *positive, *slopes]
 
 
+def _is_uniform(rates: Rates, formulas: Sequence[Node]) -> bool:
+    """Whether all with the same modes have the same rates, as `alike.py` needs, and a node is there for each class."""
+    if rates.growth or len(rates.extra_hazard) > NODE_COUNT:
+        return False
+    return not any("age" in f.kinds for f in formulas) and not any("input" in g.kinds for g in rates.guards)
+
+
 def _lingers(rates: Rates) -> list[bool]:
     stages = rates.stages
     switches = [stages.switches[boundary.switch] for boundary in stages.boundaries]
@@ -208,6 +234,14 @@ def _losses(rates: Rates) -> list[Node]:
         total(flow.rate for flow in rates.flows if flow.source == c) for c in range(len(rates.extra_hazard))
     ]
     return [_finite(extra + rate) for extra, rate in zip(rates.extra_hazard, leaving, strict=True)]
+
+
+def _class_matrix(rates: Rates) -> list[dict[int, Node]]:
+    """The rows of M beyond the common hazard, each by column."""
+    matrix = [{} if loss is ZERO else {c: -loss} for c, loss in enumerate(_losses(rates))]
+    for source, target, rate in rates.flows:
+        matrix[target][source] = matrix[target].get(source, ZERO) + _finite(rate)
+    return matrix
 
 
 def _finite(rate: Node) -> Node:

@@ -12,7 +12,7 @@ from .census import record, take_census
 from .coarsen import commit
 from .flags import change_flag, first_flag_change
 from .iteration import apply_update, find_update, input_error, set_variable_matrix
-from .polynomials import POINTS, STAGES, TIMES, horner_slope, value_at
+from .polynomials import POINTS, STAGES, TIMES, horner, horner_slope, value_at
 from .transport import set_powers, transport
 from .work import CHATTERING, FAULTY, INPUT_ROWS, RUNNING, STALLED, TIME_ROW, UNSETTLED, Census, Record, Work
 
@@ -104,7 +104,7 @@ def _restore_flags(work: Work, flags: Array) -> None:
 def _look(work: Work, flags: Array, reach: float, transported: bool) -> None:
     """Take the census at a fraction of the step."""
     clock = work.clock[0]
-    if not (transported or transport(work, reach)) and clock.status == RUNNING:
+    if not (transported or transport(work, reach, reach > 0)) and clock.status == RUNNING:
         clock.status = STALLED
     for i in range(len(work.inputs)):
         values = work.solver.stages[INPUT_ROWS + i]
@@ -165,8 +165,13 @@ def _try_step(work: Work, hold_flags: bool) -> tuple[float, float, int]:
     if boundary >= 0 and when <= instant and error <= 1 and not hold_flags:
         return error, 0.0, boundary
     reach = when if instant < when < 1 - 4 * instant and not hold_flags else 1.0
-    # Where a point mass crosses, the sums jump. If that spoils the step, it ends there.
-    if error > 1 and 100 * instant < clock.first_jump < 1 - clock.rtol:
+    # Where a point mass crosses, the sums jump. If that spoils the step, it ends there, unless the jumps are so
+    # many and so small that shorter steps are fewer: the error of a staircase falls like the step to the 3/2.
+    if (
+        error > 1
+        and 100 * instant < clock.first_jump < 1 - clock.rtol
+        and clock.jumps <= 2 * error ** (2 / 3)
+    ):
         reach = min(reach, clock.first_jump)
     return max(error, flag_error), reach, -1
 
@@ -212,9 +217,17 @@ def _predict(work: Work, step: float) -> None:
         powers, now = work.workspace.powers[i], work.inputs[i]
         slope = horner_slope(powers, spread(1.0))[0]
         bend = (slope - horner_slope(powers, spread(0.0))[0]) / 2
+        # Where the whole polynomial's last term is small beside what it adds to the parabola, it is the better.
+        far, degree = 2 * ratio, STAGES - (i >= clock.variables)
+        gain = (
+            horner(powers, spread(1 + far))[0] - horner(powers, spread(1.0))[0] - far * (slope + far * bend)
+        )
+        is_smooth = abs(powers[degree]) * math.pow(1 + far, degree) < abs(gain)
         for point in range(POINTS):
-            x = 2 * ratio * TIMES[point]
+            x = far * TIMES[point]
             change = x * (slope + x * bend) if ratio else 0.0
+            if is_smooth:
+                change = horner(powers, spread(1 + x))[0] - horner(powers, spread(1.0))[0]
             stages[INPUT_ROWS + i, point] = now + min(max(change, -0.7 * abs(now)), 0.7 * abs(now))
             stages[TIME_ROW, point] = clock.t + step * TIMES[point]
 
@@ -241,7 +254,7 @@ def _iterate(work: Work) -> float:
     for count in range(MOST_ITERATIONS):
         set_powers(work)
         clock.iterations += 1
-        size = find_update(work) if transport(work, 1.0) else np.inf
+        size = find_update(work) if transport(work, 1.0, count > 0) else np.inf
         if not size < np.inf or (count > 3 and size > 2 * before):
             break
         apply_update(work.solver, 0 if size <= 1 else count)

@@ -15,6 +15,7 @@ from ...numerics.work import CALL, spend
 from ..recorder import Recorder, new_recorder
 from ..state import NODE_COUNT, Members, State
 from ..stepper import Settings, Steps, Unserved
+from .classes import BLOCK_ROWS
 from .kernels import Kernels, build_kernels
 from .march import MOST_ITERATIONS, march
 from .polynomials import POINTS, STAGES
@@ -218,9 +219,13 @@ def _allocate(problem: Problem, layout: Kernels, state: State) -> Work:
         grid=_lanes(int(clock["body_row"][0]) + rows, POINTS),
         rates=_lanes(layout.outputs, POINTS),
         moments=_lanes(inputs, POINTS + 1),
-        matrix=_lanes(POINTS, POINTS + 1),
+        terms=_lanes(inputs, POINTS),
+        scratch=_lanes(2, POINTS),
+        blocks=_lanes(len(layout.structure.blocks), BLOCK_ROWS),
         floors=floors,
+        lasting=floors.copy(),
     )
+    workspace.blocks[:] = math.nan  # equal to no rate, so that each is made when first needed
     cutter = Cutter(
         stack=_lanes(256, height),
         held=_lanes(height),

@@ -14,8 +14,9 @@ from ...base.jit import call, inner
 from ...model.definition import Array
 from ..lanes import Lanes, anywhere, get, highest, put, spread
 from ..state import NODE_COUNT
+from .alike import carry_alike, end_of_alike
 from .exits import exit_times, find_cuts, find_suspects, guard_roughness, widen_lingering
-from .flow import GRID_SIZE, accumulate, flow, quadrature_error, roughness, set_inputs
+from .flow import GRID_SIZE, accumulate, add_moments, flow, quadrature_error, roughness, set_inputs
 from .polynomials import POINTS, STAGES, TO_POWERS, U, interpolate, set_lagrange, tail
 from .work import (
     ALREADY_OUT,
@@ -39,6 +40,7 @@ from .work import (
     STAYS,
     SUBSTEP,
     TAGS,
+    UNEVENTFUL,
     UNKNOWN,
     Cutter,
     Record,
@@ -67,17 +69,26 @@ def set_powers(work: Work) -> None:
 
 
 @inner
-def transport(work: Work, reach: float) -> bool:
+def transport(work: Work, reach: float, is_repeat: bool) -> bool:
     """Set `work.moved` to the panels at the fraction `reach` of the step, and gather the sums' moments.
 
-    False if the step is too long for that.
+    False if the step is too long for that. `is_repeat` says that this step has been transported before.
     """
     clock, first = work.clock[0], work.cutter.stack[0]
     clock.moved_count, clock.first_jump, clock.whole_span = 0, 1.0, -1.0
+    clock.jumps = 0
     for i in range(len(work.inputs)):
         for k in range(POINTS + 1):
             put(0.0, work.workspace.moments, i, k)
+        for point in range(POINTS):
+            put(0.0, work.workspace.terms, i, point)
+    stop, together = 0, False
     for index in range(clock.count + len(work.structure.births)):
+        if index >= stop:
+            stop = end_of_alike(work, index) if is_repeat and index < clock.count else index
+            together = stop > index and carry_alike(work, index, stop, reach)
+        if together:
+            continue
         if index < clock.count:
             copy_panel(work.panels[index], first)
             put(0.0, first, START)
@@ -85,8 +96,13 @@ def transport(work: Work, reach: float) -> bool:
             continue
         first[TAGS, FRACTION], first[TAGS, CROSSINGS] = 1.0, 0
         _set_fate(first, UNKNOWN, spread(reach))
-        if not _follow(work, reach):
+        flows = _follow(work, reach)
+        if not flows:
             return False
+        if index < clock.count and not is_repeat:
+            work.panels[index, PROGRESS, UNEVENTFUL] = flows == 1
+    for i in range(clock.variables, len(work.inputs)):
+        add_moments(work.workspace.terms[i], work.workspace.moments[i], spread(0.0), spread(1.0))
     return True
 
 
@@ -132,21 +148,21 @@ def _take_body(rows: Array, shape: Record, panel: Array, factor: float) -> bool:
 
 
 @inner
-def _follow(work: Work, reach: float) -> bool:
-    """Carry the piece on the stack to the end, with all the pieces that it gives rise to."""
+def _follow(work: Work, reach: float) -> int:
+    """Carry the piece on the stack to the end, with all that it gives rise to. Returns the flows, or 0 on failure."""
     cutter, height = work.cutter, 1
-    for _ in range(_MOST_FLOWS):
+    for flows in range(1, _MOST_FLOWS):
         height -= 1
         copy_panel(cutter.stack[height], cutter.held)
         if cutter.held[TAGS, CROSSINGS] > _MOST_CROSSINGS or height + len(cutter.cuts) + 2 > len(
             cutter.stack
         ):
-            return False
+            return 0
         pushed = _advance(work, height, reach)
         height += pushed
         if pushed < 0 or not height:
-            return pushed >= 0
-    return False
+            return flows if pushed >= 0 else 0
+    return 0
 
 
 @inner
@@ -160,7 +176,7 @@ def _advance(work: Work, height: int, reach: float) -> int:
     margin = _margin(piece, clock)
     if piece[TAGS, FATE] == UNKNOWN and (weight < 0.1 or margin > 0.01) and piece[TAGS, CROSSINGS] > 4:
         piece[TAGS, FATE] = STAYS  # too few to matter, and the next step puts them right
-    error, number_error = flow(workspace, clock, shape, work.structure.flows, piece, end)
+    error, number_error = flow(workspace, clock, shape, work.structure, piece, end)
     # The last instant before a threshold may hold a pole of the hazard, and rounding noise.
     can_refine = _remaining(piece) * substep > 1e-14 and (
         piece[TAGS, FATE] <= STAYS or _remaining(piece) > 1e-9
@@ -195,7 +211,8 @@ def _advance(work: Work, height: int, reach: float) -> int:
         return -1
     if can_halve and _is_too_wide(work, piece, weight if can_refine else 0.0):
         return _push_halves(cutter, shape, height, 0.0, 1.0)
-    accumulate(workspace, clock, shape, start, end)
+    if reach == 1:
+        accumulate(workspace, clock, shape, work.structure.acting, start, end)
     if substep < 1:
         _pause(piece, body, shape, end, substep * min(4.0, max(0.5, _substep_factor(error))) / (1 - substep))
         return _push(cutter, height)
@@ -209,7 +226,8 @@ def _is_too_wide(work: Work, piece: Array, weight: float) -> bool:
     """Whether, after its flow, the piece's nodes fail to resolve its members or their part in a sum."""
     clock, workspace, population = work.clock[0], work.workspace, int(piece[TAGS, POPULATION])
     shape = work.structure.shapes[population]
-    if roughness(workspace.grid[clock.body_row :], shape, workspace.floors[population]) * weight > 1:
+    floors, lasting = workspace.floors[population], workspace.lasting[population]
+    if roughness(workspace.grid[clock.body_row :], shape, floors, lasting) * weight > 1:
         return True
     if piece[PROGRESS, DOOMED] or not heeds_sums(piece, clock):
         return False
@@ -343,6 +361,7 @@ def _cross(
     alive = _beyond(workspace, shape, piece[TAGS, FATE], piece)
     if piece[TAGS, LINEAGE] == POINT and weight > 1 and piece[END, 0] > clock.rtol:
         clock.first_jump = min(clock.first_jump, piece[END, 0])
+        clock.jumps += 1
     put(get(piece, END), piece, START)
     _set_fate(piece, UNKNOWN, spread(reach))
     piece[TAGS, CROSSINGS] += 1

@@ -14,8 +14,9 @@ from ..lanes import get, put
 
 TAGS, START, END, PROGRESS, BODY = range(5)
 POPULATION, LINEAGE, LOW, HIGH, IMPORTANCE, FRACTION, FATE, CROSSINGS = range(8)
-# The part of the way from start to end to take at once, and whether all die at the end.
-SUBSTEP, DOOMED = range(2)
+# The part of the way from start to end to take at once, whether all die at the end, and whether the step's first
+# transport carried the panel whole, in one flow.
+SUBSTEP, DOOMED, UNEVENTFUL = range(3)
 # The lineage of a point mass, which is a panel whose nodes are all alike.
 POINT = -1e9
 # What is known of a piece of a panel: that it ends at the zero of the guard with this index, or one of these.
@@ -32,6 +33,7 @@ CLOCK = np.dtype(
         *((name, np.float64) for name in ("t", "step", "wanted_step", "last_step", "longest_step", "rtol")),
         # Found by the last transport: when a point mass first crossed, and the span whose inputs are in the grid.
         *((name, np.float64) for name in ("first_jump", "whole_span")),
+        ("jumps", np.int64),  # how many point masses crossed in it
         *((name, np.int64) for name in ("count", "moved_count", "status", "forced", "steps", "iterations")),
         ("evaluations", np.int64),
         *((name, np.int64) for name in ("variables", "body_row", "first_flag", "uses_slopes")),
@@ -46,23 +48,17 @@ SHAPE = np.dtype(
     [
         (name, np.int64)
         for name in (
-            *(
-                "states",
-                "classes",
-                "first_guard",
-                "guards",
-                "sums",
-                "first_input",
-                "first_flow",
-                "flows",
-                "passes",
-            ),
+            *("states", "classes", "first_guard", "guards", "sums", "first_input", "first_block", "blocks"),
             *("first_coupling", "couplings", "first_threshold_sum", "threshold_sums"),
-            *("first_mode", "log_survival", "first_number", "rows"),
-            *("first_size", "first_loss", "first_rate", "first_weight"),
+            *("uniform", "first_mode", "log_survival", "first_number", "rows"),
+            *("first_size", "first_entry", "first_weight"),
             *("growth", "rates", "cross", "census"),
         )
     ]
+)
+# For each block of the classes' matrix: its place, the block on its row's diagonal, and its range of `products`.
+BLOCK = np.dtype(
+    [(name, np.int64) for name in ("row", "column", "diagonal", "first_product", "last_product")]
 )
 
 
@@ -70,7 +66,8 @@ class Structure(NamedTuple):
     """What the model is like. It never changes."""
 
     shapes: Any  # [population] of SHAPE
-    flows: Indices  # [flow, (source, target)]
+    blocks: Any  # [block] of BLOCK, row by row
+    products: Indices  # [product, (left, right)]: the blocks whose product elimination takes off another
     births: Indices  # [entry, (population, lineage, kernel)]
     couplings: Indices  # [coupling, (sum, input)]: the sums that depend directly on an input
     threshold_sums: Indices  # the sums that move a threshold at which a rate jumps
@@ -88,8 +85,11 @@ class Workspace(NamedTuple):
     grid: Array
     rates: Array  # [kernel output, point, node]
     moments: Array  # [input, power, node]; the last two are the size and the error of the quadrature
-    matrix: Array  # [point, point + 1, node]
+    terms: Array  # [input, point, node]: what the pieces that span the whole step add to each sum
+    scratch: Array  # [2, point, node]
+    blocks: Array  # [block, row, node]: the factors of the classes' matrix
     floors: Array  # [population, row]: a small value for each state, and one over the number in each class
+    lasting: Array  # [population, row]: the same for each class, but less if its members soon leave it
 
 
 class Cutter(NamedTuple):
