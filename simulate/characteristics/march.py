@@ -222,7 +222,7 @@ def _predict(work: Work, step: float) -> None:
         gain = (
             horner(powers, spread(1 + far))[0] - horner(powers, spread(1.0))[0] - far * (slope + far * bend)
         )
-        is_smooth = abs(powers[degree]) * math.pow(1 + far, degree) < abs(gain)
+        is_smooth = abs(powers[degree]) * (1 + far) ** float(degree) < abs(gain)
         for point in range(POINTS):
             x = far * TIMES[point]
             change = x * (slope + x * bend) if ratio else 0.0
