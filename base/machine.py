@@ -13,6 +13,7 @@ from llvmlite.binding.newpassmanagers import NewPassManager
 from . import cache as disk
 
 _LOCK = threading.RLock()
+_PUBLISHED: list[object] = []
 # IR that starts with this line is compiled as it stands, which is some fifty times quicker.
 UNOPTIMISED = "; unoptimised\n"
 
@@ -32,6 +33,13 @@ def load(source: str, name: str, watch: Callable[[float], None]) -> tuple[object
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return engine, engine.get_function_address(name)
+
+
+def publish(name: str, address: int, engine: object) -> None:
+    """Let code that is loaded later call a function by name. Its engine then lives as long as the process."""
+    with _LOCK:
+        _PUBLISHED.append(engine)
+        llvm.add_symbol(name, address)
 
 
 def address_of(array: Any) -> int:

@@ -6,7 +6,6 @@ The text holds only numbers and names made here, never a word of the user's.
 import struct
 from collections.abc import Mapping, Sequence
 
-from ..base.machine import UNOPTIMISED
 from .elementary import SPELLED_OUT
 from .graph import Node, apply, rewrite, select, walk
 
@@ -16,39 +15,42 @@ _CALLS = {op: f"llvm.{op}.f64" for op in ("exp", "log", "sqrt", "sin", "cos", "f
     "abs": "llvm.fabs.f64",
     "tanh": "tanh",
 }
-_DECLARATIONS = "\n".join(
+DECLARATIONS = "\n".join(
     f"declare double @{name}({'double, ' * (op == 'pow')}double) nounwind willreturn memory(none)"
     for op, name in _CALLS.items()
 )
-# LLVM takes about a second to optimise so many operations, which only a stepper's inner loop wins back.
-_LONG = 2500
-_ELEMENTARY, _SPELLED = {*SPELLED_OUT, "sin", "cos"}, 50  # each costs it about as much as so many others
+# The operations that are left in lowered formulas, and how many arguments each takes.
+ARITY = dict.fromkeys([*_CALLS, "neg", "load"], 1) | dict.fromkeys([*_ARITHMETIC, *_COMPARISONS], 2)
+ARITY |= {"pow": 2, "select": 3}
+
+
+def lower(formulas: Sequence[Node]) -> list[Node]:
+    """The formulas in the operations of `ARITY` alone."""
+    return rewrite(formulas, _lower)
+
+
+def instruction_count(lowered: Sequence[Node]) -> int:
+    """Roughly, in a kernel of lowered formulas."""
+    costs = (50 if node.op in SPELLED_OUT else 4 if node.is_symbol else 1 for node in walk(lowered))
+    return sum(costs) + 4 * len(lowered)
 
 
 def write_kernel(
-    formulas: Sequence[Node],
-    shared: Mapping[Node, int],
-    rows: Mapping[Node, int],
-    data: range,
-    hot: bool = False,
+    formulas: Sequence[Node], shared: Mapping[Node, int], rows: Mapping[Node, int], data: range
 ) -> str:
-    """IR for `kernel(context, table, out, count, stride)`, which sets out[i, :count] to formula i.
+    """IR for `kernel(context, table, out, count, stride)`, which sets out[i, :count] to lowered formula i.
 
     A symbol is read from the row of `table` given in `rows`, or else from the entry of `context` given in
-    `shared`. `data` is where the table data lie in `context`. A long kernel is optimised only if it is `hot`.
+    `shared`. `data` is where the table data lie in `context`.
     """
-    lowered = rewrite(formulas, _lower)
-    if (
-        is_optimised := hot
-        or sum(_SPELLED if node.op in _ELEMENTARY else 1 for node in walk(lowered)) < _LONG
-    ):
-        lowered = _for_vectors(lowered, rows)
+    lowered = _for_vectors(formulas, rows)
+    extent = str(data.start), literal(len(data))
     names: dict[Node, str] = {}
     varying: set[Node] = set()
     before: list[str] = []
     loop: list[str] = []
     for index, node in enumerate(walk(lowered)):
-        name = names[node] = _literal(node.value) if node.op == "const" else f"%v{index}"
+        name = names[node] = literal(node.value) if node.op == "const" else f"%v{index}"
         if node in rows:
             varying.add(node)
             loop += [
@@ -62,7 +64,7 @@ def write_kernel(
             if varying.intersection(node.args):
                 varying.add(node)
             (loop if node in varying else before).extend(
-                _operation(name, node.op, [names[a] for a in node.args], data)
+                write_operation(name, node.op, [names[a] for a in node.args], extent)
             )
     for row, node in enumerate(lowered):
         loop += [
@@ -71,7 +73,7 @@ def write_kernel(
         ]
     return "\n".join(
         [
-            _DECLARATIONS if is_optimised else UNOPTIMISED + _DECLARATIONS,
+            DECLARATIONS,
             "define void @kernel(ptr noalias %context, ptr noalias %table, ptr noalias %out,",
             "                    i64 %count, i64 %stride) {",
             "entry:",
@@ -145,7 +147,8 @@ def _binary_search(position: Node, start: Node, count: int) -> Node:
     return below
 
 
-def _operation(name: str, op: str, args: list[str], data: range) -> list[str]:
+def write_operation(name: str, op: str, args: list[str], data: tuple[str, str]) -> list[str]:
+    """`data` is where the table data start, as an integer, and how many they are, as a float."""
     if op in _ARITHMETIC:
         return [f"{name} = {_ARITHMETIC[op]} double {args[0]}, {args[1]}"]
     if op in _COMPARISONS:
@@ -164,7 +167,7 @@ def _operation(name: str, op: str, args: list[str], data: range) -> list[str]:
         ]
     if op == "two to the":
         return [
-            f"{name}.a = fadd double {args[0]}, {_literal(2.0**52 + 1023)}",
+            f"{name}.a = fadd double {args[0]}, {literal(2.0**52 + 1023)}",
             f"{name}.b = bitcast double {name}.a to i64",
             f"{name}.c = shl i64 {name}.b, 52",
             f"{name} = bitcast i64 {name}.c to double",
@@ -175,16 +178,16 @@ def _operation(name: str, op: str, args: list[str], data: range) -> list[str]:
             f"{name}.b = lshr i64 {name}.a, 52",
             f"{name}.c = or i64 {name}.b, {0x433 << 52}",
             f"{name}.d = bitcast i64 {name}.c to double",
-            f"{name} = fsub double {name}.d, {_literal(2.0**52 + 1023)}",
+            f"{name} = fsub double {name}.d, {literal(2.0**52 + 1023)}",
         ]
     # A table entry. Branches not taken are computed too, so an index out of range reads the first entry.
     return [
         f"{name}.a = fcmp oge double {args[0]}, 0.0",
-        f"{name}.b = fcmp olt double {args[0]}, {_literal(len(data))}",
+        f"{name}.b = fcmp olt double {args[0]}, {data[1]}",
         f"{name}.c = and i1 {name}.a, {name}.b",
         f"{name}.d = select i1 {name}.c, double {args[0]}, double 0.0",
         f"{name}.e = fptosi double {name}.d to i64",
-        f"{name}.f = add i64 {name}.e, {data.start}",
+        f"{name}.f = add i64 {name}.e, {data[0]}",
         f"{name}.p = getelementptr double, ptr %context, i64 {name}.f",
         f"{name} = load double, ptr {name}.p, !llvm.access.group !0",
     ]
@@ -198,5 +201,5 @@ def _address(name: str, table: str, row: int) -> list[str]:
     ]
 
 
-def _literal(value: float) -> str:
+def literal(value: float) -> str:
     return "0x" + struct.pack(">d", value).hex()

@@ -5,12 +5,12 @@ or 3 (from side 1), and its rates are the mixture of both sides' that keeps it t
 """
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 from .calculus import derivative
 from .definition import AGE, TIME
-from .graph import ONE, ZERO, Node, apply, select, substitute, symbol, symbols, total
+from .graph import ONE, ZERO, Node, Substitution, apply, select, substitute, symbol, symbols, total
 from .thresholds import Switchboard, boundaries, magnitude, read_all, up_to_rounding
 
 FIRED = symbol("fired")
@@ -64,15 +64,16 @@ class Stages:
         self._numbers = [symbol("number", c) for c in range(class_count)]
         sides = [s for s in switches if s.kind == "side" and "state" in s.reading.kinds]
         steering = {symbol("mode", index) for index in symbols(growth, "mode")}
-        self.can_slide = any(s.variable in steering & board.jumps for s in sides)
-        self._sides = sides if self.can_slide else []
+        self.can_slide = any(s.variable in steering and s.variable in board.jumps for s in sides)
+        self._sides = dict.fromkeys(sides if self.can_slide else [])
         self._origin = {s.variable: _is(s.variable, 1) | _is(s.variable, 3) for s in self._sides}
         self._far_side = {s.variable: _is(s.variable, 1) | _is(s.variable, 2) for s in self._sides}
+        self._beyond = Substitution(self._far_side)
         self.sliding = _any([_slides(s.variable) for s in self._sides])
         # The distance from the threshold slid along, positive on the side of origin, and how it would change.
         self._height = ZERO
-        for side in self._sides:
-            distance = substitute([side.upper - side.lower], self._origin)[0]
+        distances = substitute([side.upper - side.lower for side in self._sides], self._origin)
+        for side, distance in zip(self._sides, distances, strict=True):
             self._height = select(
                 _is(side.variable, 3), distance, select(_is(side.variable, 2), -distance, self._height)
             )
@@ -82,13 +83,16 @@ class Stages:
 
     def speed(self, formula: Node, growth: Sequence[Node]) -> Node:
         """The rate of change of a formula along a life with the given growth."""
+        return self.speeds([formula], growth)[0]
+
+    def speeds(self, formulas: Sequence[Node], growth: Sequence[Node]) -> list[Node]:
         direction = {TIME: ONE, AGE: ONE, **dict(zip(self._states, growth, strict=True))}
         direction |= {symbol("input", i): symbol("slope", i) for i in range(self._input_count)}
-        return derivative([formula], direction)[0]
+        return derivative(formulas, direction)
 
     def beyond(self, formulas: Sequence[Node]) -> list[Node]:
         """The formulas with a sliding individual taken to be on the far side of its threshold."""
-        return substitute(formulas, self._far_side)
+        return self._beyond(*formulas)
 
     def mix(self, formulas: Sequence[Node]) -> tuple[Node, ...]:
         """The formulas, extended to sliding individuals."""
@@ -100,13 +104,13 @@ class Stages:
 
     def _guards(self) -> tuple[Node, ...]:
         """One guard for each boundary and then, if sliding can occur, one for each way that it can end."""
-        guards = []
+        guards, size = [], partial(magnitude, known={})
         for boundary in self.boundaries:
             switch = self.switches[boundary.switch]
-            guard = substitute([boundary.guard], self._far_side)[0]
+            (guard,) = self._beyond(boundary.guard)
             if switch in self._sides:
-                reach = magnitude(switch.upper, switch.lower) + abs(self._approach) * AGE
-                held = substitute([_DRIFT * reach - abs(switch.upper - switch.lower)], self._far_side)[0]
+                reach = size(switch.upper, switch.lower) + abs(self._approach) * AGE
+                (held,) = self._beyond(_DRIFT * reach - abs(switch.upper - switch.lower))
                 guard = select(_slides(switch.variable), held, guard)
             guards.append(guard)
         if self.can_slide:
@@ -121,11 +125,13 @@ class Stages:
         """An individual with its written thresholds read anew, but for those that it rests on or slides along."""
         modes, growth = [switch.variable for switch in self.switches], self.mix(self._growth)
         written = self.board.written - {self.too_old, *self.fatal}
-        for index, (kind, mode, reading, upper, lower, _) in enumerate(self.switches):
-            moving = self.speed(upper - lower, growth) & ~_slides(mode) if kind == "side" else ONE
+        speeds = self.speeds([switch.upper - switch.lower for switch in self.switches], growth)
+        read, sizes = Substitution(), dict[Node, Node]()
+        for index, (kind, mode, reading, *_) in enumerate(self.switches):
+            moving = speeds[index] & ~_slides(mode) if kind == "side" else ONE
             if mode in written and "felt" not in reading.kinds | moving.kinds:
-                reading = substitute(self.beyond([up_to_rounding(reading)]), self._replacing(modes))[0]
-                modes[index] = select(moving, reading, mode)
+                (reading,) = read(*self._beyond(up_to_rounding(reading, sizes)))
+                modes[index] = read[mode] = select(moving, reading, mode)
         modes = self._follow_readings(modes)
         modes = [
             s.variable if "felt" in new.kinds else new for s, new in zip(self.switches, modes, strict=True)
@@ -173,18 +179,13 @@ class Stages:
     def _flip(self, gaps: Sequence[Node]) -> list[Node]:
         """The modes beyond the fired guard, any guard that is negative, and thresholds that coincide."""
         modes = [switch.variable for switch in self.switches]
-        growth = self.mix(self._growth)
-        count = len(gaps)
+        speeds, count = self.speeds(gaps, self.mix(self._growth)), len(gaps)
         for index, (boundary, gap) in enumerate(zip(self.boundaries, gaps, strict=True)):
             switch = self.switches[boundary.switch]
             if switch.kind not in ("side", "counter"):
                 continue
-            margin, beyond, reading = substitute(
-                [boundary.margin, boundary.beyond, switch.reading], self._far_side
-            )
-            leaving = (
-                apply("ge", FIRED, 0) & apply("ge", 4 * margin, gap) & apply("gt", 0, self.speed(gap, growth))
-            )
+            margin, beyond, reading = self._beyond(boundary.margin, boundary.beyond, switch.reading)
+            leaving = apply("ge", FIRED, 0) & apply("ge", 4 * margin, gap) & apply("gt", 0, speeds[index])
             violated = self._violated(index)
             if switch.kind == "counter":  # it may have jumped by many steps
                 beyond = select(apply("gt", -4 * margin, gap) & ~_is(FIRED, index), reading, beyond)
@@ -202,10 +203,12 @@ class Stages:
 
     def _follow_readings(self, modes: list[Node]) -> list[Node]:
         """Bring latches and watches up to date with the other modes."""
+        read = Substitution(self._replacing(modes))
         for index, switch in enumerate(self.switches):
             if switch.kind in ("latch", "watch"):
-                reading = substitute(substitute([switch.reading], self._far_side), self._replacing(modes))[0]
+                (reading,) = read(*self._beyond(switch.reading))
                 modes[index] = switch.variable | reading if switch.kind == "latch" else reading
+                read[switch.variable] = modes[index]
         return modes
 
     def _start_sliding(self, modes: list[Node], gap: Node) -> list[Node]:

@@ -212,12 +212,26 @@ def _split_hazard(mortality: Node) -> tuple[Node, Node]:
 
 def _fatal_poles(hazards: Sequence[Node], board: Switchboard) -> dict[Node, list[Node]]:
     """A switch at each possible pole of the hazard, with whether the hazard of each class is infinite there."""
+    deadly: dict[Node, list[Node]] = {}
+    for member, hazard in enumerate(hazards):
+        # Term by term, or a long sum would be written out again for each of its poles.
+        for term in _summands(hazard):
+            for pole in (pole for pole in poles(term) if pole is not AGE):
+                by_class = deadly.setdefault(pole, [ZERO] * len(hazards))
+                by_class[member] |= is_infinite(substitute([term], {pole: ZERO})[0])
     return {
-        board.side(apply("ge", select(never_zero(pole), 1, pole), 0)): [
-            is_infinite(h) for h in substitute(hazards, {pole: ZERO})
-        ]
-        for pole in dict.fromkeys(pole for hazard in hazards for pole in poles(hazard) if pole is not AGE)
+        board.side(apply("ge", select(never_zero(pole), 1, pole), 0)): dies for pole, dies in deadly.items()
     }
+
+
+def _summands(formula: Node) -> list[Node]:
+    """The distinct terms of a sum, without their signs, however many they are."""
+    seen, pending = dict[Node, None](), [formula]
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen[node] = None
+            pending += reversed(node.args) if node.op in ("add", "sub") else ()
+    return [node for node in seen if node.op not in ("add", "sub")]
 
 
 def _transitions(population: Population, board: Switchboard) -> tuple[list[Flow], list[Move]]:

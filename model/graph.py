@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
 
@@ -117,7 +117,10 @@ def _intern(op: str, args: tuple[Node, ...] = (), value: float = 0.0, index: int
     if (node := _NODES.get(key)) is None:
         node = Node()
         node.op, node.args, node.value, node.index = op, args, value, index
-        node.kinds = frozenset([op]) if node.is_symbol else frozenset().union(*(a.kinds for a in args))
+        node.kinds = frozenset([op] if node.is_symbol else [])
+        for arg in args:  # most nodes can share an argument's set
+            if not arg.kinds <= node.kinds:
+                node.kinds = arg.kinds if node.kinds <= arg.kinds else node.kinds | arg.kinds
         if op in ("once", "load", "cell"):
             node.kinds |= {"once" if op == "once" else "data"}
         with _INTERNING:  # another thread may have made it meanwhile
@@ -211,13 +214,13 @@ def _simplify_product(a: Node, b: Node) -> Node | None:
     return None
 
 
-def walk(roots: Iterable[Node]) -> list[Node]:
-    """Every node under the roots, once, each after its arguments."""
+def walk(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """Every node under the roots, once, each after its arguments. It does not enter those that are `known`."""
     seen: dict[Node, None] = {}
     stack = [(root, False) for root in reversed(list(roots))]
     while stack:
         node, expanded = stack.pop()
-        if node in seen:
+        if node in seen or node in known:
             continue
         if expanded or not node.args:
             seen[node] = None
@@ -232,6 +235,14 @@ def symbols(roots: Iterable[Node], kind: str) -> list[int]:
     return sorted(node.index for node in walk(r for r in roots if kind in r.kinds) if node.op == kind)
 
 
+def dependencies(roots: Sequence[Node], variables: Sequence[Node]) -> list[frozenset[int]]:
+    """For each root, the places in `variables` of those on which it depends."""
+    found = {variable: frozenset([place]) for place, variable in enumerate(variables)}
+    for node in walk(roots, found):
+        found[node] = frozenset().union(*(found[arg] for arg in node.args))
+    return [found[root] for root in roots]
+
+
 def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
     """Rebuild formulas from the leaves up. The rule sees each node with its arguments already rewritten."""
     new: dict[Node, Node] = {}
@@ -243,14 +254,19 @@ def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
     return [new[root] for root in roots]
 
 
+class Substitution(dict[Node, Node]):
+    """Replaces nodes, all at once. It remembers what it has rebuilt, so many calls cost no more than one."""
+
+    def __call__(self, *roots: Node) -> list[Node]:
+        for node in walk(roots, self):
+            args = tuple(self[arg] for arg in node.args)
+            self[node] = node if args == node.args else apply(node.op, *args)
+        return [self[root] for root in roots]
+
+
 def substitute(roots: Sequence[Node], values: Mapping[Node, Operand]) -> list[Node]:
     """Replace nodes, all at once."""
-    new = {node: constant(value) for node, value in values.items()}
-    for node in walk(roots):
-        if node not in new:
-            args = tuple(new[arg] for arg in node.args)
-            new[node] = node if args == node.args else apply(node.op, *args)
-    return [new[root] for root in roots]
+    return Substitution({node: constant(value) for node, value in values.items()})(*roots)
 
 
 def terms(node: Node) -> list[Node]:

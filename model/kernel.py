@@ -2,18 +2,22 @@
 
 import ctypes
 from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
 from ..base import machine
 from ..base.progress import report
 from ..numerics.work import CALL, spend
-from .codegen import write_kernel
+from .codegen import instruction_count, lower, write_kernel
 from .definition import Array
 from .graph import Node
+from .listing import READER, write_listing, write_reader
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64)
+# LLVM takes about a second over so many instructions. Longer kernels are written as tables.
+_MOST_COMPILED = 3000
+_COMPILING = partial(report, "Compiling the model's formulas")
 
 
 class Kernel:
@@ -23,17 +27,12 @@ class Kernel:
     """
 
     def __init__(
-        self,
-        formulas: Sequence[Node],
-        shared: Mapping[Node, int],
-        rows: Sequence[Node],
-        data: range,
-        hot: bool = False,
+        self, formulas: Sequence[Node], shared: Mapping[Node, int], rows: Sequence[Node], data: range
     ):
         self.size, self._row_count = len(formulas), len(rows)
-        self._source = write_kernel(
-            formulas, shared, {symbol: row for row, symbol in enumerate(rows)}, data, hot
-        )
+        lowered = lower(formulas)
+        write = write_kernel if instruction_count(lowered) <= _MOST_COMPILED else write_listing
+        self._source = write(lowered, shared, {symbol: row for row, symbol in enumerate(rows)}, data)
         self._link()
 
     def _link(self) -> None:
@@ -62,4 +61,13 @@ class Kernel:
 @lru_cache(maxsize=64)  # about 40 kB each: enough for a model that is loaded again and again
 def _load(source: str) -> tuple[object, int]:
     """The engine that owns the code, and the code's address, which holds only while the engine lives."""
-    return machine.load(source, "kernel", partial(report, "Compiling the model's formulas"))
+    if READER in source:
+        _load_reader()
+    return machine.load(source, "kernel", _COMPILING)
+
+
+@cache
+def _load_reader() -> None:
+    """Make the function that works through tables known to all later kernels."""
+    engine, address = machine.load(write_reader(), READER, _COMPILING)
+    machine.publish(READER, address, engine)

@@ -75,22 +75,16 @@ class System:
         return System, (self.definition,)
 
     def kernel(
-        self,
-        formulas: Sequence[Node],
-        rows: Sequence[Node] = (),
-        places: Mapping[Node, int] | None = None,
-        *,
-        hot: bool = False,
+        self, formulas: Sequence[Node], rows: Sequence[Node] = (), places: Mapping[Node, int] | None = None
     ) -> Kernel:
         """Compile formulas. Symbols listed in `rows` come from a table, and all others from the context.
 
-        `places` says where, for a context that is laid out otherwise than the system's. A `hot` kernel is
-        called at every step of a run, and is worth optimising however long it is.
+        `places` says where, for a context that is laid out otherwise than the system's.
         """
-        key = (tuple(formulas), tuple(rows), places and tuple(places.items()), hot)
+        key = (tuple(formulas), tuple(rows), places and tuple(places.items()))
         if key not in self._kernels:
             # Of two threads' kernels the first must stay, since its address may be in use.
-            self._kernels.setdefault(key, Kernel(formulas, places or self._places, rows, self.data, hot))
+            self._kernels.setdefault(key, Kernel(formulas, places or self._places, rows, self.data))
         return self._kernels[key]
 
     def once(self, build: Callable[["System"], Built]) -> Built:

@@ -5,7 +5,7 @@ differs between individuals gets a `mode` symbol, one that is the same for all a
 """
 
 from collections.abc import Collection, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Literal, NamedTuple
 
 from .definition import INDIVIDUAL
@@ -13,11 +13,11 @@ from .graph import (
     ONE,
     ZERO,
     Node,
+    Substitution,
     apply,
     is_condition,
     rewrite,
     select,
-    substitute,
     symbol,
     terms,
     total,
@@ -60,10 +60,13 @@ class Boundary(NamedTuple):
         return self.gap + self.margin
 
 
-def magnitude(*nodes: Node) -> Node:
-    """How large the formulas would be if nothing in them cancelled. Rounding errors are relative to that."""
-    sizes: dict[Node, Node] = {}
-    for node in walk(nodes):
+def magnitude(*nodes: Node, known: dict[Node, Node] | None = None) -> Node:
+    """How large the formulas would be if nothing in them cancelled. Rounding errors are relative to that.
+
+    Calls on formulas that share their parts can share what is `known` of those.
+    """
+    sizes = {} if known is None else known
+    for node in walk(nodes, sizes):
         parts = [sizes[arg] for arg in node.args]
         match node.op:
             case "add" | "sub" | "neg":
@@ -79,23 +82,25 @@ def magnitude(*nodes: Node) -> Node:
     return total(sizes[node] for node in nodes)
 
 
-def is_tied(switch: Switch) -> Node:
-    """Whether an individual stands on a side's threshold, so that only its past tells which side holds."""
-    if switch.kind != "side":
-        return ZERO
-    return apply(
-        "ge", 10 * HYSTERESIS * magnitude(switch.upper, switch.lower), abs(switch.upper - switch.lower)
-    )
+def ties(switches: Sequence[Switch]) -> list[Node]:
+    """Whether an individual stands on each side's threshold, so that only its past tells which side holds."""
+    size = partial(magnitude, known={})
+    return [
+        apply("ge", 10 * HYSTERESIS * size(s.upper, s.lower), abs(s.upper - s.lower))
+        if s.kind == "side"
+        else ZERO
+        for s in switches
+    ]
 
 
 def boundaries(switches: Sequence[Switch]) -> list[Boundary]:
-    found = []
+    found, size = [], partial(magnitude, known={})
     for index, (kind, value, reading, upper, lower, position) in enumerate(switches):
         if kind == "side":
             gap = select(value, upper - lower, lower - upper)
-            found.append(Boundary(index, gap, HYSTERESIS * magnitude(upper, lower), 1 - value))
+            found.append(Boundary(index, gap, HYSTERESIS * size(upper, lower), 1 - value))
         elif kind == "counter":
-            margin = HYSTERESIS * magnitude(position)
+            margin = HYSTERESIS * size(position)
             found.append(Boundary(index, position - lower, margin, value - 1))
             found.append(Boundary(index, upper - position, margin, value + 1))
         else:
@@ -104,20 +109,20 @@ def boundaries(switches: Sequence[Switch]) -> list[Boundary]:
     return found
 
 
-def up_to_rounding(node: Node) -> Node:
+def up_to_rounding(node: Node, known: dict[Node, Node] | None = None) -> Node:
     """A comparison, or a count of intervals, for which numbers that differ only by rounding are equal.
 
     The allowance is half the hysteresis, so a side that is read with it satisfies its guard.
     """
     if node.op in ("floor", "cell"):
         position, *rest = node.args
-        return apply(node.op, position + HYSTERESIS / 2 * magnitude(position), *rest)
+        return apply(node.op, position + HYSTERESIS / 2 * magnitude(position, known=known), *rest)
     if node.op == "mod":
         return node.args[0] - node.args[1] * up_to_rounding(apply("floor", node.args[0] / node.args[1]))
     if node.op not in ("ge", "gt", "eq") or is_condition(node.args[0]):
         return node
     a, b = node.args
-    tied = apply("gt", HYSTERESIS / 2 * magnitude(a, b), abs(a - b))
+    tied = apply("gt", HYSTERESIS / 2 * magnitude(a, b, known=known), abs(a - b))
     return node & ~tied if node.op == "gt" else node | tied
 
 
@@ -128,14 +133,12 @@ def read_all(
 
     The `written` ones are read up to rounding, and the others exactly, so that `max(x, 0)` is never negative.
     """
-    values: dict[Node, Node] = {}
+    read, sizes = Substitution(), dict[Node, Node]()
     for switch in switches:
-        reading = up_to_rounding(switch.reading) if switch.variable in written else switch.reading
-        value = substitute([reading], values)[0]
-        values[switch.variable] = (
-            switch.variable | value if keep_latches and switch.kind == "latch" else value
-        )
-    return list(values.values())
+        reading = up_to_rounding(switch.reading, sizes) if switch.variable in written else switch.reading
+        (value,) = read(reading)
+        read[switch.variable] = switch.variable | value if keep_latches and switch.kind == "latch" else value
+    return [read[switch.variable] for switch in switches]
 
 
 class Switchboard:

@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ..model.definition import Array
-from ..model.graph import substitute, symbols
+from ..model.graph import dependencies, substitute, symbols
 from ..model.kernel import Kernel
 from ..model.system import Rows, System
-from ..model.thresholds import is_tied, read_all
+from ..model.thresholds import read_all, ties
 from .state import GAUSS, NODE_COUNT, Members
 
 # Just inside the ends, so that a panel that was cut at a threshold lies on one side of it.
@@ -45,9 +45,9 @@ def admit(
 
     def read(table: Array) -> Array:
         results = kernel(context, np.concatenate([table, np.zeros((len(rows.felt), *table.shape[1:]))]))
-        after, ties = np.split(results, [rows.stored])
+        after, tied = np.split(results, [rows.stored])
         for k in kept:
-            after[rows.modes[k]] = np.where(ties[k], table[rows.modes[k]], after[rows.modes[k]])
+            after[rows.modes[k]] = np.where(tied[k], table[rows.modes[k]], after[rows.modes[k]])
         if reads_sums:
             after[latches], after[watches] = table[latches], 0
             after[rows.numbers] = table[rows.numbers] * after[rows.numbers].any(axis=0)
@@ -77,7 +77,7 @@ def living(rows: Rows, members: Members) -> Members:
     )
 
 
-def _kernels(system: System) -> list[tuple[Kernel, bool, list[set[int]]]]:
+def _kernels(system: System) -> list[tuple[Kernel, bool, list[frozenset[int]]]]:
     """For each population, a kernel of `reread` and ties, whether what cannot be undone depends on a sum,
     and the states that each switch reads.
     """
@@ -90,7 +90,8 @@ def _kernels(system: System) -> list[tuple[Kernel, bool, list[set[int]]]]:
             i >= len(system.definition.environment) for i in symbols(lasting, "input")
         )
         modes = dict(zip((switch.variable for switch in rates.stages.switches), after.modes, strict=True))
-        ties = substitute([is_tied(switch) for switch in rates.stages.switches], modes)
-        states_read = [set(symbols([reading], "state")) for reading in read_all(rates.stages.switches)]
-        found.append((system.kernel([*Rows.after(after), *ties], rows.symbols), reads_sums, states_read))
+        tied = substitute(ties(rates.stages.switches), modes)
+        states = [rows.symbols[row] for row in rows.states]
+        states_read = dependencies(read_all(rates.stages.switches), states)
+        found.append((system.kernel([*Rows.after(after), *tied], rows.symbols), reads_sums, states_read))
     return found

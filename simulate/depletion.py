@@ -8,6 +8,7 @@ Once nothing arrives either, the rest is removed, so that the stock is exactly 0
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -52,7 +53,10 @@ class Depletion:
             # The young of what remains at the limit would otherwise keep a trace of the stock alive for ever.
             own = self.problem.definition.populations[index].first_input
             is_trace = state.inputs[own] < self._rtol * self._peaks[own]
-            kernel, tables = self._kernel(index), [members[index].points.copy(), members[index].panels.copy()]
+            kernel, tables = (
+                self._kernels[index],
+                [members[index].points.copy(), members[index].panels.copy()],
+            )
             for table in tables:
                 rates = kernel(context, with_felt(table, len(rows.felt))).reshape(
                     2, *table[rows.numbers].shape
@@ -82,26 +86,20 @@ class Depletion:
         unchanged = all(new is old for new, old in zip(members, state.members, strict=True))
         return state.t + wait, None if unchanged else replace(state, members=tuple(members))
 
-    def _kernel(self, index: int) -> Kernel:
-        """The terms without their limit: in each class's hazard, and then in its moves to other classes."""
-        system, limited = self._original.system, {term for term, _ in self.terms}
-        if (index, self.terms) not in (made := system.once(_kernels)):
-            own = system.definition.populations[index]
+    @cached_property
+    def _kernels(self) -> list[Kernel]:
+        """For each population, the terms without their limit: in each class's hazard, and then in its moves."""
+        system, limited, kernels = self._original.system, {term for term, _ in self.terms}, []
+        for rates, rows in zip(system.equations.populations, system.rows, strict=True):
+            own, stages = rates.population, rates.stages
             hazard, *moves = (
                 total(filter(limited.__contains__, terms(rate))) for rate in _rates_of_leaving(own)
             )
             sources = [move.source for move in own.transitions if not move.at_once]
             moving = total(symbol("class", c) * rate for c, rate in zip(sources, moves, strict=True))
             formulas = [*for_each_class(own, hazard), *for_each_class(own, moving)]
-            stages = system.equations.populations[index].stages
-            made[index, self.terms] = system.kernel(
-                stages.mix(stages.board.smooth(formulas)), system.rows[index].symbols
-            )
-        return made[index, self.terms]
-
-
-def _kernels(system: System) -> dict[object, Kernel]:
-    return {}
+            kernels.append(system.kernel(stages.mix(stages.board.smooth(formulas)), rows.symbols))
+        return kernels
 
 
 def _rates_of_leaving(population: Population) -> list[Node]:

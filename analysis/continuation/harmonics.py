@@ -51,10 +51,8 @@ class _SwingingSystem(System):
         formulas: Sequence[Node],
         rows: Sequence[Node] = (),
         places: Mapping[Node, int] | None = None,
-        *,
-        hot: bool = False,
     ) -> Kernel:
-        return super().kernel(substitute(formulas, self._swings), rows, places, hot=hot)
+        return super().kernel(substitute(formulas, self._swings), rows, places)
 
 
 class PeriodicRenewal:

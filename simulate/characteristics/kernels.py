@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model.calculus import derivative, jacobian
+from ...model.calculus import derivative, gradients, jacobian
 from ...model.crossing import FIRED
 from ...model.definition import AGE, TIME
 from ...model.equations import Newborns, Rates
@@ -56,7 +56,7 @@ class _Builder:
     def compile(self, formulas: Sequence[Node], rows: Sequence[Node] = ()) -> int:
         self.outputs = max(self.outputs, len(formulas))
         self.uses_slopes |= any("slope" in formula.kinds for formula in formulas)
-        return self.system.kernel(formulas, rows, hot=True).address
+        return self.system.kernel(formulas, rows).address
 
     def layout(self) -> Kernels:
         equations = self.system.equations
@@ -117,16 +117,17 @@ class _Builder:
     def sensitivity(self, rates: Rates) -> dict[int, Node]:
         """For each sum that moves a threshold with a jump, how far it does so relative to the terms."""
         equations = self.system.equations
-        found: dict[int, Node] = {}
+        sides = []
         for board in (equations.board, rates.stages.board):
             for switch in board.switches:
                 # A comparison of a sum with 0 only guards a division.
                 guard_only = board is equations.board and ZERO in (switch.upper, switch.lower)
                 if switch.kind == "counter" or (switch.variable in board.jumps and not guard_only):
-                    sides = (switch.position, switch.lower)
-                    for i in symbols(sides, "input"):
-                        slope = derivative([sides[0] - sides[1]], {self.inputs[i]: ONE})[0]
-                        found[i] = found.get(i, ZERO) + abs(slope) / magnitude(*sides)
+                    sides.append((switch.position, switch.lower))
+        found, sizes = dict[int, Node](), dict[Node, Node]()
+        for pair, slopes in zip(sides, gradients([a - b for a, b in sides], self.inputs), strict=True):
+            for i, slope in slopes.items():
+                found[i] = found.get(i, ZERO) + abs(slope) / magnitude(*pair, known=sizes)
         return {i: effect for i, effect in found.items() if i >= len(equations.change)}
 
     def shape(self, index: int) -> dict[str, int]:

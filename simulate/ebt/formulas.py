@@ -94,7 +94,7 @@ class CohortKernels:
         return table
 
     def _compile(self, formulas: Sequence[Node], p: int | None = None) -> Kernel:
-        return self.system.kernel(formulas, () if p is None else self._rows[p], self._places, hot=True)
+        return self.system.kernel(formulas, () if p is None else self._rows[p], self._places)
 
     def _population(self, p: int, rates: Rates) -> list[int]:
         guards = tame(rates.guards)
@@ -225,7 +225,7 @@ class CohortKernels:
             return self._compile(formulas, p).address
         own = {node: self.layout.own + row for row, node in enumerate(self._rows[p])}
         others = [as_met(node) for node in self._rows[met]]
-        return self.system.kernel(formulas, others, self._places | own, hot=True).address
+        return self.system.kernel(formulas, others, self._places | own).address
 
 
 class Brood(NamedTuple):

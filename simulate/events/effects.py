@@ -11,7 +11,7 @@ from ...model.definition import Array, Effect
 from ...model.faults import tame
 from ...model.graph import ZERO, Node, rewrite, substitute, symbol
 from ...model.model import Problem
-from ...model.thresholds import HYSTERESIS, Switchboard, is_tied, magnitude, up_to_rounding
+from ...model.thresholds import HYSTERESIS, Switchboard, magnitude, ties, up_to_rounding
 from ..admission import admit, individuals, joined
 from ..refinement import refined
 from ..state import Members, State
@@ -174,7 +174,7 @@ class _Moment:
         values = evaluate(formulas)
         if np.isnan(values).any():
             stages = self.problem.system.equations.populations[index].stages
-            tied = evaluate(stages.beyond([ZERO, *map(is_tied, stages.switches)])).any(axis=0)
+            tied = evaluate(stages.beyond([ZERO, *ties(stages.switches)])).any(axis=0)
             values = np.where(tied, evaluate(tame(formulas)), values)
         if (values < 0).any():
             # A panel is cut at a bend only to the stepper's tolerance, and `max(x, 0)` must still not pass 0.

@@ -76,8 +76,7 @@ def _on_time(rates: Rates) -> list[Node] | None:
     gaps = stages.beyond([*gaps, *(a - b for a, b in stages.board.equalities.values())])
     place = {AGE: AGE} | {symbol("state", k): symbol("state", k) for k in range(len(rates.growth))}
     due = []
-    for gap in gaps:
-        speed = stages.speed(gap, rates.growth)
+    for gap, speed in zip(gaps, stages.speeds(gaps, rates.growth), strict=True):
         if "felt" not in gap.kinds | speed.kinds:
             # Ages and times are sums of steps, each rounded at the size of the time.
             due.append(apply("gt", 10 * SAME_TIME * (abs(TIME) + AGE) * abs(speed), abs(gap)))

@@ -215,9 +215,10 @@ def _with_jacobian(formulas: Sequence[Node], variables: Sequence[Node]) -> list[
 def _early_guards(rates: Rates) -> list[Node]:
     """The guards, with those at a pole of the hazard moved a little towards birth."""
     stages, guards = rates.stages, list(rates.guards)
+    speeds = stages.speeds([boundary.gap for boundary in stages.boundaries], rates.growth)
     for index, boundary in enumerate(stages.boundaries):
         if deadly := stages.fatal.get(stages.switches[boundary.switch].variable):
-            approach = -stages.speed(boundary.gap, rates.growth)
+            approach = -speeds[index]
             matters = reduce(Node.__or__, deadly, ZERO) & ~is_infinite(approach)
             guards[index] -= select(matters, _POLE_MARGIN * AGE * approach, 0)
     return guards

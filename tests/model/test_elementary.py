@@ -24,6 +24,15 @@ def test_functions_agree_with_the_c_library(op, rtol):
         np.testing.assert_allclose(compiled(op, x), OPERATIONS[op](x), rtol=rtol, atol=1e-307)
 
 
+@pytest.mark.parametrize("op", ["sin", "cos"])
+def test_waves_agree_with_the_c_library_also_near_their_zeros(op):
+    x = np.concatenate([np.random.default_rng(3).uniform(-1e6, 1e6, 5000), np.arange(-400, 400) * np.pi / 4])
+    x = np.concatenate([x, [value for value in SPECIAL if value != 1.7e308]])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(compiled(op, x), OPERATIONS[op](x), rtol=1e-15, atol=1e-307)
+    assert np.abs(compiled(op, 10.0 ** np.arange(6, 308))).max() <= 1
+
+
 def test_powers_agree_with_the_c_library():
     rng = np.random.default_rng(2)
     base, exponent = np.meshgrid([0, 1, -1, -2.5, 3, np.inf, np.nan], [0, 1, 2, 3, -1, -2, 0.5, -0.3])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
+from scipy.linalg import expm
 
 from structpop import InputError, Model, NumericalError
 from structpop.simulate.simulation import Simulation
@@ -342,3 +343,66 @@ def test_a_step_of_one_rounding_changes_no_flag():
     run.advance(np.nextafter(27.9, 28))
     assert run._stepper._clock["forced"] == 0
     assert run.values()["N"] == pytest.approx(10 * (1 - np.exp(-2.79)), rel=1e-5)
+
+
+@pytest.mark.parametrize("speed", [1, 1e5])
+def test_a_web_of_classes_follows_its_matrix_exponential_at_any_speed(speed):
+    """Its cycles make elimination fill in blocks, and nobody leaves the first class."""
+    links = {
+        (1, 2): 2 * speed,
+        (2, 1): speed,
+        (2, 4): speed,
+        (4, 1): 3 * speed,
+        (3, 1): 0.7,
+        (4, 3): 1,
+        (3, 0): 0.2,
+    }
+    matrix = np.zeros((5, 5))
+    for (source, target), rate in links.items():
+        matrix[[source, target], source] += -rate, rate
+    population = {
+        "classes": list("abcde"),
+        "mortality": 0,
+        "transitions": [
+            {"from": "abcde"[i], "to": "abcde"[j], "rate": rate} for (i, j), rate in links.items()
+        ],
+        "initial": {"cohorts": [{"number": 1, "class": "b", "age": age} for age in range(4)]},
+    }
+    run = simulation(population, rtol=1e-8)
+    np.testing.assert_allclose(run.sample([3]).classes[0, 0], 4 * expm(3 * matrix)[:, 1], rtol=1e-7)
+    assert run._stepper._clock["evaluations"] < 1e6
+
+
+def test_panels_that_share_their_rates_fare_as_if_each_had_its_own():
+    def epidemic(recovery):
+        infection = "300 * (1 + 0.1 * cos(2 * pi * t)) * sick * (1 if age >= 2 else 0.5)"
+        population = {
+            "classes": ["S", "I", "R"],
+            "mortality": "0.1 if age >= 2 else 0.2",
+            "births": [{"influx": 0.1, "class": "S"}],
+            "transitions": [
+                {"from": "S", "to": "I", "rate": infection},
+                {"from": "I", "to": "R", "rate": recovery},
+            ],
+            "integrals": {"sick": "I"},
+            "initial": {"cohorts": [{"number": 0.1, "class": "S"}, {"number": 0.002, "class": "I"}]},
+        }
+        run = simulation(population, rtol=1e-8)
+        return run.sample(np.linspace(0.3, 6, 9)).classes, run._stepper._work.structure.shapes["uniform"][0]
+
+    (shared, is_uniform), (apart, also_uniform) = epidemic(20), epidemic("20 + 1e-14 * age")
+    assert (is_uniform, also_uniform) == (True, False)
+    np.testing.assert_allclose(shared, apart, rtol=3e-7)
+
+
+def test_many_measured_individuals_do_not_end_a_step_each():
+    """The hazard is the number of adults, so 1 / N = 1 + the integral of the share that is adult."""
+    ages = np.random.default_rng(1).uniform(0, 1, 2000)
+    population = {
+        "mortality": "adults",
+        "integrals": {"adults": "age >= 1"},
+        "initial": {"individuals": {"columns": {"age": ages}, "total": 1}},
+    }
+    run = simulation(population, rtol=1e-6)
+    assert run.sample([2]).values["N"][0] == pytest.approx(1 / (2 + ages.mean()), rel=1e-6)
+    assert run._stepper._clock["steps"] < 200
