@@ -257,11 +257,13 @@ def _iterate(work: Work) -> float:
         size = find_update(work) if transport(work, 1.0, count > 0) else np.inf
         if not size < np.inf or (count > 3 and size > 2 * before):
             break
-        apply_update(work.solver, 0 if size <= 1 else count)
+        # What is left after a good guess has the same sign in every step, and adds up.
+        is_solved = size <= (0.25 if count < 4 else 1.0)
+        apply_update(work.solver, 0 if is_solved else count)
         error = max(input_error(work), 1e-30)
         # There is no use in polishing a step that is far too long, or that holds a jump.
         hopeless = count > 0 and error > 3 and size < error
-        if size <= 1 or hopeless:
+        if is_solved or hopeless:
             return error
         before = size
     return np.inf
