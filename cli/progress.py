@@ -58,6 +58,7 @@ class ProgressDisplay:
 
         if self._display is None:
             self._display = progress.Progress(
+                progress.SpinnerColumn("line"),  # which turns even while a bar stands still, as in compiling
                 progress.TextColumn("{task.description}", markup=False),
                 progress.BarColumn(),
                 progress.TaskProgressColumn(),
