@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .analysis.analyse.analyse import analyse as analyse
     from .analysis.continuation import continuation as continuation
-    from .analysis.delay.public import delay_eigenvalues as delay_eigenvalues
+    from .analysis.delay.eigenvalues import delay_eigenvalues as delay_eigenvalues
     from .analysis.demography import demography as demography
     from .analysis.equilibrium import equilibrium as equilibrium
     from .analysis.evolution import evolve as evolve
@@ -30,7 +30,7 @@ _PUBLIC = {
     "NumericalError": "base.errors",
     "analyse": "analysis.analyse.analyse",
     "continuation": "analysis.continuation",
-    "delay_eigenvalues": "analysis.delay.public",
+    "delay_eigenvalues": "analysis.delay.eigenvalues",
     "demography": "analysis.demography",
     "equilibrium": "analysis.equilibrium",
     "evolve": "analysis.evolution",

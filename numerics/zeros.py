@@ -186,7 +186,8 @@ class Zeros:
 
     def _gaps(self, rates: Complex) -> Complex:
         """[λ, zero]: the factors that are divided out."""
-        return rates[:, None] - np.array(self.found + [z.conjugate() for z in self.found if z.imag])
+        gaps: Complex = rates[:, None] - (self.found + [z.conjugate() for z in self.found if z.imag])
+        return gaps
 
     def _deflated_phi(self, rates: Complex) -> Complex:
         self._evaluations -= len(rates)

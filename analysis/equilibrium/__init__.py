@@ -1,5 +1,6 @@
 """Equilibria and their spectra."""
 
-from .public import Equilibrium, equilibrium
+from .find import equilibrium
+from .result import Equilibrium
 
 __all__ = ["Equilibrium", "equilibrium"]

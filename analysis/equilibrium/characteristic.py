@@ -17,7 +17,6 @@ import numpy as np
 
 from ...base.arrays import Array, Complex, Indices, Mask
 from ...numerics.work import CALL, spend
-from ...simulate.life.collocation import COUNT
 from .block import Block, Response
 from .point import Point
 
@@ -107,7 +106,7 @@ class Characteristic:
 
     def at(self, rates: Complex) -> Complex:
         """[λ, 0 or 1, row, column]: Δ and Δ' for several λ, as `numerics.zeros` wants them."""
-        spend(CALL + 20 * max(len(rates), COUNT) * self.segments)  # so many λ are taken at once
+        spend(CALL + len(rates) * (100 + self.size**3 / 50))  # the determinant that will be taken
         both = np.empty((len(rates), 2, self.size, self.size), dtype=np.complex128)
         both[:, 0], both[:, 1] = rates[:, None, None] * self.mass - self.instant, self.mass
         for part, (targets, weights, width) in zip(self.parts, self._columns, strict=True):

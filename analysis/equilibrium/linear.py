@@ -22,6 +22,7 @@ from ...model.crossing import FIRED
 from ...model.definition import AGE
 from ...model.graph import ZERO, Node, apply, select, substitute, symbol, symbols
 from ...model.system import LOG_SURVIVAL, System
+from ...numerics.work import spend
 from ...simulate.life.collocation import COUNT
 from ...simulate.life.lifecycle import Life, Lifecycle, class_change, weighted
 from .heredity import inherited_states, moment_weights
@@ -221,10 +222,13 @@ class LinearLives:
         targets = np.arange(shape[0] * shape[1]).reshape(shape)
         result = np.zeros((1, 2, self.kernels.output_count, targets.size), dtype=np.complex128)
         transfer(self._condense(1), targets, np.ones(shape), _AT_REST, _NO_PATH, result)
-        return result[0, 0].real.reshape(-1, *shape)
+        return np.asarray(result[0, 0].real).reshape(-1, *shape)
 
     def transfer(self, rates: Complex, targets: Indices, weights: Array, width: int) -> Complex:
         """[λ, 0 or 1, output, target]: sums of Ĝ(λ) and the lives' terms of H(λ), and their derivatives by λ."""
+        # For each batch of λ, each variable of each column goes to a segment's points and then to the outputs.
+        rows = self.at_birth[0].size * (COUNT + 1 + self.kernels.output_count)
+        spend(-(-len(rates) // COUNT) * len(self.lengths) * rows)
         result = np.zeros((len(rates), 2, self.kernels.output_count, width), dtype=np.complex128)
         transfer(self._for_waves, targets, weights, rates.astype(np.complex128), _NO_PATH, result)
         return result

@@ -6,9 +6,8 @@
    missing, and those are sought (`numerics/zeros.py`).
 4. All are polished on two finer Δ, and the difference is the error (`_refine`).
 
-`_Search.right_of` does steps 2 to 4. The rest of `_Search` chooses a line whose box is affordable. Its numbers
-were found by trial: they decide how many eigenvalues are listed and at what cost, and the count in step 3
-decides whether the list is complete.
+`_Search.right_of` does steps 2 to 4. The rest of `_Search` chooses a line whose box is affordable. That choice
+decides how many eigenvalues are listed and at what cost. Only steps 2 and 3 decide whether the list is complete.
 """
 
 import math
@@ -26,11 +25,13 @@ from .mesh import mesh_eigenvalues
 from .point import Point
 from .timescales import TimeScales
 
-COUNT = 6
+COUNT = 6  # enough to show how the eigenvalues line up, and few enough to read
 _LARGEST_MESH = 330  # rows of the mesh's matrix, whose eigenvalues cost the cube of that
-_WORK = 1_500_000  # the values of Δ, times its segments, that one box may use: some seconds
-# Lines stay this share of the way to the continuous spectrum, where lives would have to be followed for ever.
-_USUAL_LINE, _DEEP_LINE, _DEEPEST_LINE = 0.6, 0.88, 0.95
+_WORK = 1_500_000  # the values of Δ, times its segments, that one box may use: about a second
+# A line that lies a share s of the way to the continuous spectrum needs lives 1 / (1 - s) times as long.
+_USUAL_LINE = 0.6  # 2.5 times, which every call can afford
+_DEEP_LINE = 0.88  # 8 times, if no eigenvalue has been found nearer
+_DEEPEST_LINE = 0.95  # 20 times, if the user asks for it
 _POLISHED = 1e-8  # after a step of Newton's method this small, only rounding is left
 
 
@@ -39,8 +40,12 @@ class _Effort(NamedTuple):
     zeros: int  # that may be missing after the guesses, and are then sought
 
 
-# For eigenvalues that are nice to have, for the leading few, for a verdict, and for an epidemic's fast modes.
-_CHEAP, _FAIR, _UTMOST, _FAST = _Effort(120, 10), _Effort(500, 16), _Effort(2500, 300), _Effort(15_000, 300)
+_CHEAP = _Effort(120, 10)  # for eigenvalues that are nice to have: a few times the segments of a usual life
+_FAIR = _Effort(500, 16)  # for the leading one or two, which the report names
+_UTMOST = _Effort(
+    2500, 300
+)  # for the verdict, or a line that the user gave: `_WORK` then allows 570 values of Δ
+_FAST = _Effort(15_000, 300)  # for growth far faster than a life, as in an epidemic: few values of a fine Δ
 
 
 class Spectrum(NamedTuple):
@@ -77,9 +82,10 @@ class _Search:
         self.point, self.scales, self.plain = point, TimeScales(point), Characteristic(point, 0.0)
         self.abscissa, self.slow_rate = self.scales.abscissa, self.scales.slow_rate
         variables = sum(part.response.linear.at_birth[:, :, 0].size for part in self.plain.parts)
+        # A mesh needs some nodes for the shape of a life, and about two for each further wave along it.
         self.most_nodes = max(6, _LARGEST_MESH // max(1, variables))
         self.nodes = min(24 + 2 * count, self.most_nodes)
-        self.guesses = self._confirmed(self._from_mesh(), count + 2)
+        self.guesses = self._confirmed(self._from_mesh(), count + 2)  # the line needs a gap beyond the last
 
     def right_of(self, line: float, effort: _Effort, insist: bool = False) -> Spectrum | None:
         """The spectrum right of the line. Unless we `insist`, None if that effort cannot give it whole."""
@@ -90,13 +96,14 @@ class _Search:
             return None
         if not bounded and not insist:
             return None
+        # However few its segments, a value of Δ is charged 100 more, for the determinant and the call.
         zeros = Zeros(delta.at, self.slow_rate, self.scales.delay(line), _WORK / (delta.segments + 100))
-        box = Box(line, 1.03 * top, 0, top)
+        box = Box(line, 1.03 * top, 0, top)  # just past the real λ at which the gain was sampled
         zeros.add_from(guesses, box)
         for _ in range(3):
             if (missing := zeros.missing(box)) is not None:
                 break
-            box = box._replace(left=0.98 * box.left)  # a zero lies on the edge
+            box = box._replace(left=0.98 * box.left)  # a zero lies on the edge; Δ does not reach further left
         lacking = math.inf if missing is None else abs(missing.number)
         if lacking > effort.zeros and not insist:
             return None
@@ -116,6 +123,7 @@ class _Search:
         """A Δ and a radius beyond which it has no zero right of the line, and whether one was found."""
         until = self.scales.ages(line, 1e-6)  # enough to count by; `_refine` follows lives to their ends
         limit, frequency = self._highest(effort, until), self.scales.frequency
+        # The first box has room around the guesses. It then grows by ever larger factors, so in few steps.
         top, least_factor = min(limit, max(1.3 * fastest, frequency, 2 * abs(line))), 1.5
         while True:
             delta = Characteristic(self.point, top / 2, line, until=until, tolerance=1e-10)
@@ -136,6 +144,7 @@ class _Search:
         """The cheap ways to missing zeros: along the edge, and on a finer mesh."""
         before = len(zeros.found)
         zeros.add_from(hints, box)
+        # Each zero found off the axis is two of those lacking. One more pair is left to halving the box.
         if lacking > 2 * (len(zeros.found) - before + 1) and self.nodes < self.most_nodes:
             self.nodes = min(2 * self.nodes, self.most_nodes)
             zeros.add_from(_apart(list(filter(box.holds, self._from_mesh())), zeros.found, 1e-3), box)
@@ -146,6 +155,7 @@ class _Search:
         if not found:
             return values, np.zeros(0)
         reach, left = float(np.abs(values).max()), float(values.real.min())
+        # The error of a segment goes with the 14th power of its length, so the second Δ is 700 times as good.
         for factor, tolerance, tail in ((1.0, 1e-12, 1e-8), (1.6, 1e-14, 1.5e-10)):
             try:
                 delta = Characteristic(point, factor * reach, left, tolerance=tolerance)
@@ -155,7 +165,7 @@ class _Search:
         # Both Δ share rounding and the error of the point, and ε in Δ moves an m-fold zero by its m-th root.
         shared = 1e-10 + 10 * point.error + point.roughness + point.drift
         multiplicity = (values[:, None] == values).sum(axis=1)
-        errors = 3 * np.abs(values - coarser) + unconverged
+        errors = 3 * np.abs(values - coarser) + unconverged  # a margin, for where both Δ are about as good
         errors += (np.abs(values) + self.slow_rate) * shared ** (1 / multiplicity)
         order = np.argsort(-values.real, kind="stable")
         return values[order], errors[order]
@@ -168,11 +178,13 @@ class _Search:
             values = mesh_eigenvalues(self.plain, self.nodes, until)
         except np.linalg.LinAlgError:  # the count finds the zeros with no guesses too
             return []
+        # Chebyshev differentiation has spurious eigenvalues as large as the square of the number of nodes.
         resolved = np.abs(values.imag) < self.nodes**2 * self.slow_rate
         return sorted(map(complex, values[resolved & (values.imag >= 0)]), key=lambda z: -z.real)
 
     def _confirmed(self, guesses: list[complex], count: int) -> list[complex]:
         """The guesses, with the first `count` replaced by the zeros of a rough Δ to which they lead, if any."""
+        # Only those are tested that may end right of `_USUAL_LINE`, on a Δ with room for Newton's method to roam.
         leading = [z for z in guesses[:count] if z.real > 0.7 * self.abscissa]
         if not leading:
             return guesses
@@ -186,6 +198,7 @@ class _Search:
         zeros = Zeros(delta.at, self.slow_rate)
         zeros.add_from(leading, Box(left, reach, 0, reach))
         lowest = min((z.real for z in zeros.found), default=math.inf)
+        # A guess within 2% of a zero is taken to be that zero, as the mesh knows it.
         rest = [z for z in _apart(guesses[len(leading) :], zeros.found, 0.02) if z.real < lowest]
         untested = [z for z in leading if abs(z) > 0.9 * reach]
         return sorted([*zeros.found, *untested, *rest], key=lambda z: -z.real)
@@ -203,7 +216,7 @@ class _Search:
         if found is None:
             return self._costly(line, count)
         # If nothing lies to its right, the line goes on towards the rightmost eigenvalue.
-        for _ in range(4 if count > 1 else 0):
+        for _ in range(4 if count > 1 else 0):  # to 1.6⁴, or 6.5, times as far
             if len(found.eigenvalues) or found.line <= _DEEP_LINE * self.abscissa:
                 break
             line = max(_DEEP_LINE * self.abscissa, 1.6 * found.line - self.slow_rate)
@@ -220,6 +233,8 @@ class _Search:
         parts.append(max(floor, 1.6 * min([*parts, 0.0]) - 2 * self.slow_rate))
         gaps = [(min(high, 0.0), low) for high, low in pairwise(parts)]
         for high, low in [*gaps[:count][::-1], *gaps[count:]]:
+            # The gap must leave room for the shift of 2% by which `right_of` avoids a zero on the edge. In a
+            # wide one the line keeps near the right side, since the box grows as it moves left.
             if high - low > 0.025 * abs(low) + 1e-4 * self.slow_rate:
                 return max((high + low) / 2, 1.15 * high - 0.3 * self.slow_rate)
         return parts[-1]
@@ -233,6 +248,7 @@ class _Search:
             found = self.right_of(right, _FAST if right > 20 * self.slow_rate else _FAIR)
             if found is not None and len(found.eigenvalues):
                 return found
+        # The last resort is a line barely left of the axis, which has the lowest box that can tell stability.
         if growing and (found := self.right_of(0.05 * line, _CHEAP, insist=True)) and found.stable is False:
             return found
         return self.right_of(line, _UTMOST) or self.right_of(0.05 * line, _UTMOST, insist=True)
@@ -261,6 +277,7 @@ def _loop_gain(delta: Characteristic, line: float, top: float) -> tuple[float, f
         return math.inf, top
     # A gain that swings may peak between the samples. One that falls steadily needs less of a margin.
     margin = 0.96 if (np.diff(gains[: len(heights)]) > 0).all() else 0.85
+    # Beside a zero of Δ₀ the gain says nothing, so the box must hold those near the line with room to spare.
     near_line = own[own.real > line - np.abs(own.imag)]
     return float(gains.max()) / margin, 1.5 * float(np.abs(near_line).max(initial=0))
 

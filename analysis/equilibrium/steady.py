@@ -14,7 +14,7 @@ import numpy as np
 from ...base.arrays import Array, Indices
 from ...base.errors import InputError
 from ...model.calculus import gradients
-from ...model.graph import symbol
+from ...model.graph import Node, symbol
 from ...model.kernel import Kernel
 from ...model.model import Problem
 from ...model.system import System
@@ -136,7 +136,7 @@ def _sources(system: System, free: Sequence[int]) -> tuple[Kernel, Indices]:
     rows = [*range(len(system.equations.change)), *range(count, count + len(newborns))]
     sources = [*system.equations.change, *(symbol("input", e.fecundity) + e.influx for e in newborns)]
     drivers = [*(symbol("input", i) for i in range(count)), *(symbol("parameter", i) for i in free)]
-    entries = {}
+    entries: dict[int, Node] = {}
     for row, source, slopes in zip(rows, sources, gradients(sources, drivers), strict=True):
         first = row * (1 + len(drivers))
         entries |= {first: source} | {first + 1 + j: slope for j, slope in slopes.items()}

@@ -143,7 +143,10 @@ def transfer(
                         path[s, 0, v, column] = _lane(work, z + v, 0, 0)
                         path[s, 1, v, column] = _lane(work, _INSIDE + v * _POINTS + END, 0, 0)
                     _jump(chain.delays, chain.gains, chain.moves, s, column, size, z, work)
-                    _add_outputs(chain.readout[s], chain.gains, s, z + size, work)
+                    if chain.forced.shape[3] == 1:
+                        _add_steady_outputs(chain.readout[s], chain.gains, s, z + size, work)
+                    else:
+                        _add_outputs(chain.readout[s], chain.gains, s, z + size, work)
             _deliver(
                 work[carried + size :], height, targets[life], weights[life], result[first : first + COUNT]
             )
@@ -220,6 +223,20 @@ def _add_outputs(readout: Array, gains: Array, s: int, sums: int, work: Array) -
         for v in range(size):
             value = _plus_nodes(value, get(readout, o, v), work, _INSIDE + v * _POINTS)
         _store(value, work, sums + o)
+
+
+@inner
+def _add_steady_outputs(readout: Array, gains: Array, s: int, sums: int, work: Array) -> None:
+    """The same for the one real value at λ = 0. The lanes then serve for the nodes."""
+    size = readout.shape[1]
+    for o in range(len(readout)):
+        work[sums + o, 0, 0] += gains[size + o, s] * work[_DELAY, 0, 0]
+    for v in range(size):
+        first = _INSIDE + v * _POINTS
+        for i in range(1, COUNT):
+            work[first, 0, i] = work[first + i, 0, 0]
+        for o in range(len(readout)):
+            work[sums + o, 0, 0] += total(get(readout, o, v) * get(work, first, 0))
 
 
 @inner

@@ -24,6 +24,7 @@ from .densities import lay_out
 _KNOWN: WeakKeyDictionary[Model, tuple[float, State]] = WeakKeyDictionary()
 
 _SOLVED = 1e-11  # ten times the relative error of a life
+_FEW_SUMS = 16  # up to so many, a difference by each costs no more lives than Arnoldi's method takes
 
 
 def initial_state(problem: Problem, rtol: float) -> State:
@@ -222,7 +223,11 @@ def _fixed_point(update: Callable[[Array], Array], x: Array, entries: list[int])
         free = [entry for entry in entries if max(abs(x[entry]), abs(image[entry])) > 1e-290]
         scale, directions = np.maximum(np.abs(x), np.abs(image))[free], np.eye(len(x))[free]
         residual, matrix = (image - x)[free] / scale, np.eye(len(free))
-        if (size := np.abs(residual).max(initial=0)) > _SOLVED:
+        if (size := np.abs(residual).max(initial=0)) > _SOLVED and len(free) > _FEW_SUMS:
+            matrix = _krylov_matrix(
+                lambda v: (update(x + (v * scale) @ directions) - image)[free] / scale, residual
+            )
+        elif size > _SOLVED:
             for column, entry in enumerate(free):
                 shift = 1e-7 * (abs(x[entry]) or scale[column])  # the square root of a life's error, about
                 slope = (update(x + shift * directions[column]) - image)[free] / shift
@@ -239,6 +244,24 @@ def _fixed_point(update: Callable[[Array], Array], x: Array, entries: list[int])
             return image
         x[entries] = (x + image)[entries] / 2
     return None
+
+
+def _krylov_matrix(change: Callable[[Array], Array], residual: Array) -> Array:
+    """1 - J, with J taken by differences only in the directions that Newton's step needs (Arnoldi's method).
+
+    Those are few, since many sums act on an individual through its few rates.
+    """
+    matrix, basis, direction = np.eye(len(residual)), np.zeros((0, len(residual))), residual
+    for _ in residual:
+        basis = np.vstack([basis, direction := direction / np.linalg.norm(direction)])
+        image = change(1e-7 * direction) / 1e-7  # the square root of a life's error, about
+        if not np.isfinite(matrix := matrix - np.outer(image, direction)).all():
+            break
+        # It is done when the step lies in those directions, to within the error of the differences.
+        move = np.linalg.lstsq(matrix, residual)[0]
+        if np.linalg.norm(direction := move - basis.T @ (basis @ move)) <= 1e-5 * np.linalg.norm(move):
+            break
+    return matrix
 
 
 def sum_kernels(system: System) -> list[Kernel]:

@@ -9,9 +9,9 @@ import sympy
 from model_helpers import refusal
 
 from structpop import InputError
-from structpop.model.calculus import derivative
+from structpop.model.calculus import derivative, gradients
 from structpop.model.formula import Formula
-from structpop.model.graph import constant, symbol
+from structpop.model.graph import ZERO, constant, symbol
 from structpop.model.kernel import Kernel
 
 VARIABLES = {"x": symbol("state", 0), "y": symbol("state", 1)}
@@ -88,6 +88,17 @@ def test_first_and_second_derivatives_equal_sympys():
         assert found == pytest.approx(
             np.array(np.broadcast_arrays(*expected, points[0]))[:3], rel=1e-9, abs=1e-11
         ), text
+
+
+def test_a_sparse_jacobian_holds_the_derivatives_that_are_not_zero():
+    draw, variables = random.Random(4), list(VARIABLES.values())
+    formulas = [graph(any_formula(draw, 3)) for _ in range(100)]
+    columns = [derivative(formulas, {variable: 1}) for variable in variables]
+    expected = [
+        {j: slope for j, slope in enumerate(row) if slope is not ZERO} for row in zip(*columns, strict=True)
+    ]
+    assert gradients(formulas, variables) == expected
+    assert {len(row) for row in expected} == {0, 1, 2}
 
 
 def test_derivatives_between_thresholds_equal_differences():
