@@ -93,11 +93,13 @@ def sudden_jump(train: Train) -> float:
         for s in range(train.populations[p, SUM_COUNT]):
             jump = most = when = 0.0
             for j in range(0, count, 2):
-                if not ledger[layout.gradual, j]:
-                    one = out[s, j] + out[s, j + 1]
-                    jump += one
-                    if abs(one) > most:
-                        most, when = abs(one), ledger[layout.when, j]
+                one = abs(out[s, j] + out[s, j + 1])
+                if one > most and not ledger[layout.gradual, j]:
+                    most, when = one, ledger[layout.when, j]
+            for j in range(0, count, 2):
+                # Small cohorts that cross throughout the step are a steady stream, and no jump.
+                if abs(ledger[layout.when, j] - when) < 0.1 and not ledger[layout.gradual, j]:
+                    jump += out[s, j] + out[s, j + 1]
             scale = abs(context[train.populations[p, FIRST_SUM] + s]) + abs(jump)
             if abs(jump) > 0.02 * scale and most > largest * scale:
                 theta, largest = when, most / scale
