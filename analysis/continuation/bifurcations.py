@@ -53,15 +53,14 @@ def _lean(node: CurvePoint) -> float:
 def _invasions(branch: Branch) -> Starts:
     manifold = branch.manifold
     absent = [species for species in manifold.window.steady.species if species not in manifold.species]
-    points = {id(node): manifold.point(node.y) for node in branch.path.nodes}  # one linearisation serves all
     for species in outermost(absent):
-        for zero in zeros(branch.path, partial(_margin, manifold, species, points), noise=1e-13):
+        for zero in zeros(branch.path, partial(_margin, manifold, species), noise=1e-13):
             yield from _invasion(branch, species, zero)
 
 
-def _margin(manifold: Manifold, species: Species, points: dict[int, Point], node: CurvePoint) -> float:
+def _margin(manifold: Manifold, species: Species, node: CurvePoint) -> float:
     try:
-        return (points.get(id(node)) or manifold.point(node.y)).invasion(species)[0]
+        return manifold.point(node.y).invasion(species)[0]
     except (InputError, NumericalError, np.linalg.LinAlgError):
         return np.nan  # no sign; the stability there is then undecided, and a note says why
 

@@ -6,6 +6,7 @@ within a step. Its error is then measured on finer lives, by enclosing the zero 
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -56,9 +57,10 @@ def zero_between(
     An end that is 0 but for rounding may have the sign of the other. It is then the zero itself.
     """
     segment, known, rising = path.segment(index), dict([low, high]), high[1] > low[1]
+    node_at = cache(segment.at)
 
     def value(share: float) -> float:
-        return known[share] if share in known else test(segment.at(share))
+        return known[share] if share in known else test(node_at(share))
 
     def found(share: float, node: CurvePoint, converged: bool) -> Zero:
         # Strictly inside, so that a zero on a node still sorts between the two signs and names its segment.
@@ -69,7 +71,7 @@ def zero_between(
             share = min(known, key=lambda end: abs(known[end]))
         else:
             share = brentq(value, low[0], high[0], xtol=_SHARE_TOLERANCE)
-        return found(share, segment.at(share), True)
+        return found(share, node_at(share), True)
     except (InputError, RuntimeError, ValueError):  # no point or no value, as at a kink; the zero says so
         part = np.clip(np.nan_to_num(np.divide(low[1], low[1] - high[1])), 0, 1)
         share = low[0] + (high[0] - low[0]) * float(part)

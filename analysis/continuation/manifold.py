@@ -17,6 +17,7 @@ from ..shared.records import is_logarithmic
 from .spectra import polished
 
 _FINER = 100  # the factor in the tolerance of lives by which errors are measured
+_KEPT_POINTS = 200  # enough for the nodes of most branches, and a bound on memory
 
 
 class Range(NamedTuple):
@@ -104,6 +105,7 @@ class Manifold(BranchCurve):
         self._leading[self._pivots] = True
         self._seen = np.abs(self._plain.coordinates(example.unknowns))
         self._rescale(self._seen[self._pivots])
+        self._points: dict[tuple[bytes, bool], Point] = {}
 
     @property
     def species(self) -> list[Species]:
@@ -122,9 +124,14 @@ class Manifold(BranchCurve):
         return self.coordinates(Point(point.steady, unknowns, point.values))
 
     def point(self, y: Array) -> Point:
-        unknowns = self._plain.unknowns(y[: self.count])
-        # Newton's method leaves about the square of its last step, in sizes that are several times the values.
-        return Point(self.window.steady, unknowns, self.window.values(y[self.free]), 10 * self.tolerance**2)
+        """The same object for the same y, so that all who ask about a node share its lives."""
+        if (key := (y.tobytes(), self.window.is_refined)) not in self._points:
+            unknowns, values = self._plain.unknowns(y[: self.count]), self.window.values(y[self.free])
+            # Newton's method leaves about the square of its last step, in sizes of several times the values.
+            self._points[key] = Point(self.window.steady, unknowns, values, 10 * self.tolerance**2)
+            if len(self._points) > _KEPT_POINTS:
+                del self._points[next(iter(self._points))]
+        return self._points[key]
 
     def levels(self, node: CurvePoint) -> Array:
         """What a swing in each unknown is relative to: its value or, if it may pass through 0, its size."""

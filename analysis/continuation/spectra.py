@@ -3,13 +3,14 @@
 An absent population's other eigenvalues lie left of its real one, and there can be thousands of them.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
-from ...base.arrays import Complex
+from ...base.arrays import Array, Complex
 from ...base.errors import InputError, NumericalError
 from ...numerics.work import nominal_time
 from ...numerics.zeros import polish
@@ -22,6 +23,7 @@ from ..equilibrium.steady import Balance
 from ..equilibrium.timescales import TimeScales
 
 _LAST_STEP = 1e-6  # of Newton's method, relative; it leaves an error of about its square
+_RATES = 8  # at which Δ is evaluated at once; on a seventh of a bracket they interpolate it to about 8 digits
 _COSTLY = 0.5  # nominal seconds after which we make do with a bound on the rightmost eigenvalue
 
 
@@ -93,10 +95,11 @@ def polished(point: Point, rates: Complex, refined: bool = False) -> Complex:
     return found.values
 
 
-def stability_at(point: Point, residents: Spectrum | None = None) -> Stability:
+def stability_at(point: Point, residents: Spectrum | None = None, nearby: float = 0.0) -> Stability:
     """From the residents' spectrum, and the sign of the invasion margin of each absent population.
 
     A growth rate serves only to name the rightmost eigenvalue. No verdict rests on its accuracy.
+    `nearby` is a guess of it.
     """
     found = resident_spectrum(point) if residents is None else residents
     stable, unstable, rightmost, _ = Stability.of(found)
@@ -106,7 +109,7 @@ def stability_at(point: Point, residents: Spectrum | None = None) -> Stability:
         try:
             if np.isnan(margin := point.invasion(species)[0]):
                 raise NumericalError(f"a rare {species.name} has no growth rate")
-            rate = 0.0 if abs(margin) < NEUTRAL else _growth_rate(point, species, margin > 0, floor)
+            rate = 0.0 if abs(margin) < NEUTRAL else _growth_rate(point, species, margin > 0, floor, nearby)
         except (InputError, NumericalError) as error:
             margin, rate, unstable, caveat = 0.0, None, np.nan, str(error)
         if margin >= NEUTRAL:
@@ -118,10 +121,12 @@ def stability_at(point: Point, residents: Spectrum | None = None) -> Stability:
     return Stability(stable, unstable, rightmost, caveat)
 
 
-def _growth_rate(point: Point, species: Species, grows: bool, floor: float) -> float | None:
+def _growth_rate(point: Point, species: Species, grows: bool, floor: float, guess: float) -> float | None:
     """Where the species' own block of Δ has the dominant eigenvalue 0. None if that is left of `floor`."""
     ages = [life.last_age for response in point.balance.responses.values() for life in response.lives]
     near, far = 0.0, (8 if grows else -2) / (max(ages, default=0.0) or 1.0)
+    if guess / far > 1:
+        far = guess * (1.3 if grows else 1)
     for _ in range(12 if grows else 6):
         try:
             delta = Characteristic(point, abs(far) / 3, min(far, 0.0), tolerance=1e-9)
@@ -134,19 +139,30 @@ def _growth_rate(point: Point, species: Species, grows: bool, floor: float) -> f
             places = np.array(point.steady.births[part.response.block.index])[part.response.entries]
             own += (part.lives.start + np.flatnonzero(np.isin(places, species.core))).tolist()
 
-        def margin(rate: float, delta: Characteristic = delta, own: list[int] = own) -> float:
-            return float(np.linalg.eigvals(-delta(rate)[0].real[np.ix_(own, own)]).real.max())
-
-        if (margin(far) > 0) != grows:
-            if (margin(near) > 0) != grows:  # the rate is `near` to within the error of Δ
+        rates = np.linspace(near, far, _RATES)
+        if (passed := (_margins(delta, own, rates) > 0) != grows).any():
+            if not (first := int(np.argmax(passed))):  # the rate is `near` to within the error of Δ
                 return near
-            return float(brentq(margin, near, far, rtol=1e-7, xtol=1e-30))
+            return _zero_between(partial(_margins, delta, own), rates[first - 1], rates[first])
         if far < floor:
             return None
         near, far = far, far * (4 if grows else 2)
     if grows:
         raise NumericalError(f"a rare {species.name} grows at a rate beyond {near:.3g}")
     return None
+
+
+def _margins(delta: Characteristic, own: list[int], rates: Array) -> Array:
+    blocks = -delta.at(rates.astype(np.complex128))[:, 0].real[:, own][:, :, own]
+    return np.asarray(np.linalg.eigvals(blocks).real.max(axis=1))
+
+
+def _zero_between(margins: Callable[[Array], Array], low: float, high: float) -> float:
+    """That of a polynomial through the margins, for Δ at several rates costs little more than at one."""
+    polynomial = np.polynomial.Chebyshev.interpolate(margins, _RATES - 1, (low, high))
+    if polynomial(low) * polynomial(high) > 0:  # the zero is an end, to within the polynomial's error
+        return min(low, high, key=lambda end: abs(polynomial(end)))
+    return float(brentq(polynomial, low, high, rtol=1e-9, xtol=1e-30))
 
 
 def is_invaders(point: Point, rate: complex) -> bool:

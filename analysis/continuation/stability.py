@@ -3,6 +3,7 @@
 Every few nodes the whole spectrum near the imaginary axis is found, with the speed of each eigenvalue.
 Between two such snapshots each has a Hermite cubic. The stretch is halved until the cubics account for
 all that happens at the axis. That shows a pair that crosses and returns, and two that cross in opposite ways.
+At the nodes in between, Newton's method from the cubics gives the eigenvalues with no count.
 """
 
 import re
@@ -24,6 +25,7 @@ from .spectra import Stability, is_invaders, polished, resident_spectrum, stabil
 
 _SPACING = 5 * LONGEST  # the longest arc between two whole spectra
 _FINEST = 1 / 200  # of a step; what is unclear within less is taken for a jump, as at a kink
+_SLIVER = 1 / 256  # of a step, and less than that
 _SHIFT = 1e-5  # along the tangent, for the speeds: an error of 1e-10 in an eigenvalue leaves them five digits
 _SHARES = (1 - np.cos(np.linspace(0, np.pi, 81)))[:, None] / 2
 
@@ -54,6 +56,7 @@ class _Link(NamedTuple):
     before: list[int]
     after: list[int]
     cubic: tuple[Complex, Complex, Complex, Complex]  # the arguments of `hermite`
+    errors: Array
     clear: bool  # nothing else comes to the axis, and none of these crosses it twice
 
 
@@ -64,6 +67,8 @@ class Stabilities:
         self._branch, self._manifold, self._path = branch, branch.manifold, branch.path
         self._arcs = arc_lengths(self._path.nodes)
         self._found: dict[float, Spectrum] = {}
+        self._snapshots: dict[float, _Snapshot] = {}
+        self._rightmost = 0j  # in the row before
         self._caveats: dict[str, tuple[str, list[float]]] = {}
 
     def assess(self) -> None:
@@ -89,7 +94,8 @@ class Stabilities:
         special = [*(point.node for point in self._branch.points), *(end for _, end in self._branch.losses())]
         if place not in self._found or any(node is own for own in special):
             return Stability()
-        found = stability_at(self._manifold.point(node.y), self._found[place])
+        found = stability_at(self._manifold.point(node.y), self._found[place], self._rightmost.real)
+        self._rightmost = found.rightmost
         if found.caveat:
             self._note(found.caveat, node)
         return found
@@ -99,12 +105,19 @@ class Stabilities:
         self._caveats.setdefault(re.sub(r"-?\d[\d.e+-]*", "", caveat), (caveat, []))[1].append(node.y[-1])
 
     def _snapshot(self, place: float) -> _Snapshot:
-        index = int(place)
-        node = self._path.nodes[index] if place == index else self._path.segment(index).at(place - index)
-        self._found[place] = found = resident_spectrum(self._manifold.point(node.y))
-        if place != index:
-            self._branch.add_row(place, node)
-        return _Snapshot(place, node, found, self._speeds(place, node, found.eigenvalues))
+        """The spectrum is counted unless it has been followed to that place."""
+        if place not in self._snapshots:
+            index = int(place)
+            node = self._path.nodes[index] if place == index else self._path.segment(index).at(place - index)
+            if place not in self._found:
+                self._found[place] = resident_spectrum(self._manifold.point(node.y))
+            if place != index:
+                self._branch.add_row(place, node)
+            found = self._found[place]
+            self._snapshots[place] = _Snapshot(
+                place, node, found, self._speeds(place, node, found.eigenvalues)
+            )
+        return self._snapshots[place]
 
     def _speeds(self, place: float, node: CurvePoint, rates: Complex) -> Complex:
         """The eigenvalues' derivatives by arc length. A multiple one is taken to stand still."""
@@ -119,54 +132,64 @@ class Stabilities:
 
     def _bridge(self, first: _Snapshot, last: _Snapshot) -> None:
         link = _link(first, last, self._arc(last.place) - self._arc(first.place))
-        crossing = [
-            k
-            for k, (i, j) in enumerate(zip(link.before, link.after, strict=True))
-            if first.weights[i] == 2 and (first.signs[i] > 0) != (last.signs[j] > 0)
-        ]
-        known = first.spectrum.complete and last.spectrum.complete
-        if last.place - first.place > 1:
-            if not (link.clear and known and not crossing and self._fill(first, last, link)):
-                self._halve(first, last, float((first.place + last.place) // 2))
-        elif not link.clear and known and last.place - first.place > _FINEST:
+        known, width = first.spectrum.complete and last.spectrum.complete, last.place - first.place
+        if width > 1:
+            if link.clear and known and (between := self._followed(first, last, link)):
+                self._fill(first, last, link, between)
+            else:
+                self._split(first, last, float((first.place + last.place) // 2))
+        elif not link.clear and known and width > _FINEST:
+            # The eigenvalues of a population that dies out leave at the very end, so halving would end there.
+            gained = self._populations(last) - self._populations(first)
+            place = first.place + _SLIVER if gained > 0 else last.place - _SLIVER
             try:
-                self._halve(first, last, (first.place + last.place) / 2)
+                self._split(first, last, place if gained else (first.place + last.place) / 2)
             except NumericalError:
                 self._unexplained(first, last, 0)
         else:
-            change = sum(self._hopf(first, last, link, k) for k in crossing)
-            self._unexplained(first, last, change)
+            crossing = (first.signs[link.before] > 0) != (last.signs[link.after] > 0)
+            pairs = np.flatnonzero(crossing & (first.weights[link.before] == 2)).tolist()
+            self._unexplained(first, last, sum(self._hopf(first, last, link, k) for k in pairs))
 
-    def _halve(self, first: _Snapshot, last: _Snapshot, place: float) -> None:
+    def _populations(self, snapshot: _Snapshot) -> int:
+        return len(self._manifold.point(snapshot.node.y).present)
+
+    def _split(self, first: _Snapshot, last: _Snapshot, place: float) -> None:
         middle = self._snapshot(place)
         self._bridge(first, middle)
         self._bridge(middle, last)
 
-    def _fill(self, first: _Snapshot, last: _Snapshot, link: _Link) -> bool:
-        """Follow the eigenvalues from snapshot to snapshot. False if they do not keep to their cubics."""
-        leading = [
-            0 in own or not len(snapshot.speeds)
-            for own, snapshot in ((link.before, first), (link.after, last))
-        ]
-        followed = first.weights[link.before] @ (first.signs[link.before] > 0)
-        if not (first.unstable == last.unstable == followed and all(leading)):
-            return False
-        found, start, span = {}, self._arc(first.place), self._arc(last.place) - self._arc(first.place)
-        for index in range(int(first.place) + 1, int(last.place)):
-            guesses = hermite(*link.cubic, (self._arcs[index] - start) / span)
+    def _followed(self, first: _Snapshot, last: _Snapshot, link: _Link) -> list[Complex]:
+        """The link's eigenvalues at each node in between. Empty if they do not keep to their cubics."""
+        for own, end in ((link.before, first), (link.after, last)):
+            leads = 0 in own or not len(end.speeds)
+            if not leads or end.weights[own] @ (end.signs[own] > 0) != end.unstable:
+                return []
+        arcs = self._arcs[int(first.place) : int(last.place) + 1]
+        cubics = hermite(*link.cubic, (arcs[:, None] - arcs[0]) / (arcs[-1] - arcs[0]))
+        # One that passes the axis is judged by its move in a step, and any other by its distance from the axis.
+        passes = first.signs[link.before] != last.signs[link.after]
+        moves, found = np.abs(np.diff(cubics.real, axis=0)) * passes, []
+        for k, guesses in enumerate(cubics[1:-1]):
             try:
-                rates = polished(self._manifold.point(self._path.nodes[index].y), guesses)
+                rates = polished(self._manifold.point(self._path.nodes[int(first.place) + 1 + k].y), guesses)
             except (InputError, NumericalError):  # the stretch is then halved
-                return False
-            if (np.abs((rates - guesses).real) > 0.3 * np.abs(guesses.real)).any():
-                return False
-            if ((rates.real > 0) != (first.signs[link.before] > 0)).any():
-                return False
+                return []
+            allowed = 0.3 * np.maximum(np.abs(guesses.real), moves[k : k + 2].min(axis=0))
+            on_axis = np.abs(rates.real) < 100 * link.errors  # where only its own measured error can judge it
+            if (np.abs((rates - guesses).real) > allowed).any() or on_axis.any():
+                return []
+            found.append(rates)
+        return found
+
+    def _fill(self, first: _Snapshot, last: _Snapshot, link: _Link, between: list[Complex]) -> None:
+        """Record the followed eigenvalues, and look into each step in which one changes its sign."""
+        for index, rates in enumerate(between, int(first.place) + 1):
             order = np.argsort(-rates.real)
-            errors = np.minimum(first.spectrum.errors[link.before], last.spectrum.errors[link.after])
-            found[float(index)] = first.spectrum._replace(eigenvalues=rates[order], errors=errors[order])
-        self._found |= found
-        return True
+            self._found[index] = first.spectrum._replace(eigenvalues=rates[order], errors=link.errors[order])
+        signs = [first.signs[link.before], *np.sign(np.real(between)), last.signs[link.after]]
+        for place in first.place + np.flatnonzero(np.diff(signs, axis=0).any(axis=1)):
+            self._bridge(self._snapshot(float(place)), self._snapshot(float(place) + 1))
 
     def _hopf(self, first: _Snapshot, last: _Snapshot, link: _Link, k: int) -> int:
         """Locate the crossing of the link's pair k. Gives the change in the count of unstable ones."""
@@ -210,7 +233,7 @@ class Stabilities:
         )
         neutral = sum(snapshot.weights @ (snapshot.signs == 0) for snapshot in (first, last))
         # Where a population dies out, its real eigenvalue leaves the residents' spectrum.
-        lost = len({len(self._manifold.point(snapshot.node.y).present) for snapshot in (first, last)}) - 1
+        lost = self._populations(first) != self._populations(last)
         if abs(change) > real + neutral + lost:
             self._note(
                 "Eigenvalues jump across the imaginary axis, as at a kink in a rate, or were lost.",
@@ -241,7 +264,8 @@ def _link(first: _Snapshot, last: _Snapshot, span: float) -> _Link:
         clear &= bool(((own + 1.5 * move).real * own.real > 0)[lost].all())
         strays.append(snapshot.weights @ (lost & (snapshot.signs > 0)))
     at_axis = any((snapshot.signs == 0).any() for snapshot in (first, last))
-    return _Link(before, after, cubic, clear and abs(strays[0] - strays[1]) <= at_axis)
+    errors = np.maximum(first.spectrum.errors[before], last.spectrum.errors[after])
+    return _Link(before, after, cubic, errors, clear and abs(strays[0] - strays[1]) <= at_axis)
 
 
 def _matches(

@@ -8,8 +8,9 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import InputError, NumericalError
 from ...model.model import Problem
+from ...numerics.work import nominal_time
 from ...simulate.defaults.scales import scales
-from ...simulate.simulation import Simulation
+from ...simulate.simulation import Samples, Simulation
 from ..equilibrium.homotopy import guesses_with
 from ..equilibrium.newton import is_near, solve
 from ..equilibrium.point import Point
@@ -19,6 +20,7 @@ from ..equilibrium.steady import Steady
 from .manifold import Window
 
 _LIFETIMES = 10
+_SECONDS = 0.1  # nominal, after which two lifetimes must do. That is as much as the rest of a search takes.
 
 
 def equilibria_at(window: Window, varied: Array, known: Sequence[Point], simulate: bool) -> list[Point]:
@@ -45,11 +47,13 @@ def _simulated(steady: Steady) -> Point | None:
     """The equilibrium near the late mean of a short, rough run. Newton's method does the rest."""
     model = steady.problem.model
     with suppress(InputError, NumericalError):  # a run that fails only gives no further start
-        run = Simulation(model, rtol=1e-3).sample(
-            np.linspace(0.5, 1, 40) * _LIFETIMES * scales(model).lifetime
-        )
-        means = {
-            name: float(values.mean()) for name, values in run.values.items() if np.isfinite(values).all()
+        run, lifetime, lives = Simulation(model, rtol=1e-3), scales(model).lifetime, list[Samples]()
+        deadline = nominal_time() + _SECONDS
+        while len(lives) < (_LIFETIMES if nominal_time() < deadline else 2):
+            lives.append(run.sample(run.t + lifetime * np.arange(1, 9) / 8))
+        late = {
+            name: np.array([own.values[name] for own in lives[len(lives) // 2 :]]) for name in lives[0].values
         }
+        means = {name: float(values.mean()) for name, values in late.items() if np.isfinite(values).all()}
         return from_values(steady, means)
     return None
