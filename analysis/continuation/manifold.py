@@ -133,14 +133,6 @@ class Manifold(BranchCurve):
                 del self._points[next(iter(self._points))]
         return self._points[key]
 
-    def levels(self, node: CurvePoint) -> Array:
-        """What a swing in each unknown is relative to: its value or, if it may pass through 0, its size."""
-        steady, levels = self.window.steady, np.abs(self.point(node.y).unknowns)
-        members = [i for species in self.species for i in species.members]
-        signed = ~np.isin(self.kept, members) & (self.kept < len(steady.system.inputs))
-        levels[self.kept[signed]] = (node.sizes[: self.count] / np.where(self._leading, 3, 6))[signed]
-        return np.asarray(levels)
-
     def eigenvalue(self, y: Array, guess: complex) -> complex:
         return complex(polished(self.point(y), np.array([guess]), self.window.is_refined)[0])
 

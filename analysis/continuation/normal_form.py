@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, Complex
+from ...base.arrays import Array, Complex, Mask
 from ...base.errors import InputError, NumericalError
 from ...numerics.arclength import CurvePoint, balanced
 from ...simulate.values import named_values
@@ -44,10 +44,12 @@ class _HarmonicBalance:
             point.steady.births[p.response.block.index].start + p.response.entries for p in delta.parts
         ]
         self._kept = kept = np.flatnonzero(np.isin(np.concatenate(places), manifold.kept))
-        levels = manifold.levels(node)[np.concatenate(places)][kept]
         both = delta.at(1j * frequency * ORDERS)[..., kept[:, None], kept]
         self._matrices = both[:, 0]
 
+        levels = _levels(
+            np.abs(point.unknowns[np.concatenate(places)][kept]), both[1, 0], kept < delta.variables
+        )
         scaled, factors = balanced(both[1, 0], levels)
         left, singular, right = np.linalg.svd(scaled)
         if (singular[:-1] < _DOUBLE).any():
@@ -89,6 +91,13 @@ class _HarmonicBalance:
             if best.error < _ENOUGH:
                 break
         return best
+
+
+def _levels(values: Array, matrix: Complex, is_variable: Mask) -> Array:
+    """What each unknown's swing is relative to: its value or, near 0, what a hundredth of the others drives."""
+    driven = np.abs(matrix) @ values / np.where(is_variable, np.abs(np.diag(matrix)), 1)
+    levels = np.maximum(values, driven / 100)
+    return np.where(levels > 0, levels, 1.0)
 
 
 def classify(special: SpecialPoint, manifold: Manifold) -> None:
