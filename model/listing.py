@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 
 from ..base.machine import UNOPTIMISED
 from .codegen import ARITY, DECLARATIONS, literal, write_operation
-from .graph import Node, walk
+from .elementary import SPELLED_OUT
+from .graph import Node, symbol, walk
 
 READER = "structpop_read_table"
 _BATCH = 64  # individuals at a time, so that their values stay in the processor's cache
@@ -147,10 +148,26 @@ def _write_loop(kind: int) -> list[str]:
     result = values[0] if op in places else f"{name}.y"
     return [
         *text,
-        *([] if op in places else write_operation(result, op, values, ("%data.start", "%data.count"))),
+        *([] if op in places else _write_arithmetic(result, op, values)),
         f"{name}.to = getelementptr double, ptr {'%out.row' if op == 'out' else '%slot1'}, i64 {name}.i",
         f"store double {result}, ptr {name}.to, !llvm.access.group !0",
         f"{name}.next = add nuw nsw i64 {name}.i, 1",
         f"{name}.more = icmp slt i64 {name}.next, %size",
         f"br i1 {name}.more, label {name}, label %finished.line, !llvm.loop !{4 + kind}",
     ]
+
+
+def _write_arithmetic(result: str, op: str, values: list[str]) -> list[str]:
+    """An elementary function is spelled out, so that its loop is vectorised like the others."""
+    data = "%data.start", "%data.count"
+    if op not in SPELLED_OUT:
+        return write_operation(result, op, values, data)
+    names, text = {symbol("argument", k): value for k, value in enumerate(values)}, []
+    formula = SPELLED_OUT[op](*names)
+    for index, node in enumerate(walk([formula])):
+        if node.op == "const":
+            names[node] = literal(node.value)
+        elif node.args:
+            names[node] = result if node is formula else f"{result}{index}"
+            text += write_operation(names[node], node.op, [names[arg] for arg in node.args], data)
+    return text
