@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
-from .style import COLOURS, GREY, label, new_figure, text
+from .style import COLOURS, DENSITY_COLOURS, GREY, label, new_figure, text
 
 Panel = Callable[[Axes], None]
-_COLUMNS, _MOST_BARS = 4, 14
+_COLUMNS, _MOST_BARS, _MOST_LINES = 4, 14, 6
 _TITLES = {"fecundity": "Fecundity", "offspring": "Reproduction", "reproductive_value": "Reproductive value"}
 
 
@@ -51,7 +53,7 @@ def _panels(dataset: xr.Dataset, prefix: str) -> Iterator[Panel]:
         yield partial(_course, own["relative_number"], float(own["growth_rate"]))
     elif "survival" not in own:
         yield partial(_remark, dataset.attrs.get("comment", ""))
-    else:
+    if "survival" in own:
         yield partial(_survival, own["survival"], own.get("survival_by_class"))
         for variable in own.values():
             if variable.attrs.get("role") == "state" and variable.dims == own["survival"].dims:
@@ -59,9 +61,15 @@ def _panels(dataset: xr.Dataset, prefix: str) -> Iterator[Panel]:
     for key, title in _TITLES.items():
         if key in own and own[key].max() > 0:
             yield partial(_lines, title, own[key])
+    if "birth_phase" in own and own["birth_phase"].size > _MOST_LINES:
+        yield partial(_by_birth, own["reproductive_value"], own["birth_phase"])
     for variable in own.values():
         if variable.attrs.get("role") == "stable" and variable.dims[0] == f"{prefix}class":
             yield partial(_distribution, dataset, variable)
+        elif variable.attrs.get("role") == "stable" and variable.dims[0] == f"{prefix}phase":
+            yield partial(_through_the_period, dataset, variable)
+    if f"{prefix}phase" in dataset.dims and dataset.sizes[f"{prefix}class"] > 1:
+        yield partial(_class_shares, dataset, own["stable_by_age"])
     if "sensitivity" in own:
         yield partial(
             _bars, own.get("elasticity"), own["sensitivity"], json.loads(dataset.attrs["parameters"])
@@ -87,6 +95,8 @@ def _course(numbers: xr.DataArray, rate: float, axes: Axes) -> None:
 
 
 def _lines(title: str, variable: xr.DataArray, axes: Axes) -> None:
+    if " at " in str(variable[variable.dims[0]].values[0]) and len(variable) > _MOST_LINES:
+        variable = variable[:: -(-len(variable) // 4)]  # a few of the many times of birth
     kinds, ages = (variable[dimension] for dimension in variable.dims)
     for kind, values in zip(kinds.values, variable.values, strict=True):
         axes.plot(ages, values, label=text(kind))
@@ -94,7 +104,7 @@ def _lines(title: str, variable: xr.DataArray, axes: Axes) -> None:
     if variable.min() >= 0 < variable.max():
         axes.set_ylim(0, 1.05 * float(variable.max()))
     if len(kinds) > 1:
-        axes.legend(title="born as")
+        axes.legend(title="born as", fontsize="small")
 
 
 def _survival(survival: xr.DataArray, by_class: xr.DataArray | None, axes: Axes) -> None:
@@ -120,6 +130,38 @@ def _distribution(dataset: xr.Dataset, variable: xr.DataArray, axes: Axes) -> No
     axes.set(title="Stable distribution", xlabel=label(bins), ylabel="density", xlim=edges[[0, -1]])
     if len(classes) > 1:
         axes.legend()
+
+
+def _by_birth(value: xr.DataArray, phases: xr.DataArray, axes: Axes) -> None:
+    entries = np.array([str(kind).rpartition(" at ")[0] for kind in value[value.dims[0]].values])
+    for entry in dict.fromkeys(entries):
+        axes.plot(phases[entries == entry], value[entries == entry, 0], ".-", label=text(entry))
+    axes.set(title="Value of a newborn", xlabel=label(phases, 34), ylabel=label(value), ylim=(0, None))
+    if len(axes.lines) > 1:
+        axes.legend()
+
+
+def _through_the_period(dataset: xr.Dataset, variable: xr.DataArray, axes: Axes) -> None:
+    phases, _, bins = (variable[dimension] for dimension in variable.dims)
+    bounds, density = dataset[bins.attrs["bounds"]].values, variable.values.sum(axis=1)
+    edges, top = np.append(bounds[:, 0], bounds[-1, 1]), density.max()
+    times = np.arange(len(phases) + 1) * float(phases[1])
+    shown = np.ma.masked_less(density.T, top / 1e4)
+    mesh = axes.pcolormesh(
+        times, edges, shown, norm=LogNorm(min(shown.min(), top / 10), top), cmap=DENSITY_COLOURS
+    )
+    axes.figure.colorbar(mesh, ax=axes, label="density", pad=0.02).ax.yaxis.set_minor_formatter(
+        NullFormatter()
+    )
+    axes.set(title="Stable distribution", xlabel=label(phases), ylabel=label(bins, 28))
+
+
+def _class_shares(dataset: xr.Dataset, variable: xr.DataArray, axes: Axes) -> None:
+    phases, classes, bins = (variable[dimension] for dimension in variable.dims)
+    shares = variable.values @ np.diff(dataset[bins.attrs["bounds"]].values)[:, 0]
+    axes.plot(phases, shares, label=[text(name) for name in classes.values])
+    axes.set(title="Stable classes", xlabel=label(phases), ylabel="share", ylim=(0, 1))
+    axes.legend()
 
 
 def _bars(

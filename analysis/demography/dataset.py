@@ -3,17 +3,17 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...model.definition import Definition, Population
+from ...model.definition import Birth, Definition, Population
 from ...model.model import Model, Problem
 from ...simulate.io.stamp import attributes, describe, label_of, stamp
 from ...simulate.io.units import per
-from .vitals import GENERATION_TIMES, Curves, TimeSeries, Vitals
+from .vitals import GENERATION_TIMES, Cohorts, Curves, Histogram, TimeSeries, Vitals
 
 
 def demography_dataset(
@@ -53,6 +53,7 @@ class _Variables:
             self._variables[self._prefix + name] = (own, np.asarray(values), dict(attrs))
 
     def add_vitals(self, vitals: Vitals) -> None:
+        errors = vitals.errors or {}
         numbers = {
             "R0": (vitals.R0, "basic reproduction number", ""),
             "growth_rate": (vitals.growth_rate, "intrinsic growth rate", self._rate),
@@ -64,6 +65,13 @@ class _Variables:
         }
         for name, (value, about, units) in numbers.items():
             self._add(name, "", math.nan if value is None else value, attributes(about, units))
+            self._add(f"{name}_error", "", errors.get(name), attributes(f"error of the {about}", units))
+        self._add(
+            "sensitivity_error",
+            "parameter",
+            list(errors.get("sensitivities", {}).values()) or None,
+            attributes("error of the sensitivity"),
+        )
         about = "offspring of each kind that a newborn will have"
         self._add("next_generation", "offspring_kind newborn", vitals.next_generation, attributes(about))
         if vitals.next_generation is not None:
@@ -86,14 +94,13 @@ class _Variables:
                     about = f"{name} of the growth rate to the {rate}"
                     self._add(f"{name}_to_{rate}", "listed_age", values[rate], attributes(about))
 
-    def _newborns(self) -> list[str]:
+    def _newborns(self, births: Sequence[Birth] | None = None) -> list[str]:
         if self._population is None:
             return ["all"]
-        births, classes = self._population.births, self._population.classes
+        births, classes = births or self._population.births, self._population.classes
         names = [classes[birth.newborn_class] if classes else "all" for birth in births]
-        return (
-            names if len(set(names)) == len(names) else [re.sub(r".*\.", "", birth.key) for birth in births]
-        )
+        keys = [re.sub(r"populations\.[^.]*\.", "", birth.key) for birth in births]
+        return names if len(set(names)) == len(set(keys)) else keys
 
     def _describe(self, state: str) -> dict[str, str]:
         if state == "age" or self._definition is None or self._population is None:
@@ -103,9 +110,31 @@ class _Variables:
     def add_series(self, course: TimeSeries) -> None:
         self._add("t", "t", course.times, attributes("time", self._time))
         self._add("relative_number", "t", course.numbers, attributes("relative number of a rare lineage"))
+        if course.cohorts is not None:
+            self._add_cohorts(course.cohorts)
+        if course.stable is not None:
+            self._add("phase", "phase", course.phases, attributes("time in the period", self._time))
+            self._add("class", "class", self._classes(), attributes("class"))
+            self._add_stable(course.stable, "phase class")
+
+    def _classes(self) -> list[str]:
+        return list(self._population.classes if self._population else ()) or ["all"]
+
+    def _add_cohorts(self, cohorts: Cohorts) -> None:
+        names = [
+            f"{name} at {t:.6g}"
+            for name, t in zip(self._newborns(cohorts.births), cohorts.phases, strict=True)
+        ]
+        self._add("age", "age", cohorts.ages, self._describe("age"))
+        self._add("newborn", "newborn", names, attributes("kind of newborn"))
+        self._add(
+            "birth_phase", "newborn", cohorts.phases, attributes("time of birth in the period", self._time)
+        )
+        self._add("survival", "newborn age", cohorts.survival, attributes("chance to be alive"))
+        self._add_survivors(cohorts)
 
     def add_curves(self, curves: Curves) -> None:
-        classes = list(self._population.classes if self._population else ()) or ["all"]
+        classes = self._classes()
         self._add("age", "age", curves.ages, self._describe("age"))
         self._add("newborn", "newborn", self._newborns(), attributes("kind of newborn"))
         self._add("class", "class", classes, attributes("class"))
@@ -117,12 +146,18 @@ class _Variables:
             "fecundity", "newborn age", curves.fecundity, attributes("fecundity of a survivor", self._rate)
         )
         self._add("offspring", "newborn age", curves.offspring, attributes("offspring expected so far"))
+        self._add_survivors(curves)
+        self._add_stable(curves.stable or {}, "class")
+
+    def _add_survivors(self, curves: Curves | Cohorts) -> None:
         self._add(
             "reproductive_value", "newborn age", curves.reproductive_value, attributes("reproductive value")
         )
         for state, values in curves.states.items():
             self._add(f"mean_{state}", "newborn age", values, self._describe(state) | {"role": "state"})
-        for state, (edges, density) in (curves.stable or {}).items():
+
+    def _add_stable(self, stable: Mapping[str, Histogram], dimensions: str) -> None:
+        for state, (edges, density) in stable.items():
             axis, bounds = f"{state}_bin", f"{state}_bin_bounds"
             self._add(
                 axis,
@@ -132,4 +167,4 @@ class _Variables:
             )
             self._add(bounds, f"{axis} side", np.column_stack([edges[:-1], edges[1:]]), {})
             attrs = attributes(f"stable distribution over {state}") | {"role": "stable"}
-            self._add(f"stable_by_{state}", f"class {axis}", density, attrs)
+            self._add(f"stable_by_{state}", f"{dimensions} {axis}", density, attrs)

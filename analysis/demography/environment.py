@@ -39,6 +39,7 @@ class Varying(NamedTuple):
     held: Mapping[Node, Node]  # inputs that stand at a given value
     period: float | None
     about: str
+    follows: bool = False  # whether it changes with a parameter. On an attractor it is held as it is.
 
 
 def held_at(problem: Problem, inputs: Array, about: str) -> Constant:
@@ -73,7 +74,7 @@ def without_populations(problem: Problem, given: Mapping[str, float]) -> Constan
     fixed = {symbol("input", i): constant(value) for i, value in held.items()}
     empty = tuple(Members.empty(rows) for rows in problem.system.rows)
     return Varying(
-        _without_immigration(problem, fixed), State(driven.begins, inputs, empty), fixed, period, about
+        _without_immigration(problem, fixed), State(driven.begins, inputs, empty), fixed, period, about, True
     )
 
 

@@ -22,6 +22,7 @@ from ..shared.perturbation import multiplied
 
 Changes = Mapping[Node, Node]
 _FIRST_COUNTS = 8
+DOUBLINGS = 7  # of those counts, after which an estimate is as good as it gets
 _LOG_RANGE = 40.0  # a lineage is scaled back to 1 once its log number has strayed this far
 
 
@@ -99,7 +100,7 @@ class Lineages:
     """A simulation with lineages in it. `state` holds all the others, and `settings` are `Simulation`'s."""
 
     def __init__(self, problem: Problem, state: State, lineages: Sequence[Members], **settings: Any) -> None:
-        self._problem, self._settings, self._first = problem, settings, len(state.members)
+        self._problem, self._first = problem, len(state.members)
         self._totals = [population.first_input for population in problem.definition.populations]
         inputs = np.pad(state.inputs, (0, len(problem.definition.inputs) - len(state.inputs)))
         start = State(state.t, inputs, (*state.members, *lineages))
@@ -114,7 +115,7 @@ class Lineages:
                 now = self._log_numbers([start + (len(gains) + 1) * interval])[0]
                 gains.append(np.subtract(now, last, out=np.full(len(now), -math.inf), where=np.isfinite(now)))
                 last = self._rescale(now)
-            yield _windowed_mean(np.array(gains[count // 4 :])) / interval  # the first quarter is transient
+            yield windowed_mean(np.array(gains[count // 4 :])) / interval  # the first quarter is transient
             count *= 2
 
     def numbers(self, duration: float) -> tuple[Array, Array]:
@@ -122,6 +123,11 @@ class Lineages:
         times = self.simulation.t + np.linspace(0, duration, 301)
         numbers = self._log_numbers(times)[:, -1]
         return times, np.exp(numbers - numbers[0])
+
+    def rescale(self) -> float:
+        """Keep the numbers within range. Returns the log of the factor on the last lineage."""
+        now = self._log_numbers([self.simulation.t])[0]
+        return float(self._rescale(now)[-1] - now[-1])
 
     def _log_numbers(self, times: ArrayLike) -> Array:
         with np.errstate(divide="ignore"):
@@ -135,11 +141,11 @@ class Lineages:
         names = [population.name for population in self._problem.definition.populations]
         factors = dict(zip(names, np.exp(shifts), strict=True))
         state = multiplied(self._problem, self.simulation.state(), factors)
-        self.simulation = Simulation(self._problem.model, state, **self._settings)
+        self.simulation = self.simulation.restarted(state)
         return np.asarray(log_numbers + shifts)
 
 
-def _windowed_mean(gains: Array) -> Array:
+def windowed_mean(gains: Array) -> Array:
     """A mean whose weights fade out at both ends, so that what oscillates drops out as 1 / length^7."""
     place = np.arange(1, len(gains) + 1) / (len(gains) + 1)
     weights = np.sin(np.pi * place) ** 6

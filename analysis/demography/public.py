@@ -48,7 +48,8 @@ def demography(
     Returns
     -------
     Demography
-        Each of its `populations` has `R0`, `growth_rate`, `generation_times` and `sensitivities`.
+        Each of its `populations` has `R0`, `growth_rate`, `generation_times` and `sensitivities`, in a constant
+        environment or a periodic one.
 
     Raises
     ------

@@ -9,6 +9,7 @@ Diekmann, Gyllenberg and Metz 2003).
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -72,23 +73,15 @@ def check_lives(system: System, context: Array, index: int, lives: Sequence[Life
     find_fault(system, context, index, with_felt(nodes, len(system.rows[index].felt)))
 
 
-class NetMaternity:
-    """phi(a) as point masses at the nodes of the lives, from which K follows at rates near its discount."""
+class Maternity(ABC):
+    """The births of each kind of newborn by age, from which K follows at rates near the discount."""
 
-    def __init__(self, response: Response, discount: float) -> None:
-        self.response, self.discount = response, discount
-        self._ages, self._births = [], []
-        for life in response.lives:
-            births = (births_along(response, life) * life.weights).reshape(len(response.lives), -1)
-            fertile = births.any(axis=0)
-            self._ages.append(life.nodes[0].ravel()[fertile])
-            self._births.append(births[:, fertile])
-        self.last_birth = max(float(ages.max(initial=0)) for ages in self._ages)
+    discount: float
+    last_birth: float  # the age of the oldest parent
 
+    @abstractmethod
     def matrix(self, shift: float = 0.0, moment: int = 0) -> Array:
         """K at the discount plus `shift`, with each birth also weighted by a power of the parent's age."""
-        pairs = zip(self._births, self._ages, strict=True)
-        return np.column_stack([births @ (ages**moment * np.exp(-shift * ages)) for births, ages in pairs])
 
     @cached_property
     def leading(self) -> Dominant:
@@ -111,6 +104,24 @@ class NetMaternity:
 
         # To rounding. `Renewal` discounts anew at the result, and so finds out if it is no root.
         return self.discount + newton(step_at, 0.0, tolerance=1e-14, iterations=100).x
+
+
+class NetMaternity(Maternity):
+    """phi(a) as point masses at the nodes of the lives."""
+
+    def __init__(self, response: Response, discount: float) -> None:
+        self.response, self.discount = response, discount
+        self._ages, self._births = [], []
+        for life in response.lives:
+            births = (births_along(response, life) * life.weights).reshape(len(response.lives), -1)
+            fertile = births.any(axis=0)
+            self._ages.append(life.nodes[0].ravel()[fertile])
+            self._births.append(births[:, fertile])
+        self.last_birth = max(float(ages.max(initial=0)) for ages in self._ages)
+
+    def matrix(self, shift: float = 0.0, moment: int = 0) -> Array:
+        pairs = zip(self._births, self._ages, strict=True)
+        return np.column_stack([births @ (ages**moment * np.exp(-shift * ages)) for births, ages in pairs])
 
     def oldest_parent(self, shift: float) -> float:
         """The age of the oldest parents whose births are not lost in rounding."""

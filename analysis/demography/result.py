@@ -85,7 +85,12 @@ class Demography(Result):
         rows = [
             [name, values[name], x, elasticities.get(name, "")] for name, x in vitals.sensitivities.items()
         ]
-        return Table(["Parameter", "Value", "Sensitivity", "Elasticity"], rows)
+        if errors := (vitals.errors or {}).get("sensitivities"):
+            rows = [[*row, float(f"{error:.0e}")] for row, error in zip(rows, errors.values(), strict=True)]
+        return Table(
+            ["Parameter", "Value", "Sensitivity", "Elasticity", *["Error of the sensitivity"] * bool(errors)],
+            rows,
+        )
 
     def _by_class(self, vitals: Vitals) -> Table | str:
         found = vitals.sensitivities or {}

@@ -1,7 +1,6 @@
 """One population's growth rate in an environment that changes, from a simulation of a rare lineage."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -18,14 +17,15 @@ from ...simulate.life.stationary import PANEL_TOLERANCE, as_members
 from ...simulate.simulation import METHODS, OutOfTime, choose_method
 from ...simulate.state import Members
 from .environment import Varying
-from .lineage import Lineages, counting_interval, with_lineage
-from .parentage import Parentage, derived
+from .lineage import DOUBLINGS, Lineages, counting_interval
+from .parentage import Parentage
+from .periodic import Periodic
 from .rarity import when_rare
+from .variants import births_in_events, bound, control, with_births, with_variant
 from .vitals import TimeSeries, Vitals
 
 _RTOL = 1e-8  # of the simulation, if its method gains from that
 _UNSETTLED = 1e-2  # a change in the log growth over one interval that leaves no digit worth giving
-_DOUBLINGS = 7
 _BUDGET = 30.0  # nominal seconds for one population
 
 
@@ -75,23 +75,30 @@ def in_varying(reading: Parentage, index: int, environment: Varying) -> tuple[Vi
     if ending != "settled" or method.lumps_births:
         spent = f", after {_BUDGET:g} nominal seconds" * (ending == "spent")
         notes.append(f"The growth rate is good to about {error:.1g}{spent}.")
-    if environment.period is not None:
-        factor = math.exp(min(rate * environment.period, 700))
-        notes.append(f"Over one period it is multiplied by {factor:.6g}.")
     if index in reading.immigrants:
         notes.append("Immigrants are left out.")
+    vitals = Vitals(growth_rate=rate, notes=notes, errors={"growth_rate": error})
     if ending == "spent":
-        return Vitals(growth_rate=rate, notes=notes), None
+        notes += ["No time was left for anything more."] * (environment.period is not None)
+        return vitals, None
     lineage.simulation.deadline = math.inf  # the figure takes a small part of the run so far
     series = TimeSeries(*lineage.numbers(2 * (environment.period or 2 * interval)))
-    return Vitals(growth_rate=rate, notes=notes), series
+    if environment.period is None:
+        notes.append("Only the growth rate is known, since the environment has no period.")
+        return vitals, series
+    vitals, series = Periodic(environment._replace(problem=host), index, lineage, interval, vitals).results(
+        series
+    )
+    factor = math.exp(min((vitals.growth_rate or 0) * environment.period, 700))
+    vitals.notes.append(f"Over one period it is multiplied by {factor:.6g}.")
+    return vitals, series
 
 
 def _growth_rate(lineage: Lineages, founded: float, interval: float) -> _Estimate:
     rate, error = math.nan, math.inf
     try:
         lineage.simulation.advance(founded)
-        for rates in islice(lineage.estimates(interval), 1 + _DOUBLINGS):
+        for rates in islice(lineage.estimates(interval), 1 + DOUBLINGS):
             rate, error = float(rates[-1]), math.inf if math.isnan(rate) else abs(float(rates[-1]) - rate)
             # An interval takes some ten steps, and no length of run averages out the method's own ripple.
             floor = max(10 * _RTOL, METHODS[lineage.simulation.method].noise_floor)
@@ -113,38 +120,33 @@ def _with_founders(
             "newborn is known to start from. Give the population an initial cohort."
         )
     host, start = environment.problem, environment.state
-    definition = with_lineage(host.definition, index, "rare", environment.held)
+    definition = with_variant(environment, index)
     repeats = [e.every for e in definition.events if e.every is not None and any(x.births for x in e.effects)]
     founded = start.t + max([interval, *problem.evaluate(repeats)]) if repeats else start.t
     founders = Members.empty(problem.system.rows[index])
     if definition.populations[index].births:
         founders = _of_every_age(problem, newborns, start.t, 4 * interval)
-    joint = derived(host, _with_pulsed_founders(definition, newborns[0], founded))
+    joint = bound(host, _with_controls(host, definition, newborns[0]), founded=founded)
     rtol = max(_RTOL, METHODS[choose_method(joint, None)].finest_rtol)
     return Lineages(joint, start, [founders], rtol=rtol, **settings), founded
 
 
-def _with_pulsed_founders(definition: Definition, typical: Newborn, until: float) -> Definition:
-    """Up to a time, each birth pulse gives the last population one newborn more.
+def _with_controls(host: Problem, definition: Definition, typical: Newborn) -> Definition:
+    """The lineage's births get a factor, and up to a time each birth pulse gives it one newborn more.
 
     Their ages thus keep to the calendar, as `age == 3` needs at a later event.
     """
-    is_early = apply("ge", until, TIME)
+    factor, is_early = control(host, "births"), apply("ge", control(host, "founded"), TIME)
+
+    def scaled(birth: Birth) -> Birth:
+        return birth._replace(fecundity=factor * birth.fecundity)
 
     def founder(birth: Birth) -> Birth:
         state = tuple(map(constant, typical.state)) if birth.inherits else birth.state
         return birth._replace(state=state, fecundity=ZERO, influx=is_early)
 
-    events = []
-    for event in definition.events:
-        effects = [
-            effect._replace(births=(*effect.births, *map(founder, effect.births)))
-            if effect.population == len(definition.populations) - 1
-            else effect
-            for effect in event.effects
-        ]
-        events.append(event._replace(effects=tuple(effects)))
-    return replace(definition, events=tuple(events))
+    pulsed = {k: (*map(scaled, own), *map(founder, own)) for k, own in births_in_events(definition).items()}
+    return with_births(definition, tuple(map(scaled, definition.populations[-1].births)), pulsed)
 
 
 def _of_every_age(problem: Problem, newborns: list[Newborn], t: float, oldest: float) -> Members:

@@ -1,11 +1,11 @@
 """The demography of one population, as users get it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ...model.definition import Array
+from ...model.definition import Array, Birth
 
 GENERATION_TIMES = {
     "cohort_mean_age": "Mean age of parents in a cohort",
@@ -19,7 +19,8 @@ class Vitals:
     """What has no meaning for the population or its environment is None, and `notes` says why.
 
     The matrices have a column for each `births` entry. `feedback` holds what a newborn adds in its life to
-    the population's total and to each integral.
+    the population's total and to each integral. In an environment that changes, `errors` holds the measured
+    errors of the numbers, under their names.
     """
 
     R0: float | None = None
@@ -31,11 +32,12 @@ class Vitals:
     next_generation: Array | None = None
     feedback: Mapping[str, Array] | None = None
     notes: list[str] = field(default_factory=list)
+    errors: Mapping[str, Any] | None = None
 
 
 class Histogram(NamedTuple):
     edges: Array
-    density: Array  # [class, bin]
+    density: Array  # [class, bin], or [phase, class, bin] through a period
 
 
 class Curves(NamedTuple):
@@ -50,11 +52,25 @@ class Curves(NamedTuple):
     stable: Mapping[str, Histogram] | None = None  # by age, and by each state
 
 
+class Cohorts(NamedTuple):
+    """Lives by age in a periodic environment. The first axis of most is a `births` entry at one time of birth."""
+
+    births: Sequence[Birth]
+    phases: Array  # the time of birth, within the period
+    ages: Array
+    survival: Array
+    states: Mapping[str, Array]
+    reproductive_value: Array
+
+
 class TimeSeries(NamedTuple):
-    """The number of a rare lineage over time, in an environment that changes."""
+    """The number of a rare lineage over time in an environment that changes, and more if that is periodic."""
 
     times: Array
     numbers: Array
+    cohorts: Cohorts | None = None
+    phases: Array | None = None  # the times within the period at which `stable` is given
+    stable: Mapping[str, Histogram] | None = None
 
 
 def generation_times(R0: float, rate: float, cohort_age: float, stable_age: float) -> dict[str, float]:

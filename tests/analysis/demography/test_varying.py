@@ -10,11 +10,19 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 from structpop import Model, demography, load
+from structpop.analysis.demography import periodic
 from structpop.analysis.demography.lineage import Lineages
 from structpop.numerics.work import RATE, spend
 
 
-def test_two_stages_under_seasons_grow_at_the_floquet_exponent():
+@pytest.fixture(autouse=True)
+def only_the_growth_rate(monkeypatch):
+    """All else in a periodic environment has a budget of its own, and `test_periodic.py`."""
+    monkeypatch.setattr(periodic, "_BUDGET", 0)
+
+
+def test_two_stages_under_seasons_grow_at_the_floquet_exponent(monkeypatch):
+    monkeypatch.undo()
     model = Model(
         environment={"food": {"change": "3 * (1 + sin(pi * t) - food)", "initial": 5}},
         populations={
@@ -27,18 +35,20 @@ def test_two_stages_under_seasons_grow_at_the_floquet_exponent():
         },
     )
 
-    def change(t, y):
+    def change(t, y, divisor):
         food = 1 + 3 * (3 * math.sin(math.pi * t) - math.pi * math.cos(math.pi * t)) / (9 + math.pi**2)
-        matrix = [[-0.5 - 2 * food, 4 * (1 + math.cos(math.pi * t))], [2 * food, -0.5]]
+        matrix = [[-0.5 - 2 * food, 4 * (1 + math.cos(math.pi * t)) / divisor], [2 * food, -0.5]]
         return (matrix @ y.reshape(2, 2)).ravel()
 
-    monodromy = solve_ivp(change, (0, 2), [1, 0, 0, 1], rtol=1e-11, atol=1e-12).y[:, -1].reshape(2, 2)
+    def exponent(divisor):
+        end = solve_ivp(change, (0, 2), [1, 0, 0, 1], "DOP853", args=[divisor], rtol=1e-11, atol=1e-12).y
+        return math.log(np.linalg.eigvals(end[:, -1].reshape(2, 2)).max()) / 2
+
     result = demography(model)
     assert result.period == pytest.approx(2)
-    assert result.populations["p"].growth_rate == pytest.approx(
-        math.log(np.linalg.eigvals(monodromy).max()) / 2, rel=1e-6
-    )
-    assert result.populations["p"].R0 is None
+    assert result.populations["p"].growth_rate == pytest.approx(exponent(1), rel=1e-6)
+    R0 = brentq(exponent, 1, 20, xtol=1e-10)
+    assert pytest.approx(R0, rel=1e-6) == result.populations["p"].R0
     # With the food held at 1 and the time at 0, the matrix is [[-2.5, 8], [2, -0.5]].
     frozen = demography(model, at={"food": 1, "t": 0}).populations["p"]
     assert frozen.growth_rate == pytest.approx(-1.5 + math.sqrt(17))
@@ -114,6 +124,10 @@ def test_a_lineage_that_grows_huge_leaks_nothing_into_the_absent_resident():
     population = {"mortality": 0.1, "births": [{"fecundity": "(2 + sin(2 * pi * t)) * max(0, 1 - p / 2)"}]}
     result = demography(Model(populations={"p": population}))
     assert result.populations["p"].growth_rate == pytest.approx(1.9, rel=1e-6)
+    assert result.populations["p"].R0 is None
+    assert "R0 and the generation times are unknown: its budget of work is spent." in str(result).replace(
+        "\n", " "
+    )
 
 
 def yearly(*effects, **population):

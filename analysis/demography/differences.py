@@ -1,0 +1,41 @@
+"""The derivative of a growth rate, from the cubic through four values of it."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import tee
+
+import numpy as np
+
+from ...base.errors import InputError
+
+# Ever better estimates of a growth rate, given the change in a parameter. An exact one comes once.
+Rates = Callable[[float], Iterator[float]]
+
+# Multiples of the step. The last two serve at the end of a parameter's range, where the model refuses one side.
+_STENCILS = ((-1, 1, 2), (1, 2, 3), (-1, -2, -3))
+
+
+def slope(
+    rates: Rates, unchanged: Iterator[float], step: float, noise: float, upwards: bool = False
+) -> tuple[float, float]:
+    """The derivative and its error. Estimates are taken until it changes by no more than `noise` in a rate explains.
+
+    The error is that last change, plus the difference from a parabola through the three nearest values.
+    """
+    fault = None
+    for stencil, centre in zip(_STENCILS[upwards:], tee(unchanged, len(_STENCILS)), strict=False):
+        places = np.array([0, *stencil], dtype=np.float64)
+        cubic, parabola = (np.linalg.inv(np.vander(places[:n], increasing=True))[1] / step for n in (4, 3))
+        value = error = math.nan
+        try:
+            for found in zip(centre, *(rates(k * step) for k in stencil), strict=False):
+                last, value = value, float(cubic @ found)
+                change = 0.0 if math.isnan(last) else abs(value - last)
+                error = change + abs(value - parabola @ found[:3])
+                if not math.isnan(last) and change * step <= noise:
+                    break
+        except InputError as refusal:
+            fault = fault or refusal
+        else:
+            return value, float(error)
+    raise fault or AssertionError
