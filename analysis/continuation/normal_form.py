@@ -44,7 +44,7 @@ class _HarmonicBalance:
             point.steady.births[p.response.block.index].start + p.response.entries for p in delta.parts
         ]
         self._kept = kept = np.flatnonzero(np.isin(np.concatenate(places), manifold.kept))
-        both = delta.at(1j * frequency * ORDERS)[..., kept[:, None], kept]
+        both = delta.at(frequency * np.array([0, 1j, 2j]))[..., kept[:, None], kept]
         self._matrices = both[:, 0]
 
         levels = _levels(
