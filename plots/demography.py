@@ -95,7 +95,7 @@ def _course(numbers: xr.DataArray, rate: float, axes: Axes) -> None:
 
 
 def _lines(title: str, variable: xr.DataArray, axes: Axes) -> None:
-    if " at " in str(variable[variable.dims[0]].values[0]) and len(variable) > _MOST_LINES:
+    if is_thinned := " at " in str(variable[variable.dims[0]].values[0]) and len(variable) > _MOST_LINES:
         variable = variable[:: -(-len(variable) // 4)]  # a few of the many times of birth
     kinds, ages = (variable[dimension] for dimension in variable.dims)
     for kind, values in zip(kinds.values, variable.values, strict=True):
@@ -103,7 +103,7 @@ def _lines(title: str, variable: xr.DataArray, axes: Axes) -> None:
     axes.set(title=title, xlabel=label(ages), ylabel=label(variable, 28), xlim=(0, float(ages[-1])))
     if variable.min() >= 0 < variable.max():
         axes.set_ylim(0, 1.05 * float(variable.max()))
-    if len(kinds) > 1:
+    if len(kinds) > 1 and (title == "Survival" or not is_thinned):
         axes.legend(title="born as", fontsize="small")
 
 

@@ -1,4 +1,4 @@
-"""The derivative of a growth rate, from the cubic through four values of it."""
+"""The derivative of a growth rate, from the polynomial through five values of it."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,7 +12,7 @@ from ...base.errors import InputError
 Rates = Callable[[float], Iterator[float]]
 
 # Multiples of the step. The last two serve at the end of a parameter's range, where the model refuses one side.
-_STENCILS = ((-1, 1, 2), (1, 2, 3), (-1, -2, -3))
+_STENCILS = ((-1, 1, 2, -2), (1, 2, 3, 4), (-1, -2, -3, -4))
 
 
 def slope(
@@ -20,18 +20,18 @@ def slope(
 ) -> tuple[float, float]:
     """The derivative and its error. Estimates are taken until it changes by no more than `noise` in a rate explains.
 
-    The error is that last change, plus the difference from a parabola through the three nearest values.
+    The error is that last change, plus the difference from a cubic through the four nearest values.
     """
     fault = None
     for stencil, centre in zip(_STENCILS[upwards:], tee(unchanged, len(_STENCILS)), strict=False):
         places = np.array([0, *stencil], dtype=np.float64)
-        cubic, parabola = (np.linalg.inv(np.vander(places[:n], increasing=True))[1] / step for n in (4, 3))
+        quartic, cubic = (np.linalg.inv(np.vander(places[:n], increasing=True))[1] / step for n in (5, 4))
         value = error = math.nan
         try:
             for found in zip(centre, *(rates(k * step) for k in stencil), strict=False):
-                last, value = value, float(cubic @ found)
+                last, value = value, float(quartic @ found)
                 change = 0.0 if math.isnan(last) else abs(value - last)
-                error = change + abs(value - parabola @ found[:3])
+                error = change + abs(value - cubic @ found[:4])
                 if not math.isnan(last) and change * step <= noise:
                     break
         except InputError as refusal:

@@ -42,7 +42,7 @@ _NO_DIGIT = 0.1  # and one above which a value is left out
 
 class _Precision(NamedTuple):
     rtol: float
-    step: float  # of a difference, relative. It balances the cubic's error, step³, against noise / step.
+    step: float  # of a difference, relative. It balances the polynomial's error, step⁴, against noise / step.
     noise: float  # in the log growth over one interval of counting
 
 

@@ -96,8 +96,7 @@ def cohort_curves(maternity: SeasonalMaternity, states: tuple[str, ...]) -> Coho
     alive = np.where(sums[:, 0] > 0, sums[:, 0], np.nan)
     to_come = np.array([maternity.births_to_come(life, values, ages, shift) for life in lives])
     discounted = alive * np.exp(np.minimum(-rate * ages, 600))
-    # A survivor's value is known while what was cut off its life is a small part of what is to come.
-    is_known = (discounted > _FEWEST) | (to_come > _FEWEST)
+    is_known = alive * np.exp(np.minimum(-maternity.discount * ages, 600)) > _FEWEST
     phases = np.array([round(kind.t / calendar.period, 9) % 1 for kind in calendar.kinds]) * calendar.period
     order = np.lexsort([phases, [kind.entry for kind in calendar.kinds]])
     return Cohorts(
@@ -106,7 +105,7 @@ def cohort_curves(maternity: SeasonalMaternity, states: tuple[str, ...]) -> Coho
         ages,
         sums[order, 0],
         {name: (sums[:, 1 + k] / alive)[order] for k, name in enumerate(states)},
-        (np.maximum(to_come, 0) / np.where(is_known & (discounted > 0), discounted, np.nan))[order],
+        (np.maximum(to_come, 0) / np.where(is_known & (discounted > 1e-250), discounted, np.nan))[order],
     )
 
 
