@@ -14,11 +14,13 @@ Rates = Callable[[float], Iterator[float]]
 # Multiples of the step. The last two serve at the end of a parameter's range, where the model refuses one side.
 _STENCILS = ((-1, 1, 2, -2), (1, 2, 3, 4), (-1, -2, -3, -4))
 
+_SETTLED = 3e-5  # of a relative change. A run twice as long is a hundred times closer, unless noise is all that is left.
+
 
 def slope(
     rates: Rates, unchanged: Iterator[float], step: float, noise: float, upwards: bool = False
 ) -> tuple[float, float]:
-    """The derivative and its error. Estimates are taken until it changes by no more than `noise` in a rate explains.
+    """The derivative and its error. Estimates are taken until it has settled, or `noise` in a rate explains its change.
 
     The error is that last change, plus the difference from a cubic through the four nearest values.
     """
@@ -32,7 +34,7 @@ def slope(
                 last, value = value, float(quartic @ found)
                 change = 0.0 if math.isnan(last) else abs(value - last)
                 error = change + abs(value - cubic @ found[:4])
-                if not math.isnan(last) and change * step <= noise:
+                if not math.isnan(last) and (change * step <= noise or change <= _SETTLED * abs(value)):
                     break
         except InputError as refusal:
             fault = fault or refusal

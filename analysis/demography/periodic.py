@@ -247,7 +247,9 @@ class Periodic:
             found[name] = errors[name] = math.nan
             try:
                 unchanged = unchanged or tee(self._rates(self._trial), 1)[0]
-                found[name], errors[name] = self._sensitivity(i, unchanged)
+                rates, unchanged = unchanged, None  # a run that fails cannot be taken up again
+                found[name], errors[name] = self._sensitivity(i, rates)
+                unchanged = rates
             except OutOfTime:
                 missing.setdefault("its budget of work is spent", []).append(name)
             except Unshared:

@@ -92,7 +92,7 @@ def cohort_curves(maternity: SeasonalMaternity, states: tuple[str, ...]) -> Coho
     count = max(life.sums.shape[1] for life in lives)
     sums = np.array([np.pad(life.sums, [(0, 0), (0, count - life.sums.shape[1])]) for life in lives])
     slots = _slots_shown(maternity, sums[:, 0])
-    ages, sums = maternity.step * slots, sums[:, :, slots]
+    ages, sums = np.asarray(maternity.step * slots, dtype=np.float64), sums[:, :, slots]
     alive = np.where(sums[:, 0] > 0, sums[:, 0], np.nan)
     to_come = np.array([maternity.births_to_come(life, values, ages, shift) for life in lives])
     discounted = alive * np.exp(np.minimum(-rate * ages, 600))

@@ -76,7 +76,7 @@ def births_in_events(definition: Definition) -> dict[int, tuple[Birth, ...]]:
 
 def bound(host: Problem, definition: Definition, own: Array | None = None, **controls: float) -> Problem:
     """A definition with a lineage, at the host's values and its `own`."""
-    values = [host.values, host.values if own is None else own, list((CONTROLS | controls).values())]
+    values = [host.values, host.values if own is None else own, np.array([*(CONTROLS | controls).values()])]
     return host.derive(derived(host, definition).system, np.concatenate(values))
 
 
