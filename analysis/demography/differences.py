@@ -14,7 +14,7 @@ Rates = Callable[[float], Iterator[float]]
 # Multiples of the step. The last two serve at the end of a parameter's range, where the model refuses one side.
 _STENCILS = ((-1, 1, 2, -2), (1, 2, 3, 4), (-1, -2, -3, -4))
 
-_SETTLED = 3e-5  # of a relative change. A run twice as long is a hundred times closer, unless noise is all that is left.
+_SETTLED = 3e-5  # of a relative change. A run twice as long is some hundred times closer.
 
 
 def slope(

@@ -49,6 +49,7 @@ class _Precision(NamedTuple):
 # For a few cohorts; for a continuum of them; and for one that the method lumps.
 _COHORTS, _CONTINUUM = _Precision(1e-10, 1e-3, 1e-9), _Precision(1e-8, 4e-3, 1e-8)
 _NOISY = _Precision(1e-6, 2e-2, 1e-4)
+_DEAR = _Precision(1e-5, 2e-2, 1e-5)  # for a continuum whose finer runs would not fit the budget
 
 
 class Periodic:
@@ -62,7 +63,12 @@ class Periodic:
         self._lineage, self._periods, self._interval = lineage, round(interval / period), interval
         is_few = not any(own.lineage.size for own in run.state().members)
         self._precision = _NOISY if is_noisy(run.problem, run.method) else _COHORTS if is_few else _CONTINUUM
+        began, spent = run.t, nominal_time()
         run.advance((math.ceil(run.t / period) + _ODD_PHASE) * period)
+        # Each derivative takes four runs of some 16 intervals, and R0 with its two about as many as three.
+        needed = (nominal_time() - spent) / (run.t - began) * 64 * interval * (3 + len(host.values))
+        if self._precision is _CONTINUUM and needed > 2 * _BUDGET:
+            self._precision = _DEAR
         run.deadline = nominal_time() + _BUDGET
         settings = {
             "method": run.method,
@@ -100,6 +106,10 @@ class Periodic:
             if not self._sterile.is_pulsed:
                 with self._attempt("The reproductive value is unknown"):
                     series = self._with_cohorts(series, self._sampled_lives())
+        if self._precision is _DEAR:
+            self.notes.append(
+                f"To fit the budget, R0 and the derivatives may be off by a further {_DEAR.rtol:g} of themselves."
+            )
         if self._precision is _NOISY:
             self.notes.append("The errors of R0 and the derivatives leave out the bias of the method's step.")
         notes = self._vitals.notes + self.notes
