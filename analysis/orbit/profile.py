@@ -36,12 +36,10 @@ def profile(simulation: Simulation, period: float, tolerance: float, fewest: int
     """
     count = int(np.clip(period / scales(simulation.problem.model).time_scale, fewest, 200))
     pending, spans = _first_pieces(simulation, period, count), np.zeros((0, 2))
-    run, states, parts = simulation.restarted(simulation.state()), [], []
+    run, states, parts = simulation.restarted(simulation.state()), list[State](), []
     run.read_by_events = []
     for piece, end in zip(pending, [*pending[1:, 0], simulation.t + period], strict=True):
-        run.advance(piece[0])
-        states.append(run.state())
-        parts.append(_sampled(run, piece[None], end))
+        parts.append(_sampled(run, piece[None], end, states))
     values = np.concatenate(parts, axis=1)
     for left in reversed(range(2 + max(0, int(np.log(1 / (count * tolerance)) / np.log(_PARTS))))):
         spans = np.vstack([spans, pending])
@@ -63,8 +61,10 @@ def profile(simulation: Simulation, period: float, tolerance: float, fewest: int
     return Profile(lowest, np.maximum(highest, instants.max(axis=1, initial=-np.inf)), mean)
 
 
-def _sampled(run: Simulation, pieces: Array, end: float) -> Array:
-    """The values [value, piece, node] on the way to `end`."""
+def _sampled(run: Simulation, pieces: Array, end: float, states: list[State]) -> Array:
+    """The values [value, piece, node] on the way to `end`. The state at their start is added to `states`."""
+    run.advance(pieces[0, 0])
+    states.append(run.state())
     nodes = np.minimum(pieces[:, :1] + np.diff(pieces) * _RULE.nodes, pieces[:, 1:])
     times, places = np.unique(nodes, return_inverse=True)
     return np.array([*sampled_until(run, times, end).values.values()])[:, places.reshape(nodes.shape)]
@@ -77,7 +77,7 @@ def _resampled(first: Simulation, states: list[State], groups: Array) -> Iterato
         latest = max((state for state in states if state.t <= pieces[0, 0]), key=lambda state: state.t)
         if run is None or run.t < latest.t:
             run = first.restarted(latest)
-        yield _sampled(run, pieces, pieces[-1, 1])
+        yield _sampled(run, pieces, pieces[-1, 1], states)
 
 
 def at_events(simulation: Simulation) -> tuple[Array, dict[str, Array]]:
