@@ -10,8 +10,9 @@ from ...model.model import Model, Problem
 from ..crosscheck.growth import CrossCheck, cross_check
 from ..equilibrium.choice import choose
 from ..equilibrium.point import Point
+from ..equilibrium.search import from_values
 from ..equilibrium.spectrum import Spectrum, spectrum
-from ..equilibrium.steady import obstacle
+from ..equilibrium.steady import Steady, obstacle
 from ..orbit.noise import error_control
 from ..shared.wording import listed
 from .approach import invaders
@@ -41,7 +42,7 @@ def compare(model: Model, attractor: Attractor) -> Comparison:
         words = "Newton's method did not find the state at which the run rests, so it has no spectrum."
         return Comparison(None, None, None, None, [words])
     try:
-        point = attractor.point or choose(model, _guess(attractor))[0]
+        point = attractor.point or _belonging(model, attractor)
         found = spectrum(point)
     except (InputError, NumericalError) as error:
         words = (
@@ -51,6 +52,16 @@ def compare(model: Model, attractor: Attractor) -> Comparison:
     check = cross_check(point, found)
     contradiction, notes = _explain(attractor, point, found)
     return Comparison(point, found, check, False if contradiction else check.agrees, notes)
+
+
+def _belonging(model: Model, attractor: Attractor) -> Point:
+    """The equilibrium nearest to a run's means. One that lies within a cycle spares the search for others."""
+    guess = _guess(attractor)
+    if guess and attractor.kind == "cycle" and (point := from_values(Steady(Problem(model)), guess)):
+        low, high, values = attractor.min, attractor.max, point.named()
+        if not point.absent and all(low[name] <= values[name] <= high[name] for name in guess):
+            return point
+    return choose(model, guess)[0]
 
 
 def _guess(attractor: Attractor) -> dict[str, float] | None:

@@ -69,14 +69,20 @@ def cross_check(point: Point, predicted: complex | Spectrum | None = None) -> Cr
 
 
 def _check(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
-    check = _compare(point, rates, is_bound, point.arrivals)
+    method = METHODS[choose_method(point.problem, None)]
+    # Noise can hide an agreement and cannot feign one, so a cheaper run is tried first. A bound it could feign.
+    if not (is_bound or method.lumps_births):
+        cheaper = method._replace(finest_rtol=10 * method.finest_rtol)
+        if (check := _compare(point, rates, is_bound, point.arrivals, cheaper)).agrees:
+            return check
+    check = _compare(point, rates, is_bound, point.arrivals, method)
     ages = point.problem.evaluate(
         [p.max_age for p in point.problem.definition.populations if p.max_age is not None]
     )
     if check.agrees or not -rates[0].real * ages.max(initial=0) > _SMOOTH.decay / 2:
         return check
     # Those who were perturbed or seeded outlive so quick a decay, and follow no mode until they are gone.
-    if point.absent and (alone := _compare(point, rates, is_bound, [])).agrees:
+    if point.absent and (alone := _compare(point, rates, is_bound, [], method)).agrees:
         return alone
     if check.measured is None or check.measured.real > -rates[0].real / 10:
         return check
@@ -85,10 +91,12 @@ def _check(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
     )
 
 
-def _compare(point: Point, rates: list[complex], is_bound: bool, seeds: list[Species]) -> CrossCheck:
+def _compare(
+    point: Point, rates: list[complex], is_bound: bool, seeds: list[Species], method: Method
+) -> CrossCheck:
     """With `is_bound`, all that is predicted is that the response decays at least at that rate."""
     rate = rates[0]
-    shown, method = None if is_bound else rate, METHODS[choose_method(point.problem, None)]
+    shown = None if is_bound else rate
     plan = _NOISY if method.lumps_births else _SMOOTH
     # With no mode to wait for, the response would come to lie among the last few survivors.
     plan = plan._replace(decay=plan.growth) if is_bound else plan
