@@ -95,8 +95,8 @@ def distances(window: Series, point: Point, peaks: Mapping[str, float]) -> Array
 
 
 def approaches(window: Series, rest: NearbyEquilibrium, peaks: Mapping[str, float]) -> bool:
-    distance = distances(window, rest.point, peaks)
     """Whether the distance shrinks throughout, and at the predicted rate to within about a quarter."""
+    distance = distances(window, rest.point, peaks)
     steps, size = log_steps(distance), distance[-len(distance) // 4 :].mean()
     rates = steps / (LOG_STEP * window.span)
     if not (steps < -2e-3).all() or size > 0.3:

@@ -36,15 +36,24 @@ from .trends import (
 )
 from .windows import WindowedRun
 
-_REPEATS = 1e-3  # the relative mismatch of returns that counts as none
-_NEARLY_REPEATS = 0.03  # and that from which Newton's method is tried
-_IRREGULAR_RETURNS = 24  # that do not repeat, before a second run is spent on the Lyapunov exponent
+# The relative mismatch of returns that counts as none. Their features come from splines through the samples,
+# which err by nearly as much at a kink.
+_REPEATS = 1e-3
+# Newton's method is tried from this mismatch on. A larger one would spend it on the near returns of chaos.
+_NEARLY_REPEATS = 0.03
+_IRREGULAR_RETURNS = 24  # enough to rule out periods up to 8, before a second run doubles the cost
 _TORUS_RETURNS = 100  # so that a long period or a slow transient does not pass for a torus
-_SEPARATION = 10  # the logarithm of the growth of a difference, beyond any that shear alone brings about
-_PERTURBATION = 1e-3  # relative; above the noise floor of any method
+_SEPARATION = 10  # e-folds of a difference. Shear alone gives log(returns), which no run brings near that.
+_PERTURBATION = 1e-3  # relative: well above the stepper's error, and small enough to stay in most basins
 _RIPPLE = 1e-3  # the relative unrest that fast rates can leave in a run at rest
-_REPEATING = "The run repeats itself."
 _NEAR = 0.03  # the relative distance from an equilibrium at which a coarse method may come to rest
+# E-folds of an eigenvalue's mode within a window.
+_VISIBLE = 3  # with fewer, a run that creeps towards an equilibrium looks still
+_DEAD = 6  # after so many, what is left of a transient is a four-hundredth, and unrest is the stepper's
+_ESCAPED = 10  # after so many, a `_PERTURBATION` would have grown beyond the whole state
+# Lifetimes for which a value must pile up, since a slow approach to a level is linear at first too.
+_PILING, _PILING_AT_LAST = 400, 25
+_REPEATING = "The run repeats itself."
 
 
 class Classifier:
@@ -64,6 +73,16 @@ class Classifier:
             and self._returns is not None
             and self._returns.size >= _IRREGULAR_RETURNS
         )
+
+    @property
+    def time_wanted(self) -> float:
+        """How much longer a run that looks chaotic needs for its exponent, whose error falls as 1 / √time."""
+        exponent = self._run.separation and self._run.separation.exponent
+        if exponent is None or exponent.value < 2 * exponent.error:
+            return math.inf
+        value, error, duration = exponent
+        needed = max(duration * (error / (self._precision * value)) ** 2, _SEPARATION / value)
+        return 1.3 * needed - duration  # with a margin, since that error is itself known only to a fifth
 
     def attractor(self, kind: Kind, reason: str, tail: Series, **more: Any) -> Attractor:
         run, point = self._run, more.get("point")
@@ -133,14 +152,14 @@ class Classifier:
         rest, rate = self._equilibrium_near(late.only(run.names))
         # A rate that the window is too short to show leaves the run's stillness meaningless.
         if rest is not None and distances(late.only(run.names), rest.point, run.peaks)[-1] > _NEAR:
-            if rate is not None and abs(rate) * window.span < 3:
+            if rate is not None and abs(rate) * window.span < _VISIBLE:
                 return self.attractor("undecided", "The run still creeps, too slowly to see where to.", late)
             rest = None
         if rest is None:
             unmoved = is_flat(run.series.only(living.values), _PERTURBATION)
             unsure = unmoved and not self._was_perturbed and not self._all_gone()
         else:
-            unsure = rate is None and (not self._was_perturbed or rest.growth_rate * window.span < 10)
+            unsure = rate is None and (not self._was_perturbed or rest.growth_rate * window.span < _ESCAPED)
         if unsure:
             return self._perturb(
                 "The run sits on an equilibrium that the least disturbance may end.", late, last
@@ -159,7 +178,7 @@ class Classifier:
         if self._all_gone() or not is_flat(living.last(0.5), ripple):
             return None
         rest, rate = self._equilibrium_near(late.only(run.names))
-        if rest is None or rate is None or not rate * window.span < -6:
+        if rest is None or rate is None or not rate * window.span < -_DEAD:
             return None
         if distances(living.last(0.5), rest.point, run.peaks).max() > ripple:
             return None
@@ -206,7 +225,7 @@ class Classifier:
                 name = next(iter(rates))
                 reason = f"{name} grows at the rate {rates[name]:.3g}, and does so however large it is made."
                 return self.attractor("unbounded", reason, window)
-        long_enough = window.span > (25 if last else 400) * run.scales.lifetime
+        long_enough = window.span > (_PILING_AT_LAST if last else _PILING) * run.scales.lifetime
         if long_enough and (names := accumulating(run.series.only(living.values))):
             return self.attractor("unbounded", f"{names[0]} keeps piling up, and does not slow down.", window)
         return None

@@ -95,4 +95,4 @@ def _until_settled(run: WindowedRun, classifier: Classifier, budget: float) -> A
             return attractor
         if last:
             return replace(attractor, reason=f"{attractor.reason} The search ended at t = {run.t:.6g}.")
-        span = min(elapsed, affordable)
+        span = min(elapsed, affordable, max(classifier.time_wanted, elapsed / 3))

@@ -147,10 +147,13 @@ def _leaks(monodromy: Monodromy, ritz: _Ritz, errors: Array, ranks: Indices) -> 
         return np.zeros(len(ranks))
     probe = ritz.vectors[ranks].real.sum(axis=0)
     probe /= np.linalg.norm(probe)
-    growth = left @ monodromy.basis @ monodromy.twice(probe @ monodromy.basis) / (left @ probe)
-    misses = np.abs(growth - values**2)
-    # The run is coarse and its difference one-sided, so a miss of a hundredth says nothing.
-    return np.where(misses > 0.01 * sizes + 3 * errors[ranks], np.minimum(4 * misses / sizes, sizes), 0)
+    for finer in (False, True):  # a cheap run can clear them, and only an accurate one convicts
+        growth = left @ monodromy.basis @ monodromy.twice(probe @ monodromy.basis, finer) / (left @ probe)
+        misses = np.abs(growth - values**2)
+        # The eigenvectors themselves are known only to about a hundredth.
+        if not (leaky := misses > 0.01 * sizes + 3 * errors[ranks]).any():
+            break
+    return np.where(leaky, np.minimum(4 * misses / sizes, sizes), 0)
 
 
 def _arnoldi(monodromy: Monodromy, smallest: float) -> tuple[_Ritz, Array]:

@@ -203,11 +203,17 @@ class Monodromy:
         image = self._central(vector, self._finer.shooter, increment, self._centre)
         return np.asarray(image - self.basis @ vector @ self.images)
 
-    def twice(self, vector: Array) -> Array:
+    def twice(self, vector: Array, finer: bool) -> Array:
         """The image of a unit vector after two periods, with no projection on the coordinates between them."""
-        increment = self.shooter.increment
-        end = self.coarse.shoot(self.chart.write(increment * vector), self.period).end
-        return (self.chart.read(self.coarse.shoot(end, self.period).end) - self._second_end) / increment
+        shooter, increment = self._finer.shooter if finer else self.coarse, self.shooter.increment
+
+        def end(size: float) -> Array:
+            halfway = shooter.shoot(self.chart.write(size * vector), self.period).end
+            return self.chart.read(shooter.shoot(halfway, self.period).end)
+
+        if finer:
+            return (end(4 * increment) - end(-4 * increment)) / (8 * increment)
+        return (end(increment) - self._second_end) / increment
 
     def refine(self, combinations: Array, increment: float, finer: bool = False) -> None:
         """Take the images of some orthonormal combinations of the basis again, by central differences.
