@@ -16,6 +16,9 @@ _CURVES: dict[str, dict[str, Any]] = {
     "transcritical": {"color": "black", "linestyle": (0, (4, 2))},
     "fold": {"color": COLOURS[0], "linestyle": "-"},
     "hopf": {"color": COLOURS[1], "linestyle": "-"},
+    "cycle-fold": {"color": COLOURS[0], "linestyle": "-"},
+    "period-doubling": {"color": COLOURS[2], "linestyle": "-"},
+    "torus": {"color": COLOURS[1], "linestyle": "-"},
 }
 _DASHES = ((4, 2), (1, 1.5), (5, 1.5, 1, 1.5), (8, 2))
 _SHADES = (COLOURS[5], COLOURS[2], COLOURS[3], "#F0E442", COLOURS[0], "#8C564B", "#7F3FBF", GREY)
@@ -61,7 +64,8 @@ def _shade(axes: Axes, dataset: xr.Dataset) -> None:
         {region["verdict"] for region in regions if region["verdict"].startswith("stable")}, key=len
     )
     shades = {words: to_rgba(_SHADES[k % len(_SHADES)], 0.25) for k, words in enumerate(stable)}
-    shades |= {"no stable equilibrium": to_rgba(COLOURS[4], 0.25), "undecided": to_rgba(GREY, 0.12)}
+    shades |= dict.fromkeys(("no stable equilibrium", "no stable cycle"), to_rgba(COLOURS[4], 0.25))
+    shades["undecided"] = to_rgba(GREY, 0.12)
     colours = to_rgba_array([(1, 1, 1, 0), *(shades[region["verdict"]] for region in regions)])
     x, y, cells = (dataset[key].values for key in ("region_first", "region_second", "region_map"))
     # Blended with white beforehand, or the seams between cells would show.

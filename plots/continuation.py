@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from scipy.interpolate import PchipInterpolator
 
 from ..analysis.shared.records import column, is_logarithmic, records
 from ..base.arrays import Array
@@ -26,8 +27,10 @@ MARKERS = {
     "cycle-fold": "<",
     "period-doubling": "D",
     "torus": "p",
+    "maximum": "*",
 }
 _MOST_PANELS = 6
+_BETWEEN = 8  # parts into which a step between two seasonal cycles is cut
 _STYLES: dict[str, dict[str, Any]] = {
     "stable": {"linestyle": "-", "linewidth": 2.0},
     "unstable": {"linestyle": (0, (3, 2)), "linewidth": 1.2},
@@ -44,7 +47,7 @@ def draw(dataset: xr.Dataset) -> Figure:
 def diagram(dataset: xr.Dataset, names: list[str] | None = None) -> tuple[Figure, dict[str, Axes]]:
     """The figure without its legend, and the panel of each variable."""
     names = (names or _shown(dataset))[:_MOST_PANELS]
-    count = len(names) + bool(dataset.sizes.get("orbit"))
+    count = len(names) + bool(dataset.sizes.get("orbit") and not _is_seasonal(dataset))
     columns = count if count < 4 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)
     figure = new_figure(dataset.attrs["title"], max(7.0, 4.4 * columns), 1.1 + 3.3 * rows)
@@ -60,18 +63,34 @@ def diagram(dataset: xr.Dataset, names: list[str] | None = None) -> tuple[Figure
     return figure, dict(zip(names, panels, strict=False))
 
 
+def _is_seasonal(dataset: xr.Dataset) -> bool:
+    return "strobe_branch" in dataset
+
+
+def _values(dataset: xr.Dataset, name: str) -> Array:
+    """At the equilibria, or in a seasonal model the means of the cycles."""
+    if _is_seasonal(dataset):
+        return np.asarray(np.nan_to_num(dataset["orbit_mean"].sel(variable=name).values))
+    return dataset[column(name)].values
+
+
 def _shown(dataset: xr.Dataset) -> list[str]:
-    """The populations and the environment. If fewer than two of them change, integrals join them."""
+    """The populations and the environment. If fewer than two of them change, integrals join them.
+
+    What is maximised comes first.
+    """
     definition = Problem(model_of(dataset)).definition
     main = [p.name for p in definition.populations] + [variable.name for variable in definition.environment]
     names = [name for name in main if _changes(dataset, name)]
     others = [name for population in definition.populations for name in population.integrals]
     spare = [name for name in others if _changes(dataset, name)]
-    return names + spare[: max(0, 2 - len(names))] or main[:1]
+    peaked = [dataset.attrs["maximised"]] if "maximised" in dataset.attrs else []
+    names = list(dict.fromkeys(peaked + names))
+    return names + [name for name in spare if name not in names][: max(0, 2 - len(names))] or main[:1]
 
 
 def _changes(dataset: xr.Dataset, name: str) -> bool:
-    values = dataset[column(name)].values
+    values = _values(dataset, name)
     return bool(np.ptp(values) > 1e-8 * np.abs(values).max())
 
 
@@ -103,17 +122,17 @@ def _runs(flags: Array) -> Iterator[tuple[slice, str]]:
 
 
 def _colours(dataset: xr.Dataset) -> dict[int, tuple[str, str]]:
-    """Each branch's colour and name. Equilibria go by their species, the fullest first."""
-    branches = records(dataset, "branch")
+    """Each branch's colour and name. Equilibria and seasonal cycles go by their species, the fullest first."""
+    branches, steady = records(dataset, "branch"), "cycles" if _is_seasonal(dataset) else "equilibria"
     kinds = dict.fromkeys(branch["species"] for branch in branches)
     ranked = sorted(kinds, key=lambda words: (words == "empty", -words.count("+")))
     palette = [colour for colour in COLOURS if colour != COLOURS[1]]
     return {
         number: (COLOURS[1], "cycles, least and greatest value")
-        if branch["kind"] == "cycle"
+        if branch["kind"] == "cycle" and not _is_seasonal(dataset)
         else (
             GREY if branch["species"] == "empty" else palette[ranked.index(branch["species"]) % len(palette)],
-            text(f"equilibria: {branch['species']}"),
+            text(f"{steady}: {branch['species']}"),
         )
         for number, branch in enumerate(branches, 1)
     }
@@ -130,24 +149,83 @@ def _variable_panel(axes: Axes, dataset: xr.Dataset, name: str) -> None:
         own = dataset["orbit_branch"].values == number
         x, flags = dataset["orbit_parameters"].values[own, 0], dataset["orbit_stable"].values[own]
         low, high = (dataset[key].sel(variable=name).values[own] for key in ("orbit_min", "orbit_max"))
+        if _is_seasonal(dataset):
+            _seasonal_branch(
+                axes,
+                x,
+                np.column_stack([low, high, _strobes(dataset, name, number)[1].reshape(len(x), -1)]),
+                flags,
+                colour,
+            )
+            continue
         for part, word in _runs(flags):
             axes.plot(x[part], low[part], x[part], high[part], color=colour, **_thin(word))
             if word == "stable":
                 axes.fill_between(x[part], low[part], high[part], color=colour, alpha=0.12, linewidth=0)
+    if _is_seasonal(dataset):
+        _seasonal_marks(axes, dataset, name)
     for point in records(dataset, "point"):
         mark(axes, point, point["parameters"][parameter], _height(dataset, point, name))
-    for word in ("stable", "unstable") if dataset["stable"].notnull().any() else ():
+    for word in ("stable", "unstable") if dataset["stable"].count() + dataset["orbit_stable"].count() else ():
         axes.plot([], [], color="black", label=word, **_STYLES[word])
     _vertical_scale(axes, dataset, name)
 
 
-def _thin(word: str) -> dict[str, Any]:
-    return _STYLES[word] | {"linewidth": 0.7 * _STYLES[word]["linewidth"]}
+def _strobes(dataset: xr.Dataset, name: str, branch: int) -> tuple[Array, Array]:
+    """The parameter and the values once a period. Branch 0 holds the simulated attractors."""
+    own = dataset["strobe_branch"].values == branch
+    return dataset["strobe_parameters"].values[own, 0], dataset["strobe_values"].sel(variable=name).values[
+        own
+    ]
+
+
+def _seasonal_branch(axes: Axes, x: Array, table: Array, flags: Array, colour: str) -> None:
+    """`table` holds each cycle's least and greatest value, and then those once a period."""
+    smooth = _smooth(x, table)
+    for part, word in _runs(flags):
+        along, low, high, *strobes = smooth[_BETWEEN * part.start : _BETWEEN * (part.stop - 1) + 1].T
+        axes.plot(along, np.transpose(strobes), color=colour, zorder=2 + (word == "stable"), **_STYLES[word])
+        axes.plot(along, low, along, high, color=colour, alpha=0.4, **_thin(word, 0.35))
+        if word == "stable":
+            axes.fill_between(along, low, high, color=colour, alpha=0.12, linewidth=0)
+
+
+def _smooth(x: Array, table: Array) -> Array:
+    """The columns, x first, at more places. Cycles are dear and so are few, and this cubic never overshoots them."""
+    table = np.column_stack([x, table])
+    if len(x) < 2 or not np.isfinite(table).all():
+        return np.repeat(table, _BETWEEN, axis=0)
+    lengths = np.linalg.norm(np.diff(table, axis=0) / (np.ptp(table, axis=0) + 1e-300), axis=1)
+    arcs = np.cumsum([0, *(lengths + 1e-9)])
+    places = np.interp(np.arange(_BETWEEN * (len(x) - 1) + 1) / _BETWEEN, np.arange(len(x)), arcs)
+    return np.asarray(PchipInterpolator(arcs, table)(places))
+
+
+def _seasonal_marks(axes: Axes, dataset: xr.Dataset, name: str) -> None:
+    """The attractors, the mean that is maximised, and what the lines and the shade stand for."""
+    x, y = _strobes(dataset, name, 0)
+    if len(x):
+        axes.plot(x, y, ".", color="#333333", markersize=1.6, zorder=1.5, label="simulated, once a period")
+    for number in dataset["branch"].values if dataset.attrs.get("maximised") == name else ():
+        own = dataset["orbit_branch"].values == number
+        x, means = dataset["orbit_parameters"].values[own, 0], _values(dataset, name)[own]
+        if means.any():
+            axes.plot(*_smooth(x, means).T, color=COLOURS[1], linewidth=1, zorder=4, label="mean")
+    axes.set_title("Lines: once a period. Shade: range within it.", fontsize="small", loc="left", color=GREY)
+
+
+def _thin(word: str, share: float = 0.7) -> dict[str, Any]:
+    return _STYLES[word] | {"linewidth": share * _STYLES[word]["linewidth"]}
 
 
 def _height(dataset: xr.Dataset, point: dict[str, Any], name: str) -> float:
-    """A point on a branch of cycles is drawn on their greatest value."""
+    """A bifurcation of cycles is drawn on their greatest value, or on the greatest of those once a period."""
     (value,) = point["parameters"].values()
+    if point["kind"] == "maximum" and dataset.attrs.get("maximised") == name:
+        return float(point["values"][name])
+    if _is_seasonal(dataset):
+        x, strobes = _strobes(dataset, name, point["branch"])
+        return float(strobes[x == value].max())
     own = (dataset["orbit_branch"].values == point["branch"]) & (
         dataset["orbit_parameters"].values[:, 0] == value
     )
@@ -158,7 +236,7 @@ def _height(dataset: xr.Dataset, point: dict[str, Any], name: str) -> float:
 
 def _vertical_scale(axes: Axes, dataset: xr.Dataset, name: str) -> None:
     """Logarithmic, with room for 0, where most of the steps would otherwise lie flat on the axis."""
-    values = dataset[column(name)].values
+    values = _values(dataset, name)
     positive = values[np.isfinite(values) & (values > 0)]
     if not positive.size or (values < 0).any() or np.quantile(positive, 0.5) > 0.03 * positive.max():
         return
@@ -189,7 +267,7 @@ def mark(axes: Axes, point: dict[str, Any], x: float, y: float) -> None:
         MARKERS[point["kind"]],
         color="black",
         markerfacecolor="white" if hollow else COLOURS[4] if point["kind"] == "fold" else "black",
-        markersize=9 if point["kind"] == "hopf-hopf" else 5.5,
+        markersize=9 if MARKERS[point["kind"]] == "*" else 5.5,
         label=point["kind"].replace("hopf", "Hopf") + (", subcritical" if hollow else ""),
         markeredgewidth=0.8,
         zorder=5 if point["kind"] == "hopf" else 5.5,

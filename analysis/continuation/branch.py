@@ -46,6 +46,10 @@ class SpecialPoint:
     is_crossing: bool = False  # of two branches with the same species, each of which finds it
     changes_stability: bool = False
     small_cycle: SmallCycle | None = None
+    stable: bool | None = None  # of a maximum
+
+    def add_note(self, words: str) -> None:
+        self.note = f"{self.note}; {words}" if self.note else words
 
     @property
     def error(self) -> float:
@@ -72,6 +76,15 @@ class Branch:
 
     def ordered(self) -> list[tuple[float, CurvePoint, Stability]]:
         return sorted(self.rows, key=lambda row: row[0])
+
+    @property
+    def species(self) -> str:
+        return describe_species(self.manifold.example)
+
+    def table(self) -> list[dict[str, float]]:
+        """The parameters and the values at each row."""
+        window, points = self.manifold.window, (self.manifold.point(node.y) for _, node, _ in self.ordered())
+        return [dict(zip(window.names, window.varied(p), strict=True)) | p.named() for p in points]
 
     def add_row(self, place: float, node: CurvePoint) -> None:
         self.rows.append((place, node, Stability()))
@@ -123,3 +136,9 @@ class Branch:
             return "reaches the edge of the range"
         lost = (species.name for species, index in self.manifold.amplitudes.items() if index == end.bound)
         return f"loses {name} at {where}" if (name := next(lost, "")) else f"loses its frequency at {where}"
+
+
+def describe_species(point: Point) -> str:
+    present = [species.name for species in point.steady.species if species not in point.absent]
+    populations = [point.steady.definition.populations[index].name for index in point.present]
+    return " + ".join(dict.fromkeys([*present, *populations])) or "empty"

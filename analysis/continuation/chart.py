@@ -13,16 +13,20 @@ from ...base.arrays import Array, Indices
 from ...base.errors import InputError, NumericalError
 from ...base.progress import report
 from ...numerics.arclength import CurvePoint
-from ..equilibrium.newton import is_near
+from ..equilibrium.newton import is_near, solve
 from ..equilibrium.point import Point
+from ..equilibrium.search import sound
 from .bifurcation_curves import FoldCurve, HopfCurve, InvasionCurve
-from .branch import Branch, SpecialPoint
+from .branch import Branch, SpecialPoint, describe_species
 from .diagram import Diagram
 from .locate import zero_between
 from .manifold import BranchCurve, Manifold, Window
 from .path import Path
+from .regions import CELLS, Region, Sample
 from .soundness import cut_at_faults
+from .spectra import stability_at
 from .stability import Stabilities
+from .starts import equilibria_at
 
 # A little inside the edges, on which a model may be degenerate.
 _LINES = (0.01, 0.49, 0.99)
@@ -41,7 +45,7 @@ class Chart:
         return [point for branch in self.branches for point in branch.points]
 
     def explore(self) -> None:
-        lines = list(self._lines())
+        lines = list(chart_lines(self.window))
         for number, (axis, value) in enumerate(lines):
             report("Following bifurcation curves", number / len(lines))
             self._cross(axis, value)
@@ -56,13 +60,44 @@ class Chart:
             if one.manifold.same_as(other.manifold):
                 self._double_hopfs(one, other)
 
-    def _lines(self) -> Iterator[tuple[int, float]]:
-        """The parameter that is held, and its value. The middle line goes through the model's own value."""
-        for share in _LINES:
-            for axis, held in enumerate(self.window.ranges):
-                own = self.window.model.parameters[held.name]
-                central = share == _LINES[1] and own and held.low < own and 0.15 < held.share(own) < 0.85
-                yield axis, own if central else float(held.at(share))
+    def outlines(self) -> list[Array]:
+        shares = np.linspace(0, 1, CELLS // 3)[:, None]
+        return [
+            self.window.shares(
+                np.vstack([b.path.segment(i).guess(shares) for i in range(len(b.path.nodes) - 1)])[
+                    :, b.manifold.free
+                ]
+            )
+            for b in self.branches
+            if len(b.path.nodes) > 1
+        ]
+
+    def region(self, depth: Array) -> Region:
+        """At the deepest cell. Its equilibria start from those on the nearest line in each direction."""
+        window, shares = (
+            self.window,
+            (np.array(np.unravel_index(np.argmax(depth), depth.shape)) + 0.5) / CELLS,
+        )
+        centre = np.array([own.at(share) for own, share in zip(window.ranges, shares, strict=True)])
+        known: list[Point] = []
+        for axis, value in enumerate(centre):
+            held = window.ranges[1 - axis]
+            lines = [diagram for diagram in self.slices if diagram.range == window.ranges[axis]]
+            gaps = [
+                abs(held.share(line.window.model.parameters[held.name]) - shares[1 - axis]) for line in lines
+            ]
+            for start in lines[int(np.argmin(gaps))].equilibria(value):
+                point = solve(window.steady, start.unknowns, window.values(centre), known)
+                if (
+                    point
+                    and not any(is_near(point.unknowns, old.unknowns, 1e-6) for old in known)
+                    and sound(point)
+                ):
+                    known.append(point)
+        points = equilibria_at(window, centre, known, simulate=False)
+        return Region(
+            centre, [Sample(describe_species(p), p.named(), stability_at(p)) for p in points], "equilibrium"
+        )
 
     def _cross(self, axis: int, value: float) -> None:
         held, varied = self.window.ranges[axis], self.window.ranges[1 - axis]
@@ -167,8 +202,16 @@ class Chart:
 
     def plane(self, branch: Branch) -> Array:
         """The nodes [node, axis] as shares of the two ranges."""
-        varied = np.array([node.y[branch.manifold.free] for node in branch.path.nodes])
-        return np.column_stack([own.share(x) for own, x in zip(self.window.ranges, varied.T, strict=True)])
+        return self.window.shares(np.array([node.y[branch.manifold.free] for node in branch.path.nodes]))
+
+
+def chart_lines(window: Window) -> Iterator[tuple[int, float]]:
+    """The parameter that is held, and its value. The middle line goes through the model's own value."""
+    for share in _LINES:
+        for axis, held in enumerate(window.ranges):
+            own = window.model.parameters[held.name]
+            central = share == _LINES[1] and own and held.low < own and 0.15 < held.share(own) < 0.85
+            yield axis, own if central else float(held.at(share))
 
 
 def _heading(free: Indices, reference: Array, node: CurvePoint) -> float:

@@ -40,12 +40,7 @@ class Diagram:
 
     def explore(self, shares: Sequence[float]) -> None:
         """Start at the model's own value and at these shares of the range, and follow wherever that leads."""
-        own = self.window.model.parameters[self.range.name]
-        places = [float(self.range.at(share)) for share in shares]
-        if self.range.low < own < self.range.high:
-            nearest = int(np.argmin(np.abs(np.array(shares) - self.range.share(own))))
-            places = [own, *places[:nearest], *places[nearest + 1 :]]
-        for value in places:
+        for value in self.range.places(shares, self.window.model):
             self._search(value)
         for share in (np.arange(_ISOLA_SEARCHES) + 0.5) / _ISOLA_SEARCHES:
             self._seek_isolas(float(self.range.at(share)))

@@ -1,7 +1,8 @@
 """The equilibrium manifold: the equilibria that hold one set of species, as the parameters vary."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,18 @@ class Range(NamedTuple):
             return np.asarray(np.log(value / self.low) / np.log(self.high / self.low))
         return np.asarray((value - self.low) / (self.high - self.low))
 
+    def places(self, shares: Sequence[float], model: Model) -> list[float]:
+        """The values at some shares. The model's own value comes first, in place of the nearest."""
+        own, places = model.parameters[self.name], [float(self.at(share)) for share in shares]
+        if not self.low < own < self.high:
+            return places
+        nearest = int(np.argmin(np.abs(np.array(shares) - self.share(own))))
+        return [own, *places[:nearest], *places[nearest + 1 :]]
+
+    def width(self, value: float) -> float:
+        """The change that would cross the range, at the rate at which the share changes at this value."""
+        return float(value * np.log(self.high / self.low)) if self.logarithmic else self.high - self.low
+
     def size(self, value: float) -> float:
         """What a change is measured against: the range or, near 0, the value itself."""
         width = self.high - self.low
@@ -51,9 +64,24 @@ class Window:
     def __init__(self, model: Model, ranges: list[Range]) -> None:
         self.model, self.ranges = model, ranges
         self.names = [own.name for own in ranges]
-        middle = model.set({own.name: float(own.at(0.5)) for own in ranges})
-        self.steady = Steady(Problem(middle), self.names)
-        self.is_refined = False
+        self.definition, self.is_refined = Problem(model).definition, False
+
+    def _problem_at(self, share: float) -> Problem:
+        return Problem(self.model.set({own.name: float(own.at(share)) for own in self.ranges}))
+
+    @cached_property
+    def steady(self) -> Steady:
+        return Steady(self._problem_at(0.5), self.names)
+
+    @property
+    def is_forced(self) -> bool:
+        """Not judged in the middle, where the amplitude of a forcing may pass 0."""
+        return not self._problem_at(0.37).is_autonomous
+
+    def shares(self, varied: Array) -> Array:
+        """Values of the parameters, [point, parameter], as shares of their ranges."""
+        pairs = zip(self.ranges, varied.T, strict=True)
+        return np.column_stack([own.share(x.clip(own.low, own.high)) for own, x in pairs])
 
     @contextmanager
     def refined(self) -> Iterator[None]:

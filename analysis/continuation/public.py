@@ -11,18 +11,27 @@ from ...base.errors import InputError, suggest
 from ...base.progress import report
 from ...model.model import Model, Problem
 from ...numerics.work import nominal_time
-from .branch import SpecialPoint
+from ...simulate.values import value_names
+from .branch import Branch, SpecialPoint
 from .chart import Chart
-from .cycles import CycleBranch
+from .cycles.cycle_branch import CycleBranch
+from .cycles.cycle_curve import CycleCurve
+from .cycles.hopf import axes_at, first_cycles
+from .cycles.orbit_diagram import attractors
+from .cycles.season_chart import SeasonChart
+from .cycles.seasons import Seasons
+from .cycles.solver import FREE_RTOL, OrbitSolver
+from .cycles.switching import add_doubled
 from .dataset import chart_dataset, diagram_dataset
 from .diagram import Diagram
-from .hopf import first_cycles
 from .manifold import Range, Window
+from .maxima import add_maxima
 from .normal_form import classify
 from .regions import regions
 from .stability import Stabilities
 
 BUDGET = 30.0
+_SIMULATED = 0.15  # of the budget, for the runs of a seasonal model beyond its last cycle
 _SEARCHES = (0.15, 0.5, 0.85)  # shares of the range at which equilibria are sought
 
 
@@ -33,22 +42,27 @@ def continuation(
     stability: bool = True,
     cycles: bool = True,
     budget: float = BUDGET,
+    maximise: str | None = None,
 ) -> xr.Dataset:
     """The bifurcation diagram in one parameter, or the stability chart in two. It needs no starting point.
 
     Parameters
     ----------
     model
-        Its rates must not depend on time.
+        If its forcing and events repeat, the cycles with their period take the place of equilibria.
     vary
         The range of each parameter, as in {"K": (0.1, 1)}.
     stability
-        Whether to compute eigenvalues. Without them there are no Hopf points, cycles or regions.
+        Whether to compute eigenvalues or multipliers. Without them there are no Hopf points, period doublings,
+        tori or regions.
     cycles
-        Whether to converge the cycles born at Hopf points, which also gives those their direction.
+        Whether to follow the cycles born at Hopf points and period doublings, and to simulate a seasonal model
+        where no cycle is stable.
     budget
-        The nominal seconds, at a fixed rate of work, that all branches of cycles may take. One that is cut
-        short says so. With 0, only the directions and the small cycles are found.
+        The nominal seconds, at a fixed rate of work, that those may take. What is cut short says so. With 0,
+        only the directions of Hopf points and their small cycles are found.
+    maximise
+        A variable, such as a catch. Each peak of it, or of its mean over a cycle, becomes a point `maximum`.
 
     Returns
     -------
@@ -60,7 +74,7 @@ def continuation(
     InputError
         If the model or an argument is at fault.
     NumericalError
-        If no equilibrium is found in the range.
+        If no equilibrium or cycle is found in the range.
 
     Examples
     --------
@@ -71,13 +85,28 @@ def continuation(
     window = Window(model, _ranges(model, vary))
     if not (isinstance(budget, Real) and budget >= 0):
         raise InputError(f"budget cannot be {budget!r:.40}. Give a number of seconds or 0.")
+    _check_maximised(window, maximise)
     with np.errstate(all="ignore"):
         if len(window.ranges) == 1:
-            return _diagram(window, stability, budget if cycles else None)
-        chart = Chart(window, stability)
+            return (_seasons if window.is_forced else _diagram)(
+                window, stability, budget if cycles else None, maximise
+            )
+        chart = (
+            SeasonChart(window, stability, budget * cycles) if window.is_forced else Chart(window, stability)
+        )
         chart.explore()
         judged = regions(chart) if stability else None
         return chart_dataset(window, chart.branches, _in_order(chart.points), judged, chart.notes)
+
+
+def _check_maximised(window: Window, name: str | None) -> None:
+    origin, names = window.model.name, value_names(window.definition)
+    if name is not None and name not in names:
+        raise InputError(
+            f"{origin}: there is no variable {name!r:.40} to maximise. {suggest(str(name), names)}"
+        )
+    if name is not None and len(window.ranges) > 1:
+        raise InputError(f"{origin}: a maximum is sought along one parameter. Vary only one.")
 
 
 def _ranges(model: Model, vary: Mapping[str, Sequence[float]]) -> list[Range]:
@@ -103,7 +132,7 @@ def _in_order(points: Sequence[SpecialPoint]) -> list[SpecialPoint]:
     return sorted(points, key=lambda special: special.parameters[0])
 
 
-def _diagram(window: Window, stability: bool, budget: float | None) -> xr.Dataset:
+def _diagram(window: Window, stability: bool, budget: float | None, maximised: str | None) -> xr.Dataset:
     diagram = Diagram(window)
     diagram.explore(_SEARCHES)
     diagram.require_branches()
@@ -112,9 +141,49 @@ def _diagram(window: Window, stability: bool, budget: float | None) -> xr.Datase
         Stabilities(branch).assess()
     report("Judging stability", 1)
     cycles = [] if budget is None else _cycles(diagram, budget)
-    points = _in_order([*diagram.points, *(point for branch in cycles for point in branch.points)])
-    notes = [*diagram.notes, *(note for branch in cycles for note in branch.notes)]
-    return diagram_dataset(window, diagram.branches, cycles, points, notes)
+    for branch in diagram.branches if maximised else ():
+        add_maxima(branch, str(maximised), stability)
+    return _finished(window, diagram.branches, cycles, diagram.notes, maximised)
+
+
+def _seasons(window: Window, stability: bool, budget: float | None, maximised: str | None) -> xr.Dataset:
+    diagram = Seasons(window.model, window.ranges[0], stability)
+    diagram.explore(_SEARCHES)
+    diagram.require_branches()
+    diagram.double(budget or 0)
+    return _finished(
+        window, [], diagram.branches, diagram.notes, maximised, (budget or 0) * stability * _SIMULATED
+    )
+
+
+def _finished(
+    window: Window,
+    branches: Sequence[Branch],
+    cycles: Sequence[CycleBranch],
+    notes: Sequence[str],
+    maximised: str | None,
+    seconds: float = 0.0,
+) -> xr.Dataset:
+    """With the cycles' maxima, and so many nominal `seconds` of runs where none is stable."""
+    for branch in cycles if maximised else ():
+        branch.add_maxima(str(maximised))
+    points = _in_order(
+        [*(p for own in branches for p in own.points), *(p for own in cycles for p in own.points)]
+    )
+    notes = [*notes, *(note for branch in cycles for note in branch.notes)]
+    for point in (peaks := [point for point in points if point.kind == "maximum"]):
+        verdict = {True: ", stable", False: ", UNSTABLE", None: ""}[point.stable]
+        point.note = (
+            f"{'mean ' * (point.point is None)}{maximised} = {point.values[str(maximised)]:.8g}{verdict}"
+        )
+    if maximised and not peaks:
+        notes.append(f"{maximised} has no peak within this range.")
+    runs, more = (
+        attractors(cycles[0].curve.solver, [own.rows for own in cycles], seconds) if seconds else ([], [])
+    )
+    dataset = diagram_dataset(window, branches, cycles, points, [*notes, *more], runs)
+    dataset.attrs |= {"maximised": maximised} if maximised else {}
+    return dataset
 
 
 def _cycles(diagram: Diagram, budget: float) -> list[CycleBranch]:
@@ -125,21 +194,25 @@ def _cycles(diagram: Diagram, budget: float) -> list[CycleBranch]:
     for index, hopf in enumerate(hopfs):
         report("Converging cycles", index / len(hopfs))
         classify(hopf, diagram.branches[hopf.branch - 1].manifold)
-        if not wanted or any(branch.joins is hopf for branch in found):
+        if not wanted or any(hopf in branch.meets for branch in found):
             continue
         if patience < 0 and not hopf.changes_stability:
             hopf.note += "; no time was left to follow its cycles: raise the budget"
             continue
         began = nominal_time()
-        orbits = first_cycles(hopf, diagram.range.name)
+        orbits = first_cycles(hopf, axes := axes_at(hopf, diagram.range))
         patience -= nominal_time() - began
         if not orbits:
             hopf.note += "; no small cycle could be converged"
             continue
         began, seconds = nominal_time(), budget * weights[index] / sum(weights[index:])
-        branch = CycleBranch(len(diagram.branches) + len(found) + 1, hopf, diagram.range, seconds)
-        branch.follow(orbits, hopfs)
+        solver = OrbitSolver(diagram.window.model, diagram.range, FREE_RTOL)
+        branch = CycleBranch(
+            len(diagram.branches) + len(found) + 1, CycleCurve(solver, axes, began + seconds)
+        )
+        branch.follow_from(hopf, orbits[0], orbits[1], hopfs)
         found.append(branch)
         budget -= nominal_time() - began
     report("Converging cycles", 1)
+    add_doubled(found, len(diagram.branches), wanted * max(budget, 1e-9))
     return found

@@ -36,6 +36,8 @@ class Findings(DatasetResult):
 
     def _summary(self) -> Record:
         summary = {"points": special_points(self._dataset), "branches": self._branches()}
+        if "strobe_branch" in self._dataset:
+            summary["attractors"] = _attractors(self._dataset)
         if "region" in self._dataset:
             summary["regions"] = records(self._dataset, "region")
         return summary | {
@@ -51,10 +53,13 @@ class Findings(DatasetResult):
                 orbits = dataset.isel(orbit=dataset["orbit_branch"].values == own)
                 branch["parameters"] = {self._names[0]: orbits["orbit_parameters"].values[:, 0]}
                 branch["period"], flags = orbits["orbit_period"].values, orbits["orbit_stable"].values
-                for key in ("min", "max"):
+                for key, kept in (("min", "min"), ("max", "max"), ("values", "mean")):
                     branch[key] = dict(
-                        zip(dataset["variable"].values, orbits[f"orbit_{key}"].values.T, strict=True)
+                        zip(dataset["variable"].values, orbits[f"orbit_{kept}"].values.T, strict=True)
                     )
+                branch["multiplier"] = (
+                    orbits["orbit_multiplier_real"].values + 1j * orbits["orbit_multiplier_imag"].values
+                )
             else:
                 steps = dataset.isel(step=dataset["step_branch"].values == own)
                 for key, names in (("parameters", self._names), ("values", dataset["variable"].values)):
@@ -93,12 +98,23 @@ class Findings(DatasetResult):
             parts.append("No bifurcation curve was found in these ranges.")
         if regions := records(dataset, "region"):
             rows = [[k, *own["parameters"].values(), own["verdict"]] for k, own in enumerate(regions, 1)]
-            parts.append(Table(["Region", *self._names, "Equilibria there"], rows))
+            parts.append(
+                Table(
+                    [
+                        "Region",
+                        *self._names,
+                        f"{'Cycles' if 'sample_period' in dataset else 'Equilibria'} there",
+                    ],
+                    rows,
+                )
+            )
         return [*parts, *dataset.attrs["notes"].splitlines(), *self._check_table()]
 
     def _point_table(self) -> list[str | Table]:
         if not (points := special_points(self._dataset)):
-            return [f"No {'bifurcation' if len(self._names) == 1 else 'cusp or Hopf-Hopf'} point was found."]
+            if len(self._names) > 1:
+                return [] if "sample_period" in self._dataset else ["No cusp or Hopf-Hopf point was found."]
+            return ["No bifurcation point was found."]
         headers = ["Point", *self._names, "Error", "Converged", "Branch", "Direction", "Period", "Note"]
         return [Table(headers, [_point_row(point) for point in points])]
 
@@ -107,6 +123,8 @@ class Findings(DatasetResult):
             branch["kind"], f"{branch['kind']} points"
         )
         invader = f", where {branch['invader']} invades" if branch.get("invader") else ""
+        if branch["kind"] == "cycle" and np.ptp(branch["period"]) < 1e-9 * branch["period"][0]:
+            kind += f" of period {number(branch['period'][0])}"
         lines = [f"Branch {branch['number']}: {kind} ({branch['species']}){invader}"]
         if branch["stable"]:
             name, flags = self._names[0], np.array(branch["stable"], dtype=np.float64).tolist()
@@ -123,7 +141,7 @@ class Findings(DatasetResult):
         else:
             lines.append(
                 f"  It {start} and {end}."
-                if branch["kind"] == "cycle"
+                if start.startswith("starts")
                 else f"  One end {start}.\n  The other {end}."
             )
         return "\n".join(lines)
@@ -162,6 +180,23 @@ class Findings(DatasetResult):
         return [Table(headers, rows), verdict + (f" {open_} more could not be decided." if open_ else "")]
 
 
+def _attractors(dataset: xr.Dataset) -> list[Record]:
+    """The simulated ones, each with its values once a period."""
+    runs = dataset.isel(strobe=dataset["strobe_branch"].values == 0)
+    starts, names = np.flatnonzero(runs["strobe_turn"].values == 0), dataset["variable"].values
+    return [
+        {
+            "parameters": {dataset["parameter"].values[0]: place},
+            "values": dict(zip(names, values.T, strict=True)),
+        }
+        for place, values in zip(
+            runs["strobe_parameters"].values[starts, 0],
+            np.split(runs["strobe_values"].values, starts)[1:],
+            strict=True,
+        )
+    ]
+
+
 def special_points(dataset: xr.Dataset) -> list[Record]:
     """As the JSON has them, with a Hopf point's small cycle under `cycle`."""
     points = records(dataset, "point")
@@ -173,6 +208,7 @@ def special_points(dataset: xr.Dataset) -> list[Record]:
         point["error"] = point.pop("parameter_error", math.nan if has_cycle else error)
         small = {key: point.pop(key, None) for key in ("side", "amplitude", "period_slope")}
         small |= {"period": 2 * math.pi / point["frequency"], "error": error}
+        point["period"], point["stable"] = small["period"], truth(point.get("stable", math.nan))
         point["cycle"] = small if has_cycle else None
         point["changes_stability"] = bool(point["changes_stability"]) if point["kind"] == "hopf" else None
     return points

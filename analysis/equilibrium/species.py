@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, Mask
-from ...model.definition import Definition
+from ...model.definition import TIME, Birth, Definition, Event
 from ...model.graph import Node, substitute, symbol
 from ...model.system import System
 
@@ -42,16 +42,40 @@ def birth_places(definition: Definition) -> list[range]:
     return places
 
 
+class _Pulsed(NamedTuple):
+    """One `births` entry of an event that repeats for ever."""
+
+    population: int
+    birth: Birth
+    fecundity: tuple[Node, ...]  # by the parent's class
+
+
+def _repeats(event: Event) -> bool:
+    return event.every is not None and event.last is None
+
+
 class Absences:
-    """What can be 0 at these parameter values. Of those, only the signs matter."""
+    """What can be 0 at these parameter values. Of those, only the signs matter.
+
+    The unknowns are the inputs, the birth rate of each `births` entry and then, with events, their births.
+    """
 
     def __init__(self, system: System, values: Array) -> None:
         self._system, self._definition = system, system.definition
         self._births = birth_places(system.definition)
-        self._count = self._births[-1].stop
+        equations, random = system.equations, np.random.default_rng(0)
+        events = {k: event for k, event in enumerate(system.definition.events) if _repeats(event)}
+        effects = [(k, effect) for k, event in events.items() for effect in event.effects]
+        self._pulsed = [
+            _Pulsed(effect.population, *own)
+            for k, effect in effects
+            for own in zip(
+                effect.births, equations.populations[effect.population].pulses[k].fecundity, strict=True
+            )
+        ]
+        self._count = self._births[-1].stop + len(self._pulsed)
         self._context = np.concatenate([np.zeros(system.parameters.start), values, system.definition.data])
-        self._known: dict[bytes, Mask] = {}
-        random = np.random.default_rng(0)
+        self._known: dict[bytes, tuple[Mask, list[Mask]]] = {}
         shared = [symbol(kind, i) for kind in ("input", "slope") for i in range(len(system.inputs))]
         self._shared = _scattered(random, len(shared))
         self._own = []
@@ -59,47 +83,77 @@ class Absences:
             table = _scattered(random, len(rows.symbols))
             table[rows.modes] = random.random((len(rows.modes), _SAMPLES)) < random.random(_SAMPLES)
             self._own.append(table)
-        equations = system.equations
+        # A season may be on or off, however short it is.
         flags = dict(zip((flag.variable for flag in equations.flags), equations.read_flags, strict=True))
+        seasons = [flag for flag, reading in flags.items() if "time" in reading.kinds]
+        flags = {flag: reading for flag, reading in flags.items() if flag not in seasons}
+        times = random.uniform(0, 1e4, (1, _SAMPLES))
+        self._shared = np.vstack([self._shared, times, random.random((len(seasons), _SAMPLES)) < 0.5])
+        shared += [TIME, *seasons]
+
+        settings = [own for event in events.values() for own in event.environment.items()]
         influxes = [entry.influx for rates in equations.populations for entry in rates.newborns]
-        self._sources = system.kernel(substitute([*equations.change, *influxes], flags), shared)
-        self._individuals = []
-        for rates, rows in zip(equations.populations, system.rows, strict=True):
-            formulas: list[Node] = [weight for by_class in rates.weights for weight in by_class]
-            formulas += [flow.rate for flow in rates.flows]
+        influxes += [own.birth.influx for own in self._pulsed]
+        formulas = [*equations.change, *influxes, *(formula for _, formula in settings)]
+        self._sources = system.kernel(substitute(formulas, flags), shared)
+        self._set_by_events = np.array([variable for variable, _ in settings], dtype=np.int64)
+        self._individuals, self._links = [], list[list[tuple[int, int]]]()
+        for index, (rates, rows) in enumerate(zip(equations.populations, system.rows, strict=True)):
+            links = [(flow.source, flow.target, flow.rate) for flow in rates.flows]
+            for k, effect in (own for own in effects if own[1].population == index):
+                moves = zip(effect.transitions, rates.pulses[k].shares, strict=True)
+                links += [(move.source, move.target, share) for move, share in moves]
+            by_class = [*rates.weights, *(own.fecundity for own in self._pulsed if own.population == index)]
+            formulas = [*(formula for own in by_class for formula in own), *(link[2] for link in links)]
             self._individuals.append(system.kernel(substitute(formulas, flags), [*shared, *rows.symbols]))
+            self._links.append([link[:2] for link in links])
         self.nil = self.with_followers(np.zeros(self._count, dtype=bool))  # those that are 0 whatever happens
         self.species = self._find_species()
 
     def vanishing(self, zero: Mask) -> Mask:
         """The unknowns that nothing feeds while those in `zero` are 0."""
-        if (key := zero.tobytes()) not in self._known:
-            self._known[key] = self._vanishing(zero)
+        return self._flows(zero)[0]
+
+    def classes(self, zero: Mask) -> list[Mask]:
+        """The classes of each population that individuals reach while those unknowns are 0."""
+        return self._flows(zero)[1]
+
+    def _flows(self, zero: Mask) -> tuple[Mask, list[Mask]]:
+        if (key := zero.tobytes()) in self._known:
+            return self._known[key]
+        definition, shared, reached = self._definition, self._shared.copy(), []
+        inputs, variables = len(definition.inputs), len(definition.environment)
+        shared[np.flatnonzero(np.tile(zero[:inputs], 2))] = 0
+        fed, sources = np.zeros(self._count, dtype=bool), _is_nonzero(self._sources(self._context, shared))
+        changed, fed[inputs:], is_set = np.split(sources, [variables, variables + self._count - inputs])
+        fed[:variables] = changed | ~zero[:variables]
+        fed[self._set_by_events[is_set]] = True
+        for index, population in enumerate(definition.populations):
+            table = np.concatenate([shared, self._own[index]])
+            pulsed = {
+                self._births[-1].stop + k: own.birth
+                for k, own in enumerate(self._pulsed)
+                if own.population == index
+            }
+            places = [*population.sums, *pulsed]
+            weights, links = np.split(
+                _is_nonzero(self._individuals[index](self._context, table)),
+                [len(places) * population.class_count],
+            )
+            births = dict(zip(self._births[index], population.births, strict=True)) | pulsed
+            born = [birth.newborn_class for place, birth in births.items() if not zero[place]]
+            reached.append(self._classes_reached(index, born, links))
+            fed[places] |= weights.reshape(len(places), -1)[:, reached[-1]].any(axis=1)
+            fed[self._births[index]] |= ~zero[population.fecundities]
+        self._known[key] = ~fed, reached
         return self._known[key]
 
-    def _vanishing(self, zero: Mask) -> Mask:
-        definition, shared = self._definition, self._shared.copy()
-        inputs, variables = len(definition.inputs), len(definition.environment)
-        shared[np.tile(zero[:inputs], 2)] = 0
-        fed = np.zeros(self._count, dtype=bool)
-        sources = _is_nonzero(self._sources(self._context, shared))
-        fed[:variables], fed[inputs:] = sources[:variables] | ~zero[:variables], sources[variables:]
-        for index, population in enumerate(definition.populations):
-            active = _is_nonzero(
-                self._individuals[index](self._context, np.concatenate([shared, self._own[index]]))
-            )
-            weights, flows = np.split(active, [len(population.sums) * population.class_count])
-            classes = self._classes_reached(index, ~zero[self._births[index]], flows)
-            fed[population.sums] = weights.reshape(len(population.sums), -1)[:, classes].any(axis=1)
-            fed[self._births[index]] |= ~zero[population.fecundities]
-        return ~fed
-
-    def _classes_reached(self, index: int, born: Mask, flowing: Mask) -> Mask:
+    def _classes_reached(self, index: int, born: list[int], flowing: Mask) -> Mask:
         rates = self._system.equations.populations[index]
         reached = np.zeros(rates.population.class_count, dtype=bool)
-        reached[[entry.newborn_class for entry in compress(rates.newborns, born)]] = True
-        links = [flow[:2] for flow in compress(rates.flows, flowing)]
-        for source, target in [*links, *(move[:2] for move in rates.stages.moves)] * len(reached):
+        reached[born] = True
+        links = [*compress(self._links[index], flowing), *(move[:2] for move in rates.stages.moves)]
+        for source, target in links * len(reached):
             reached[target] |= reached[source]
         return reached
 

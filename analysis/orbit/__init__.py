@@ -1,7 +1,7 @@
 """Periodic orbits by Newton's method, and their Floquet multipliers. docs/attractors.md describes the method."""
 
-from .guesses import extrapolated, near_hopf
+from .guesses import extrapolated, near_doubling, near_hopf
 from .orbit import Orbit
 from .shooting import can_converge, converge
 
-__all__ = ["Orbit", "can_converge", "converge", "extrapolated", "near_hopf"]
+__all__ = ["Orbit", "can_converge", "converge", "extrapolated", "near_doubling", "near_hopf"]

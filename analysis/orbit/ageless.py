@@ -1,10 +1,13 @@
 """Populations in which age tells nobody apart, as in a compartment model. Only their numbers by class count."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...model.definition import Array
 from ...model.model import Problem
 from ...model.system import System
+from ...simulate.admission import individuals, living
 from ...simulate.state import Members, State
 
 # No correction empties a class or a cohort. Whatever is absent is never perturbed, so that the multipliers would
@@ -33,6 +36,18 @@ def is_counted_by_class(problem: Problem, index: int) -> bool:
     """In a forced model, where the slow ageing of a long life would hide the multipliers that matter."""
     system = problem.system
     return not (problem.is_autonomous or system.rows[index].modes) and system.once(have_ageless_stages)[index]
+
+
+def without_ages(problem: Problem, state: State) -> State:
+    """Each population that is counted by class as one cohort, which is all that a run needs and far cheaper."""
+    members = list(state.members)
+    for index, rows in enumerate(problem.system.rows):
+        if is_counted_by_class(problem, index):
+            totals = members[index].as_points(rows)[rows.numbers].sum(axis=1, keepdims=True)
+            members[index] = living(
+                rows, Members.empty(rows)._replace(points=individuals(rows, 0.0, np.zeros((0, 1)), totals))
+            )
+    return replace(state, members=tuple(members))
 
 
 class ClassTotals:

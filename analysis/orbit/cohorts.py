@@ -3,6 +3,8 @@
 The unknowns are each cohort's numbers and states. Age only tells which cohort is which.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +17,7 @@ from ...simulate.initial.build import pulsed_births
 from ...simulate.life.lifecycle import weighted
 from ...simulate.life.stationary import with_felt
 from ...simulate.state import Members, State
+from ..shared.perturbation import at_time
 from .ageless import LEAST_FACTOR, have_ageless_stages, is_counted_by_class
 
 # The oldest, who together have less than this share in every sum, get no coordinates. Their effect on a
@@ -42,6 +45,18 @@ def is_cohort_list(problem: Problem, state: State, index: int) -> bool:
     ages = state.members[index].points[0]
     of_one_age = same_age(ages, ages, state.t).sum(axis=0).max(initial=0)
     return bool(of_one_age <= len(pulsed)) or not any(birth.inherits for birth in pulsed)
+
+
+def in_other_calendar(problem: Problem, state: State, factor: float) -> State:
+    """The state for a forcing whose period is so many times as long. That also sets the ages of cohorts."""
+    if factor == 1:
+        return state
+    members = list(state.members)
+    for index in (i for i in range(len(members)) if is_cohort_list(problem, state, i)):
+        points = members[index].points.copy()
+        points[0] *= factor
+        members[index] = members[index]._replace(points=points)
+    return at_time(replace(state, members=tuple(members)), factor * state.t)
 
 
 def same_age(ages: Array, others: Array, t: float) -> NDArray[np.bool_]:
@@ -79,8 +94,11 @@ class Cohorts:
         self._kept = (self._sizes > 1e-290) & self._listed
         weights = np.maximum(np.sqrt(shares), _LEAST_WEIGHT)
         self._scales = (self._sizes / weights)[self._kept]
-        self._total = float(self._base.as_points(rows)[rows.numbers].sum()) or 1.0
-        self._unlisted = self._total - self._values[len(rows.states) :, self._listed].sum()
+        total = float(self._base.as_points(rows)[rows.numbers].sum())
+        self._total, self._unlisted = (
+            total or 1.0,
+            total - self._values[len(rows.states) :, self._listed].sum(),
+        )
 
         def by_coordinate(by_cohort: Array) -> Array:
             return np.append(np.broadcast_to(by_cohort, self._sizes.shape)[self._kept], 1.0)

@@ -55,6 +55,8 @@ def multipliers(shooter: Shooter, state: State, period: float, smallest: float =
     monodromy = Monodromy(shooter, state, period, central)
     chart = monodromy.chart
     start = chart.read(perturbed(chart.problem, chart.base, 1e-3))
+    if not start.any():  # nobody is there
+        return Multipliers(np.zeros(1, dtype=np.complex128), np.zeros(1), None)
     if listed := sum(own.size for own in chart.lists.values()):  # their states must be perturbed too
         start[-listed:] = 1e-3 * np.random.default_rng(0).normal(size=listed)
     try:

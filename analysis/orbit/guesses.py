@@ -1,11 +1,13 @@
 """First guesses for following a branch of orbits."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...base.arrays import Complex
 from ...model.model import Problem
 from ...simulate.defaults.scales import RTOL
 from ...simulate.simulation import Simulation
@@ -32,20 +34,33 @@ def near_hopf(point: "Point", frequency: float, size: float) -> State:
     share = 1 / math.ceil(quarter / first.settings.step)
     shooter = Shooter(point.problem.model, first.method, RTOL / 10, share, autonomous=False)
     monodromy = Monodromy(shooter, _finely_cut(point.problem, point.state(), quarter), quarter)
-    monodromy.extend(monodromy.chart.read(perturbed(point.problem, monodromy.chart.base, 1e-3)))
-    while True:  # Arnoldi's method, to the accuracy of a first guess
-        projected = monodromy.images @ monodromy.basis.T
-        values, vectors = np.linalg.eig(projected.T)
-        mode = vectors[:, np.argmin(np.abs(values - 1j))]
-        residual = np.linalg.norm(mode @ (monodromy.images - projected @ monodromy.basis))
-        if residual < 3e-3 or len(values) >= _VECTORS or not monodromy.extend(monodromy.images[-1]):
-            break
+    mode = _mode(monodromy, 1j)
     parts = [
-        shooter.simulation(monodromy.chart.write(1e-4 * part @ monodromy.basis), quarter).state().inputs
+        shooter.simulation(monodromy.chart.write(1e-4 * part), quarter).state().inputs
         for part in (0 * mode.real, mode.real, mode.imag)
     ]
     swing = np.hypot(parts[1] - parts[0], parts[2] - parts[0]) / (np.abs(parts[0]) + 1e-300) / 1e-4
-    return monodromy.chart.write(size / swing[parts[0] != 0].max() * mode.real @ monodromy.basis)
+    return monodromy.chart.write(size / swing[parts[0] != 0].max() * mode.real)
+
+
+def near_doubling(orbit: Orbit) -> Callable[[float], State]:
+    """The orbit's state plus a given multiple of its eigenvector with the multiplier -1."""
+    monodromy = Monodromy(orbit.shooter, orbit.state, orbit.period)
+    mode = _mode(monodromy, -1).real
+    return lambda size: monodromy.chart.write(size * mode)
+
+
+def _mode(monodromy: Monodromy, target: complex) -> Complex:
+    """The eigenvector whose eigenvalue is nearest, by Arnoldi's method and to the accuracy of a first guess."""
+    chart = monodromy.chart
+    monodromy.extend(chart.read(perturbed(chart.problem, chart.base, 1e-3)))
+    while True:
+        projected = monodromy.images @ monodromy.basis.T
+        values, vectors = np.linalg.eig(projected.T)
+        mode = vectors[:, np.argmin(np.abs(values - target))]
+        residual = np.linalg.norm(mode @ (monodromy.images - projected @ monodromy.basis))
+        if residual < 3e-3 or len(values) >= _VECTORS or not monodromy.extend(monodromy.images[-1]):
+            return np.asarray(mode @ monodromy.basis, dtype=np.complex128)
 
 
 def _finely_cut(problem: Problem, state: State, width: float) -> State:

@@ -17,7 +17,9 @@ from ...model.model import Model, Problem
 from ...simulate.simulation import METHODS, Samples, Simulation
 from ...simulate.state import State
 from ...simulate.stepper import Steps
+from ..shared.forcing import forcing
 from ..shared.perturbation import at_time
+from .cohorts import in_other_calendar
 from .coordinates import StateChart
 from .noise import is_noisy
 
@@ -71,6 +73,13 @@ class Shooter(NamedTuple):
 
     def at(self, value: float) -> "Shooter":
         return self if self.free is None else self._replace(model=self.model.set({self.free: value}))
+
+    def stretch(self, other: "Shooter") -> float:
+        """How many times as long the forcing's period is for another value of the free parameter."""
+        if self.autonomous or other.value == self.value:
+            return 1.0
+        ours, theirs = (forcing(Problem(own.model)).period for own in (self, other))
+        return theirs / ours if ours and theirs else 1.0
 
     @property
     def value(self) -> float:
@@ -254,7 +263,14 @@ class Monodromy:
         ahead, behind = (self._end_from(centre + size * vector, shooter) for size in (increment, -increment))
         return (ahead - behind) / (2 * increment)
 
+    def in_calendar(self, state: State, period: float) -> State:
+        """A state of a model whose forcing has another period, as the chart can read it."""
+        factor = 1 if self.shooter.autonomous else self.period / period
+        return in_other_calendar(self.chart.problem, state, factor)
+
     def slopes(self, shooter: Shooter, period: float, change: float, start: State) -> tuple[Array, float]:
         """The derivatives of the end and of the condition, if `coarse`, the period or the base is changed."""
         end, condition = shooter.shoot(start, period)
-        return (self.chart.read(end) - self._end) / change, (condition - self._shot.condition) / change
+        return (self.chart.read(self.in_calendar(end, period)) - self._end) / change, (
+            condition - self._shot.condition
+        ) / change

@@ -11,8 +11,7 @@ from numpy.polynomial import chebyshev
 
 from ...model.definition import Array
 from ...numerics.polynomials import chebyshev_extrema
-from ...simulate.defaults.scales import scales
-from ...simulate.simulation import Simulation
+from ...simulate.simulation import METHODS, Simulation
 from ...simulate.state import State
 from ...simulate.values import named_values, value_names
 from ..shared.forcing import event_times, just_before
@@ -34,7 +33,8 @@ def profile(simulation: Simulation, period: float, tolerance: float, fewest: int
 
     The mean of a birth rate counts those born in events too. The simulation is left where it is.
     """
-    count = int(np.clip(period / scales(simulation.problem.model).time_scale, fewest, 200))
+    time_scale = simulation.settings.step * METHODS[simulation.method].steps_per_time_scale
+    count = int(np.clip(period / time_scale, fewest, 200))
     pending, spans = _first_pieces(simulation, period, count), np.zeros((0, 2))
     run, states, parts = simulation.restarted(simulation.state()), list[State](), []
     run.read_by_events = []

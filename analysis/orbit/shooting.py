@@ -23,7 +23,7 @@ from ...simulate.simulation import OutOfTime, Simulation
 from ...simulate.state import State
 from ..shared.forcing import forcing
 from ..shared.perturbation import at_time
-from .cohorts import has_only_pulsed_births
+from .cohorts import has_only_pulsed_births, in_other_calendar
 from .coordinates import StateChart
 from .monodromy import Condition, Monodromy, Shooter, Shot
 from .orbit import Orbit
@@ -67,6 +67,7 @@ def converge(
     method: str | None = None,
     step: float | None = None,
     free: str | None = None,
+    scale: float = 0.0,
     condition: Condition | None = None,
     smallest: float = 0.0,
     attempts: int = 8,
@@ -74,9 +75,9 @@ def converge(
 ) -> Orbit:
     """The periodic orbit near a state, stable or not. A forced model's period is kept as given.
 
-    With a `free` parameter, `condition(samples, value, period)` is made 0 as well. The search is given up
-    after so many `attempts`, each with a new linearisation, or nominal `seconds`. Multipliers of a
-    size below `smallest` will not be worked out.
+    With a `free` parameter, `condition(samples, value, period)` is made 0 as well, and changes are relative to
+    the parameter or, near 0, to its `scale`. The search is given up after so many `attempts`, each with a new
+    linearisation, or nominal `seconds`. Multipliers of a size below `smallest` will not be worked out.
     """
     first = Simulation(model, state, method=method, rtol=rtol, step=step)
     driven = forcing(first.problem)
@@ -93,7 +94,7 @@ def converge(
             state = shooter.shoot(state, period).end
     try:
         solution = newton(
-            (shooting := _Shooting(attempts)).step_at,
+            (shooting := _Shooting(attempts, scale)).step_at,
             _Guess(shooter, state, period),
             tolerance=shooter.tolerance,
             noise=_NOISE * shooter.tolerance,
@@ -130,8 +131,8 @@ def _is_at_rest(shooter: Shooter, state: State, period: float, chart: StateChart
 class _Shooting:
     """Newton's steps. A linearisation is kept for as long as its steps shrink, and so many `attempts` are made."""
 
-    def __init__(self, attempts: int) -> None:
-        self._left = attempts
+    def __init__(self, attempts: int, scale: float) -> None:
+        self._left, self._scale = attempts, scale
         self._last: tuple[_Linearisation, _Correction] | None = None
         self._first_speed = 0.0
 
@@ -140,11 +141,11 @@ class _Shooting:
         if (found := self._reusing(guess, shot)) is None:
             if (left := self._left) < 1:
                 raise NumericalError("its steps do not shrink")
-            linear, self._left = _Linearisation(Monodromy(*guess)), left - 1
+            linear, self._left = _Linearisation(Monodromy(*guess), self._scale), left - 1
             self._first_speed, self.chart = self._first_speed or linear.speed, linear.monodromy.chart
             if linear.speed < 0.01 * self._first_speed:
                 raise NumericalError(_AT_REST)
-            found = linear, linear.solve(guess.state, shot)
+            found = linear, linear.solve(guess, shot)
         self._last = linear, correction = found
         report(
             _TASK, min(max(math.log(correction.size + 1e-300) / math.log(guess.shooter.tolerance), 0), 0.99)
@@ -155,7 +156,7 @@ class _Shooting:
         if self._last is None:
             return None
         linear, last = self._last
-        new = linear.solve(guess.state, shot)
+        new = linear.solve(guess, shot)
         # A share t of a step should leave 1 - t of the next. Half that gain will do, except without forcing:
         # there the direction of motion and the period's column are out of date after a long step.
         enough = 0.5 if guess.shooter.autonomous else 1 - min(1.0, _LONGEST_STEP / last.size) / 2
@@ -166,16 +167,17 @@ class _Shooting:
 class _Linearisation:
     """The bordered Newton system at one guess. Later guesses reuse it, and the Krylov space grown so far."""
 
-    def __init__(self, monodromy: Monodromy) -> None:
+    def __init__(self, monodromy: Monodromy, scale: float) -> None:
         self.monodromy, shooter, period = monodromy, monodromy.coarse, monodromy.period
-        self.parameter_size = abs(shooter.value) or 1.0
+        self.parameter_size = max(abs(shooter.value), scale) or 1.0
         self.speed = float(np.linalg.norm(monodromy.motion)) if shooter.autonomous else 1.0
         increment, base, self._borders = monodromy.shooter.increment, monodromy.chart.base, []
         if shooter.autonomous:  # a share of the period is 2 pi times as much of the phase
             self._borders.append(monodromy.slopes(shooter, period * (1 + increment / 6), increment / 6, base))
         if shooter.free is not None:
             changed = shooter.at(shooter.value + increment * self.parameter_size)
-            self._borders.append(monodromy.slopes(changed, period, increment, base))
+            start = in_other_calendar(monodromy.chart.problem, base, stretch := shooter.stretch(changed))
+            self._borders.append(monodromy.slopes(changed, period * stretch, increment, start))
 
     def corrected(self, guess: _Guess, correction: _Correction, share: float) -> _Guess:
         """The end of the guess's period, plus a share of the correction."""
@@ -185,13 +187,16 @@ class _Linearisation:
             Problem(shooter.model), end, np.maximum(np.abs(end.inputs), 1e-3 * np.abs(old.base.inputs))
         )
         state = chart.write(chart.carry(share * correction.state - (1 - share) * correction.drift, old))
-        return _Guess(shooter, state, guess.period * (1 + share * correction.period))
+        period = guess.period * (1 + share * correction.period) * guess.shooter.stretch(shooter)
+        stretch = 1 if shooter.autonomous else period / self.monodromy.period
+        return _Guess(shooter, in_other_calendar(chart.problem, state, stretch), period)
 
-    def solve(self, state: State, shot: Shot) -> _Correction:
+    def solve(self, guess: _Guess, shot: Shot) -> _Correction:
         """Minimise the residual over the basis, and extend that by the residual until it is small."""
         monodromy = self.monodromy
         autonomous, tolerance = monodromy.shooter.autonomous, monodromy.shooter.tolerance
-        miss = np.append(monodromy.chart.read(shot.end) - monodromy.chart.read(state), shot.condition)
+        state, end = (monodromy.in_calendar(own, guess.period) for own in (guess.state, shot.end))
+        miss = np.append(monodromy.chart.read(end) - monodromy.chart.read(state), shot.condition)
         # A condition is relative to the orbit's swing, and the chart to the whole state, which may be far larger.
         row_scale = np.append(np.ones(len(miss) - 1), min(1.0, self.speed / (2 * math.pi)))
         miss *= row_scale
@@ -220,5 +225,5 @@ class _Linearisation:
         size = math.hypot(np.linalg.norm(weights), np.linalg.norm(left))
         repels = not autonomous and np.linalg.norm(correction) > np.linalg.norm(own)
         return _Correction(
-            shot.end, correction, repels * miss[:-1], period, parameter, size, float(np.linalg.norm(miss))
+            end, correction, repels * miss[:-1], period, parameter, size, float(np.linalg.norm(miss))
         )

@@ -69,6 +69,29 @@ def _with_the_oldest(shooter: Shooter, state: State, period: float, populations:
     return state
 
 
+def with_later_year_classes(simulation: Simulation, period: float) -> State:
+    """A run's state, and in its empty year classes those whom the next periods have at that age."""
+    problem, state = simulation.problem, simulation.state()
+    members = list(state.members)
+    gapped = [i for i, own in enumerate(members) if own.points.size and is_cohort_list(problem, state, i)]
+    for turn in range(1, _MOST_PERIODS):
+        if not gapped:
+            break
+        simulation.advance(state.t + turn * period)
+        later = simulation.state()
+        for index in list(gapped):
+            own, theirs = members[index].points, later.members[index].points
+            alike = same_age(theirs[0], own[0], later.t)
+            # They bring no new age, or they have all the old ones, so that none was empty.
+            if alike.any(axis=1).all() or alike.any(axis=0).all():
+                gapped.remove(index)
+            else:
+                members[index] = members[index]._replace(
+                    points=np.hstack([own, theirs[:, ~alike.any(axis=1)]])
+                )
+    return replace(state, members=tuple(members))
+
+
 def has_other_year_classes(problem: Problem, state: State, cycle: State, period: float, least: float) -> bool:
     """Whether a state holds anybody, however few, in a year class with less than the `least` share on a cycle."""
     for index, (own, theirs) in enumerate(zip(state.members, cycle.members, strict=True)):

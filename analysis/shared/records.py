@@ -17,6 +17,7 @@ Record = dict[str, Any]
 
 _OWN = {"step", "branch", "point", "orbit", "region", "sample", "check", "row", "variable", "parameter"}
 _OWN |= {"stable", "unstable", "growth_rate", "frequency"}
+_OWN |= {"strobe", "strobe_branch", "strobe_parameters", "strobe_turn", "strobe_values"}
 _PREFIXES = ("parameter_", "step_", "branch_", "point_", "orbit_", "region_", "sample_", "check_", "row_")
 _WIDE = 50  # a range whose ends differ by this factor is taken on a logarithmic scale
 

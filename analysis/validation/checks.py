@@ -1,7 +1,7 @@
 """One prediction beside one observation, and the experiments that make such pairs at an equilibrium."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,9 @@ class CheckResult(NamedTuple):
     rates: tuple[complex, complex, complex] = (_NAN, _NAN, _NAN)  # predicted, measured, and the tolerance
     branch: int = 0
     row: int = 0
+
+
+Experiment = Callable[[], list[CheckResult]]
 
 
 def gap(found: Values, claimed: Values, floors: Values) -> tuple[float, str]:

@@ -16,6 +16,7 @@ from ...simulate.io.stamp import model_of, origin_of, stamp
 from ..continuation.dataset import frame, rate_units
 from ..continuation.manifold import Range, Window
 from ..shared.records import Variables, counts, named, numbers, placed, texts
+from . import forced_cycles
 from .checks import CheckResult
 from .claims import extent, read_claims
 from .rows import ClaimedBranch, RowVerdict
@@ -85,11 +86,18 @@ def _diagram(subject: xr.Dataset | str | PathLike[str]) -> xr.Dataset:
 
 
 def _of_diagram(model: Model, diagram: xr.Dataset) -> xr.Dataset:
-    if "region" not in diagram and not ("stable" in diagram and diagram["stable"].notnull().values.any()):
+    if "region" not in diagram and not any(
+        diagram[key].count() for key in ("stable", "orbit_stable") if key in diagram
+    ):
         raise InputError(
             f"{origin_of(diagram)}: no stability is predicted. Compute the branches with stability."
         )
-    experiments, checks = list(Predictions(model, diagram).experiments()), []
+    is_seasonal, checks = "strobe_branch" in diagram or "sample_strobe" in diagram, []
+    experiments = list(
+        forced_cycles.experiments(model, diagram)
+        if is_seasonal
+        else Predictions(model, diagram).experiments()
+    )
     for done, (branch, experiment) in enumerate(experiments):
         report("Simulating", done / len(experiments))
         try:

@@ -1,7 +1,7 @@
 """The checks of our own diagram or chart. All that is predicted is read from its Dataset."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
 
@@ -19,9 +19,17 @@ from ..orbit import near_hopf
 from ..shared.perturbation import perturbed
 from ..shared.records import Record, column, records
 from ..shared.result import number
-from .checks import CheckResult, Values, described, fate_check, gap, outcome, ranges_of, rate_check
-
-Experiment = Callable[[], list[CheckResult]]
+from .checks import (
+    CheckResult,
+    Experiment,
+    Values,
+    described,
+    fate_check,
+    gap,
+    outcome,
+    ranges_of,
+    rate_check,
+)
 
 _SWING = 0.1  # the relative amplitude at which a Hopf point's small cycle is tried
 _PERIODS = 8  # periods at each orbit on the way along a branch of cycles
@@ -44,19 +52,28 @@ class Predictions:
                 yield sample["region"], partial(self._equilibrium, sample)
             return
         steps = self._steps()
-        for branch, stretch in _stretches(steps):
-            yield branch, partial(self._equilibrium, self._middle(stretch))
+        for branch, stretch in stretches_of(steps):
+            yield branch, partial(self._equilibrium, middle_of(stretch))
         for point in self._points:
             if point["kind"] == "hopf" and point["changes_stability"] and point["direction"]:
                 yield point["branch"], partial(self._small_cycle, point)
             elif point["kind"] == "fold":
                 yield point["branch"], partial(self._hysteresis, point, steps)
         orbits = records(self._dataset, "orbit")
-        for branch, stretch in _stretches(orbits):
+        for branch, stretch in stretches_of(orbits):
             if stretch[0]["stable"]:
                 own = [orbit for orbit in orbits if orbit["branch"] == branch]
-                last = next(i for i, orbit in enumerate(own) if orbit is self._middle(stretch))
-                yield branch, partial(self._cycle, own[: last + 1])
+                last = next(i for i, orbit in enumerate(own) if orbit is middle_of(stretch))
+                yield branch, partial(self._cycle, self._leading_to(own[: last + 1], orbits))
+
+    def _leading_to(self, way: list[Record], orbits: list[Record]) -> list[Record]:
+        """The orbits from a Hopf point on, if the way starts at a period doubling."""
+        for point in (own for own in self._points if own["kind"] == "period-doubling"):
+            if point["parameters"] == way[0]["parameters"] and point["branch"] < way[0]["branch"]:
+                parent = [orbit for orbit in orbits if orbit["branch"] == point["branch"]]
+                end = next(i for i, orbit in enumerate(parent) if orbit["parameters"] == point["parameters"])
+                return self._leading_to(parent[:end], orbits) + way
+        return way
 
     def _steps(self) -> list[Record]:
         columns = {name: self._dataset[column(name)].values for name in [self._name, *self._variables]}
@@ -70,11 +87,6 @@ class Predictions:
 
     def _value(self, record: Record) -> float:
         return float(record["parameters"][self._name])
-
-    def _middle(self, stretch: list[Record]) -> Record:
-        values = np.array([self._value(record) for record in stretch])
-        values = np.log(values) if (values > 0).all() else values
-        return stretch[int(np.argmin(np.abs(values - (values.min() + values.max()) / 2)))]
 
     def _point(self, parameters: Values, values: Values) -> Point | None:
         known = {name: x for name, x in values.items() if math.isfinite(x)}
@@ -198,15 +210,21 @@ class Predictions:
         return checks
 
     def _stable_count(self, steps: list[Record], value: float) -> int:
-        spans = [[self._value(step) for step in own] for _, own in _stretches(steps) if own[0]["stable"]]
+        spans = [[self._value(step) for step in own] for _, own in stretches_of(steps) if own[0]["stable"]]
         return sum(min(span) <= value <= max(span) for span in spans)
 
 
-def _stretches(rows: list[Record]) -> Iterator[tuple[int, list[Record]]]:
+def stretches_of(rows: list[Record]) -> Iterator[tuple[int, list[Record]]]:
     """The runs of one stability on one branch. At a bifurcation it is undecided, which ends a run."""
     for (branch, flag), run in groupby(rows, key=lambda row: (row["branch"], str(row["stable"]))):
         if flag != "nan":
             yield branch, list(run)
+
+
+def middle_of(stretch: list[Record]) -> Record:
+    values = np.array([next(iter(record["parameters"].values())) for record in stretch])
+    values = np.log(values) if (values > 0).all() else values
+    return stretch[int(np.argmin(np.abs(values - (values.min() + values.max()) / 2)))]
 
 
 def _floors(values: Values) -> Values:

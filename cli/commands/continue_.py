@@ -17,10 +17,14 @@ def command(
         Option(metavar="NAME=LOW:HIGH", help="Once for a bifurcation diagram, twice for a stability chart."),
     ] = None,
     validate: Annotated[bool, Option("--validate", help="Check every stretch against a simulation.")] = False,
+    maximise: Annotated[
+        str | None,
+        Option(metavar="NAME", help="Find where a variable, or its mean over a cycle, is greatest."),
+    ] = None,
     stability: Annotated[
         bool, Option(help="Compute eigenvalues. Without them there are no Hopf points or cycles.")
     ] = True,
-    cycles: Annotated[bool, Option(help="Find the direction of Hopf points, and their cycles.")] = True,
+    cycles: Annotated[bool, Option(help="Follow the cycles of Hopf points and period doublings.")] = True,
     budget: Annotated[
         float,
         Option(metavar="SECONDS", help="The nominal seconds for branches of cycles. 0: only their start."),
@@ -50,6 +54,8 @@ def command(
     columns = named_texts(column, "--column", "NAME=COLUMN", "food=2")
     if len(varied) > 2 or not (varied or against):
         raise InputError("give --vary NAME=LOW:HIGH once or twice, as in --vary K=0.1:1.")
+    if maximise is not None and not varied:
+        raise InputError("--maximise needs a parameter to vary. Give --vary NAME=LOW:HIGH.")
     if columns and against is None:
         raise InputError("--column describes a table. Give that with --against TABLE.")
     if validate and not stability and against is None:
@@ -61,7 +67,9 @@ def command(
     if against is not None:  # a fault in the table is reported now, and not after the diagram
         validation.read_claims(model, against, columns)
     if varied:
-        result = continuation(model, varied, stability=stability, cycles=cycles, budget=budget)
+        result = continuation(
+            model, varied, stability=stability, cycles=cycles, budget=budget, maximise=maximise
+        )
     if validate or against is not None:
         result = validation.validate(
             result if varied else model, against, columns=columns, tolerance=tolerance

@@ -131,6 +131,8 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
     """One row for each time or step, or else for each point of the dimensions that most variables have."""
     shapes = Counter(variable.dims for variable in dataset.data_vars.values())
     main = {"run": ("t",), "continuation": ("step",), "chart": ("step",)}.get(dataset.attrs.get("kind", ""))
+    if main == ("step",) and not dataset.sizes["step"] and dataset.sizes.get("orbit"):
+        main = ("orbit",)  # a seasonal model has cycles in place of equilibria
     dimensions = main or max(shapes, key=shapes.__getitem__, default=())
     shape = [dataset.sizes[dimension] for dimension in dimensions]
     columns = {}

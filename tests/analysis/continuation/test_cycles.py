@@ -59,14 +59,6 @@ def test_cycles_between_two_hopf_points_are_one_branch():
     [
         (oscillator("u", "v", "r2 - 0.25", 0.37), "torus"),
         ({"n": ("n * (r2 - 0.25 - n)", 0)}, "transcritical"),
-        # A frame that turns at half the cycle's speed, in which one direction grows at r - 0.5.
-        (
-            {
-                "u": ("-0.5 * (u - 2) - 0.5 * (v - 2) + (x - 2) * (u - 2) + (y - 2) * (v - 2)", 2),
-                "v": ("-0.5 * (v - 2) + 0.5 * (u - 2) + (y - 2) * (u - 2) - (x - 2) * (v - 2)", 2),
-            },
-            "period-doubling",
-        ),
     ],
 )
 def test_a_multiplier_that_leaves_the_unit_circle_is_flagged(extra, kind):
@@ -76,6 +68,22 @@ def test_a_multiplier_that_leaves_the_unit_circle_is_flagged(extra, kind):
     assert places(found, kind, "p") == approx([1.25], abs=1e-3)
     assert covers(point := of_kind(found, kind)[0], p=1.25) and point["error"] < 1e-2
     assert (cycles["stable"][2], cycles["stable"][-1]) == (True, False)
+
+
+def test_a_cycle_that_doubles_its_period_is_followed_on():
+    # In a frame that turns at half the cycle's speed, one direction w obeys w' = (r - 0.5 - w^2) w.
+    damping = "(0.5 + (u - 2)^2 + (v - 2)^2)"
+    changes = oscillator("x", "y", "p - 1 - r2", 1) | {
+        "u": (f"-{damping} * (u - 2) - 0.5 * (v - 2) + (x - 2) * (u - 2) + (y - 2) * (v - 2)", 2),
+        "v": (f"-{damping} * (v - 2) + 0.5 * (u - 2) + (y - 2) * (u - 2) - (x - 2) * (v - 2)", 2),
+    }
+    model = system(changes, {"r2": "(x - 2)^2 + (y - 2)^2"}, p=0.9)
+    found = summary(model, {"p": (0.9, 1.4)})
+    (point,), (single, double) = of_kind(found, "period-doubling"), of_kind(found, "cycle", "branches")
+    assert covers(point, p=1.25) and point["error"] < 1e-2 and point["direction"] == "supercritical"
+    assert (single["stable"][2], single["stable"][-1], double["stable"][-1]) == (True, False, True)
+    assert double["period"] == approx(4 * math.pi, rel=1e-4)
+    assert double["max"]["u"][-1] - 2 == approx(math.sqrt(math.sqrt(0.4) - 0.5), rel=1e-3)
 
 
 def test_a_branch_that_runs_out_of_time_says_so():

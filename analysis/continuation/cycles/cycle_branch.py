@@ -1,0 +1,283 @@
+"""One branch of cycles: its orbits in order, their stability, its special points and why it ends."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ....base.arrays import Array
+from ....base.errors import InputError, NumericalError
+from ....base.progress import report
+from ....model.model import Problem
+from ....numerics.arclength import SLACK, CurvePoint, steps
+from ....numerics.work import nominal_time
+from ...equilibrium.species import Species
+from ..branch import SpecialPoint
+from .axes import AMPLITUDE, PlacedOrbit
+from .cycle_curve import CycleCurve
+from .cycle_points import CyclePoint, JudgedOrbit, crossing, peak
+from .rows import CycleRow, at_point, of_orbit
+
+EDGE = "reaches the edge of the range"
+_CLOSED = "closes on itself"
+_SMALL = 0.06  # the share of its size at which an amplitude or a mean is extrapolated to 0
+_FIRST = 0.01  # step, in the parameter's size, from an orbit that has no neighbour yet
+_LONGEST_PERIOD = 20  # times the first
+_MOST_ORBITS = 200
+
+
+class CycleBranch:
+    """Without `stability`, an orbit's own multipliers are worked out only where the branch turns back."""
+
+    kind, invader = "cycle", ""
+
+    def __init__(self, number: int, curve: CycleCurve, stability: bool = True) -> None:
+        self.number, self.curve, self.range, self._stability = number, curve, curve.range, stability
+        self.community = curve.axes.community
+        self.species = self.community.words(Problem(curve.solver.model))
+        self.orbits: list[JudgedOrbit] = []
+        self.points: list[CyclePoint] = []
+        self.notes: list[str] = []
+        self.ends = ["", ""]  # in words
+        self.meets: list[SpecialPoint | None] = [None, None]  # the points of other branches at those ends
+        self.losses: dict[Species, PlacedOrbit] = {}  # where one dies out, and no known branch has a point
+        self._after: dict[CyclePoint, JudgedOrbit] = {}  # the orbit that each point follows
+
+    def follow_from(
+        self, origin: SpecialPoint, before: PlacedOrbit, first: PlacedOrbit, others: Sequence[SpecialPoint]
+    ) -> None:
+        """Away from a point of another branch, with two orbits on or near that. It may end in one of the `others`."""
+        self.ends[0], self.meets[0] = f"starts in {self._named(origin)}", origin
+        self._follow(before, first, [point for point in others if point is not origin])
+        self._find_points()
+
+    def follow_around(self, start: PlacedOrbit, others: Sequence[SpecialPoint]) -> None:
+        """To both sides of an orbit. The first step goes towards the middle of the range."""
+        shift = math.copysign(_FIRST * self.curve.axes.sizes(start.y)[0], self.range.at(0.5) - start.value)
+        beside = self.curve.beside(start, start.value + shift)
+        self._follow(start, beside, others)
+        if self.ends[1] == _CLOSED:
+            self.ends[0] = _CLOSED
+        else:
+            self._reverse()
+            self._follow(beside, start, others)
+        if self.orbits[0].cycle.value > self.orbits[-1].cycle.value:
+            self._reverse()
+        self._find_points()
+
+    def join_losses(self, others: Sequence[SpecialPoint]) -> None:
+        """End in points that have been found since."""
+        for _ in range(2):
+            self._reverse()
+            if self.ends[1].startswith("loses"):
+                self.ends[1] = self._ending(self.curve.node(*(own.cycle for own in self.orbits[-2:])), others)
+
+    def _reverse(self) -> None:
+        for own in (self.orbits, self.ends, self.meets):
+            own.reverse()
+
+    def endings(self) -> list[str]:
+        return self.ends
+
+    def holds(self, y: Array) -> bool:
+        """Whether the chord of some step passes near these coordinates."""
+        return any(_is_beside(self.curve.node(a.cycle, b.cycle), y) for a, b in pairwise(self.orbits))
+
+    @property
+    def span(self) -> tuple[float, float]:
+        values = [own.cycle.value for own in self.orbits] + [p.parameters[0] for p in self.meets if p]
+        return min(values), max(values)
+
+    @cached_property
+    def rows(self) -> list[CycleRow]:
+        """Once it has all its points."""
+        rows = []
+        for own in self.orbits:
+            row = of_orbit(own.cycle.orbit, own.cycle.value)
+            rows.append(
+                row._replace(stable=self._stable(own), multiplier=own.largest) if self._stability else row
+            )
+            points = [point for point in self.points if self._after[point] is own]
+            rows += map(
+                at_point, sorted(points, key=lambda point: abs(point.parameters[0] - own.cycle.value))
+            )
+        first, last = ([at_point(point, self.curve.axes.doublings)] if point else [] for point in self.meets)
+        return [*first, *rows, *last]
+
+    def add_maxima(self, name: str) -> None:
+        def mean(own: JudgedOrbit) -> float:
+            return own.cycle.orbit.mean[name]
+
+        for three in zip(self.orbits, self.orbits[1:], self.orbits[2:], strict=False):
+            first, middle, last = map(mean, three)
+            if min(middle - first, middle - last) > 10 * three[1].cycle.orbit.shooter.tolerance * abs(middle):
+                point = peak(self.curve, self.number, list(three), mean)
+                later = (point.parameters[0] - three[1].cycle.value) * (
+                    three[2].cycle.value - three[1].cycle.value
+                )
+                self._add(point, three[int(later > 0)])
+
+    def _stable(self, own: JudgedOrbit) -> bool | None:
+        origin = self.meets[0]
+        if (
+            own is self.orbits[0]
+            and not own.is_clear
+            and origin
+            and origin.kind == "hopf"
+            and origin.direction
+        ):
+            # It is so small that the Hopf point decides.
+            return own.unless_invaded(origin.changes_stability and origin.direction == "supercritical")
+        return own.stable
+
+    def _follow(self, before: PlacedOrbit, last: PlacedOrbit, others: Sequence[SpecialPoint]) -> None:
+        node = self.curve.node(before, last)
+        try:
+            node = self._within_range(node)
+            self._append(node)
+            onward = steps(self.curve, node)
+            while not (ending := self._ending(node, others)) and (step := next(onward, None)):
+                self._append(node := step[0])
+            self.ends[1] = ending or EDGE
+        except (InputError, NumericalError):
+            last = node.solution[1]
+            self.ends[1] = self._spent(last) or self._stops(last, "Newton's method finds no further orbit")
+        finally:
+            report("Following cycles", 1)
+
+    def _append(self, node: CurvePoint) -> None:
+        self.orbits.append(JudgedOrbit(node.solution[1], self.community))
+        covered = self.range.share(np.clip(self.span, self.range.low, self.range.high))
+        report("Following cycles", min(0.99, float(np.ptp(covered))))
+
+    def _within_range(self, node: CurvePoint) -> CurvePoint:
+        """Near a point on the edge, even the first orbits may lie beyond it."""
+        before, last = node.solution
+        if (edge := float(np.clip(last.value, self.range.low, self.range.high))) == last.value:
+            return node
+        origin, (index, species) = self.meets[0], self._smallest(node)
+        assert origin is not None
+        share = abs((edge - origin.parameters[0]) / (last.value - origin.parameters[0]))
+        # The parameter goes with the square of an amplitude, so it is not on the secant.
+        y = (
+            last.y
+            + last.y[index] * (share ** (1 if species else 0.5) - 1) / node.tangent[index] * node.tangent
+        )
+        return self.curve.node(before, self.curve.orbit_at(node, y, value=edge))
+
+    def _smallest(self, node: CurvePoint) -> tuple[int, Species | None]:
+        return min(self.curve.axes.vanishing.items(), key=lambda own: node.y[own[0]] / node.sizes[own[0]])
+
+    def _named(self, point: SpecialPoint) -> str:
+        return (
+            f"the {point.kind.replace('hopf', 'Hopf')} point at {self.range.name} = {point.parameters[0]:.6g}"
+        )
+
+    def _stops(self, last: PlacedOrbit, reason: str) -> str:
+        return f"stops at {self.range.name} = {last.value:.6g}: {reason}"
+
+    def _spent(self, last: PlacedOrbit) -> str:
+        spent = nominal_time() > self.curve.deadline
+        return self._stops(last, "its share of the time budget is spent") if spent else ""
+
+    def _ending(self, node: CurvePoint, others: Sequence[SpecialPoint]) -> str:
+        before, last = node.solution
+        edge = self.range.high if node.tangent[0] > 0 else self.range.low
+        if abs(last.value - edge) < SLACK * node.sizes[0]:
+            return EDGE
+        for index, species in self.curve.axes.vanishing.items():
+            shrinks = last.y[index] < min(_SMALL * node.sizes[index], before.y[index])
+            if shrinks and (ending := self._meeting(node, index, species, others)):
+                return ending
+        if len(self.orbits) > 4 and not self.meets[0] and _is_beside(node, self.orbits[0].cycle.y):
+            self.orbits[-1] = JudgedOrbit(self.orbits[0].cycle, self.community)
+            return _CLOSED
+        if (
+            not self.curve.axes.is_forced
+            and last.orbit.period > _LONGEST_PERIOD * self.orbits[0].cycle.orbit.period
+        ):
+            return self._stops(last, f"the period has grown {_LONGEST_PERIOD}-fold, as near a saddle")
+        if len(self.orbits) > _MOST_ORBITS:
+            return self._stops(last, f"it has not ended after {_MOST_ORBITS} orbits")
+        return self._spent(last)
+
+    def _meeting(
+        self, node: CurvePoint, index: int, species: Species | None, others: Sequence[SpecialPoint]
+    ) -> str:
+        """End in a point that lies where a species' mean, or the squared amplitude, extrapolates to 0."""
+        before, last = node.solution
+        then, now = (own.y[index] ** (2 if index == AMPLITUDE else 1) for own in (before, last))
+        rest, slack = (last.value - before.value) * now / (then - now), 1e-3 * self.range.size(last.value)
+        end, where = last.value + rest, f"near {self.range.name} = {last.value:.6g}"
+        for point in sorted(others, key=lambda point: abs(point.parameters[0] - end)):
+            if abs(point.parameters[0] - end) < abs(rest) + slack and self._is_origin(point, last, species):
+                self.meets[1] = point
+                return f"ends in {self._named(point)}"
+        if species is None:
+            onto = "a cycle of half the period" if self.curve.axes.doublings else "an equilibrium"
+            return f"shrinks onto {onto} {where}"
+        if abs(rest) > slack:
+            return ""
+        self.losses[species] = last
+        return f"loses {species.name} {where}"
+
+    def _is_origin(self, point: SpecialPoint, last: PlacedOrbit, lost: Species | None) -> bool:
+        """Whether a branch like this one starts at the point."""
+        doublings, turns = self.curve.axes.doublings, point.frequency * last.orbit.period / (2 * math.pi)
+        if not isinstance(point, CyclePoint):
+            return point.kind == "hopf" and not (lost or doublings) and abs(turns - 1) < 0.05
+        theirs = point.curve.axes
+        if lost:
+            return point.invader == lost and (theirs.community.plus(lost), theirs.doublings) == (
+                self.community,
+                doublings,
+            )
+        return point.kind == "period-doubling" and (theirs.community, theirs.doublings + 1) == (
+            self.community,
+            doublings,
+        )
+
+    def _find_points(self) -> None:
+        """Between the orbits at which a multiplier is known to lie on different sides of the unit circle."""
+        for before, own in pairwise(self.orbits):
+            own.near = before
+        for species in self.community.arrivals:
+            clear = [own for own in self.orbits if abs(own.excess(species).value) > own.excess(species).error]
+            for start, end in pairwise(clear):
+                if start.excess(species).value * end.excess(species).value < 0:
+                    self._add_crossing(start, end, species)
+        for run in [self.orbits] if self._stability else self._turns():
+            for start, end in pairwise(own for own in run if own.is_clear):
+                rank, most = sorted([start.outside, end.outside])
+                while rank < most:
+                    point = self._add_crossing(start, end, rank)
+                    rank += 2 if point is None or point.kind == "torus" else 1
+
+    def _turns(self) -> list[list[JudgedOrbit]]:
+        changes = np.diff([own.cycle.value for own in self.orbits])
+        return [self.orbits[i : i + 3] for i in np.flatnonzero(changes[:-1] * changes[1:] < 0)]
+
+    def _add_crossing(self, start: JudgedOrbit, end: JudgedOrbit, which: int | Species) -> CyclePoint | None:
+        point = crossing(self.curve, self.number, start, end, which)
+        if point is None:
+            self.notes.append(
+                f"Branch {self.number}, {self.range.name} = {start.cycle.value:.6g} to {end.cycle.value:.6g}: the "
+                "number of unstable multipliers changes, but none was found on the unit circle."
+            )
+        else:
+            self._add(point, start)
+        return point
+
+    def _add(self, point: CyclePoint, after: JudgedOrbit) -> None:
+        self.points.append(point)
+        self._after[point] = after
+
+
+def _is_beside(node: CurvePoint, y: Array) -> bool:
+    """Whether y is as near to the chord that ends in a node as a curve may be that turns by a step's usual angle."""
+    start = node.solution[0].y
+    length = node.distance(start)
+    along = float(np.clip(node.normal @ (y - start), 0, length))
+    return bool(np.linalg.norm((start + along * node.tangent - y) / node.sizes) < 0.1 * length + 2e-3)

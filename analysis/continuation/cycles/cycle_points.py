@@ -1,0 +1,243 @@
+"""The special points on a branch of cycles, each found between two of its orbits.
+
+At a bifurcation the test function is log |ρ|, for the multiplier ρ that passes the unit circle. Where it passes
+tells the kind (Kuznetsov 2004, chapter 4). An absent species' multiplier has a test function of its own.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy.optimize import brentq, minimize_scalar
+
+from ....base.arrays import Array, Complex
+from ....base.errors import InputError, NumericalError
+from ...equilibrium.species import Species
+from ..branch import SpecialPoint
+from ..locate import ErrorEstimate
+from .axes import PlacedOrbit
+from .community import Community
+from .cycle_curve import ATTRACTS, CycleCurve
+from .invasion import Invasion, invasion
+
+_MOST_TRIES = 8  # for one point; each costs an orbit and its multipliers
+_STENCIL = 0.02 * np.arange(-2, 3)  # shares of two steps, at which a mean is fitted around its peak
+
+
+class Reading(NamedTuple):
+    """Of a test function."""
+
+    value: float
+    error: float
+
+
+class JudgedOrbit:
+    """An orbit with its multipliers and those of the absent species, each worked out when asked for.
+
+    An invader starts from its distribution on the orbit that is `near`.
+    """
+
+    def __init__(self, cycle: PlacedOrbit, community: Community, near: "JudgedOrbit | None" = None) -> None:
+        self.cycle, self.community = cycle, community
+        self.near, self._invasions = near, dict[Species, Invasion]()
+
+    @cached_property
+    def _spectrum(self) -> tuple[Complex, Array]:
+        """An orbit on which a run settled has no multipliers. One in the range that allows that stands in."""
+        if self.cycle.attracts:
+            return np.array([ATTRACTS / 2 + 0j]), np.array([ATTRACTS / 2])
+        values, errors = self.cycle.orbit.floquet[:2]
+        counts = 1 + (values.imag > 0)
+        return np.repeat(values, counts), np.repeat(errors, counts)
+
+    @property
+    def multipliers(self) -> Complex:
+        """The largest first, and one with a positive imaginary part twice, since it stands for a pair."""
+        return self._spectrum[0]
+
+    @property
+    def outside(self) -> int:
+        return int((np.abs(self.multipliers) > 1).sum())
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether each multiplier is known to be inside the unit circle or outside."""
+        return self.cycle.attracts or bool(
+            (np.abs(np.abs(self.multipliers) - 1) > 2 * self._spectrum[1]).all()
+        )
+
+    def invasion(self, species: Species) -> Invasion:
+        if species not in self._invasions:
+            near = self.near._invasions.get(species) if self.near else None
+            self._invasions[species] = invasion(self.cycle.orbit, self.community, species, near)
+        return self._invasions[species]
+
+    def excess(self, which: int | Species) -> Reading:
+        """log |ρ|, by rank or by species. A multiplier that is not among those computed is well inside the circle."""
+        if not isinstance(which, int):
+            size, error = self.invasion(which)[:2]
+        elif which < len(self.multipliers):
+            size, error = abs(self.multipliers[which]), self._spectrum[1][which]
+        else:
+            return Reading(-1.0, math.inf)
+        size = max(size, 1e-9)  # NaN stays
+        return Reading(math.log(size), error / size)
+
+    @property
+    def stable(self) -> bool | None:
+        own = True if self.cycle.attracts else self.cycle.orbit.stable
+        return self.unless_invaded(own)
+
+    def unless_invaded(self, stable: bool | None) -> bool | None:
+        readings = [self.excess(species) for species in self.community.arrivals]
+        if stable is False or any(value > error for value, error in readings):
+            return False
+        return stable if all(value < -error for value, error in readings) else None
+
+    @property
+    def largest(self) -> complex:
+        """NaN if it may be one that was not computed."""
+        invaders = [self.invasion(species).multiplier for species in self.community.arrivals]
+        largest = complex(max([*self.multipliers[:1], *invaders], key=abs))
+        return complex(math.nan, math.nan) if self.cycle.attracts and abs(largest) < ATTRACTS else largest
+
+
+@dataclass(eq=False, kw_only=True)
+class CyclePoint(SpecialPoint):
+    at: JudgedOrbit
+    curve: CycleCurve
+    multiplier: complex = complex(math.nan, math.nan)  # the one on the unit circle
+    along: int = 0  # the coordinate other than the parameter that changes most along its branch
+    is_met: bool = False  # the branch that starts or ends here has been followed
+
+
+def point_on(
+    curve: CycleCurve, kind: str, branch: int, at: JudgedOrbit, value: float, error: ErrorEstimate
+) -> CyclePoint:
+    orbit = at.cycle.orbit
+    frequency = 2 * math.pi / orbit.period
+    return CyclePoint(
+        kind, branch, np.array([value]), orbit.mean, error, frequency=frequency, at=at, curve=curve
+    )
+
+
+class _Stretch:
+    """The curve between two orbits, as a function of a share from 0 to 1. Each orbit starts from the nearest two."""
+
+    def __init__(self, curve: CycleCurve, known: dict[float, JudgedOrbit]) -> None:
+        self.curve, self.known = curve, dict(known)
+
+    def at(self, share: float) -> JudgedOrbit:
+        if share not in self.known:
+            near, far = sorted(self.known, key=lambda other: abs(other - share))[:2]
+            start, end = self.known[0].cycle, self.known[1].cycle
+            # The secant of the whole stretch sets the planes, and the nearest orbits set the guess.
+            origin = self.curve.node(start, end)._replace(
+                solution=(self.known[far].cycle, self.known[near].cycle)
+            )
+            here, there = self.known[near].cycle.y, self.known[far].cycle.y
+            found = self.curve.orbit_at(origin, here + (there - here) * (share - near) / (far - near))
+            self.known[share] = JudgedOrbit(found, self.known[0].community, self.known[near])
+        return self.known[share]
+
+
+def tolerance(curve: CycleCurve) -> float:
+    """Of log |ρ|, at which a search stops. Free cycles are rough, and the rest is interpolated."""
+    return 30 * curve.solver.rtol if curve.axes.is_forced else 2e-3
+
+
+def crossing(
+    curve: CycleCurve, branch: int, start: JudgedOrbit, end: JudgedOrbit, which: int | Species
+) -> CyclePoint | None:
+    """Where a multiplier passes the unit circle. None if it only entered or left the few that are computed."""
+    stretch = _Stretch(curve, {0: start, 1: end})
+
+    def test(share: float) -> float:
+        value, error = stretch.at(share).excess(which)
+        return 0.0 if abs(value) < tolerance(curve) + min(error / 3, 1e-3) else value
+
+    with suppress(InputError, NumericalError):  # the point is then reported as not converged
+        brentq(test, 0, 1, maxiter=_MOST_TRIES, disp=False)
+    best, second, *_ = sorted(stretch.known.values(), key=lambda own: abs(own.excess(which).value))
+    (excess, noise), other = best.excess(which), second.excess(which).value
+    if abs(excess) > 0.2 and which != 0:
+        return None
+    value = best.cycle.value + (second.cycle.value - best.cycle.value) * excess / (excess - other or math.inf)
+    # No search comes nearer than the multiplier is known. That is worst at a fold of free cycles, where it meets
+    # the trivial one.
+    converged = abs(excess) < tolerance(curve) + min(noise, 0.02)
+    # The steeper of the secants to either side, since at a fold that from end to end may be level.
+    shifts = np.array([own.cycle.value - best.cycle.value for own in (start, end)])
+    rises = np.array([own.excess(which).value - excess for own in (start, end)])
+    slope = np.abs(shifts[rises != 0] / rises[rises != 0]).max()
+    error = (
+        slope * (abs(excess) + noise) + best.cycle.orbit.error * abs(value) + abs(value - best.cycle.value)
+    )
+    measured = ErrorEstimate(converged, np.array([error if converged else max(error, *np.abs(shifts))]))
+    point = point_on(curve, "transcritical", branch, best, value if abs(value) > error else 0.0, measured)
+    point.along = 1 + int(
+        np.argmax(np.abs(end.cycle.y - start.cycle.y)[1:] / curve.axes.sizes(best.cycle.y)[1:])
+    )
+    point.rising = bool((rises[1] - rises[0]) * (shifts[1] - shifts[0]) > 0)
+    if not isinstance(which, int):
+        point.invader, point.multiplier = which, 1 + 0j
+        point.note = f"{which.name} can invade {'above' if point.rising else 'below'}"
+        return point
+    point.changes_stability = bool(start.stable or end.stable)
+    point.multiplier = best.multipliers[min(which, len(best.multipliers) - 1)]
+    if point.multiplier.imag:
+        point.kind, turn = "torus", 2 * math.pi / abs(np.angle(point.multiplier))
+        point.note = f"a second rhythm of {turn:.4g} periods"
+    elif point.multiplier.real < 0:
+        point.kind = "period-doubling"
+    elif shifts[0] * shifts[1] < 0 and np.abs(shifts).min() > max(10 * error, 0.02 * np.abs(shifts).max()):
+        point.note = "another branch of cycles crosses"
+    else:
+        point.kind = "cycle-fold"
+    return point
+
+
+def peak(
+    curve: CycleCurve, branch: int, three: list[JudgedOrbit], mean: Callable[[JudgedOrbit], float]
+) -> CyclePoint:
+    """Where a mean is greatest, near the middle one of three orbits.
+
+    A quartic through five finer orbits has the peak. Those of the cubics without its first or last measure the error.
+    """
+    first, middle, last = three
+    normal = curve.node(first.cycle, last.cycle).normal
+    share = float(normal @ (middle.cycle.y - first.cycle.y) / (normal @ (last.cycle.y - first.cycle.y)))
+    stretch, span = (
+        _Stretch(curve, {0: first, share: middle, 1: last}),
+        abs(last.cycle.value - first.cycle.value),
+    )
+    try:
+        rough = minimize_scalar(
+            lambda x: -mean(stretch.at(float(x))), bounds=(0, 1), method="bounded", options={"xatol": 0.01}
+        ).x
+        stretch.curve, centre = CycleCurve(curve.solver.finer(), curve.axes), float(rough) + 1e-4
+        offsets = _STENCIL * min(1, min(centre, 1 - centre) / 0.05)
+        orbits = [stretch.at(centre + offset) for offset in offsets]
+        heights, values = np.array([[mean(own), own.cycle.value] for own in orbits]).T
+        tops = [_top(offsets[part], heights[part]) for part in (slice(None), slice(1, None), slice(-1))]
+        places = Polynomial.fit(offsets, values, 4)(np.array(tops))
+        best = stretch.at(centre + tops[0])
+        error = np.ptp(places) + abs(best.cycle.value - places[0]) + span * best.cycle.orbit.error
+        found = ErrorEstimate(bool(abs(tops[0]) < offsets[-1]), np.array([error]))
+    except (InputError, NumericalError):
+        best, found = max(stretch.known.values(), key=mean), ErrorEstimate(False, np.array([span]))
+    point = point_on(curve, "maximum", branch, best, best.cycle.value, found)
+    point.stable = best.stable
+    return point
+
+
+def _top(x: Array, heights: Array) -> float:
+    """Where the polynomial through some points is highest between them."""
+    curve = Polynomial.fit(x, heights, len(x) - 1)
+    candidates = np.append(curve.deriv().roots().real.clip(x[0], x[-1]), x[[0, -1]])
+    return float(candidates[np.argmax(curve(candidates))])

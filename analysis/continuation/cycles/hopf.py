@@ -1,0 +1,57 @@
+"""The branch of cycles that starts at a Hopf point."""
+
+import math
+from collections.abc import Sequence
+
+from ....base.errors import InputError, NumericalError
+from ....simulate.simulation import OutOfTime, Samples, Simulation
+from ...orbit import converge, near_hopf
+from ..branch import SpecialPoint
+from ..manifold import Range
+from .axes import AMPLITUDE, PHASES, Axes, PlacedOrbit
+from .community import Community
+from .solver import FREE_RTOL
+
+# The relative size of the first orbit and the stepper's rtol. The second pair is tried if the first fails.
+_TRIES = ((0.04, FREE_RTOL / 10), (0.015, FREE_RTOL / 1000))
+_SECONDS = 6.0  # nominal, for one small orbit
+_RATIO = 1.7  # of the second orbit's amplitude to the first's
+
+
+def axes_at(special: SpecialPoint, varied: Range) -> Axes:
+    point = special.point
+    assert point is not None
+    return Axes(
+        point.problem, varied, Community(point.steady.absences, frozenset(point.absent)), point.inputs
+    )
+
+
+def first_cycles(special: SpecialPoint, axes: Axes) -> Sequence[PlacedOrbit]:
+    """Two small orbits, or none."""
+    for size, rtol in _TRIES:
+        try:
+            return [_small_orbit(special, axes, own, rtol) for own in (size, _RATIO * size)]
+        except (InputError, NumericalError) as error:
+            if isinstance(error, OutOfTime) and not special.changes_stability:
+                break  # a finer try would be slower still
+    return []
+
+
+def _small_orbit(special: SpecialPoint, axes: Axes, size: float, rtol: float) -> PlacedOrbit:
+    """From the eigenfunction, with the parameter and the period that the normal form gives it."""
+    assert special.point is not None
+    point, period, name = special.point, 2 * math.pi / special.frequency, axes.range.name
+    model, state = point.problem.model, near_hopf(point, special.frequency, size)
+    wanted = axes(Simulation(model, state, rtol=1e-5).sample(state.t + period * PHASES), 0, period)[AMPLITUDE]
+    if (small := special.small_cycle) is not None:
+        distance = small.side * (size / small.size) ** 2
+        model = model.set({name: special.parameters[0] + distance})
+        period += small.period_slope * distance
+
+    def excess(samples: Samples, value: float, period: float) -> float:
+        return float(axes(samples, value, period)[AMPLITUDE] - wanted)
+
+    orbit = converge(model, state, period, rtol=rtol, seconds=_SECONDS, free=name, condition=excess)
+    if abs(orbit.period / period - 1) > 0.2:
+        raise NumericalError("the orbit belongs to another branch")
+    return axes.placed(orbit)

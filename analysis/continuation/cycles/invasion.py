@@ -1,0 +1,130 @@
+"""The multiplier of a species that is absent from a cycle: the factor by which a trace of it grows in a period.
+
+The trace is carried round the cycle again and again, which is the power method. Its sums are then a sum of terms
+c ρ^k, and the matrix pencil method takes the largest ρ from them long before the others have died out.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ....base.arrays import Array
+from ....base.errors import InputError, NumericalError
+from ....model.model import Problem
+from ....numerics.exponentials import modes
+from ....simulate.defaults.scales import scales
+from ....simulate.state import State
+from ...equilibrium.species import Species
+from ...orbit import Orbit
+from ...orbit.ageless import without_ages
+from ...orbit.year_classes import with_later_year_classes
+from ...shared.perturbation import at_time
+from .community import Community
+from .solver import ROUGH
+
+TRACE = 1e-30  # of the usual size: too few to be felt, and far from underflow
+_FITS = (16, 24, 32, 44, 60, 80, 120)  # the numbers of periods after which the terms are fitted
+_PHASES = np.linspace(0, 1, 9)  # at which a run is looked at
+_MOST_GROWTH, _MOST_PARTS = (
+    1e15,
+    1024,
+)  # of a trace before it is scaled back, and how often that is done in a period
+_OVERWHELMING = 1e6  # a multiplier whose digits are of no interest
+_LARGEST_RATE = 700.0  # whose exponential is still a number
+
+
+class Invasion(NamedTuple):
+    multiplier: float  # NaN if the run fails
+    error: float  # the change since the fit before
+    state: State | None = None  # the cycle's, with the trace in its stable distribution
+    size: float = 0.0  # of the species' sums together, at which the trace is held
+    parts: int = 1  # of a period, after each of which it is scaled back
+
+
+def invasion(orbit: Orbit, community: Community, species: Species, near: Invasion | None = None) -> Invasion:
+    """`near` is the result on a neighbouring cycle, whose distribution is a good start."""
+    try:
+        return _Trace(orbit, community, species).followed(near)
+    except (InputError, NumericalError):  # the cycle is then not called stable
+        return Invasion(math.nan, math.nan)
+
+
+class _Trace:
+    def __init__(self, orbit: Orbit, community: Community, species: Species) -> None:
+        self.orbit, self.community, self.species = orbit, community, species
+        self.problem, self.shooter, self.size, self.parts = Problem(orbit.model), orbit.shooter, 0.0, 1
+        self.own = [i for i in species.core if i < len(orbit.state.inputs)]
+        self.holders = [index for index, held in enumerate(community.classes_of(species)) if held.any()]
+        totals = [self.problem.definition.populations[index].first_input for index in self.holders]
+        self.has_hosts = not community.zero[totals].all()
+
+    def followed(self, near: Invasion | None) -> Invasion:
+        if near and near.multiplier > _OVERWHELMING**2:
+            self.shooter, self.parts = self.shooter._replace(rtol=max(self.shooter.rtol, ROUGH)), near.parts
+        state, shapes, gains, rate = self._first_state(near), list[Array](), list[float](), math.nan
+        while True:
+            shape, gain, state = self._period(state)
+            if gain == -math.inf:
+                return Invasion(0.0, 0.0)
+            shapes.append(shape)
+            gains.append(gain)
+            tolerance = 3 * self.shooter.rtol * max(1, abs(gain))
+            needed = 2 if gain > math.log(_OVERWHELMING) else 4
+            if len(gains) >= needed and (error := float(np.ptp(gains[-needed:]))) < tolerance / 10:
+                rate = gain
+                break
+            if len(gains) in _FITS:
+                before, rate = rate, _leading_rate(np.array(shapes), np.array(gains[1:]))
+                if (error := abs(rate - before)) < tolerance or len(gains) == _FITS[-1]:
+                    break
+        multiplier = math.exp(min(rate, _LARGEST_RATE))
+        return Invasion(multiplier, (tolerance + error) * multiplier, state, self.size, self.parts)
+
+    def _first_state(self, near: Invasion | None) -> State:
+        orbit = self.orbit
+        if near and near.state and not self.has_hosts and math.isclose(near.state.t, orbit.state.t):
+            self.size = near.size
+            return self._on_cycle(near.state)
+        state = self.community.seeded(self.problem, orbit.state, self.species, TRACE)
+        if self.holders and not self.has_hosts:  # until the founders have bred
+            for _ in range(min(math.ceil(2 * scales(orbit.model).lifetime / orbit.period), _FITS[-1])):
+                state = self._period(state)[2]
+            state = with_later_year_classes(orbit.shooter.simulation(state, orbit.period), orbit.period)
+        return state
+
+    def _period(self, state: State) -> tuple[Array, float, State]:
+        """The species' sums after a period, the log of its growth, and the state then, scaled back to `size`.
+
+        A trace that grows fast is scaled back several times on the way, so that it is never felt.
+        """
+        end, gain = state, 0.0
+        for part in range(self.parts):
+            run = self.shooter.simulation(end, self.orbit.period)
+            inputs = run.sample(state.t + self.orbit.period * (part + _PHASES) / self.parts).inputs
+            sizes = np.abs(inputs[:, self.own]).sum(axis=1)
+            self.size = self.size or float(sizes[0])
+            if not sizes[-1] > 0:
+                return inputs[-1, self.own], -math.inf, state
+            if sizes.max() > _MOST_GROWTH * self.size and self.parts < _MOST_PARTS:
+                self.parts *= 4
+                return self._period(state)
+            gain += math.log(sizes[-1] / self.size)
+            end = self.community.scaled(self.problem, run.state(), self.species, self.size / sizes[-1])
+        return inputs[-1, self.own] / sizes[-1], gain, self._on_cycle(at_time(end, state.t))
+
+    def _on_cycle(self, state: State) -> State:
+        """With the others put back, since a run leaves an unstable cycle."""
+        cycle, inputs = self.orbit.state, self.orbit.state.inputs.copy()
+        inputs[self.own] = state.inputs[self.own]
+        members = [(state if i in self.holders else cycle).members[i] for i in range(len(cycle.members))]
+        return without_ages(self.problem, replace(state, inputs=inputs, members=tuple(members)))
+
+
+def _leading_rate(shapes: Array, gains: Array) -> float:
+    """The log of the largest ρ, from each period's sums [period, sum] over its size, and the log growth of that."""
+    rough = float(gains[len(gains) // 2 :].mean())
+    signals = shapes.T * np.exp(np.cumsum([0, *(gains - rough)]))
+    rates = modes(np.arange(len(shapes), dtype=np.float64), signals, 1e-11).rates
+    return rough + float(rates[np.argmin(np.abs(rates))].real)
