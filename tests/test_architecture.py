@@ -2,6 +2,7 @@
 
 import ast
 import re
+import tomllib
 from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -41,6 +42,15 @@ def test_the_page_lists_every_folder():
 
     assert (set(LAYERS), set(QUESTIONS)) == (packages(PACKAGE), packages(PACKAGE / "analysis"))
     assert [path.name for path in (PACKAGE / "analysis").glob("*.py")] == ["__init__.py"]
+
+
+def test_every_folder_is_installed():
+    project = tomllib.loads((DOCS.parent / "pyproject.toml").read_text(encoding="utf-8"))
+    files = [
+        path.relative_to(DOCS.parent) for layer in LAYERS for path in (DOCS.parent / layer).rglob("*.py")
+    ]
+    folders = {".".join(("structpop", *file.parent.parts)) for file in files}
+    assert set(project["tool"]["setuptools"]["packages"]) == {"structpop", *folders}
 
 
 @pytest.mark.parametrize(

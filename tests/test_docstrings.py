@@ -31,7 +31,7 @@ def test_a_docstring_has_its_sections_and_every_argument(name):
     if not name.endswith("Error"):
         signature = inspect.signature(public)
         arguments = set(signature.parameters) - {"self"}
-        returns = inspect.isfunction(public) and signature.return_annotation is not None
+        returns = inspect.isfunction(public) and signature.return_annotation not in (None, "None")
     # What takes an argument can be given a bad one.
     wanted = {"Parameters": arguments, "Returns": returns, "Raises": arguments, "Examples": True}
     assert [heading for heading in found if found[heading]] == [key for key in wanted if wanted[key]]

@@ -77,7 +77,7 @@ class Classifier:
     @property
     def time_wanted(self) -> float:
         """How much longer a run that looks chaotic needs for its exponent, whose error falls as 1 / √time."""
-        exponent = self._run.separation and self._run.separation.exponent
+        exponent = None if self._run.separation is None else self._run.separation.exponent
         if exponent is None or exponent.value < 2 * exponent.error:
             return math.inf
         value, error, duration = exponent
