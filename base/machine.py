@@ -13,6 +13,7 @@ from llvmlite.binding.newpassmanagers import NewPassManager
 from . import cache as disk
 
 _LOCK = threading.RLock()
+_NOWHERE = ctypes.c_double()  # stands for an empty array
 _PUBLISHED: list[object] = []
 # IR that starts with this line is compiled as it stands, which is some fifty times quicker.
 UNOPTIMISED = "; unoptimised\n"
@@ -44,9 +45,11 @@ def publish(name: str, address: int, engine: object) -> None:
 
 def address_of(array: Any) -> int:
     """Where a contiguous array starts. `array.ctypes` takes five times as long, which tells in a short call."""
+    if not array.size:
+        return ctypes.addressof(_NOWHERE)
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    except (TypeError, ValueError):  # it is read-only, or empty
+    except (TypeError, ValueError):  # it is read-only
         return int(array.ctypes.data)
 
 

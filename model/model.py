@@ -244,7 +244,7 @@ class Problem:
 
     def evaluate(self, formulas: Sequence[Node]) -> Array:
         """The values of formulas of the parameters alone."""
-        folded = self.fold(formulas)
+        folded = formulas if all(node.op == "const" for node in formulas) else self.fold(formulas)
         if all(node.op == "const" for node in folded):
             return np.array([node.value for node in folded])
         return self.system.kernel(formulas)(self.context())

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from typing import NamedTuple
 
@@ -238,6 +239,7 @@ def _snapped(time: float, until: float, saved: Array) -> float:
     return next((other for other in [*nearby, until] if abs(other - time) <= slack), time)
 
 
+@cache
 def stepper_class(method: str) -> type[Stepper]:
     """Loaded when asked for, since a run needs only one of them."""
     found: type[Stepper] = getattr(import_module(f".{method}.stepper", __package__), METHODS[method].stepper)

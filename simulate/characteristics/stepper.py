@@ -1,6 +1,5 @@
 """The stepper as the driver sees it: a `State` goes in, and failures come out as messages."""
 
-import math
 from bisect import bisect
 from typing import ClassVar, cast
 
@@ -13,20 +12,17 @@ from ...model.faults import find_fault
 from ...model.model import Problem
 from ...numerics.work import CALL, spend
 from ..recorder import Recorder, new_recorder
-from ..state import NODE_COUNT, Members, State
+from ..state import Members, State
 from ..stepper import Settings, Steps, Unserved
-from .classes import BLOCK_ROWS
-from .kernels import Kernels, build_kernels
-from .march import MOST_ITERATIONS, march
-from .polynomials import POINTS, STAGES
+from .arrays import arrays_for, lanes
+from .march import march
+from .polynomials import STAGES
 from .work import (
     BODY,
     CHATTERING,
     FAULTY,
     FULL,
     HIGH,
-    IMPORTANCE,
-    INPUT_ROWS,
     LINEAGE,
     LOW,
     POINT,
@@ -34,11 +30,7 @@ from .work import (
     RUNNING,
     TAGS,
     UNSETTLED,
-    Census,
-    Cutter,
-    Solver,
     Work,
-    Workspace,
 )
 
 # With their work arrays, about a gigabyte.
@@ -52,13 +44,18 @@ class Characteristics:
 
     def __init__(self, problem: Problem, state: State, settings: Settings) -> None:
         self._problem = problem
-        self._work = work = _allocate(problem, problem.system.once(build_kernels), state)
-        self._packed = Packed(work)
+        self._arrays = arrays_for(problem, state)
+        work = self._work = self._arrays.work
+        self._packed = self._arrays.packed
         self._flags = work.workspace.context[problem.system.flags].copy()
         self._clock = clock = work.clock[0]
         clock["t"], clock["rtol"], clock["longest_step"] = state.t, settings.rtol, settings.step
         wanted = state.memory.get("characteristics_step", [settings.step / 64])
         clock["wanted_step"] = min(float(wanted[0]), settings.step)
+
+    def __del__(self) -> None:
+        if hasattr(self, "_arrays"):
+            self._arrays.give_back()
 
     @staticmethod
     def obstacle(problem: Problem) -> str | None:
@@ -139,7 +136,7 @@ class Characteristics:
         count, height, _ = work.panels.shape
         census = work.census._replace(shares=np.zeros((2 * count + 1, work.census.shares.shape[1])))
         self._work = work._replace(
-            panels=_lanes(2 * count, height), moved=_lanes(2 * count, height), census=census
+            panels=lanes(2 * count, height), moved=lanes(2 * count, height), census=census
         )
         self._work.panels[:count], self._packed = work.panels, Packed(self._work)
         self._clock["status"], self._clock["last_step"] = RUNNING, 0
@@ -172,105 +169,3 @@ class Characteristics:
             if len(own):
                 find_fault(system, context, index, own.transpose(1, 0, 2))
         find_fault(system, context)
-
-
-def _lanes(*shape: int) -> Array:
-    """Zeros for [*shape, node], placed so that no row straddles two lines of the processor's cache."""
-    size = math.prod(shape) * NODE_COUNT
-    memory = np.zeros(size + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + size].reshape(*shape, NODE_COUNT)
-
-
-def _as_panels(members: Members, population: int, height: int) -> Array:
-    """Point masses and panels as the stepper holds them, the older first and each lineage in order."""
-    points = members.points[:, np.argsort(-members.points[0], kind="stable")]
-    order = np.lexsort((members.spans[:, 0], np.minimum(members.lineage, 0)))
-    first = points.shape[1]
-    panels = np.zeros((first + len(order), height, NODE_COUNT))
-    panels[:first, BODY : BODY + len(points)] = points.T[:, :, None]
-    panels[first:, BODY : BODY + len(points)] = members.panels[:, order].transpose(1, 0, 2)
-    panels[:, TAGS, POPULATION], panels[:, TAGS, IMPORTANCE], panels[:first, TAGS, LINEAGE] = (
-        population,
-        1,
-        POINT,
-    )
-    panels[first:, TAGS, LINEAGE] = members.lineage[order]
-    panels[first:, TAGS, LOW], panels[first:, TAGS, HIGH] = members.spans[order].T
-    return panels
-
-
-def _allocate(problem: Problem, layout: Kernels, state: State) -> Work:
-    shapes, clock = layout.structure.shapes, layout.clock.copy()
-    inputs, variables, populations = len(state.inputs), int(clock["variables"][0]), len(shapes)
-    rows = int(shapes["rows"].max())
-    height = BODY + max(rows, NODE_COUNT)
-    given = np.concatenate([_as_panels(members, i, height) for i, members in enumerate(state.members)])
-    clock["count"] = len(given)
-    panels = _lanes(2 * len(given) + 256, height)
-    panels[: len(given)] = given
-
-    floors = np.full((populations, rows), 1e-290)
-    for index, shape in enumerate(shapes):
-        floors[index, shape["first_number"] :] = 1
-    workspace = Workspace(
-        context=problem.context(state.t, state.inputs),
-        powers=np.zeros((inputs, POINTS)),
-        grid=_lanes(int(clock["body_row"][0]) + rows, POINTS),
-        rates=_lanes(layout.outputs, POINTS),
-        moments=_lanes(inputs, POINTS + 1),
-        terms=_lanes(inputs, POINTS),
-        scratch=_lanes(2, POINTS),
-        blocks=_lanes(len(layout.structure.blocks), BLOCK_ROWS),
-        floors=floors,
-        lasting=floors.copy(),
-    )
-    workspace.blocks[:] = math.nan  # equal to no rate, so that each is made when first needed
-    cutter = Cutter(
-        stack=_lanes(256, height),
-        held=_lanes(height),
-        basis=_lanes(NODE_COUNT),
-        curve=_lanes(POINTS),
-        suspects=np.zeros(shapes["guards"].max() + 1, dtype=np.int64),
-        probes=_lanes(4),
-        cuts=np.zeros((32, 2)),
-    )
-    solver = Solver(
-        stages=_lanes(INPUT_ROWS + inputs),
-        results=_lanes(layout.outputs),
-        update=np.zeros((inputs, POINTS)),
-        weights=np.zeros(inputs),
-        direct=np.zeros((inputs, inputs)),
-        sum_matrix=np.eye(inputs - variables),
-        variable_matrix=np.eye(variables * STAGES),
-        pivots=np.zeros((2, inputs * STAGES), dtype=np.int64),
-        vector=np.zeros(inputs * POINTS),
-        history=np.zeros((MOST_ITERATIONS + 1, 2, inputs * POINTS)),
-        fresh=np.zeros(len(problem.system.flags), dtype=np.int64),
-    )
-    census = Census(
-        values=np.zeros(inputs),
-        sizes=np.zeros(inputs),
-        positive=np.zeros(inputs),
-        classes=np.zeros((populations, shapes["classes"].max())),
-        leaving=np.zeros((populations, shapes["classes"].max())),
-        sensitivity=np.zeros(inputs),
-        ages=np.zeros(populations),
-        shares=np.zeros((len(panels) + 1, (shapes["sums"] + shapes["classes"]).max())),
-        out=_lanes(layout.outputs),
-    )
-    now = np.array(state.inputs, dtype=np.float64)
-    scales, memories = np.zeros(inputs), np.ones(inputs)
-    return Work(
-        clock,
-        layout.structure,
-        panels,
-        _lanes(len(panels), height),
-        now,
-        scales,
-        memories,
-        workspace,
-        cutter,
-        solver,
-        census,
-    )

@@ -99,6 +99,8 @@ class _Moment:
         key = f"{self.problem.definition.events[self.number].key}.populations.{rates.population.name}"
 
         def change(table: Array) -> Array:
+            if not table.size:
+                return table
             present = table[rows.numbers] != 0
             survival = np.where(present, self._each(index, pulse.survival, table), 0)
             self._check(survival, f"{key}.survival", lowest=0, highest=1)

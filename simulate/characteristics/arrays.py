@@ -1,0 +1,182 @@
+"""The stepper's work arrays. Each event makes a new stepper, so those of the usual size are used again."""
+
+import math
+from collections.abc import Iterator
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...base.jit import Packed
+from ...model.definition import Array
+from ...model.model import Problem
+from ...model.system import System
+from ..state import NODE_COUNT, Members, State
+from .classes import BLOCK_ROWS
+from .kernels import Kernels, build_kernels
+from .march import MOST_ITERATIONS
+from .polynomials import POINTS, STAGES
+from .work import (
+    BODY,
+    HIGH,
+    IMPORTANCE,
+    INPUT_ROWS,
+    LINEAGE,
+    LOW,
+    POINT,
+    POPULATION,
+    TAGS,
+    Census,
+    Cutter,
+    Solver,
+    Work,
+    Workspace,
+)
+
+_USUAL = 512  # panels
+_MOST_SPARE = 4
+_SPARE: WeakKeyDictionary[System, list["Arrays"]] = WeakKeyDictionary()
+
+
+class Arrays:
+    def __init__(self, problem: Problem, room: int) -> None:
+        self.work = work = _allocate(problem, problem.system.once(build_kernels), room)
+        self.packed = Packed(work)
+        self.spare: list[Arrays] | None = None  # to which they go back
+        own = _arrays_in(tuple(part for part in work if part is not work.structure))
+        self._first = [(array, array.copy() if array.dtype.names or array.any() else 0) for array in own]
+
+    def give_back(self) -> None:
+        spare, self.spare = self.spare, None
+        if spare is not None and len(spare) < _MOST_SPARE:
+            spare.append(self)
+
+    def reset(self) -> None:
+        """As new, so that no result depends on what ran before."""
+        for array, first in self._first:
+            array[...] = first
+
+
+def arrays_for(problem: Problem, state: State) -> Arrays:
+    """Arrays that hold the state, with room for as many panels again."""
+    count = sum(members.points.shape[1] + members.panels.shape[1] for members in state.members)
+    if (room := 2 * count + _USUAL // 2) > _USUAL:
+        arrays = Arrays(problem, room)
+    else:
+        spare = _SPARE.setdefault(problem.system, [])
+        try:
+            (arrays := spare.pop()).reset()
+        except IndexError:  # not tested beforehand, since another thread may take the last
+            arrays = Arrays(problem, _USUAL)
+        arrays.spare = spare
+    work, height = arrays.work, arrays.work.panels.shape[1]
+    work.panels[:count] = np.concatenate(
+        [_as_panels(members, i, height) for i, members in enumerate(state.members)]
+    )
+    work.clock["count"], work.inputs[:] = count, state.inputs
+    work.workspace.context[:] = problem.context(state.t, state.inputs)
+    return arrays
+
+
+def _arrays_in(parts: tuple[object, ...]) -> Iterator[Array]:
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            yield part
+        elif isinstance(part, tuple):
+            yield from _arrays_in(part)
+
+
+def lanes(*shape: int) -> Array:
+    """Zeros for [*shape, node], placed so that no row straddles two lines of the processor's cache."""
+    size = math.prod(shape) * NODE_COUNT
+    memory = np.zeros(size + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + size].reshape(*shape, NODE_COUNT)
+
+
+def _as_panels(members: Members, population: int, height: int) -> Array:
+    """Point masses and panels as the stepper holds them, the older first and each lineage in order."""
+    points = members.points[:, np.argsort(-members.points[0], kind="stable")]
+    order = np.lexsort((members.spans[:, 0], np.minimum(members.lineage, 0)))
+    first = points.shape[1]
+    panels = np.zeros((first + len(order), height, NODE_COUNT))
+    panels[:first, BODY : BODY + len(points)] = points.T[:, :, None]
+    panels[first:, BODY : BODY + len(points)] = members.panels[:, order].transpose(1, 0, 2)
+    panels[:, TAGS, POPULATION], panels[:, TAGS, IMPORTANCE], panels[:first, TAGS, LINEAGE] = (
+        population,
+        1,
+        POINT,
+    )
+    panels[first:, TAGS, LINEAGE] = members.lineage[order]
+    panels[first:, TAGS, LOW], panels[first:, TAGS, HIGH] = members.spans[order].T
+    return panels
+
+
+def _allocate(problem: Problem, layout: Kernels, room: int) -> Work:
+    shapes, clock = layout.structure.shapes, layout.clock.copy()
+    inputs, variables, populations = len(problem.system.inputs), int(clock["variables"][0]), len(shapes)
+    rows = int(shapes["rows"].max())
+    height = BODY + max(rows, NODE_COUNT)
+    panels = lanes(room, height)
+    floors = np.full((populations, rows), 1e-290)
+    for index, shape in enumerate(shapes):
+        floors[index, shape["first_number"] :] = 1
+    workspace = Workspace(
+        context=np.zeros_like(problem.context()),
+        powers=np.zeros((inputs, POINTS)),
+        grid=lanes(int(clock["body_row"][0]) + rows, POINTS),
+        rates=lanes(layout.outputs, POINTS),
+        moments=lanes(inputs, POINTS + 1),
+        terms=lanes(inputs, POINTS),
+        scratch=lanes(2, POINTS),
+        blocks=lanes(len(layout.structure.blocks), BLOCK_ROWS),
+        floors=floors,
+        lasting=floors.copy(),
+    )
+    workspace.blocks[:] = math.nan  # equal to no rate, so that each is made when first needed
+    cutter = Cutter(
+        stack=lanes(256, height),
+        held=lanes(height),
+        basis=lanes(NODE_COUNT),
+        curve=lanes(POINTS),
+        suspects=np.zeros(shapes["guards"].max() + 1, dtype=np.int64),
+        probes=lanes(4),
+        cuts=np.zeros((32, 2)),
+    )
+    solver = Solver(
+        stages=lanes(INPUT_ROWS + inputs),
+        results=lanes(layout.outputs),
+        update=np.zeros((inputs, POINTS)),
+        weights=np.zeros(inputs),
+        direct=np.zeros((inputs, inputs)),
+        sum_matrix=np.eye(inputs - variables),
+        variable_matrix=np.eye(variables * STAGES),
+        pivots=np.zeros((2, inputs * STAGES), dtype=np.int64),
+        vector=np.zeros(inputs * POINTS),
+        history=np.zeros((MOST_ITERATIONS + 1, 2, inputs * POINTS)),
+        fresh=np.zeros(len(problem.system.flags), dtype=np.int64),
+    )
+    census = Census(
+        values=np.zeros(inputs),
+        sizes=np.zeros(inputs),
+        positive=np.zeros(inputs),
+        classes=np.zeros((populations, shapes["classes"].max())),
+        leaving=np.zeros((populations, shapes["classes"].max())),
+        sensitivity=np.zeros(inputs),
+        ages=np.zeros(populations),
+        shares=np.zeros((len(panels) + 1, (shapes["sums"] + shapes["classes"]).max())),
+        out=lanes(layout.outputs),
+    )
+    now, scales, memories = np.zeros(inputs), np.zeros(inputs), np.ones(inputs)
+    return Work(
+        clock,
+        layout.structure,
+        panels,
+        lanes(len(panels), height),
+        now,
+        scales,
+        memories,
+        workspace,
+        cutter,
+        solver,
+        census,
+    )
