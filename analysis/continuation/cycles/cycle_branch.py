@@ -149,6 +149,11 @@ class CycleBranch:
 
     def _append(self, node: CurvePoint) -> None:
         self.orbits.append(JudgedOrbit(node.solution[1], self.community))
+        if math.isfinite(self.curve.deadline):  # the multipliers count against it
+            outside = [own.outside for own in self.orbits[-2:]]
+            if self.curve.axes.doublings and outside[-1] and not outside[0]:
+                # It has turned unstable, and the next doubling is the better use of the time.
+                self.curve.deadline -= max(0, self.curve.deadline - nominal_time()) * 0.75
         covered = self.range.share(np.clip(self.span, self.range.low, self.range.high))
         report("Following cycles", min(0.99, float(np.ptp(covered))))
 

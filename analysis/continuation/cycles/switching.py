@@ -60,7 +60,7 @@ def add_doubled(branches: list[CycleBranch], others: int, seconds: float) -> Non
         elif (left := deadline - nominal_time()) <= 0:
             point.add_note("no time was left to follow the doubled cycles: raise the budget")
         elif branch := switch(
-            point, others + len(branches) + 1, points, True, left / (2 if point.changes_stability else 4)
+            point, others + len(branches) + 1, points, True, left * (0.7 if point.changes_stability else 0.25)
         ):
             branches.append(branch)
 
