@@ -18,6 +18,7 @@ from ..shared.perturbation import perturbed
 from .ageless import is_counted_by_class
 from .cohorts import has_pulsed_births
 from .monodromy import Monodromy, Shooter
+from .old_tail import OldTail, old_tail
 from .year_classes import TRACE
 
 _TASK = "Finding Floquet multipliers"
@@ -27,6 +28,8 @@ _DOUBTFUL = 0.03  # a relative error at which the order of the multipliers is in
 _NOISE = 0.01  # added to the error where births are lumped, since two samples of noise may agree by chance
 _LINEAR = 2  # the size of multiplier up to which two periods still act linearly on a difference
 _SPURIOUS = 0.3  # a relative error from the coordinates that no true multiplier has shown
+_EDGE = 0.003  # a value this near the radius of the old tail's disc stands for it: they match to 0.001
+_REACH = 3  # times the survival of the old: the values that their coordinates add have reached 1.8
 _VAGUE = 0.01  # an error that is worth four periods for each coordinate to be rid of
 _FINE = 1e-9  # an rtol that asks for every multiplier as accurately as the first
 _LARGEST = 400  # coordinates, for which that is still done
@@ -102,6 +105,9 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
     # if they are many, taken as two standard deviations of a sum with random signs.
     terms = np.abs(coarse.left[:count] @ basis * changes)
     moves = np.minimum(terms.sum(axis=1), 2 * np.linalg.norm(terms, axis=1))
+    for rank in np.flatnonzero(moves > np.abs(coarse.values[:count])).tolist():
+        projected = images[len(along) :] @ basis[len(along) :].T
+        moves[rank] = min(moves[rank], _farthest(projected, coarse, rank, moves[rank]))
     ritz, unsettled = _arnoldi(monodromy, smallest)
     values = ritz.values[:count]
     gaps = np.abs(values[:, None] - coarse.values[:count])
@@ -111,18 +117,43 @@ def _measured(monodromy: Monodromy, smallest: float, whole: bool) -> Multipliers
     trivial = float(monodromy.images[0] @ monodromy.basis[0]) if shooter.autonomous else None
     if trivial is not None:  # its error is known, and includes that of the coordinates
         errors += abs(trivial - 1) * np.abs(values)
-    first = 0
-    if not monodromy.central:
-        first, errors = _without_spurious(monodromy, ritz, errors)
-
-    clear = errors[first:] < _DOUBTFUL * np.abs(values[first:])
-    kept = slice(first, first + max(1, int(np.cumprod(clear).sum())))
-    power = np.abs(ritz.vectors[kept] @ monodromy.basis) ** 2
+    power = np.abs(ritz.vectors[:count] @ monodromy.basis) ** 2
     vacant = int(np.cumprod(power @ (monodromy.chart.shares < 100 * TRACE) > 0.9).sum())
-    return Multipliers(values[kept], errors[kept], trivial, vacant)
+    if not monodromy.central:
+        tail = old_tail(monodromy)
+        first, errors = _without_spurious(monodromy, ritz, errors, _REACH * tail.survival)
+        values, errors = _with_disc(values[first:], errors[first:], tail, monodromy.coarse.rtol)
+    kept = max(1, int(np.cumprod(errors < _DOUBTFUL * np.abs(values)).sum()))
+    return Multipliers(values[:kept], errors[:kept], trivial, min(vacant, kept))
 
 
-def _without_spurious(monodromy: Monodromy, ritz: _Ritz, errors: Array) -> tuple[int, Array]:
+def _farthest(projected: Array, ritz: _Ritz, rank: int, move: float) -> float:
+    """The largest size of a value after the change of the matrix that gives this one that move to first order.
+
+    In a cluster of nearly equal eigenvalues the first order overstates a large move many times.
+    """
+    left, right = ritz.left[rank, -len(projected) :], ritz.vectors[rank, -len(projected) :]
+    change = move * np.outer(left, right).conj() / np.linalg.norm(left) ** 2
+    matrices = [projected.T + phase * change for phase in (1, 1j, -1, -1j)]
+    return float(np.abs(np.linalg.eigvals(matrices)).max())
+
+
+def _with_disc(values: Complex, errors: Array, tail: OldTail, rtol: float) -> tuple[Complex, Array]:
+    """The radius of the old tail's disc comes first, unless a value lies outside it."""
+    size, error = (
+        abs(values[0]),
+        tail.error + 10 * rtol * tail.radius,
+    )  # a period's error, from that of a step
+    if size >= (1 + _EDGE) * tail.radius:
+        return values, errors
+    if error > _DOUBTFUL * tail.radius:  # the hazard still changes with age, so there may be no disc
+        return values, np.append(max(errors[0], tail.radius + error - size), errors[1:])
+    error = max(error, size + errors[0] - tail.radius)
+    inside = np.abs(values - tail.radius) > _EDGE * tail.radius
+    return np.append(tail.radius, values[inside]), np.append(error, errors[inside])
+
+
+def _without_spurious(monodromy: Monodromy, ritz: _Ritz, errors: Array, reach: float) -> tuple[int, Array]:
     """The rank of the first value that is a multiplier, and the errors with what the coordinates add to them.
 
     Ageing is a shift. Projected on a few polynomials it has eigenvalues of its own, which stay put under other
@@ -132,16 +163,16 @@ def _without_spurious(monodromy: Monodromy, ritz: _Ritz, errors: Array) -> tuple
     for rank, size in enumerate(sizes):
         if errors[rank] > _SPURIOUS * size:  # too vague to be tested, or to be passed over
             break
-        leak = _leaks(monodromy, ritz, errors, np.array([rank]))[0]
+        leak = _leaks(monodromy, ritz, errors, np.array([rank]), reach)[0]
         errors[rank] += leak
         if leak < _SPURIOUS * size or size >= 1:
             if len(others := np.arange(rank + 1, len(sizes))):
-                errors[others] += _leaks(monodromy, ritz, errors, others)
+                errors[others] += _leaks(monodromy, ritz, errors, others, reach)
             return rank, errors
     return 0, np.where(sizes < 1, np.maximum(errors, sizes), errors)
 
 
-def _leaks(monodromy: Monodromy, ritz: _Ritz, errors: Array, ranks: Indices) -> Array:
+def _leaks(monodromy: Monodromy, ritz: _Ritz, errors: Array, ranks: Indices, reach: float) -> Array:
     """The errors that show if some eigenvectors do not grow by ρ² in one run of two periods."""
     values, left = ritz.values[ranks], ritz.left[ranks]
     sizes = np.abs(values)
@@ -149,11 +180,13 @@ def _leaks(monodromy: Monodromy, ritz: _Ritz, errors: Array, ranks: Indices) -> 
         return np.zeros(len(ranks))
     probe = ritz.vectors[ranks].real.sum(axis=0)
     probe /= np.linalg.norm(probe)
+    # The eigenvectors themselves are known only to about a hundredth. Within reach of the old tail the allowance
+    # shrinks with ρ², or a small value could never miss it.
+    allowed = (0.01 * sizes + 3 * errors[ranks]) * np.where(sizes < min(reach, 1), sizes, 1)
     for finer in (False, True):  # a cheap run can clear them, and only an accurate one convicts
         growth = left @ monodromy.basis @ monodromy.twice(probe @ monodromy.basis, finer) / (left @ probe)
         misses = np.abs(growth - values**2)
-        # The eigenvectors themselves are known only to about a hundredth.
-        if not (leaky := misses > 0.01 * sizes + 3 * errors[ranks]).any():
+        if not (leaky := misses > allowed).any():
             break
     return np.where(leaky, np.minimum(4 * misses / sizes, sizes), 0)
 

@@ -175,9 +175,17 @@ def beside_guests(hazard):
 def test_the_old_tail_gives_the_multiplier_of_its_hazard(hazard):
     cycle = beside_guests(hazard)
     assert cycle.stable
-    assert cycle.multipliers[0] == pytest.approx(math.exp(-2 * math.pi * hazard), rel=1e-3)
+    radius = math.exp(-2 * math.pi * hazard)
+    assert abs(cycle.multipliers[0] - radius) <= min(cycle.errors[0], 1e-3 * radius)
 
 
-def test_a_multiplier_that_is_lost_among_those_of_the_coordinates_is_bounded():
-    cycle = beside_guests(1)
-    assert abs(abs(cycle.multipliers[0]) - math.exp(-2 * math.pi)) <= cycle.errors[0] < 0.01
+def test_the_hazard_of_the_old_counts_by_its_mean_over_the_cycle():
+    cycle = beside_guests("0.3 + 0.2 * (x - 2) + exp(-age)")
+    assert cycle.multipliers[0] == pytest.approx(math.exp(-2 * math.pi * 0.3), rel=1e-3)
+    assert cycle.stable
+
+
+@pytest.mark.parametrize(("hazard", "widest"), [(0.35, 0.01), (0.7, 0.02), (1, 0.01), (1.2, 0.001)])
+def test_a_multiplier_that_is_lost_among_those_of_the_coordinates_is_bounded(hazard, widest):
+    cycle = beside_guests(hazard)
+    assert abs(abs(cycle.multipliers[0]) - math.exp(-2 * math.pi * hazard)) <= cycle.errors[0] < widest
