@@ -128,22 +128,19 @@ def _growth_rate(point: Point, species: Species, grows: bool, floor: float, gues
     if guess / far > 1:
         far = guess * (1.3 if grows else 1)
     for _ in range(12 if grows else 6):
+        rates = np.linspace(near, far, _RATES)
         try:
             delta = Characteristic(point, abs(far) / 3, min(far, 0.0), tolerance=1e-9)
+            margins = partial(_margins, delta, _own_rows(point, species, delta))
+            passed = (margins(rates) > 0) != grows
         except NumericalError:  # sums over a life diverge so far left, where the spectrum is continuous
             if grows:
                 raise
             return None
-        own = [i for i in species.core if i < len(point.inputs)]
-        for part in delta.parts:
-            places = np.array(point.steady.births[part.response.block.index])[part.response.entries]
-            own += (part.lives.start + np.flatnonzero(np.isin(places, species.core))).tolist()
-
-        rates = np.linspace(near, far, _RATES)
-        if (passed := (_margins(delta, own, rates) > 0) != grows).any():
+        if passed.any():
             if not (first := int(np.argmax(passed))):  # the rate is `near` to within the error of Δ
                 return near
-            return _zero_between(partial(_margins, delta, own), rates[first - 1], rates[first])
+            return _zero_between(margins, rates[first - 1], rates[first])
         if far < floor:
             return None
         near, far = far, far * (4 if grows else 2)
@@ -152,8 +149,18 @@ def _growth_rate(point: Point, species: Species, grows: bool, floor: float, gues
     return None
 
 
+def _own_rows(point: Point, species: Species, delta: Characteristic) -> list[int]:
+    own = [i for i in species.core if i < len(point.inputs)]
+    for part in delta.parts:
+        places = np.array(point.steady.births[part.response.block.index])[part.response.entries]
+        own += (part.lives.start + np.flatnonzero(np.isin(places, species.core))).tolist()
+    return own
+
+
 def _margins(delta: Characteristic, own: list[int], rates: Array) -> Array:
     blocks = -delta.at(rates.astype(np.complex128))[:, 0].real[:, own][:, :, own]
+    if not np.isfinite(blocks).all():
+        raise NumericalError(f"the sums over a life overflow at a growth rate of {rates[-1]:.3g}")
     return np.asarray(np.linalg.eigvals(blocks).real.max(axis=1))
 
 

@@ -254,3 +254,10 @@ def test_an_omnivore_and_its_prey_share_a_sum_but_no_branch():
     # C needs R = 0.4, and P alone has R0 = 2 R exp(-0.9 / R).
     alone = brentq(lambda R: 2 * R * math.exp(-0.9 / R) - 1, 0.5, 2)
     assert diagram["point_parameters"].values[[0, 2], 0] == pytest.approx([0.4, alone], rel=1e-7)
+
+
+def test_stability_is_told_where_the_sums_of_an_absent_population_overflow():
+    """The prey barely dies out, so its lives are long, and the predator's decay lies far to their left."""
+    model = load("predator-prey").set(nu=0.646137, gamma=0.701695)
+    found = summary(model, {"lambda": (0.3, 0.97196)}, cycles=False)
+    assert places(found, "transcritical", "lambda") == approx([0.5])
