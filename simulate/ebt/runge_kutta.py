@@ -46,6 +46,26 @@ def flow(train: Train, end: float) -> bool:
 
 
 @inner
+def leaps_zero(train: Train) -> bool:
+    """Whether the step took an environment variable through 0, although its rate at 0 does not point that way.
+
+    Intake saturates on both sides of a narrow band of scarce food, so the estimate of the error can miss it.
+    """
+    # The rates of stage 1 have no weight in the result, and make room for these.
+    context, change, leaps = train.contexts[TRIAL], train.scalars[2 + 1], False
+    for v in range(train.layout.variables):
+        new = train.scalars[TRIAL, v]
+        if train.scalars[NOW, v] * new < 0:
+            context[1 + v] = 0.0
+            solve_sums(train)
+            call(train.layout.change, context, change, change, 1, 1)
+            leaps |= change[v] * new <= 0
+            context[1 + v] = new
+            solve_sums(train)
+    return leaps
+
+
+@inner
 def find_rates(train: Train, stage: int) -> None:
     layout, context, change = train.layout, train.contexts[TRIAL], train.scalars[2 + stage]
     call(layout.change, context, change, change, 1, 1)

@@ -10,7 +10,7 @@ from ..recorder import Recorder, deposit, is_due
 from .births import close_birth_cohorts, open_birth_cohorts
 from .cutting import VALUES, commit
 from .jumps import MAX_STOPS, correct, cut_consistently, stop_early, sudden_jump
-from .runge_kutta import ERROR, flow, relative_size
+from .runge_kutta import ERROR, flow, leaps_zero, relative_size
 from .sums import solve_sums
 from .train import (
     AIM,
@@ -99,6 +99,8 @@ def _attempt(train: Train, end: float) -> int:
     solved, error, proposal = flow(train, end), 0.0, clock[STEP]
     if h > 0:
         error = relative_size(train, ERROR, h) / train.rtol if solved else math.inf
+        if error <= 1 and leaps_zero(train):
+            error = 32.0  # which about halves a step of fifth order
         factor = min(max(0.9 / error**0.2, 0.2), 5.0) if error < math.inf else 0.2
         # A step cut short by a stop says little about the next.
         proposal = min(h * factor if factor < 5 else max(5 * h, clock[STEP]), train.interval)

@@ -138,8 +138,19 @@ def test_a_density_is_smooth_on_bins_finer_than_the_cohorts():
     assert density.values[inside] == pytest.approx(np.exp(-0.05 * x[inside]) / 2, rel=0.03)
 
 
-# Each of the roach's 120 lifetimes is stiff, and `cod` and `pulsed-fishery` stand for births in events.
-@pytest.mark.parametrize("name", [name for name in names() if name != "roach"])
+@pytest.mark.parametrize(("rtol", "step"), [(1e-4, 12.5), (1e-3, 30)])
+def test_a_long_step_does_not_leap_over_scarce_food(rtol, step):
+    """After a spawning the larvae eat at their full rate on either side of R = 0."""
+    model, options = structpop.load("roach"), {"until": 700, "save_every": 100, "bins": 0}
+    run, other = (
+        structpop.run(model, method="ebt", rtol=rtol, step=step, **options),
+        structpop.run(model, **options),
+    )
+    assert run.R.min() > 0
+    assert run.roach.values[:4] == pytest.approx(other.roach.values[:4], rel=0.05)
+
+
+@pytest.mark.parametrize("name", names())
 def test_cohorts_stay_bounded_in_a_long_run(name):
     model = structpop.load(name)
     lifetime = scales(model).lifetime
