@@ -125,6 +125,8 @@ def _allocate(problem: Problem, layout: Kernels, room: int) -> Work:
         powers=np.zeros((inputs, POINTS)),
         grid=lanes(int(clock["body_row"][0]) + rows, POINTS),
         rates=lanes(layout.outputs, POINTS),
+        path=lanes(int(clock["body_row"][0]) + rows),
+        path_rates=lanes(layout.outputs),
         moments=lanes(inputs, POINTS + 1),
         terms=lanes(inputs, POINTS),
         scratch=lanes(2, POINTS),

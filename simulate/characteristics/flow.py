@@ -24,13 +24,28 @@ from .polynomials import (
     integral_to,
     tail,
 )
-from .work import BODY, INPUT_ROWS, POPULATION, START, TAGS, TIME_ROW, Record, Structure, Workspace
+from .work import (
+    BODY,
+    INPUT_ROWS,
+    LINEAGE,
+    POINT,
+    POPULATION,
+    START,
+    TAGS,
+    TIME_ROW,
+    Record,
+    Structure,
+    Workspace,
+)
 
 GRID_SIZE = POINTS * NODE_COUNT
 # Keeps a divisor from 0, with room below for a product not to underflow.
 TINY = 1e-290
 # Of the fixed-point iteration for growth. If it needs more, a shorter substep is cheaper.
 _MOST_ITERATIONS = 40
+# A kernel's instructions that take as long as one unit of work, and as gathering one row of a point mass.
+_PER_EVALUATION, _PER_ROW = 160, 4
+_ORDINARY = 32  # instructions of a growth law, which the work counted for each flow covers
 
 
 @inner
@@ -65,8 +80,9 @@ def flow(
         for row in range(1, shape.rows):
             put(get(piece, BODY + row), body, row, point)
     floors = workspace.floors[int(piece[TAGS, POPULATION])]
-    growth_error = _grow(workspace, clock, shape, duration, floors) if shape.states else 0.0
-    call(shape.rates, workspace.context, workspace.grid, workspace.rates, GRID_SIZE, GRID_SIZE)
+    one_node = piece[TAGS, LINEAGE] == POINT and shape.growth_instructions > _PER_ROW * len(workspace.grid)
+    growth_error = _grow(workspace, clock, shape, duration, floors, one_node) if shape.states else 0.0
+    _evaluate(workspace, shape.rates, shape.first_weight + shape.sums * shape.classes, one_node)
     clock.evaluations += GRID_SIZE
     for point in range(1, POINTS):
         put(
@@ -86,16 +102,38 @@ def flow(
 
 
 @inner
+def _evaluate(workspace: Workspace, kernel: int, outputs: int, one_node: bool) -> int:
+    """Set the rates to a kernel's outputs on the grid. Returns how many individuals that took.
+
+    The nodes of a point mass are alike, so one serves for all, and its points in time fill a single vector.
+    """
+    if not one_node:
+        call(kernel, workspace.context, workspace.grid, workspace.rates, GRID_SIZE, GRID_SIZE)
+        return GRID_SIZE
+    for row in range(len(workspace.grid)):
+        for point in range(POINTS):
+            workspace.path[row, point] = workspace.grid[row, point, 0]
+    call(kernel, workspace.context, workspace.path, workspace.path_rates, NODE_COUNT, NODE_COUNT)
+    for row in range(outputs):
+        for point in range(POINTS):
+            put(workspace.path_rates[row, point], workspace.rates, row, point)
+    return NODE_COUNT
+
+
+@inner
 def _defect(duration: Lanes, rate: Array) -> Lanes:
     """The error, within the interval, of a rate's integral: it comes from the first term left out."""
     return abs(duration * combine(TO_LEGENDRE[STAGES], rate)) / (2 * STAGES + 1)
 
 
 @inner
-def _grow(workspace: Workspace, clock: Record, shape: Record, duration: Lanes, floors: Array) -> float:
+def _grow(
+    workspace: Workspace, clock: Record, shape: Record, duration: Lanes, floors: Array, one_node: bool
+) -> float:
     body, growth = workspace.grid[clock.body_row :], workspace.rates
     for _ in range(_MOST_ITERATIONS):
-        call(shape.growth, workspace.context, workspace.grid, growth, GRID_SIZE, GRID_SIZE)
+        count = _evaluate(workspace, shape.growth, shape.states, one_node)
+        clock.evaluations += count * max(shape.growth_instructions - _ORDINARY, 0) // _PER_EVALUATION
         unsettled = False
         for row in range(1, 1 + shape.states):
             change = size = spread(0.0)

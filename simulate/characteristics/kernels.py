@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...model.calculus import derivative, gradients, jacobian
+from ...model.codegen import instruction_count, lower
 from ...model.crossing import FIRED
 from ...model.definition import AGE, TIME
 from ...model.equations import Newborns, Rates
@@ -161,6 +162,7 @@ class _Builder:
             "rows": rows.stored,
             **dict(zip(("first_size", "first_entry", "first_weight"), starts, strict=True)),
             "growth": self.compile(tame(rates.growth), grid_rows),
+            "growth_instructions": instruction_count(lower(tame(rates.growth))),
             "rates": self.compile(tame([rates.hazard, *guards, *sizes, *entries, *weights]), grid_rows),
             "cross": self.compile(tame(Rows.after(rates.cross)), grid_rows),
             "census": self.compile([*self.census(index), *sensitivity.values(), *tame(losses)], rows.symbols),

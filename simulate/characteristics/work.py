@@ -52,7 +52,7 @@ SHAPE = np.dtype(
             *("first_coupling", "couplings", "first_threshold_sum", "threshold_sums"),
             *("uniform", "first_mode", "log_survival", "first_number", "rows"),
             *("first_size", "first_entry", "first_weight"),
-            *("growth", "rates", "cross", "census"),
+            *("growth", "growth_instructions", "rates", "cross", "census"),
         )
     ]
 )
@@ -84,6 +84,8 @@ class Workspace(NamedTuple):
     powers: Array  # [input, power of 2 tau - 1]
     grid: Array
     rates: Array  # [kernel output, point, node]
+    path: Array  # [row, point]: one node of the grid
+    path_rates: Array  # [kernel output, point]
     moments: Array  # [input, power, node]; the last two are the size and the error of the quadrature
     terms: Array  # [input, point, node]: what the pieces that span the whole step add to each sum
     scratch: Array  # [2, point, node]
