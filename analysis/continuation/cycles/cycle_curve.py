@@ -22,6 +22,7 @@ from .running import settled
 from .solver import OrbitSolver
 
 ATTRACTS = 0.7  # the multiplier below which a run soon settles
+_KINK = 0.12  # the distance from the prediction that a kink may explain
 _RELAXED = 6  # periods
 _BRIEF = 0.7  # nominal seconds for Newton's method, where a run would serve as well
 _PATIENCE = 4  # times the cost of the last orbit, after which a shorter step is the better bet
@@ -34,6 +35,8 @@ class CycleCurve(Curve):
 
     def __init__(self, solver: OrbitSolver, axes: Axes, deadline: float = math.inf) -> None:
         self.solver, self.axes, self.range, self.deadline = solver, axes, axes.range, deadline
+        if axes.is_forced:  # with no phase and no period to find, Newton's method reaches further
+            self.control = self.control._replace(first=0.08, longest=0.28)
         self._by_running = False  # Newton's method has had trouble, so a run is tried first
         self._usual_cost = 3.0 if axes.is_forced else 1.0  # in nominal seconds
 
@@ -88,7 +91,10 @@ class CycleCurve(Curve):
         except InputError as error:
             raise NumericalError(str(error)) from None
         miss = np.linalg.norm((new.y - y) / origin.sizes)
-        if not (held or miss < 0.8 * origin.distance(y) + self.control.shortest):
+        # A forced branch has a kink wherever a cohort starts or ceases to reach a threshold, so a short step may turn.
+        reach = origin.distance(y)
+        allowed = max(0.8 * reach, min(1.5 * reach, _KINK) * self.axes.is_forced) + self.control.shortest
+        if not (held or miss < allowed):
             raise NumericalError("the orbit may belong to another branch")
         if any(new.y[index] < 0.01 * y[index] for index in self.axes.vanishing):
             raise NumericalError("the orbit belongs to the branch that this one meets")

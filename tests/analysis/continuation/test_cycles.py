@@ -82,7 +82,7 @@ def test_a_cycle_that_doubles_its_period_is_followed_on():
     (point,), (single, double) = of_kind(found, "period-doubling"), of_kind(found, "cycle", "branches")
     assert covers(point, p=1.25) and point["error"] < 1e-2 and point["direction"] == "supercritical"
     assert (single["stable"][2], single["stable"][-1], double["stable"][-1]) == (True, False, True)
-    assert double["period"] == approx(4 * math.pi, rel=1e-4)
+    assert np.array(double["period"]) == approx(4 * math.pi, rel=1e-4)
     assert double["max"]["u"][-1] - 2 == approx(math.sqrt(math.sqrt(0.4) - 0.5), rel=1e-3)
 
 

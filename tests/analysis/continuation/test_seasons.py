@@ -1,0 +1,197 @@
+"""Diagrams of forced cycles, against exact reductions to maps."""
+
+import math
+
+import numpy as np
+import pytest
+from branch_helpers import covers, of_kind, places, summary
+from pytest import approx
+from references import SEASONS
+from scipy.optimize import brentq
+
+import structpop
+from structpop.analysis.continuation.report import Findings
+
+
+def reference(model, kind):
+    return [
+        case["value"] for case in SEASONS["bifurcations"] if (case["model"], case["kind"]) == (model, kind)
+    ]
+
+
+def stock(recruits, every=1, **parameters):
+    """Fish without ages, of whom a share s survive a year: N' = s N + recruits(s N)."""
+    return structpop.Model(
+        parameters=parameters,
+        populations={"fish": {"mortality": "-log(s)", "initial": {"cohorts": [{"number": 5}]}}},
+        events=[{"at": every, "every": every, "populations": {"fish": {"births": [{"influx": recruits}]}}}],
+    )
+
+
+def vaccinated(**parameters):
+    """The model of Shulgin, Stone and Agur (1998), with R0 = 6."""
+    people = {
+        "classes": ["S", "I", "R"],
+        "mortality": 0.1,
+        "births": [{"influx": 0.1, "class": "S"}],
+        "transitions": [{"from": "S", "to": "I", "rate": "60 * sick"}, {"from": "I", "to": "R", "rate": 9.9}],
+        "integrals": {"sick": "I"},
+        "initial": {
+            "cohorts": [{"number": n, "class": c} for n, c in ((0.2, "S"), (1e-3, "I"), (0.799, "R"))]
+        },
+    }
+    pulse = {"people": {"transitions": [{"from": "S", "to": "R", "share": 0.5}]}}
+    events = [{"at": "T", "every": "T", "populations": pulse}]
+    return structpop.Model(parameters=parameters, populations={"people": people}, events=events)
+
+
+@pytest.fixture(scope="module")
+def ricker():
+    return structpop.continuation(structpop.load("annual"), {"r": (-0.5, 2.6)})
+
+
+def test_the_annual_plant_invades_and_doubles_as_rickers_map_does(ricker):
+    found = Findings(ricker).summary()
+    exact = [*reference("annual", "transcritical"), *reference("annual", "period-doubling")]
+    assert [point["kind"] for point in found["points"]] == ["transcritical", *["period-doubling"] * 2]
+    assert [point["period"] for point in found["points"]] == approx([1, 1, 2])
+    for point, value in zip(found["points"], exact, strict=True):
+        assert covers(point, 1e-9, r=value) and point["error"] < 1e-6
+        assert point["direction"] == "supercritical"
+    assert [branch["period"][0] for branch in found["branches"]] == approx([1, 1, 2, 4])
+    empty, single = found["branches"][:2]
+    assert np.array(empty["multiplier"])[:, 0] == approx(np.exp(empty["parameters"]["r"]), rel=1e-6)
+    r = np.array(single["parameters"]["r"][1:])
+    assert single["values"]["plants"][1:] == approx(r, rel=1e-6)
+    assert np.array(single["multiplier"])[1:, 0] == approx(1 - r, abs=1e-6)
+    assert all(
+        stable == (x < 2) for stable, x in zip(single["stable"][1:], r, strict=True) if stable is not None
+    )
+
+
+def test_a_doubled_cycle_has_both_its_values(ricker):
+    own = ricker.isel(strobe=ricker["strobe_branch"] == 3)
+    first, second = own["strobe_values"].sel(variable="plants").values.reshape(-1, 2).T
+    r = own["strobe_parameters"].values[::2, 0]
+    assert second == approx(first * np.exp(r - first), rel=1e-6)
+    assert first + second == approx(2 * r, rel=1e-6)
+    assert abs(first - second)[-1] > 2
+
+
+def test_simulation_bears_the_diagram_out_and_exposes_a_false_one(ricker, tmp_path):
+    structpop.save(ricker, tmp_path / "ricker.nc")
+    checked = structpop.validate(tmp_path / "ricker.nc")
+    assert (checked.attrs["checked"], checked.attrs["disagreements"]) == (14, 0)
+    assert structpop.plot(checked).axes[0].lines
+    false = ricker.isel(orbit=ricker["orbit_branch"] == 2, strobe=ricker["strobe_branch"] == 2)
+    assert (
+        structpop.validate(false.assign(orbit_stable=1 - false["orbit_stable"])).attrs["disagreements"] == 2
+    )
+
+
+def test_the_table_of_a_seasonal_diagram_holds_its_cycles(ricker, tmp_path):
+    structpop.save(ricker, tmp_path / "ricker.csv")
+    header, *rows = (tmp_path / "ricker.csv").read_text().splitlines()
+    assert "orbit_mean.plants" in header and len(rows) == ricker.sizes["orbit"]
+
+
+def test_beyond_the_last_cycle_the_attractor_is_shown():
+    model = structpop.load("annual").set(r=3.05)
+    found = summary(model, {"r": (3, 3.1)}, budget=2)
+    assert [branch["species"] for branch in found["branches"]] == ["empty", "plants"]
+    assert found["attractors"] and "A larger budget" in found["notes"][0]
+    for run in found["attractors"]:
+        x = np.array(run["values"]["plants"])
+        assert x[1:] == approx(x[:-1] * np.exp(run["parameters"]["r"] - x[:-1]), rel=1e-3)
+        assert np.ptp(x) > 3
+
+
+def test_cod_has_its_best_yield_and_its_collapse():
+    (best,) = SEASONS["maxima"]
+    found = summary(structpop.load("cod"), {"F": (0.4, 1.5)}, maximise="catch", stability=False)
+    peak, collapse = found["points"]
+    assert (peak["kind"], peak["stable"], collapse["kind"]) == ("maximum", True, "transcritical")
+    assert peak["parameters"]["F"] == approx(best["at"], rel=1e-6) and covers(peak, 1e-7, F=best["at"])
+    assert peak["values"]["catch"] == approx(best["value"], rel=1e-6)
+    assert covers(collapse, 1e-9, F=reference("cod", "transcritical")[0]) and collapse["error"] < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("model", "vary", "kind"),
+    [("cod", {"a": (6, 6.5)}, "torus"), ("seasonal-epidemic", {"swing": (0, 0.05)}, "period-doubling")],
+)
+def test_a_cycle_loses_its_stability_where_its_map_does(model, vary, kind):
+    found = summary(structpop.load(model), vary, cycles=False)
+    ((name, ends),), (point,) = vary.items(), found["points"]
+    assert (point["kind"], point["parameters"][name]) == (kind, approx(reference(model, kind)[0], rel=1e-6))
+    assert covers(point, 1e-9, **{name: reference(model, kind)[0]})
+    absent, present = found["branches"]
+    assert not any(absent["stable"])  # a trace of the infection grows by e^472 in a year
+    assert np.array(present["parameters"][name])[[0, -1]] == approx(ends, abs=1e-9)
+    assert (present["stable"][0], present["stable"][-1]) == (True, False)
+
+
+def test_pulses_of_vaccination_keep_an_infection_out_up_to_their_threshold():
+    def susceptible(T):
+        return 1 - 0.5 * math.expm1(0.1 * T) / (0.1 * T * (math.exp(0.1 * T) - 0.5))
+
+    found = summary(vaccinated(T=1.2), {"T": (1.1, 1.6)}, cycles=False)
+    (point,), threshold = found["points"], brentq(lambda T: 6 * susceptible(T) - 1, 1, 2, xtol=1e-13)
+    assert point["kind"] == "transcritical" and covers(point, T=threshold) and point["error"] < 1e-6
+    free, endemic = found["branches"]
+    assert endemic["period"] == approx(endemic["parameters"]["T"]) and endemic["parameters"]["T"][-1] == 1.6
+    rates = [10 * (6 * susceptible(T) - 1) * T for T in free["parameters"]["T"]]
+    assert abs(np.array(free["multiplier"]) @ [1, 1j])[-1] == approx(math.exp(rates[-1]), rel=1e-6)
+
+
+def test_a_stock_that_cannot_invade_is_found_and_followed_round_its_fold():
+    # a y / (1 + y^2) = 1 / s - 1 for y = s N, and its greatest value is a / 2.
+    found = summary(stock("a * fish^2 / (1 + fish^2)", a=3, s=0.5), {"a": (1.5, 3.5)})
+    (fold,), (_, branch) = found["points"], found["branches"]
+    assert fold["kind"] == "cycle-fold" and covers(fold, a=2) and fold["error"] < 1e-6
+    y, a = np.array(branch["min"]["fish"]), np.array(branch["parameters"]["a"])
+    assert a * y / (1 + y**2) == approx(1, rel=1e-6)
+    assert all(stable == (x > 1) for stable, x in zip(branch["stable"], y, strict=True) if stable is not None)
+    assert fold["values"]["fish_births"] == approx(1, rel=1e-3)
+
+
+def test_a_chart_has_the_curves_of_invasion_and_of_doubling():
+    # R = s (1 + a) when rare, and at the fixed point the slope is 1 - (1 - s) log(a s / (1 - s)).
+    model = stock("a * fish * exp(-fish)", a=20, s=0.1)
+    chart = structpop.continuation(model, {"a": (4, 160), "s": (0.05, 0.15)}, cycles=False)
+    found = Findings(chart).summary()
+    assert sorted(branch["kind"] for branch in found["branches"]) == ["period-doubling", "transcritical"]
+    for branch in found["branches"]:
+        a, s = (np.array(branch["parameters"][name]) for name in "as")
+        exponent = 0 if branch["kind"] == "transcritical" else 2 / (1 - s)
+        assert a == approx((1 - s) / s * np.exp(exponent), rel=1e-6)
+        assert branch["start"] == branch["end"] == "reaches the edge of the range"
+    verdicts = sorted(region["verdict"] for region in found["regions"])
+    assert verdicts == ["no stable cycle", "stable: empty", "stable: fish"]
+    checked = structpop.validate(chart)
+    assert (checked.attrs["checked"], checked.attrs["disagreements"]) == (10, 0)
+    assert structpop.plot(checked).axes[0].lines
+
+
+def test_the_best_yield_of_a_logistic_stock_is_at_half_its_growth_rate():
+    fish = {"mortality": "1 + fish + F", "births": [{"fecundity": 3}], "initial": {"birth_rate": 1}}
+    model = structpop.Model(parameters={"F": 0.3}, populations={"fish": fish}, outputs={"catch": "F * fish"})
+    found = summary(model, {"F": (0, 3)}, maximise="catch")
+    (peak,) = of_kind(found, "maximum")
+    assert covers(peak, F=1) and peak["error"] < 1e-6
+    assert (peak["values"]["catch"], peak["stable"]) == (approx(1), True)
+    assert places(found, "transcritical", "F") == approx([2])
+    assert "no peak" in summary(model, {"F": (0, 0.5)}, maximise="catch")["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("model", "vary", "maximise", "words"),
+    [
+        (stock("a * t", a=1, s=0.5), {"a": (1, 2)}, None, "never repeat"),
+        (stock("a", a=1, s=0.5), {"a": (1, 2)}, "fishes", "Did you mean 'fish'"),
+        (stock("a", a=1, s=0.5), {"a": (1, 2), "s": (0.1, 0.2)}, "fish", "Vary only one"),
+    ],
+)
+def test_what_cannot_be_followed_is_refused_with_the_reason(model, vary, maximise, words):
+    with pytest.raises(structpop.InputError, match=words):
+        structpop.continuation(model, vary, maximise=maximise)
