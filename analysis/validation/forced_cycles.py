@@ -121,7 +121,9 @@ def _returns(orbit: Orbit, community: Community) -> tuple[bool | None, State]:
         if not distances:
             levels[invaders] = np.abs(inputs[:, invaders]).max(axis=0) / _DISTURBANCE
         distances.append(float((np.abs(inputs - cycle) / np.where(levels, levels, np.inf)).max()))
-        if distances[-1] > 300 * _DISTURBANCE and (len(distances) > 12 or not invaders):
+        # A perturbation may swell before it decays, so its growth is taken from the most that it did at first.
+        far = min(300 * _DISTURBANCE, 10 * max(distances[:12])) if len(distances) > 12 else math.inf
+        if distances[-1] > (far if invaders else min(far, 300 * _DISTURBANCE)):
             return False, run.state()
         # Quick modes die out first, and could pass for a return while a slow one is still small.
         recent, earlier = (max(part, default=0) for part in (distances[-6:], distances[-12:-6]))
