@@ -44,7 +44,7 @@ def zeros(path: Path, test: Test, noise: float = 0.0) -> list[Zero]:
         if values[before] * values[after] < 0:
             index = before + int(np.argmax(values[before + 1 :] * values[before] <= 0))
             found.append(zero_between(path, test, index, (0, values[index]), (1, values[index + 1])))
-    for index in _dips(arc_lengths(path.nodes), values, noise):
+    for index in dips(arc_lengths(path.nodes), values, noise):
         found += _pair_of_zeros(path, test, index, values, noise)
     return sorted(found, key=lambda zero: zero.place)
 
@@ -95,7 +95,7 @@ def accuracy(path: Path, zero: Zero) -> ErrorEstimate:
     return ErrorEstimate(False, segment.length * slopes[curve.free])
 
 
-def _dips(arcs: Array, values: Array, noise: float) -> Iterator[int]:
+def dips(arcs: Array, values: Array, noise: float) -> Iterator[int]:
     """The segments within which a parabola through the neighbouring values comes near to 0."""
     shares = np.linspace(0, 1, 21)
     for index in range(len(values) - 1 if len(values) > 2 else 0):

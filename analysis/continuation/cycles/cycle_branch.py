@@ -15,15 +15,18 @@ from ....numerics.arclength import SLACK, CurvePoint, steps
 from ....numerics.work import nominal_time
 from ...equilibrium.species import Species
 from ..branch import SpecialPoint
+from ..locate import dips
 from .axes import AMPLITUDE, PlacedOrbit
 from .cycle_curve import CycleCurve
-from .cycle_points import CyclePoint, JudgedOrbit, crossing, peak
+from .cycle_points import CyclePoint, JudgedOrbit, Stretch, crossing, peak
 from .rows import CycleRow, at_point, of_orbit
 
 EDGE = "reaches the edge of the range"
 _CLOSED = "closes on itself"
 _SMALL = 0.06  # the share of its size at which an amplitude or a mean is extrapolated to 0
 _FIRST = 0.01  # step, in the parameter's size, from an orbit that has no neighbour yet
+_INSIDE = 0.02  # of the last step, at which the slope of a mean is tried
+_HALVINGS = 2
 _LONGEST_PERIOD = 20  # times the first
 _MOST_ORBITS = 200
 
@@ -110,9 +113,15 @@ class CycleBranch:
         def mean(own: JudgedOrbit) -> float:
             return own.cycle.orbit.mean[name]
 
+        # A peak may lie within a step that rises to an end of the branch.
+        if len(self.orbits) > 1 and mean(self.orbits[-1]) > mean(self.orbits[-2]):
+            self._insert(len(self.orbits) - 2, 1 - _INSIDE)
+        if len(self.orbits) > 1 and mean(self.orbits[0]) > mean(self.orbits[1]):
+            self._insert(0, _INSIDE)
         for three in zip(self.orbits, self.orbits[1:], self.orbits[2:], strict=False):
             first, middle, last = map(mean, three)
-            if min(middle - first, middle - last) > 10 * three[1].cycle.orbit.shooter.tolerance * abs(middle):
+            noise = 10 * three[1].cycle.orbit.shooter.tolerance * abs(middle)
+            if first < middle >= last and middle - min(first, last) > noise:
                 point = peak(self.curve, self.number, list(three), mean)
                 later = (point.parameters[0] - three[1].cycle.value) * (
                     three[2].cycle.value - three[1].cycle.value
@@ -248,6 +257,14 @@ class CycleBranch:
         """Between the orbits at which a multiplier is known to lie on different sides of the unit circle."""
         for before, own in pairwise(self.orbits):
             own.near = before
+        tests: list[int | Species] = [*self.community.arrivals, *([0] if self._stability else [])]
+        for which in tests if self.curve.axes.is_forced else ():
+            self._look_into_dips(which)
+        if self._stability and 2 * sum(own.is_clear for own in self.orbits) < len(self.orbits) - 2:
+            self.notes.append(
+                f"Branch {self.number}: most orbits have a multiplier within its error of the unit circle, as when "
+                "a total is conserved, so points on it may be missing."
+            )
         for species in self.community.arrivals:
             clear = [own for own in self.orbits if abs(own.excess(species).value) > own.excess(species).error]
             for start, end in pairwise(clear):
@@ -259,6 +276,24 @@ class CycleBranch:
                 while rank < most:
                     point = self._add_crossing(start, end, rank)
                     rank += 2 if point is None or point.kind == "torus" else 1
+
+    def _look_into_dips(self, which: int | Species) -> None:
+        """Halve the steps within which a multiplier may pass the unit circle and come back."""
+        for _ in range(_HALVINGS):
+            lengths = [
+                self.curve.node(a.cycle, b.cycle).distance(a.cycle.y) for a, b in pairwise(self.orbits)
+            ]
+            values = np.array([own.excess(which).value for own in self.orbits])
+            for index in reversed(list(dips(np.cumsum([0, *lengths]), values, 0.0))):
+                self._insert(index, 0.5)
+
+    def _insert(self, index: int, share: float) -> None:
+        try:
+            orbit = Stretch(self.curve, dict(enumerate(self.orbits[index : index + 2]))).at(share)
+            self.orbits.insert(index + 1, orbit)
+        except NumericalError:
+            where = f"{self.range.name} = {self.orbits[index].cycle.value:.6g}"
+            self.notes.append(f"Branch {self.number}: a point may be missing in the step after {where}.")
 
     def _turns(self) -> list[list[JudgedOrbit]]:
         changes = np.diff([own.cycle.value for own in self.orbits])

@@ -23,6 +23,7 @@ from .solver import OrbitSolver
 
 ATTRACTS = 0.7  # the multiplier below which a run soon settles
 _KINK = 0.12  # the distance from the prediction that a kink may explain
+_ATTEMPTS = 3  # linearisations for a forced orbit, after which a shorter step is the better bet
 _RELAXED = 6  # periods
 _BRIEF = 0.7  # nominal seconds for Newton's method, where a run would serve as well
 _PATIENCE = 4  # times the cost of the last orbit, after which a shorter step is the better bet
@@ -109,7 +110,7 @@ class CycleCurve(Curve):
     ) -> PlacedOrbit:
         model = self.solver.model_at(value)
         state, period = self.solver.retimed(guess, near.orbit, model)
-        return self.axes.placed(self.solver.converge(model, state, period, condition, seconds))
+        return self.axes.placed(self.solver.converge(model, state, period, condition, seconds, _ATTEMPTS))
 
     def _converged(
         self, before: PlacedOrbit, last: PlacedOrbit, factor: float, y: Array, condition: Condition | None

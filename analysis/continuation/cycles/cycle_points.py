@@ -126,7 +126,7 @@ def point_on(
     )
 
 
-class _Stretch:
+class Stretch:
     """The curve between two orbits, as a function of a share from 0 to 1. Each orbit starts from the nearest two."""
 
     def __init__(self, curve: CycleCurve, known: dict[float, JudgedOrbit]) -> None:
@@ -155,7 +155,7 @@ def crossing(
     curve: CycleCurve, branch: int, start: JudgedOrbit, end: JudgedOrbit, which: int | Species
 ) -> CyclePoint | None:
     """Where a multiplier passes the unit circle. None if it only entered or left the few that are computed."""
-    stretch = _Stretch(curve, {0: start, 1: end})
+    stretch = Stretch(curve, {0: start, 1: end})
 
     def test(share: float) -> float:
         value, error = stretch.at(share).excess(which)
@@ -213,7 +213,7 @@ def peak(
     normal = curve.node(first.cycle, last.cycle).normal
     share = float(normal @ (middle.cycle.y - first.cycle.y) / (normal @ (last.cycle.y - first.cycle.y)))
     stretch, span = (
-        _Stretch(curve, {0: first, share: middle, 1: last}),
+        Stretch(curve, {0: first, share: middle, 1: last}),
         abs(last.cycle.value - first.cycle.value),
     )
     try:

@@ -55,6 +55,7 @@ class OrbitSolver:
         period: float,
         condition: Condition | None = None,
         seconds: float = 10,
+        attempts: int = 8,
     ) -> Orbit:
         """With a condition the parameter is free."""
         orbit = converge(
@@ -69,6 +70,7 @@ class OrbitSolver:
             condition=condition,
             smallest=0.5 if self.is_forced else 0.0,
             seconds=seconds,
+            attempts=attempts,
         )
         orbit.state = without_ages(Problem(orbit.model), orbit.state)
         return orbit

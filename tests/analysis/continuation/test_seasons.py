@@ -195,3 +195,26 @@ def test_the_best_yield_of_a_logistic_stock_is_at_half_its_growth_rate():
 def test_what_cannot_be_followed_is_refused_with_the_reason(model, vary, maximise, words):
     with pytest.raises(structpop.InputError, match=words):
         structpop.continuation(model, vary, maximise=maximise)
+
+
+def test_a_peak_in_the_last_step_and_two_points_within_one_step_are_found():
+    # Ricker's map with log R = 2.002 - (p - 0.5)^2 doubles where that is 2. The gain is p (1.98 - p).
+    model = structpop.Model(
+        parameters={"p": 0.2},
+        populations={"fish": {"mortality": 0, "initial": {"cohorts": [{"number": 1}]}}},
+        outputs={"gain": "fish * p * (1.98 - p) / (2.002 - (p - 0.5)^2)"},
+        events=[
+            {
+                "at": 1,
+                "every": 1,
+                "populations": {
+                    "fish": {"births": [{"fecundity": "exp(2.002 - (p - 0.5)^2 - fish)"}], "survival": 0}
+                },
+            }
+        ],
+    )
+    found = summary(model, {"p": (0, 1)}, cycles=False, maximise="gain")
+    assert places(found, "period-doubling", "p") == approx(
+        0.5 + math.sqrt(0.002) * np.array([-1, 1]), rel=1e-5
+    )
+    assert places(found, "maximum", "p") == approx([0.99], rel=1e-6)
