@@ -20,6 +20,7 @@ from .starts import equilibria_at, with_species
 
 _MOST_BRANCHES = 60
 _ISOLA_SEARCHES = 16
+_GONE = 1e-10  # of a coordinate's size: as near to 0 as the corrector comes
 
 
 class Diagram:
@@ -140,7 +141,9 @@ class Diagram:
             branch.points.remove(special)
         self.branches.append(branch)
         for species, node in branch.losses():
-            point = branch.manifold.point(node.y)
+            # What the species alone has fed is gone with it, but for rounding.
+            y = np.where(np.abs(node.y) < _GONE * node.sizes, 0, node.y)
+            point = branch.manifold.point(np.append(y[:-1], node.y[-1]))
             self._start(Point(point.steady, without(point.steady, point.unknowns, species), point.values))
 
     def _is_known_crossing(self, branch: Branch, new: SpecialPoint) -> bool:

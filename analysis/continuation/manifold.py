@@ -129,7 +129,10 @@ class Manifold(BranchCurve):
         self.high = np.array([*[np.inf] * self.count, *(own.high for own in window.ranges)])
         self.low[self._pivots] = 0
         totals = [population.first_input for population in steady.definition.populations]
-        self._leading = (self.kept < len(steady.definition.environment)) | np.isin(self.kept, totals)
+        # A variable that only the species feed, such as the recovered of an infection, is like one of their sums.
+        lasting = ~steady.absences.largest_within(np.ones(len(steady.names), dtype=bool))[self.kept]
+        variable = self.kept < len(steady.definition.environment)
+        self._leading = (variable & lasting) | np.isin(self.kept, totals)
         self._leading[self._pivots] = True
         self._seen = np.abs(self._plain.coordinates(example.unknowns))
         self._rescale(self._seen[self._pivots])

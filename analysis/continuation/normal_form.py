@@ -47,9 +47,7 @@ class _HarmonicBalance:
         both = delta.at(frequency * np.array([0, 1j, 2j]))[..., kept[:, None], kept]
         self._matrices = both[:, 0]
 
-        levels = _levels(
-            np.abs(point.unknowns[np.concatenate(places)][kept]), both[1, 0], kept < delta.variables
-        )
+        levels = _levels(point.sizes[np.concatenate(places)][kept], both[1, 0], kept < delta.variables)
         scaled, factors = balanced(both[1, 0], levels)
         left, singular, right = np.linalg.svd(scaled)
         if (singular[:-1] < _DOUBLE).any():

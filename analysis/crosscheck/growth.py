@@ -178,7 +178,7 @@ def _response(
     other = alone.restarted(perturbed(problem, _seeded(point, seeds, size), size))
     enlarges = rate.real < 0 and plan.decay > plan.growth
     parts: list[Array] = []
-    enlargement, level = 1.0, np.abs(point.inputs)
+    enlargement, level = 1.0, point.sizes[: len(point.inputs)]
     for stretch in np.array_split(times, _STRETCHES):
         report(_TASK, len(parts) / _STRETCHES)
         try:
@@ -193,7 +193,8 @@ def _response(
         if late > _LINEAR * plan.size and len(parts) > 1:  # it grows where it should not
             break
         if enlarges and late < size / 3:
-            chart = StateChart(problem, other.state())
+            state = other.state()
+            chart = StateChart(problem, state, np.where(level > np.abs(point.inputs), level, state.inputs))
             difference = -chart.read(alone.state())
             # The old still bear the mark of the perturbation at its first size, and must not be taken too far.
             factor = min(size / (late + 1e-300), _FARTHEST / (np.linalg.norm(difference) + 1e-300), 100)

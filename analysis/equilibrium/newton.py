@@ -158,8 +158,8 @@ def family_directions(point: Point) -> Array:
 
 
 def _null_directions(point: Point, tolerance: float) -> Array:
-    kept = np.flatnonzero(point.unknowns)
-    sizes = np.abs(point.unknowns[kept])
+    kept = np.flatnonzero(point.sizes)
+    sizes = point.sizes[kept]
     jacobian = np.nan_to_num(point.balance.jacobian[np.ix_(kept, kept)]) * sizes
     _, values, vectors = np.linalg.svd(jacobian / (np.abs(jacobian).sum(axis=1, keepdims=True) + 1e-300))
     null = vectors[values < tolerance]

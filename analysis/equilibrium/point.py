@@ -72,6 +72,26 @@ class Point:
     def arrivals(self) -> list[Species]:
         return outermost(self.absent)
 
+    @cached_property
+    def sizes(self) -> Array:
+        """What a change of each unknown is measured against: its value, which is 0 for those who are absent.
+
+        An environment variable that merely rests at 0, as a velocity does, gets the size at which it would matter
+        in an equation or, if that is less, to which the others drive it. If all are 0, the start gives a size.
+        """
+        steady, sizes = self.steady, np.abs(self.unknowns)
+        count = len(steady.definition.environment)
+        resting = np.flatnonzero(((sizes == 0) & ~steady.absences.largest_within(sizes == 0))[:count])
+        if len(resting):
+            slopes = np.nan_to_num(np.abs(self.balance.jacobian), posinf=0)
+            turnover, fastest = slopes @ sizes, np.abs(np.linalg.eigvals(slopes[:count, :count])).max()
+            with np.errstate(all="ignore"):
+                found = np.vstack([turnover[:, None] / slopes[:, resting], turnover[resting] / fastest])
+            least = np.where(found > 0, found, np.inf).min(axis=0)
+            start = np.abs(steady.environment()[resting]).max()
+            sizes[resting] = np.where(least < np.inf, least, start or 1.0)
+        return sizes
+
     @property
     def present(self) -> list[int]:
         """The populations that have members."""

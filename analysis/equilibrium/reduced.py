@@ -140,5 +140,6 @@ def seed(point: Point, species: Species) -> Array:
 
 
 def traces(point: Point, absent: list[Species]) -> Array:
-    """What the seeds of these species add to the point's unknowns."""
-    return sum((seed(point, species) - point.unknowns for species in absent), 0 * point.unknowns)
+    """What the seeds of these species add to the point's unknowns, and a push for the variables that rest at 0."""
+    push = point.sizes - np.abs(point.unknowns)
+    return sum((seed(point, species) - point.unknowns for species in absent), push)

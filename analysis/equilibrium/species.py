@@ -1,7 +1,8 @@
 """Who can be absent: sets of unknowns that stay 0 once they all are.
 
 That covers a population, an unstructured variable, an allele and an infection alike. Whether a formula
-vanishes is tested on random values, for no algebra would see that 1 - a / (a + 0) does.
+vanishes is tested on random values, for no algebra would see that 1 - a / (a + 0) does. Variables that swing
+through 0, as those of an oscillator do, are no species, even if they can rest there.
 """
 
 from collections.abc import Iterable, Sequence
@@ -107,8 +108,15 @@ class Absences:
             formulas = [*(formula for own in by_class for formula in own), *(link[2] for link in links)]
             self._individuals.append(system.kernel(substitute(formulas, flags), [*shared, *rows.symbols]))
             self._links.append([link[:2] for link in links])
-        self.nil = self.with_followers(np.zeros(self._count, dtype=bool))  # those that are 0 whatever happens
-        self.species = self._find_species()
+        self._signed: list[int] = []  # environment variables for which 0 is a value like any other
+        while True:
+            self.nil = self.with_followers(self._mask([]))  # those that are 0 whatever happens
+            self.species = self._find_species()
+            narrowest = sorted(self.species, key=lambda species: len(species.members))
+            if not (signed := next(filter(None, map(self._changing_sign, narrowest)), None)):
+                break
+            self._signed += signed
+            self._known.clear()
 
     def vanishing(self, zero: Mask) -> Mask:
         """The unknowns that nothing feeds while those in `zero` are 0."""
@@ -121,13 +129,12 @@ class Absences:
     def _flows(self, zero: Mask) -> tuple[Mask, list[Mask]]:
         if (key := zero.tobytes()) in self._known:
             return self._known[key]
-        definition, shared, reached = self._definition, self._shared.copy(), []
+        definition, shared, reached = self._definition, self._samples(zero), []
         inputs, variables = len(definition.inputs), len(definition.environment)
-        shared[np.flatnonzero(np.tile(zero[:inputs], 2))] = 0
         fed, sources = np.zeros(self._count, dtype=bool), _is_nonzero(self._sources(self._context, shared))
         changed, fed[inputs:], is_set = np.split(sources, [variables, variables + self._count - inputs])
         fed[:variables] = changed | ~zero[:variables]
-        fed[self._set_by_events[is_set]] = True
+        fed[self._set_by_events[is_set]] = fed[self._signed] = True
         for index, population in enumerate(definition.populations):
             table = np.concatenate([shared, self._own[index]])
             pulsed = {
@@ -147,6 +154,30 @@ class Absences:
             fed[self._births[index]] |= ~zero[population.fecundities]
         self._known[key] = ~fed, reached
         return self._known[key]
+
+    def _samples(self, zero: Mask) -> Array:
+        shared = self._shared.copy()
+        shared[np.flatnonzero(np.tile(zero[: len(self._definition.inputs)], 2))] = 0
+        return shared
+
+    def _changing_sign(self, species: Species) -> list[int]:
+        """Its environment variables that cannot all stay positive.
+
+        Some samples are no possible state, as when S = N - E - I is negative. So it takes all of them to convict.
+        """
+        variables = [v for v in species.members if v < len(self._definition.environment)]
+        if not variables or len(species.members) == 1:
+            return []
+
+        def change(variable: int, zero: Mask) -> Array:
+            return np.asarray(self._sources(self._context, self._samples(zero))[variable])
+
+        leaves = np.array([change(v, self.with_followers(self._mask([v]))) < 0 for v in variables])
+        if leaves.any(axis=0).all():
+            return list(compress(variables, leaves.any(axis=1)))
+        # A position has no loss of its own: x' = v, and it falls only when its velocity is negative.
+        rising = [v for v in variables if (change(v, self.nil) > 0).all()]
+        return rising if len(variables) == len(species.members) else []
 
     def _classes_reached(self, index: int, born: list[int], flowing: Mask) -> Mask:
         rates = self._system.equations.populations[index]

@@ -33,27 +33,29 @@ def near_hopf(point: "Point", frequency: float, size: float) -> State:
     first = Simulation(point.problem.model, point.state(), rtol=RTOL / 10)
     share = 1 / math.ceil(quarter / first.settings.step)
     shooter = Shooter(point.problem.model, first.method, RTOL / 10, share, autonomous=False)
-    monodromy = Monodromy(shooter, _finely_cut(point.problem, point.state(), quarter), quarter)
-    mode = _mode(monodromy, 1j)
+    base, sizes = _finely_cut(point.problem, point.state(), quarter), point.sizes[: len(point.inputs)]
+    monodromy = Monodromy(shooter, base, quarter, sizes=sizes)
+    push = 1e-3 * (sizes - np.abs(point.inputs))  # no factor perturbs a variable that rests at 0
+    mode = _mode(monodromy, 1j, replace(base, inputs=base.inputs + push))
     parts = [
         shooter.simulation(monodromy.chart.write(1e-4 * part), quarter).state().inputs
         for part in (0 * mode.real, mode.real, mode.imag)
     ]
-    swing = np.hypot(parts[1] - parts[0], parts[2] - parts[0]) / (np.abs(parts[0]) + 1e-300) / 1e-4
-    return monodromy.chart.write(size / swing[parts[0] != 0].max() * mode.real)
+    swing = np.hypot(parts[1] - parts[0], parts[2] - parts[0]) / 1e-4
+    return monodromy.chart.write(size / (swing[sizes > 0] / sizes[sizes > 0]).max() * mode.real)
 
 
 def near_doubling(orbit: Orbit) -> Callable[[float], State]:
     """The orbit's state plus a given multiple of its eigenvector with the multiplier -1."""
     monodromy = Monodromy(orbit.shooter, orbit.state, orbit.period)
-    mode = _mode(monodromy, -1).real
+    mode = _mode(monodromy, -1, orbit.state).real
     return lambda size: monodromy.chart.write(size * mode)
 
 
-def _mode(monodromy: Monodromy, target: complex) -> Complex:
+def _mode(monodromy: Monodromy, target: complex, start: State) -> Complex:
     """The eigenvector whose eigenvalue is nearest, by Arnoldi's method and to the accuracy of a first guess."""
     chart = monodromy.chart
-    monodromy.extend(chart.read(perturbed(chart.problem, chart.base, 1e-3)))
+    monodromy.extend(chart.read(perturbed(chart.problem, start, 1e-3)))
     while True:
         projected = monodromy.images @ monodromy.basis.T
         values, vectors = np.linalg.eig(projected.T)

@@ -142,12 +142,15 @@ class Monodromy:
 
     An autonomous orbit's first vector is its direction of motion, which is its own image until that is refined.
     If `central`, new vectors get central differences at the orbit's own tolerance, and no slope of the condition.
+    `sizes` are typical ones of the inputs, by default those along the orbit.
     """
 
-    def __init__(self, shooter: Shooter, state: State, period: float, central: bool = False) -> None:
+    def __init__(
+        self, shooter: Shooter, state: State, period: float, central: bool = False, sizes: Array | None = None
+    ) -> None:
         self.shooter, self.period, self.central = shooter, period, central
-        self.coarse, _, sizes = (shooter if central else shooter.coarser()).survey(state, period)
-        self.chart = StateChart(Problem(shooter.model), state, sizes)
+        self.coarse, _, seen = (shooter if central else shooter.coarser()).survey(state, period)
+        self.chart = StateChart(Problem(shooter.model), state, seen if sizes is None else sizes)
         self._centre = np.zeros(len(self.chart.weights))
         self.basis = self.images = np.zeros((0, len(self._centre)))
         self.condition_slopes = np.zeros(int(shooter.autonomous))

@@ -117,9 +117,15 @@ class Predictions:
         """On its unstable side a supercritical point has a small cycle, and a subcritical one none."""
         gentle, small = hopf["direction"] == "supercritical", hopf["cycle"]
         side, values = small["side"] * (1 if gentle else -1), hopf["values"]
-        swings = {name: small["amplitude"][name] / abs(x) for name, x in values.items() if abs(x) > 0}
+        at_hopf = self._required(hopf["parameters"], values)
+        sizes = values | dict(zip(at_hopf.steady.definition.inputs, at_hopf.sizes.tolist(), strict=False))
+        swings = {
+            name: small["amplitude"][name] / abs(sizes[name]) for name in values if abs(sizes[name]) > 0
+        }
         name = max(swings, key=lambda name: np.nan_to_num(swings[name]))
-        distance = min((_SWING / swings[name]) ** 2, self._room(hopf, side) / 3)
+        # A variable that rests at 0 has no size of its own, and too near the point no run would settle.
+        room = self._room(hopf, side)
+        distance = min(max((_SWING / swings[name]) ** 2, 0 if values[name] else room / 300), room / 3)
         parameters = {self._name: self._value(hopf) + side * distance}
         point = self._required(parameters, values)
         start = near_hopf(point, hopf["frequency"], 0.7 * swings[name] * math.sqrt(distance))

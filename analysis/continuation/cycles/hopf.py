@@ -21,9 +21,8 @@ _RATIO = 1.7  # of the second orbit's amplitude to the first's
 def axes_at(special: SpecialPoint, varied: Range) -> Axes:
     point = special.point
     assert point is not None
-    return Axes(
-        point.problem, varied, Community(point.steady.absences, frozenset(point.absent)), point.inputs
-    )
+    community = Community(point.steady.absences, frozenset(point.absent))
+    return Axes(point.problem, varied, community, point.sizes[: len(point.inputs)])
 
 
 def first_cycles(special: SpecialPoint, axes: Axes) -> Sequence[PlacedOrbit]:
