@@ -4,6 +4,7 @@ import ast
 import re
 import tomllib
 from collections import defaultdict
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -19,8 +20,11 @@ QUESTIONS = re.findall(r"^\| `analysis/(\w+)/` \|", PAGE, re.MULTILINE)
 FILES = [path.relative_to(PACKAGE) for layer in LAYERS for path in sorted((PACKAGE / layer).rglob("*.py"))]
 
 
+@cache
 def syntax(file):
-    return ast.walk(ast.parse((PACKAGE / file).read_text(encoding="utf-8")))
+    """The imports and constants of a file."""
+    nodes = ast.walk(ast.parse((PACKAGE / file).read_text(encoding="utf-8")))
+    return [node for node in nodes if isinstance(node, ast.ImportFrom | ast.Constant)]
 
 
 def imports(file):
