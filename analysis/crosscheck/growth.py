@@ -76,6 +76,10 @@ def _check(point: Point, rates: list[complex], is_bound: bool) -> CrossCheck:
         if (check := _compare(point, rates, is_bound, point.arrivals, cheaper)).agrees:
             return check
     check = _compare(point, rates, is_bound, point.arrivals, method)
+    if check.agrees is False and check.measured is not None and check.measured.real < 0 < rates[0].real:
+        # The perturbation was made small enough to grow, and has sunk into the noise. A larger one gives its rate.
+        again = _compare(point, [check.measured], False, point.arrivals, method).measured
+        return check if again is None else check._replace(measured=again)
     ages = point.problem.evaluate(
         [p.max_age for p in point.problem.definition.populations if p.max_age is not None]
     )

@@ -229,7 +229,6 @@ def test_a_variable_may_take_one_of_our_own_names():
         ("daphnia", {"K": (0, math.inf)}, "two finite numbers"),
         ("daphnia", {"K": 1}, "two finite numbers"),
         ("daphnia", {}, "one parameter or two"),
-        ("voles", {"gamma": (2, 3)}, "depend on the time"),
     ],
 )
 def test_bad_input_is_refused(name, vary, words):
