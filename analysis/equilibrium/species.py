@@ -174,7 +174,7 @@ class Absences:
 
         leaves = np.array([change(v, self.with_followers(self._mask([v]))) < 0 for v in variables])
         if leaves.any(axis=0).all():
-            return list(compress(variables, leaves.any(axis=1)))
+            return list(compress(variables, map(np.any, leaves)))
         # A position has no loss of its own: x' = v, and it falls only when its velocity is negative.
         rising = [v for v in variables if (change(v, self.nil) > 0).all()]
         return rising if len(variables) == len(species.members) else []
