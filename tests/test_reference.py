@@ -66,7 +66,9 @@ def test_a_public_name_has_the_arguments_listed(name):
 )
 def test_a_command_gives_the_keys_listed(line, capsys):
     assert main([*line.split(), "--json"]) == 0
-    listed = re.findall(r"`(\w+)`(?! \(of a chart)", row(rf"{line.split()[0]}[ `]").split("|")[3])
+    listed = re.findall(
+        r"`(\w+)`(?! \((?:of a chart|with seasons))", row(rf"{line.split()[0]}[ `]").split("|")[3]
+    )
     assert set(json.loads(capsys.readouterr().out)) == set(listed)
 
 
