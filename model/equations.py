@@ -135,17 +135,18 @@ def for_class(population: Population, formula: Node, member: int) -> Node:
 def _rates(definition: Definition, index: int, board: Switchboard) -> Rates:
     population = definition.populations[index]
 
-    def by_class(formula: Node) -> tuple[Node, ...]:
-        return tuple(board.smooth(for_each_class(population, formula)))
+    def by_class(formula: Node, in_event: bool = False) -> tuple[Node, ...]:
+        return tuple((board.at_event if in_event else board.smooth)(for_each_class(population, formula)))
 
-    def state_at(birth: Birth) -> tuple[tuple[Node, ...], ...]:
-        return tuple(zip(*map(by_class, birth.state), strict=True)) or ((),) * population.class_count
+    def state_at(birth: Birth, in_event: bool = False) -> tuple[tuple[Node, ...], ...]:
+        states = (by_class(state, in_event) for state in birth.state)
+        return tuple(zip(*states, strict=True)) or ((),) * population.class_count
 
     def pulse(effect: Effect) -> Pulse:
-        fecundity = tuple(by_class(birth.fecundity) for birth in effect.births)
-        born = tuple(map(state_at, effect.births))
-        survival, state = by_class(effect.survival), tuple(board.smooth(effect.state))
-        shares = board.smooth([for_class(population, t.formula, t.source) for t in effect.transitions])
+        fecundity = tuple(by_class(birth.fecundity, True) for birth in effect.births)
+        born = tuple(state_at(birth, True) for birth in effect.births)
+        survival, state = by_class(effect.survival, True), tuple(board.at_event(effect.state))
+        shares = board.at_event([for_class(population, t.formula, t.source) for t in effect.transitions])
         return Pulse(survival, state, fecundity, born, tuple(shares))
 
     growth = board.smooth(population.growth)

@@ -156,6 +156,17 @@ class Switchboard:
         """The formulas in terms of switches, which are added as they are met."""
         return rewrite(formulas, self._replace)
 
+    def at_event(self, formulas: Sequence[Node]) -> list[Node]:
+        """As `smooth`, for formulas that are read at an instant. What is the same for all then needs no flag."""
+
+        def replace(node: Node) -> Node:
+            return (
+                self._replace(node) if node.kinds & INDIVIDUAL or node.op == "cap" else up_to_rounding(node)
+            )
+
+        remembers = any(node.op == "once" for node in walk(formulas))
+        return self.smooth(formulas) if remembers else rewrite(formulas, replace)
+
     @property
     def written(self) -> set[Node]:
         """The switches at which a formula may jump, so that it matters which side a tie falls on."""

@@ -147,7 +147,7 @@ def _diagram(window: Window, stability: bool, budget: float | None, maximised: s
 
 
 def _seasons(window: Window, stability: bool, budget: float | None, maximised: str | None) -> xr.Dataset:
-    diagram = Seasons(window.model, window.ranges[0], stability)
+    diagram = Seasons(window.model, window.ranges[0], stability, budget or 0)
     diagram.explore(_SEARCHES)
     diagram.require_branches()
     diagram.double(budget or 0)

@@ -65,10 +65,11 @@ def multipliers(shooter: Shooter, state: State, period: float, smallest: float =
     try:
         monodromy.extend(start)
         found = _measured(monodromy, smallest, whole=False)
-        if monodromy.central and found.errors[0] > _VAGUE and len(start) == listed <= _LARGEST:
+        is_finite = len(chart.lists) == len(state.members) and len(start) <= _LARGEST
+        if monodromy.central and found.errors[0] > _VAGUE and is_finite:
             # The whole Jacobian keeps the stepper's error in the many young out of the columns of the few old.
             monodromy = Monodromy(shooter, state, period, central)
-            for vector in np.eye(listed):
+            for vector in np.eye(len(start)):
                 monodromy.extend(vector)
             found = _measured(monodromy, smallest, whole=True)
         return found

@@ -27,6 +27,7 @@ _SMALL = 0.06  # the share of its size at which an amplitude or a mean is extrap
 _FIRST = 0.01  # step, in the parameter's size, from an orbit that has no neighbour yet
 _INSIDE = 0.02  # of the last step, at which the slope of a mean is tried
 _HALVINGS = 2
+_STABLE_SHARE = 0.25  # of a stable orbit's cost, which is charged to an allowance
 _LONGEST_PERIOD = 20  # times the first
 _MOST_ORBITS = 200
 
@@ -46,6 +47,7 @@ class CycleBranch:
         self.ends = ["", ""]  # in words
         self.meets: list[SpecialPoint | None] = [None, None]  # the points of other branches at those ends
         self.losses: dict[Species, PlacedOrbit] = {}  # where one dies out, and no known branch has a point
+        self._clock = nominal_time()  # when the last orbit was done
         self._after: dict[CyclePoint, JudgedOrbit] = {}  # the orbit that each point follows
 
     def follow_from(
@@ -158,11 +160,14 @@ class CycleBranch:
 
     def _append(self, node: CurvePoint) -> None:
         self.orbits.append(JudgedOrbit(node.solution[1], self.community))
-        if math.isfinite(self.curve.deadline):  # the multipliers count against it
-            outside = [own.outside for own in self.orbits[-2:]]
-            if self.curve.axes.doublings and outside[-1] and not outside[0]:
-                # It has turned unstable, and the next doubling is the better use of the time.
-                self.curve.deadline -= max(0, self.curve.deadline - nominal_time()) * 0.75
+        # The multipliers are worked out now, so that they count against the budget.
+        outside = [own.outside for own in self.orbits[-2:]] if self._stability else [0]
+        began, self._clock = self._clock, nominal_time()
+        if self.curve.allowance:
+            self.curve.allowance.left -= (self._clock - began) * (1 if outside[-1] else _STABLE_SHARE)
+        if outside[-1] and not outside[0] and self.curve.axes.doublings:
+            # It has turned unstable, and the next doubling is the better use of the time.
+            self.curve.deadline -= max(0, self.curve.deadline - self._clock) * 0.75
         covered = self.range.share(np.clip(self.span, self.range.low, self.range.high))
         report("Following cycles", min(0.99, float(np.ptp(covered))))
 
@@ -193,7 +198,8 @@ class CycleBranch:
         return f"stops at {self.range.name} = {last.value:.6g}: {reason}"
 
     def _spent(self, last: PlacedOrbit) -> str:
-        spent = nominal_time() > self.curve.deadline
+        allowance = self.curve.allowance
+        spent = nominal_time() > self.curve.deadline or (allowance is not None and allowance.left < 0)
         return self._stops(last, "its share of the time budget is spent") if spent else ""
 
     def _ending(self, node: CurvePoint, others: Sequence[SpecialPoint]) -> str:

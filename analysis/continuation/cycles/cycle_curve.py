@@ -6,6 +6,7 @@ in those coordinates. The tangent is the secant through the last two orbits.
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,12 +30,22 @@ _BRIEF = 0.7  # nominal seconds for Newton's method, where a run would serve as 
 _PATIENCE = 4  # times the cost of the last orbit, after which a shorter step is the better bet
 
 
+@dataclass
+class Allowance:
+    """The nominal seconds that some branches may still spend together."""
+
+    left: float
+
+
 class CycleCurve(Curve):
     """The `solution` of a node is the orbit before it, and its own. No step starts after `deadline`."""
 
     control = StepControl(first=0.04, shortest=2e-3, longest=0.2, cut=2.5, quadratic=False)
 
-    def __init__(self, solver: OrbitSolver, axes: Axes, deadline: float = math.inf) -> None:
+    def __init__(
+        self, solver: OrbitSolver, axes: Axes, deadline: float = math.inf, allowance: Allowance | None = None
+    ) -> None:
+        self.allowance = allowance
         self.solver, self.axes, self.range, self.deadline = solver, axes, axes.range, deadline
         if axes.is_forced:  # with no phase and no period to find, Newton's method reaches further
             self.control = self.control._replace(first=0.08, longest=0.28)

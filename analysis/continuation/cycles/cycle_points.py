@@ -101,10 +101,12 @@ class JudgedOrbit:
 
     @property
     def largest(self) -> complex:
-        """NaN if it may be one that was not computed."""
+        """NaN if it may be one that was not computed, or has hardly a digit."""
         invaders = [self.invasion(species).multiplier for species in self.community.arrivals]
         largest = complex(max([*self.multipliers[:1], *invaders], key=abs))
-        return complex(math.nan, math.nan) if self.cycle.attracts and abs(largest) < ATTRACTS else largest
+        size, error = abs(self.multipliers[0]), self._spectrum[1][0]
+        is_vague = error > max(0.1 * size, 0.01) and abs(largest) <= size + error
+        return complex(math.nan, math.nan) if is_vague else largest
 
 
 @dataclass(eq=False, kw_only=True)

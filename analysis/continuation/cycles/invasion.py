@@ -6,6 +6,7 @@ c ρ^k, and the matrix pencil method takes the largest ρ from them long before 
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,13 +25,15 @@ from ...shared.perturbation import at_time
 from .community import Community
 from .solver import ROUGH
 
-TRACE = 1e-30  # of the usual size: too few to be felt, and far from underflow
+# Of the usual size. A larger trace is felt, and in a smaller one a formula such as 1 - exp(-x) is lost to rounding.
+TRACE = 1e-9
+_LADDER = 100.0 ** np.arange(3, -11, -1)  # other sizes that are tried, as multiples of the trace
+_LINEAR = 1e-6  # a change in the growth from one size to the next that counts as none
+_PLATEAU = 1e-3  # and one that may be the least
 _FITS = (16, 24, 32, 44, 60, 80, 120)  # the numbers of periods after which the terms are fitted
 _PHASES = np.linspace(0, 1, 9)  # at which a run is looked at
-_MOST_GROWTH, _MOST_PARTS = (
-    1e15,
-    1024,
-)  # of a trace before it is scaled back, and how often that is done in a period
+_MOST_GROWTH = 1e4  # of a trace before it is scaled back
+_MOST_PARTS = 1024  # of a period, after each of which that is done
 _OVERWHELMING = 1e6  # a multiplier whose digits are of no interest
 _LARGEST_RATE = 700.0  # whose exponential is still a number
 
@@ -63,24 +66,58 @@ class _Trace:
     def followed(self, near: Invasion | None) -> Invasion:
         if near and near.multiplier > _OVERWHELMING**2:
             self.shooter, self.parts = self.shooter._replace(rtol=max(self.shooter.rtol, ROUGH)), near.parts
-        state, shapes, gains, rate = self._first_state(near), list[Array](), list[float](), math.nan
+        first = self._first_state(near)
+        rate, error, state = self._settled(first)
+        if rate < math.log(_OVERWHELMING):
+            state = first if rate == -math.inf else state
+            if not (bias := abs(self._gain(state, 100) - self._gain(state, 1))) < _LINEAR:
+                factor, bias = self._best_size(state)
+                self.size *= factor
+                rate, error, state = self._settled(
+                    self.community.scaled(self.problem, state, self.species, factor)
+                )
+            error += bias
+        if rate == -math.inf:
+            return Invasion(0.0, 0.0)
+        multiplier = math.exp(min(rate, _LARGEST_RATE))
+        return Invasion(multiplier, error * multiplier, state, self.size, self.parts)
+
+    def _settled(self, state: State) -> tuple[float, float, State]:
+        """The log of the multiplier, its error, and the last state."""
+        shapes, gains, rate = list[Array](), list[float](), math.nan
         while True:
-            shape, gain, state = self._period(state)
+            shape, gain, state = self._period(state, self.size)
             if gain == -math.inf:
-                return Invasion(0.0, 0.0)
+                return gain, 0.0, state
             shapes.append(shape)
             gains.append(gain)
-            tolerance = 3 * self.shooter.rtol * max(1, abs(gain))
-            needed = 2 if gain > math.log(_OVERWHELMING) else 4
+            needed, tolerance = 4, 3 * self.shooter.rtol * max(1, abs(gain))
+            if gain > math.log(_OVERWHELMING):
+                needed, tolerance = 2, 1e-3 * gain
             if len(gains) >= needed and (error := float(np.ptp(gains[-needed:]))) < tolerance / 10:
-                rate = gain
-                break
+                return gain, tolerance + error, state
             if len(gains) in _FITS:
                 before, rate = rate, _leading_rate(np.array(shapes), np.array(gains[1:]))
                 if (error := abs(rate - before)) < tolerance or len(gains) == _FITS[-1]:
-                    break
-        multiplier = math.exp(min(rate, _LARGEST_RATE))
-        return Invasion(multiplier, (tolerance + error) * multiplier, state, self.size, self.parts)
+                    return rate, tolerance + error, state
+
+    def _gain(self, state: State, factor: float) -> float:
+        scaled = self.community.scaled(self.problem, state, self.species, factor)
+        return self._period(scaled, factor * self.size)[1]
+
+    def _best_size(self, state: State) -> tuple[float, float]:
+        """Going down, the first multiple of the trace at which its growth changes least, and that change.
+
+        Where it never levels off, as when mates must meet, the smallest is nearest to the limit.
+        """
+        gain, least = self._gain(state, _LADDER[0]), math.inf
+        for larger, factor in pairwise(_LADDER):
+            before, gain = gain, self._gain(state, factor)
+            if least < _PLATEAU and not abs(gain - before) < least:
+                return larger, least
+            if (least := abs(gain - before)) < _LINEAR / 10:
+                return factor, least
+        return _LADDER[-1], 0.0
 
     def _first_state(self, near: Invasion | None) -> State:
         orbit = self.orbit
@@ -90,11 +127,11 @@ class _Trace:
         state = self.community.seeded(self.problem, orbit.state, self.species, TRACE)
         if self.holders and not self.has_hosts:  # until the founders have bred
             for _ in range(min(math.ceil(2 * scales(orbit.model).lifetime / orbit.period), _FITS[-1])):
-                state = self._period(state)[2]
+                state = self._period(state, self.size)[2]
             state = with_later_year_classes(orbit.shooter.simulation(state, orbit.period), orbit.period)
         return state
 
-    def _period(self, state: State) -> tuple[Array, float, State]:
+    def _period(self, state: State, size: float) -> tuple[Array, float, State]:
         """The species' sums after a period, the log of its growth, and the state then, scaled back to `size`.
 
         A trace that grows fast is scaled back several times on the way, so that it is never felt.
@@ -104,14 +141,15 @@ class _Trace:
             run = self.shooter.simulation(end, self.orbit.period)
             inputs = run.sample(state.t + self.orbit.period * (part + _PHASES) / self.parts).inputs
             sizes = np.abs(inputs[:, self.own]).sum(axis=1)
-            self.size = self.size or float(sizes[0])
+            if not size:  # the trace is new
+                size = self.size = float(sizes[0])
             if not sizes[-1] > 0:
                 return inputs[-1, self.own], -math.inf, state
-            if sizes.max() > _MOST_GROWTH * self.size and self.parts < _MOST_PARTS:
+            if sizes.max() > _MOST_GROWTH * size and self.parts < _MOST_PARTS:
                 self.parts *= 4
-                return self._period(state)
-            gain += math.log(sizes[-1] / self.size)
-            end = self.community.scaled(self.problem, run.state(), self.species, self.size / sizes[-1])
+                return self._period(state, size)
+            gain += math.log(sizes[-1] / size)
+            end = self.community.scaled(self.problem, run.state(), self.species, size / sizes[-1])
         return inputs[-1, self.own] / sizes[-1], gain, self._on_cycle(at_time(end, state.t))
 
     def _on_cycle(self, state: State) -> State:

@@ -15,9 +15,9 @@ from ....base.errors import InputError, NumericalError
 from ....model.model import Model, Problem
 from ....numerics.work import nominal_time
 from ....simulate.defaults.scales import scales
-from ....simulate.simulation import Simulation
+from ....simulate.simulation import BlowUp, Simulation
 from ....simulate.state import State
-from ...equilibrium.species import absences
+from ...equilibrium.species import Species, absences
 from ...orbit.monodromy import sampled_until
 from ...orbit.year_classes import with_later_year_classes
 from ...shared.perturbation import at_time
@@ -25,13 +25,14 @@ from ..manifold import Range
 from .axes import PHASES, Axes
 from .community import Community
 from .cycle_branch import CycleBranch
-from .cycle_curve import CycleCurve
+from .cycle_curve import Allowance, CycleCurve
 from .cycle_points import CyclePoint, JudgedOrbit
 from .relaxation import relaxed
 from .solver import FORCED_RTOL, ROUGH, OrbitSolver, calendar
 from .switching import add_directions, add_doubled, switch
 
 _MOST_BRANCHES = 24
+_LEAST_SECONDS = 30.0  # nominal, however small the budget
 _SEED = 0.01  # of an invader's usual size, from which a run starts
 _GONE, _FADING = (
     1e-6,
@@ -42,8 +43,14 @@ _SECONDS = 5.0  # nominal, for that run
 
 
 class Seasons:
-    def __init__(self, model: Model, varied: Range, stability: bool) -> None:
-        self.range, self._stability = varied, stability
+    """Its branches get so many nominal `seconds` in all, and more where they are stable."""
+
+    def __init__(self, model: Model, varied: Range, stability: bool, seconds: float = 0.0) -> None:
+        self.range, self._stability, self._allowance = (
+            varied,
+            stability,
+            Allowance(max(seconds, _LEAST_SECONDS)),
+        )
         self.solver = OrbitSolver(model, varied, FORCED_RTOL, is_forced=True)
         # Not the middle, where a range around 0 would switch a process off.
         typical = self.solver.model_at(float(varied.at(0.37)))
@@ -51,7 +58,7 @@ class Seasons:
         self.everybody = Community(absences(self.problem.system, self.problem.values), frozenset())
         self.branches: list[CycleBranch] = []
         self.notes: list[str] = []
-        self._examined = 0
+        self._examined, self._invaded = 0, list[tuple[CycleBranch, Species]]()
         run = Simulation(typical, rtol=ROUGH)
         run.advance(calendar(typical)[0])
         self.solver = self.solver.with_cheapest_method(typical, run.state())
@@ -68,6 +75,11 @@ class Seasons:
                 if community == self.everybody or not self.branches:
                     self._start(value, None, community)
                     self._examine()
+        for branch, species in self._invaded:
+            if not any(other.community == branch.community.plus(species) for other in self.branches):
+                self.notes.append(
+                    f"{species.name} can invade branch {branch.number}, but no cycle was found that holds it too."
+                )
 
     def double(self, seconds: float) -> None:
         add_doubled(self.branches, 0, seconds)
@@ -117,10 +129,8 @@ class Seasons:
                         problem = Problem(own.cycle.orbit.model)
                         state = branch.community.seeded(problem, own.cycle.orbit.state, species, _SEED)
                         self._start(own.cycle.value, state, community)
-                if open_ and not any(other.community == community for other in self.branches):
-                    self.notes.append(
-                        f"{species.name} can invade branch {branch.number}, but no cycle was found that holds it too."
-                    )
+                if open_:
+                    self._invaded.append((branch, species))
 
     def _spans(self, community: Community, value: float) -> bool:
         spans = (branch.span for branch in self.branches if branch.community == community)
@@ -129,7 +139,9 @@ class Seasons:
     def _has_room(self) -> bool:
         if len(self.branches) >= _MOST_BRANCHES:
             self.notes.append(f"Only the first {_MOST_BRANCHES} branches were followed.")
-        return len(self.branches) < _MOST_BRANCHES
+        elif self._allowance.left < 0:
+            self.notes.append("The budget was spent before every branch had been followed. Raise it.")
+        return len(self.branches) < _MOST_BRANCHES and self._allowance.left >= 0
 
     def _add(self, branch: CycleBranch | None) -> None:
         if branch is not None and branch.orbits:
@@ -137,9 +149,18 @@ class Seasons:
 
     def _start(self, value: float, state: State | None, wanted: Community) -> None:
         """Follow the branch that a run leads to, unless it is known. The run starts without those who are absent."""
-        with suppress(InputError, NumericalError):  # one search of several, none of which claims to find all
+        if not self._has_room():
+            return
+        try:
             model = self.solver.model_at(value)
             state, community = self._run(model, state, wanted)
+        except (InputError, NumericalError) as error:
+            if not isinstance(error, BlowUp):
+                self.notes.append(
+                    f"A branch may be missing: a run at {self.range.name} = {value:.6g} failed. {error}"
+                )
+            return
+        with suppress(InputError, NumericalError):  # the run may be far from any cycle of this period
             problem, period = Problem(model), calendar(model)[1]
             if community != wanted and self._spans(community, value):
                 return
@@ -156,12 +177,11 @@ class Seasons:
                 for one in community.present
             ):
                 return  # it has gone to a cycle without that species
-            if (
-                any(branch.holds(branch.curve.axes.placed(orbit).y) for branch in alike)
-                or not self._has_room()
-            ):
+            if any(branch.holds(branch.curve.axes.placed(orbit).y) for branch in alike):
                 return
-            curve = CycleCurve(self.solver, Axes(problem, self.range, community, typical))
+            curve = CycleCurve(
+                self.solver, Axes(problem, self.range, community, typical), allowance=self._allowance
+            )
             branch = CycleBranch(len(self.branches) + 1, curve, self._stability)
             branch.follow_around(curve.axes.placed(orbit), self.points)
             add_directions(branch)

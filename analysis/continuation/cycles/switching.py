@@ -37,31 +37,40 @@ def switch(
         point.add_note("no cycle of the new branch could be converged")
         return None
     axes, origin, first = found
-    branch = CycleBranch(number, CycleCurve(point.curve.solver, axes, deadline), stability)
+    allowance = point.curve.allowance if point.invader and not axes.doublings else None
+    branch = CycleBranch(number, CycleCurve(point.curve.solver, axes, deadline, allowance), stability)
     branch.follow_from(point, axes.placed(origin), first, others)
     add_directions(branch)
     return branch if branch.orbits else None
 
 
 def add_doubled(branches: list[CycleBranch], others: int, seconds: float) -> None:
-    """Append the branch of each period doubling, theirs too, within so many nominal seconds.
+    """Append the branch of each period doubling, and of each point on those, within so many nominal seconds.
 
     Those of stable cycles come first, and may take more of the time. `others` is the number of earlier branches.
     """
     deadline, tried = nominal_time() + seconds, list[CyclePoint]()
     while True:
         points = [point for branch in branches for point in branch.points]
-        waiting = [p for p in points if p.kind == "period-doubling" and not p.is_met and p not in tried]
+        starts = (
+            p
+            for p in points
+            if p.kind == "period-doubling"
+            or (p.invader and p.curve.axes.is_forced and p.curve.axes.doublings)
+        )
+        waiting = [point for point in starts if not point.is_met and point not in tried]
         if not waiting or not seconds:
             return
         tried.append(point := max(waiting, key=lambda point: point.changes_stability))
-        if point.curve.axes.doublings == MOST_DOUBLINGS:
+        share = 0.7 if point.changes_stability else 0.25
+        if point.curve.axes.doublings == MOST_DOUBLINGS and not point.invader:
             point.add_note("cycles of more than eight times the period are not followed")
         elif (left := deadline - nominal_time()) <= 0:
-            point.add_note("no time was left to follow the doubled cycles: raise the budget")
-        elif branch := switch(
-            point, others + len(branches) + 1, points, True, left * (0.7 if point.changes_stability else 0.25)
-        ):
+            point.add_note("no time was left to follow the new cycles: raise the budget")
+        elif branch := switch(point, others + len(branches) + 1, points, True, share * left):
+            for earlier in branches:
+                earlier.join_losses(branch.points)
+                add_directions(earlier)
             branches.append(branch)
 
 
@@ -109,7 +118,7 @@ def _invaded(point: CyclePoint) -> tuple[Axes, Orbit, PlacedOrbit] | None:
     if species is None or (trace := point.at.invasion(species).state) is None:
         return None
     problem, community, found = Problem(origin.model), old.community.plus(species), None
-    aim, factor = _FIRST_SHIFT * old.sizes(point.at.cycle.y)[0], 1e-3 / TRACE
+    aim, factor = _FIRST_SHIFT * old.sizes(point.at.cycle.y)[0], 1e-4 / TRACE
     for _ in range(8):
         state = community.scaled(problem, trace, species, factor)
         try:

@@ -218,3 +218,47 @@ def test_a_peak_in_the_last_step_and_two_points_within_one_step_are_found():
         0.5 + math.sqrt(0.002) * np.array([-1, 1]), rel=1e-5
     )
     assert places(found, "maximum", "p") == approx([0.99], rel=1e-6)
+
+
+def test_an_invader_whose_formula_is_lost_to_rounding_in_a_tiny_trace():
+    # Beddington, Free and Lawton (1975): the wasp's multiplier on the hosts alone is K.
+    young = {"host": "exp(1 - host / K - wasp)", "wasp": "host * (1 - exp(-wasp)) / wasp if wasp > 0 else 0"}
+    start = {"host": 1, "wasp": 1e-6}
+    model = structpop.Model(
+        parameters={"K": 0.7},
+        populations={
+            name: {"mortality": 0, "initial": {"cohorts": [{"number": start[name]}]}} for name in young
+        },
+        events=[
+            {
+                "at": 1,
+                "every": 1,
+                "populations": {
+                    name: {"births": [{"fecundity": young[name]}], "survival": 0} for name in young
+                },
+            }
+        ],
+    )
+    (point,) = summary(model, {"K": (0.5, 1.5)}, stability=False, cycles=False)["points"]
+    assert point["kind"] == "transcritical" and covers(point, K=1) and point["error"] < 1e-5
+
+
+def test_a_quota_that_an_event_takes_has_a_fold():
+    # N' = 2 M / (1 + M) for M = N - h, which has a double root at h = (√2 - 1)².
+    fish = {"mortality": 0, "integrals": {"adults": "age > 0.2"}, "initial": {"cohorts": [{"number": 1}]}}
+    events = [
+        {
+            "at": 0.5,
+            "every": 1,
+            "populations": {"fish": {"survival": "1 - min(1, h / adults) if adults > 0 else 1"}},
+        },
+        {
+            "at": 1,
+            "every": 1,
+            "populations": {"fish": {"births": [{"fecundity": "2 / (1 + fish)"}], "survival": 0}},
+        },
+    ]
+    model = structpop.Model(parameters={"h": 0.12}, populations={"fish": fish}, events=events)
+    found = summary(model, {"h": (0.1, 0.2)}, cycles=False)
+    (fold,) = found["points"]
+    assert fold["kind"] == "cycle-fold" and covers(fold, h=(math.sqrt(2) - 1) ** 2) and not found["notes"]
