@@ -26,13 +26,14 @@ from .community import Community
 from .solver import ROUGH
 
 # Of the usual size. A larger trace is felt, and in a smaller one a formula such as 1 - exp(-x) is lost to rounding.
-TRACE = 1e-9
-_LADDER = 100.0 ** np.arange(3, -11, -1)  # other sizes that are tried, as multiples of the trace
+_TRACE = 1e-9
+_AMONG_HOSTS = 1e-15  # a trace of an infection or an allele, which uses up some hosts in every period
+_LADDER = 100.0 ** np.arange(4, -11, -1)  # other sizes that are tried, as multiples of the trace
 _LINEAR = 1e-6  # a change in the growth from one size to the next that counts as none
 _PLATEAU = 1e-3  # and one that may be the least
 _FITS = (16, 24, 32, 44, 60, 80, 120)  # the numbers of periods after which the terms are fitted
 _PHASES = np.linspace(0, 1, 9)  # at which a run is looked at
-_MOST_GROWTH = 1e4  # of a trace before it is scaled back
+_MOST_GROWTH = 1e4  # of a trace of that size before it is scaled back
 _MOST_PARTS = 1024  # of a period, after each of which that is done
 _OVERWHELMING = 1e6  # a multiplier whose digits are of no interest
 _LARGEST_RATE = 700.0  # whose exponential is still a number
@@ -43,6 +44,7 @@ class Invasion(NamedTuple):
     error: float  # the change since the fit before
     state: State | None = None  # the cycle's, with the trace in its stable distribution
     size: float = 0.0  # of the species' sums together, at which the trace is held
+    share: float = 0.0  # which that is of the usual size
     parts: int = 1  # of a period, after each of which it is scaled back
 
 
@@ -62,6 +64,7 @@ class _Trace:
         self.holders = [index for index, held in enumerate(community.classes_of(species)) if held.any()]
         totals = [self.problem.definition.populations[index].first_input for index in self.holders]
         self.has_hosts = not community.zero[totals].all()
+        self.share = _AMONG_HOSTS if self.has_hosts else _TRACE
 
     def followed(self, near: Invasion | None) -> Invasion:
         if near and near.multiplier > _OVERWHELMING**2:
@@ -72,7 +75,7 @@ class _Trace:
             state = first if rate == -math.inf else state
             if not (bias := abs(self._gain(state, 100) - self._gain(state, 1))) < _LINEAR:
                 factor, bias = self._best_size(state)
-                self.size *= factor
+                self.size, self.share = factor * self.size, factor * self.share
                 rate, error, state = self._settled(
                     self.community.scaled(self.problem, state, self.species, factor)
                 )
@@ -80,7 +83,7 @@ class _Trace:
         if rate == -math.inf:
             return Invasion(0.0, 0.0)
         multiplier = math.exp(min(rate, _LARGEST_RATE))
-        return Invasion(multiplier, error * multiplier, state, self.size, self.parts)
+        return Invasion(multiplier, error * multiplier, state, self.size, self.share, self.parts)
 
     def _settled(self, state: State) -> tuple[float, float, State]:
         """The log of the multiplier, its error, and the last state."""
@@ -93,7 +96,7 @@ class _Trace:
             gains.append(gain)
             needed, tolerance = 4, 3 * self.shooter.rtol * max(1, abs(gain))
             if gain > math.log(_OVERWHELMING):
-                needed, tolerance = 2, 1e-3 * gain
+                needed, tolerance = 2, 1e-2 * gain
             if len(gains) >= needed and (error := float(np.ptp(gains[-needed:]))) < tolerance / 10:
                 return gain, tolerance + error, state
             if len(gains) in _FITS:
@@ -122,9 +125,9 @@ class _Trace:
     def _first_state(self, near: Invasion | None) -> State:
         orbit = self.orbit
         if near and near.state and not self.has_hosts and math.isclose(near.state.t, orbit.state.t):
-            self.size = near.size
+            self.size, self.share = near.size, near.share
             return self._on_cycle(near.state)
-        state = self.community.seeded(self.problem, orbit.state, self.species, TRACE)
+        state = self.community.seeded(self.problem, orbit.state, self.species, self.share)
         if self.holders and not self.has_hosts:  # until the founders have bred
             for _ in range(min(math.ceil(2 * scales(orbit.model).lifetime / orbit.period), _FITS[-1])):
                 state = self._period(state, self.size)[2]
@@ -145,7 +148,10 @@ class _Trace:
                 size = self.size = float(sizes[0])
             if not sizes[-1] > 0:
                 return inputs[-1, self.own], -math.inf, state
-            if sizes.max() > _MOST_GROWTH * size and self.parts < _MOST_PARTS:
+            if (
+                sizes.max() > _MOST_GROWTH * _TRACE / min(self.share, _TRACE) * size
+                and self.parts < _MOST_PARTS
+            ):
                 self.parts *= 4
                 return self._period(state, size)
             gain += math.log(sizes[-1] / size)

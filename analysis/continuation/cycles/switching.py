@@ -20,7 +20,6 @@ from .axes import AMPLITUDE, PHASES, Axes, PlacedOrbit
 from .cycle_branch import CycleBranch
 from .cycle_curve import CycleCurve
 from .cycle_points import CyclePoint
-from .invasion import TRACE
 from .solver import OrbitSolver
 
 MOST_DOUBLINGS = 3  # so up to eight times the period
@@ -118,7 +117,7 @@ def _invaded(point: CyclePoint) -> tuple[Axes, Orbit, PlacedOrbit] | None:
     if species is None or (trace := point.at.invasion(species).state) is None:
         return None
     problem, community, found = Problem(origin.model), old.community.plus(species), None
-    aim, factor = _FIRST_SHIFT * old.sizes(point.at.cycle.y)[0], 1e-4 / TRACE
+    aim, factor = _FIRST_SHIFT * old.sizes(point.at.cycle.y)[0], 1e-4 / point.at.invasion(species).share
     for _ in range(8):
         state = community.scaled(problem, trace, species, factor)
         try:
