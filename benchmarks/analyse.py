@@ -5,7 +5,6 @@ import time
 import structpop
 
 CASES = [("daphnia", {}), ("rotifer", {}), ("daphnia", {"K": 0.15}), ("trophic", {}), ("voles", {"gamma": 5})]
-TARGETS = {"daphnia": 10, "rotifer": 10}  # seconds, at their defaults
 
 
 def seconds(name: str, parameters: dict[str, float]) -> tuple[float, str]:
@@ -16,12 +15,12 @@ def seconds(name: str, parameters: dict[str, float]) -> tuple[float, str]:
 
 
 def main() -> None:
-    print(f"{'model':<22}{'attractor':<14}{'seconds':>8}{'target':>8}")
+    print(f"{'model':<22}{'attractor':<14}{'seconds':>8}")
     for name, parameters in CASES:
         seconds(name, parameters)
         spent, verdict = seconds(name, parameters)
         label = " ".join([name, *(f"{key}={value}" for key, value in parameters.items())])
-        print(f"{label:<22}{verdict:<14}{spent:>8.1f}{TARGETS.get(label, ''):>8}")
+        print(f"{label:<22}{verdict:<14}{spent:>8.1f}")
 
 
 if __name__ == "__main__":
