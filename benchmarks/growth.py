@@ -77,7 +77,7 @@ CASES = {
     "formula-run": (partial(formula_run, SMOOTH), CHARACTERS),
     "formula-equilibrium": (partial(formula_equilibrium, SMOOTH), CHARACTERS),
     "thresholds-run": (partial(formula_run, THRESHOLD), CHARACTERS),
-    "inputs": (inputs, (4, 32, 64, 128)),
+    "inputs": (inputs, (32, 64, 128)),
     "individuals": (partial(individuals, "characteristics"), COUNTS),
     "individuals-ebt": (partial(individuals, "ebt"), COUNTS),
 }
