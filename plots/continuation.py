@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from scipy.interpolate import Akima1DInterpolator
+from scipy.interpolate import PchipInterpolator
 
 from ..analysis.shared.records import column, is_logarithmic, records
 from ..base.arrays import Array
@@ -191,14 +191,17 @@ def _seasonal_branch(axes: Axes, x: Array, table: Array, flags: Array, colour: s
 
 
 def _smooth(x: Array, table: Array) -> Array:
-    """The columns, x first, at more places. Cycles are few, and Akima's cubic does not ring at a kink."""
+    """The columns, x first, at more places. Cycles are few, and this cubic never overshoots them."""
     table = np.column_stack([x, table])
     if len(x) < 3 or not np.isfinite(table).all():
         return np.repeat(table, _BETWEEN, axis=0)
     lengths = np.linalg.norm(np.diff(table, axis=0) / (np.ptp(table, axis=0) + 1e-300), axis=1)
+    # A branch that neither folds nor starts as a square root, as a doubled one does, is smoother as a graph over x.
+    if table.shape[1] <= 4 and abs(np.sign(np.diff(x)).sum()) == len(x) - 1:
+        lengths = np.abs(np.diff(x)) / np.ptp(x)
     arcs = np.cumsum([0, *(lengths + 1e-9)])
     places = np.interp(np.arange(_BETWEEN * (len(x) - 1) + 1) / _BETWEEN, np.arange(len(x)), arcs)
-    return np.asarray(Akima1DInterpolator(arcs, table)(places).clip(min=table.min(axis=0)))
+    return np.asarray(PchipInterpolator(arcs, table)(places))
 
 
 def _seasonal_marks(axes: Axes, dataset: xr.Dataset, name: str) -> None:
