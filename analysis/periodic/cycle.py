@@ -134,7 +134,8 @@ class Cycle(Result):
                 f"Newton's method {cause}, so it has no multipliers, and its figures are read from the run."
             )
         lead, error = self._orbit.multipliers[0], self._orbit.floquet.errors[0]
-        digits = int(np.clip(math.log10(abs(lead) / error + 1) + 0.3, 1, 6))
+        # Where nobody is left at the start of a period, the multiplier is exactly 0 and has no error.
+        digits = int(np.clip(math.log10(abs(lead) / error + 1) + 0.3, 1, 6)) if error else 1
         figure = f"The leading Floquet multiplier is {number(complex(lead), digits)}"
         if self.trivial is not None:
             figure += (

@@ -184,3 +184,15 @@ def test_bad_arguments_are_refused():
     assert "structpop.load" in refusal(structpop.analyse, "daphnia")
     assert "until" in refusal(structpop.analyse, structpop.load("forest"), until=-1)
     assert "no such file" in refusal(structpop.analyse, "missing.nc")
+
+
+def test_a_stock_that_is_fished_out_between_stockings_has_the_multiplier_0():
+    """One fish a year lasts a quarter of it under a catch of 4, whatever was there before."""
+    model = structpop.Model(
+        populations={"fish": {"mortality": "4 / fish if fish > 0 else 0"}},
+        events=[{"at": 0.5, "every": 1, "populations": {"fish": {"births": [{"influx": 1}]}}}],
+    )
+    found = structpop.analyse(model)
+    assert found.attractor == "cycle"
+    assert found.cycle.mean["fish"] == pytest.approx(1 / 8, rel=1e-3)
+    assert "Floquet multiplier is 0." in " ".join(str(found).split())
