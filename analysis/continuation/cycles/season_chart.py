@@ -28,7 +28,7 @@ from .rows import of_orbit
 from .seasons import Seasons
 
 _MOST_CURVES, _MOST_STEPS, _MOST_TRIES = 20, 100, 7
-_NUDGE = 2e-3  # of a coordinate's size: the first step of a curve, and of a secant
+_FIRST = 2e-3  # of a coordinate's size: the first step of a curve, and of a secant
 _SAME = 0.02  # of the ranges: a point so near to a curve of its kind lies on it
 
 
@@ -81,16 +81,16 @@ class _PointCurve(Curve):
             at = self._orbit(y, axis, pair, factor)
             value, error, multiplier = self._test(at, origin.solution[2])
             if abs(value) < tolerance(self.point.curve) + min(error / 3, 1e-3):
-                if origin._replace(y=start).distance(self.coordinates(at)) > max(reach, 10 * _NUDGE):
+                if origin._replace(y=start).distance(self.coordinates(at)) > max(reach, 10 * _FIRST):
                     break
                 return self.node(last, at, multiplier)
             if tried and value != tried[-1][1]:
                 self._slopes[varied] = (value - tried[-1][1]) / (y[varied] - tried[-1][0])
             tried.append((y[varied], value))
             y[axis] = self.coordinates(at)[axis]
-            step = -value / self._slopes[varied] if varied in self._slopes else _NUDGE * origin.sizes[varied]
+            step = -value / self._slopes[varied] if varied in self._slopes else _FIRST * origin.sizes[varied]
             y[varied] += np.clip(
-                step, *(side * max(reach, 10 * _NUDGE) * origin.sizes[varied] for side in (-1, 1))
+                step, *(side * max(reach, 10 * _FIRST) * origin.sizes[varied] for side in (-1, 1))
             )
             pair, factor = (at, at), 0.0
         raise NumericalError("no further point is found")
@@ -138,7 +138,7 @@ class PointBranch:
         across = 1 - window.names.index(point.curve.range.name)
         inwards = math.copysign(1, window.ranges[across].at(0.5) - start.y[across])
         curve.prepare(start)
-        beside = curve.pinned(start.y, across, start.y[across] + inwards * _NUDGE * start.sizes[across])
+        beside = curve.pinned(start.y, across, start.y[across] + inwards * _FIRST * start.sizes[across])
         onward, last = self._follow(curve, beside, start)
         back, first = [start], last
         if not last.startswith("closes"):

@@ -18,6 +18,7 @@ from ....simulate.defaults.scales import scales
 from ....simulate.simulation import BlowUp, Simulation
 from ....simulate.state import State
 from ...equilibrium.species import Species, absences
+from ...orbit import Orbit
 from ...orbit.monodromy import sampled_until
 from ...orbit.year_classes import with_later_year_classes
 from ...shared.perturbation import at_time
@@ -34,10 +35,8 @@ from .switching import add_directions, add_doubled, switch
 _MOST_BRANCHES = 24
 _LEAST_SECONDS = 30.0  # nominal, however small the budget
 _SEED = 0.01  # of an invader's usual size, from which a run starts
-_GONE, _FADING = (
-    1e-6,
-    0.3,
-)  # of its greatest size in a run, below which a species is left out, or if it falls steadily
+_GONE = 1e-6  # of its greatest size in a run, below which a species is left out
+_FADING = 0.3  # the same, if it falls steadily
 _LONGEST_RUN = 20  # periods, before the iteration of `relaxed` takes over
 _SECONDS = 5.0  # nominal, for that run
 
@@ -46,11 +45,8 @@ class Seasons:
     """Its branches get so many nominal `seconds` in all, and more where they are stable."""
 
     def __init__(self, model: Model, varied: Range, stability: bool, seconds: float = 0.0) -> None:
-        self.range, self._stability, self._allowance = (
-            varied,
-            stability,
-            Allowance(max(seconds, _LEAST_SECONDS)),
-        )
+        self.range, self._stability = varied, stability
+        self._allowance = Allowance(max(seconds, _LEAST_SECONDS))
         self.solver = OrbitSolver(model, varied, FORCED_RTOL, is_forced=True)
         # Not the middle, where a range around 0 would switch a process off.
         typical = self.solver.model_at(float(varied.at(0.37)))
@@ -154,38 +150,42 @@ class Seasons:
         try:
             model = self.solver.model_at(value)
             state, community = self._run(model, state, wanted)
-        except (InputError, NumericalError) as error:
-            if not isinstance(error, BlowUp):
-                self.notes.append(
-                    f"A branch may be missing: a run at {self.range.name} = {value:.6g} failed. {error}"
-                )
-            return
-        with suppress(InputError, NumericalError):  # the run may be far from any cycle of this period
-            problem, period = Problem(model), calendar(model)[1]
             if community != wanted and self._spans(community, value):
                 return
+            if (found := self._new_cycle(model, state, community)) is not None:
+                orbit, axes = found
+                curve = CycleCurve(self.solver, axes, allowance=self._allowance)
+                branch = CycleBranch(len(self.branches) + 1, curve, self._stability)
+                branch.follow_around(axes.placed(orbit), self.points)
+                add_directions(branch)
+                self._add(branch)
+        except BlowUp:  # what grows without bound comes to no cycle
+            return
+        except (InputError, NumericalError) as error:
+            where = f"{self.range.name} = {value:.6g}"
+            self.notes.append(f"A branch may be missing, since the search from {where} failed. {error}")
+
+    def _new_cycle(self, model: Model, state: State, community: Community) -> tuple[Orbit, Axes] | None:
+        """The cycle near a state, unless a branch holds it already."""
+        value, period = model.parameters[self.range.name], calendar(model)[1]
+        alike = [branch for branch in self.branches if branch.community == community]
+        try:
             state = relaxed(self.solver, model, state, period)
-            run = self.solver.run(model, state, ROUGH)
-            samples = sampled_until(run, state.t + period * PHASES, state.t + period)
-            alike = [branch for branch in self.branches if branch.community == community]
-            if any(branch.holds(branch.curve.axes(samples, value, period)) for branch in alike):
-                return
-            orbit = self.solver.converge(model, state, period)
-            typical = np.abs(orbit.sample(period * PHASES).inputs).mean(axis=0)
-            if any(
-                typical[one.pivot] <= 1e-3 * abs(samples.inputs[:, one.pivot]).mean()
-                for one in community.present
-            ):
-                return  # it has gone to a cycle without that species
-            if any(branch.holds(branch.curve.axes.placed(orbit).y) for branch in alike):
-                return
-            curve = CycleCurve(
-                self.solver, Axes(problem, self.range, community, typical), allowance=self._allowance
+            samples = sampled_until(
+                self.solver.run(model, state, ROUGH), state.t + period * PHASES, state.t + period
             )
-            branch = CycleBranch(len(self.branches) + 1, curve, self._stability)
-            branch.follow_around(curve.axes.placed(orbit), self.points)
-            add_directions(branch)
-            self._add(branch)
+            if any(branch.holds(branch.curve.axes(samples, value, period)) for branch in alike):
+                return None
+            orbit = self.solver.converge(model, state, period)
+        except NumericalError:  # there need be no cycle of this period near a run
+            return None
+        typical, before = (
+            np.abs(own.inputs).mean(axis=0) for own in (orbit.sample(period * PHASES), samples)
+        )
+        has_lost_one = any(typical[one.pivot] <= 1e-3 * before[one.pivot] for one in community.present)
+        if has_lost_one or any(branch.holds(branch.curve.axes.placed(orbit).y) for branch in alike):
+            return None
+        return orbit, Axes(Problem(model), self.range, community, typical)
 
     def first_state(self, model: Model, community: Community) -> State:
         """The initial state, without those who are absent and with all who are not, once the model repeats."""
