@@ -73,7 +73,8 @@ class _Trace:
         rate, error, state = self._settled(first)
         if rate < math.log(_OVERWHELMING):
             state = first if rate == -math.inf else state
-            if not (bias := abs(self._gain(state, 100) - self._gain(state, 1))) < _LINEAR:
+            # Ten times the trace has a tenth of the rounding, so twice the change covers that and the crowding.
+            if not (bias := 2 * abs(self._gain(state, 10) - self._gain(state, 1))) < _LINEAR:
                 factor, bias = self._best_size(state)
                 self.size, self.share = factor * self.size, factor * self.share
                 rate, error, state = self._settled(
