@@ -150,7 +150,7 @@ class Stretch:
 
 def tolerance(curve: CycleCurve) -> float:
     """Of log |ρ|, at which a search stops. Free cycles are rough, and the rest is interpolated."""
-    return 30 * curve.solver.rtol if curve.axes.is_forced else 2e-3
+    return 8 * curve.solver.rtol if curve.axes.is_forced else 2e-3
 
 
 def crossing(

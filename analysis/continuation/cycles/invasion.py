@@ -28,7 +28,8 @@ from .solver import ROUGH
 # Of the usual size. A larger trace is felt, and in a smaller one a formula such as 1 - exp(-x) is lost to rounding.
 _TRACE = 1e-9
 _AMONG_HOSTS = 1e-15  # a trace of an infection or an allele, which uses up some hosts in every period
-_LADDER = 100.0 ** np.arange(4, -11, -1)  # other sizes that are tried, as multiples of the trace
+_RUNG = 30 * math.pi  # between two sizes of trace; with a round number, two might be rounded alike
+_LADDER = _RUNG ** np.arange(4, -11, -1)  # other sizes that are tried, as multiples of the trace
 _LINEAR = 1e-6  # a change in the growth from one size to the next that counts as none
 _PLATEAU = 1e-3  # and one that may be the least
 _FITS = (16, 24, 32, 44, 60, 80, 120)  # the numbers of periods after which the terms are fitted
@@ -73,8 +74,7 @@ class _Trace:
         rate, error, state = self._settled(first)
         if rate < math.log(_OVERWHELMING):
             state = first if rate == -math.inf else state
-            # Ten times the trace has a tenth of the rounding, so twice the change covers that and the crowding.
-            if not (bias := 2 * abs(self._gain(state, 10) - self._gain(state, 1))) < _LINEAR:
+            if not (bias := abs(self._gain(state, _RUNG) - self._gain(state, 1))) < _LINEAR:
                 factor, bias = self._best_size(state)
                 self.size, self.share = factor * self.size, factor * self.share
                 rate, error, state = self._settled(
