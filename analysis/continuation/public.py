@@ -197,13 +197,13 @@ def _cycles(diagram: Diagram, budget: float) -> list[CycleBranch]:
         if not wanted or any(hopf in branch.meets for branch in found):
             continue
         if patience < 0 and not hopf.changes_stability:
-            hopf.note += "; no time was left to follow its cycles: raise the budget"
+            hopf.add_note("no time was left to follow its cycles: raise the budget")
             continue
         began = nominal_time()
         orbits = first_cycles(hopf, axes := axes_at(hopf, diagram.range))
         patience -= nominal_time() - began
         if not orbits:
-            hopf.note += "; no small cycle could be converged"
+            hopf.add_note("no small cycle could be converged")
             continue
         began, seconds = nominal_time(), budget * weights[index] / sum(weights[index:])
         solver = OrbitSolver(diagram.window.model, diagram.range, FREE_RTOL)

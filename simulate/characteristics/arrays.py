@@ -42,7 +42,8 @@ class Arrays:
         self.work = work = _allocate(problem, problem.system.once(build_kernels), room)
         self.packed = Packed(work)
         self.spare: list[Arrays] | None = None  # to which they go back
-        own = _arrays_in(tuple(part for part in work if part is not work.structure))
+        # Larger ones are never reset, and would take long to scan.
+        own = _arrays_in(tuple(part for part in work if part is not work.structure and room == _USUAL))
         self._first = [(array, array.copy() if array.dtype.names or array.any() else 0) for array in own]
 
     def give_back(self) -> None:
