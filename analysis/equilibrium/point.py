@@ -222,14 +222,15 @@ class Point:
         direction[members] = mix
         return margin, direction
 
+    def _balance_of(self, populations: list[int]) -> Balance:
+        """One that has the lives of these populations, and of none that is absent."""
+        if not self.absent:
+            return self.balance
+        return self.steady.balance(self.unknowns, self.values, populations=populations)
+
     def check(self) -> None:
         """Refuse rates that cannot be right, such as a negative fecundity."""
-        system = self.steady.system
-        balance = (
-            self.balance
-            if not self.absent
-            else self.steady.balance(self.unknowns, self.values, populations=self.present)
-        )
+        system, balance = self.steady.system, self._balance_of(self.present)
         shared, individual = system.once(_fault_kernels)
         if shared(balance.context).any():
             find_fault(system, balance.context)
@@ -268,7 +269,7 @@ class Point:
     ) -> Sequence[tuple[int, float, Life]]:
         """A population's lives, each with its lineage and a positive birth rate."""
         block, cycle = self.steady.blocks[index], lifecycle(self.steady.system, index)
-        balance = self.steady.balance(self.unknowns, self.values, populations=[index])
+        balance = self._balance_of([index])
         response = balance.responses[index]
         found: list[tuple[int, float, Life]] = []
         # Where age has no effect, those who have moved are given the mean age of their brood.

@@ -8,7 +8,6 @@ import math
 import tomllib
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ...base.arrays import Array, Indices
 from ...base.errors import InputError, suggest
@@ -16,11 +15,12 @@ from ...model.definition import AGE
 from ...model.graph import ONE, symbol
 from ...model.model import Model, Problem
 from ...numerics.polynomials import chebyshev_extrema
-from ...simulate.state import GAUSS, State
+from ...simulate.state import NODE_COUNT, NODES, State
 from .formulas import with_formula
 
 IMPOSSIBLE = math.exp(-150)  # a density no larger than this stands for 0
 _RULE = chebyshev_extrema(17)  # it has both ends, so a knife edge cannot hide beyond its nodes
+_TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))  # of 2u - 1, the highest first, from a panel's nodes
 _TOLERANCE = 1e-11  # of the number caught: below the error of the panels
 _STRETCHES = np.linspace(0, 1, 5)  # of a panel, in each of which the state is taken to be monotone
 _IN_COHORTS = 1e-3  # the share of the catch that may be in point masses, which have no density
@@ -71,11 +71,11 @@ class Sample:
                 total += chance * np.maximum(table[row], 0)
             return np.asarray(total * np.exp(table[rows.log_survival]))
 
-        series = members.panels @ GAUSS.to_series.T  # [row, panel, degree]
-        total, panel = 0.0, np.arange(series.shape[1])
+        series = np.tensordot(_TO_POWERS, members.panels, (1, 2))  # [power, row, panel]
+        total, panel = 0.0, np.arange(len(members.lineage))
         start, width = np.zeros(len(panel)), 1.0
         while len(panel):  # halve whatever the rule does not resolve
-            found = caught(_at(series[:, panel, None], start[:, None] + width * _RULE.nodes)) * width
+            found = caught(_at(series[..., panel, None], start[:, None] + width * _RULE.nodes)) * width
             parts, error = found @ _RULE.weights, np.abs(found @ _RULE.to_series[-2:].T).sum(axis=1)
             rough = (error > _TOLERANCE * (total + parts.sum())) & (width > _TOLERANCE) & (len(panel) < 1e4)
             total, width = total + parts[~rough].sum(), width / 2
@@ -88,18 +88,22 @@ class Sample:
         if not total > 0:
             raise InputError(f"{problem.model.name}: there is nobody whose {self._meaning} could be sampled.")
         distinct, back = np.unique(values, return_inverse=True)
-        which, panel, place, speed = _crossings(series[self._row], distinct)
-        density = np.bincount(which, caught(_at(series[:, panel], place)) / speed, len(distinct)) / total
+        which, panel, place, speed = _crossings(series[:, self._row], distinct)
+        density = np.bincount(which, caught(_at(series[..., panel], place)) / speed, len(distinct)) / total
         return np.asarray(np.maximum(density, _beyond(members.panels[self._row], distinct))[back])
 
 
 def _at(series: Array, place: Array) -> Array:
-    return np.asarray(legendre.legval(2 * place - 1, np.moveaxis(series, -1, 0), tensor=False))
+    """Horner's rule."""
+    x, value = 2 * place - 1, series[0]
+    for coefficient in series[1:]:
+        value = value * x + coefficient
+    return np.asarray(value)
 
 
 def _crossings(series: Array, values: Array) -> tuple[Indices, Indices, Array, Array]:
     """Wherever a panel's state has one of the ascending values: which value, the panel, u, and |x'|."""
-    knots = _at(series[:, None], _STRETCHES)
+    knots = _at(series[..., None], _STRETCHES)
     # Neighbours must meet exactly, or a value between them would be counted twice or not at all.
     ends = np.sort(knots[:, [0, -1]].ravel())
     leading = ends[np.append(True, np.diff(ends) > 1e-7 * np.abs(ends[1:]))]
@@ -113,7 +117,8 @@ def _crossings(series: Array, values: Array) -> tuple[Indices, Indices, Array, A
     panel, part = np.divmod(stretch, len(_STRETCHES) - 1)
     low, high, wanted = _STRETCHES[part], _STRETCHES[part + 1], values[which]
     place = low + (high - low) * (wanted - before[stretch]) / (after - before)[stretch]
-    own, slopes = series[panel], np.asarray(legendre.legder(series[panel], scl=2, axis=1), np.float64)
+    own = series[:, panel]
+    slopes = 2 * np.arange(NODE_COUNT - 1, 0, -1)[:, None] * own[:-1]
     for _ in range(4):  # Newton's method, from a line that is within a few per cent
         place = np.clip(place - np.nan_to_num((_at(own, place) - wanted) / _at(slopes, place)), low, high)
     return which, panel, place, np.abs(_at(slopes, place)) + 1e-300

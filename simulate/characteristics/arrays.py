@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -43,6 +44,7 @@ from .work import (
     Workspace,
 )
 
+Parts = TypeVar("Parts", bound=tuple[Any, ...])
 MAX_CELLS = 20_000  # of a felt sum's table
 _USUAL = 512  # panels
 _MOST_SPARE = 4
@@ -51,15 +53,16 @@ _SPARE: WeakKeyDictionary[System, list["Arrays"]] = WeakKeyDictionary()
 
 class Arrays:
     def __init__(self, problem: Problem, room: int) -> None:
-        self.work = work = _allocate(problem, problem.system.once(build_kernels), room)
-        self.packed = Packed(work)
+        work = _allocate(problem, problem.system.once(build_kernels), room)
         self.spare: list[Arrays] | None = None  # to which they go back
         # Those of more than the usual room are never reset. Panels are written before they are read.
         kept = {
             id(part) for part in (work.structure, work.nursery, work.panels, work.moved, work.cutter.stack)
         }
-        own = _arrays_in(work, kept) if room == _USUAL else ()
-        self._first = [(array, array.copy() if array.dtype.names or array.any() else 0) for array in own]
+        own = list(_arrays_in(work, kept)) if room == _USUAL else []
+        self._block, views = _side_by_side(own)
+        self._first, self.work = self._block.copy(), _replaced(work, views)
+        self.packed = Packed(self.work)
 
     def give_back(self) -> None:
         spare, self.spare = self.spare, None
@@ -68,8 +71,7 @@ class Arrays:
 
     def reset(self) -> None:
         """As new, so that no result depends on what ran before."""
-        for array, first in self._first:
-            array[...] = first
+        self._block[:] = self._first
 
 
 def arrays_for(problem: Problem, state: State) -> Arrays:
@@ -98,6 +100,21 @@ def _arrays_in(parts: tuple[object, ...], without: set[int]) -> Iterator[Array]:
             yield part
         elif isinstance(part, tuple) and not isinstance(part, Log | Tables):  # written before they are read
             yield from _arrays_in(part, without)
+
+
+def _side_by_side(arrays: list[Array]) -> tuple[Array, dict[int, Array]]:
+    """One block of memory that holds them all, and by the id of each array its copy in that."""
+    starts = np.cumsum([0, *(-(-array.nbytes // 64) for array in arrays)])
+    block, views = lanes(int(starts[-1])), {}
+    for array, start in zip(arrays, starts, strict=False):
+        views[id(array)] = view = np.ndarray(array.shape, array.dtype, block, 64 * start)
+        view[...] = array
+    return block, views
+
+
+def _replaced(parts: Parts, views: dict[int, Array]) -> Parts:
+    own = (_replaced(x, views) if isinstance(x, tuple) else views.get(id(x), x) for x in parts)
+    return type(parts)(*own)
 
 
 def lanes(*shape: int) -> Array:

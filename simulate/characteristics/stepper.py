@@ -61,6 +61,8 @@ class Characteristics:
         self._packed = self._arrays.packed
         self._flags = work.workspace.context[problem.system.flags].copy()
         self._clock = clock = work.clock[0]
+        self._time = work.clock["t"]  # a view, which is quicker to read
+        self._recorder: Packed | None = None
         clock["t"], clock["rtol"], clock["longest_step"] = state.t, settings.rtol, settings.step
         wanted = state.memory.get("characteristics_step", [settings.step / 64])
         clock["wanted_step"] = min(float(wanted[0]), settings.step)
@@ -92,7 +94,7 @@ class Characteristics:
 
     @property
     def t(self) -> float:
-        return float(self._clock["t"])
+        return float(self._time[0])
 
     def advance(self, until: float, recorder: Recorder, steps: Steps | None = None) -> None:
         is_settled = self._clock["steps"] and self._clock["status"] == RUNNING and self._coupling is None
@@ -116,6 +118,9 @@ class Characteristics:
     def _march(self, until: float, recorder: Recorder, effort: int) -> None:
         clock, by_steps = self._clock, bool(self._layout.grids)
         effort //= 1 if self._coupling is None else _DEARER
+        if self._recorder is None or self._recorder.value is not recorder:
+            self._recorder = Packed(recorder)
+        recorder = cast(Recorder, self._recorder)
         while True:
             if self._coupling is not None:
                 self._coupling.work = self._work

@@ -57,6 +57,8 @@ class _Layout:
         level = density.formula if even else ONE
         variables = [variable for variable, _, _ in density.over]
         formulas = [ONE if even else density.formula, density.age, *density.state]
+        # Any polynomial follows an even density of the variables themselves.
+        self.is_plain = even and all(x in variables or not x.kinds & INDIVIDUAL for x in formulas)
         (board := Switchboard()).smooth(formulas)
         # No stepper can cut between lines, so they end where the rates jump with a state that never changes.
         own = walk(read_all(problem.system.equations.populations[index].stages.switches))
@@ -86,8 +88,9 @@ class _Layout:
 
     def panels(self, rtol: float) -> Members:
         low, high = self.ranges[0]
-        cuts = jumps(lambda x: self.readings(self.context, x[None]), low, high)
-        edges = np.union1d(np.linspace(low, high, self.fewest_panels + 1), cuts)
+        edges = np.linspace(low, high, self.fewest_panels + 1)
+        if self.axes:
+            edges = np.union1d(edges, jumps(lambda x: self.readings(self.context, x[None]), low, high))
         if self.is_field and low > 0:  # every part of it matters, however small its share in the total
             edges = np.union1d(edges, np.geomspace(low, high, int(np.log2(high / low)) + 2))
         spans = self._refine(lambda x: self._read(x[None])[None], edges, rtol)
@@ -147,8 +150,9 @@ class _Layout:
         return np.column_stack([edges[:-1], edges[1:]])
 
     def _refine(self, function: Function, edges: Array, tolerance: float) -> Array:
-        spans = refine(function, edges, tolerance)
-        if spans is None:
+        if self.is_plain:
+            return np.column_stack([edges[:-1], edges[1:]])
+        if (spans := refine(function, edges, tolerance)) is None:
             raise InputError(
                 f"{self.where}.density: it cannot be integrated, being infinite or too rough somewhere. "
                 "Narrow the range under 'over', or smooth the formula."
