@@ -140,7 +140,8 @@ class Findings(DatasetResult):
         lines = [f"Branch {branch['number']}: {kind} ({self._present(branch['species'])}){invader}"]
         if branch["stable"]:
             name, flags = self._names[0], np.array(branch["stable"], dtype=np.float64).tolist()
-            for first, last, stable in stretches(branch["parameters"][name], flags):
+            for *ends, stable in stretches(branch["parameters"][name], flags):
+                first, last = sorted(ends)
                 span = (
                     f"at {name} = {first:.6g}"
                     if first == last

@@ -10,7 +10,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...model.definition import Array, Effect
 from ...model.faults import tame
-from ...model.graph import ZERO, Node, rewrite, substitute, symbol
+from ...model.graph import ONE, ZERO, Node, rewrite, substitute, symbol
 from ...model.model import Problem
 from ...model.thresholds import HYSTERESIS, Switchboard, magnitude, ties, up_to_rounding
 from ..admission import admit, individuals, joined
@@ -42,7 +42,9 @@ def apply_event(problem: Problem, stepper: Stepper, state: State, number: int) -
     for effect in event.effects:
         index = effect.population
         moved = [k for k, formula in enumerate(effect.state) if formula is not symbol("state", k)]
-        groups = [admit(system, index, context, moment.survivors(effect), moved)]
+        groups = [moment.state.members[index]]
+        if moved or effect.transitions or effect.survival is not ONE or event.environment:
+            groups = [admit(system, index, context, moment.survivors(effect), moved)]
         for entry in range(len(effect.births)):
             newborns = moment.newborns(effect, entry)
             born[index] += newborns.as_points(system.rows[index])[system.rows[index].numbers].sum()

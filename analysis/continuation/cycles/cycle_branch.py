@@ -324,9 +324,9 @@ class CycleBranch:
                 )
             )
             return None
-        if not (search or point.accuracy.converged or point.is_met):
+        if not (search or point.accuracy.converged or point.is_rough):
             point.add_note("interpolated, since the budget was spent")
-            point.is_met = True  # it is too rough to start a branch from
+            point.is_rough = True
         self._add(point, start)
         return point
 

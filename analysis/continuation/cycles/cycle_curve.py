@@ -24,6 +24,9 @@ from .solver import OrbitSolver
 
 ATTRACTS = 0.7  # the multiplier below which a run soon settles
 _KINK = 0.12  # the distance from the prediction that a kink may explain
+_UPRIGHT = (
+    0.2  # the parameter's part in the tangent, below which a fold may be too near to hold the parameter
+)
 _ATTEMPTS = 3  # linearisations for a forced orbit, after which a shorter step is the better bet
 _RELAXED = 6  # periods
 _BRIEF = 0.7  # nominal seconds for Newton's method, where a run would serve as well
@@ -98,19 +101,28 @@ class CycleCurve(Curve):
         # Far from any fold the parameter can simply be held, which is cheaper.
         heading = abs(origin.tangent[0] / origin.sizes[0])
         easy = heading > 0.8 if self.axes.is_forced else heading > 0.5 and last.largest < ATTRACTS
-        try:
-            new = self._converged(before, last, factor, y, None if held or easy else condition)
-        except InputError as error:
-            raise NumericalError(str(error)) from None
-        miss = np.linalg.norm((new.y - y) / origin.sizes)
         # A forced branch has a kink wherever a cohort starts or ceases to reach a threshold, so a short step may turn.
         reach = origin.distance(y)
-        allowed = max(0.8 * reach, min(1.5 * reach, _KINK) * self.axes.is_forced) + self.control.shortest
-        if not (held or miss < allowed):
-            raise NumericalError("the orbit may belong to another branch")
-        if any(new.y[index] < 0.01 * y[index] for index in self.axes.vanishing):
-            raise NumericalError("the orbit belongs to the branch that this one meets")
-        return new
+        allowed = max(0.8 * reach, min(4 * reach, _KINK) * self.axes.is_forced) + self.control.shortest
+
+        def solved(condition: Condition | None) -> PlacedOrbit:
+            try:
+                new = self._converged(before, last, factor, y, condition)
+            except InputError as error:
+                raise NumericalError(str(error)) from None
+            if not (held or np.linalg.norm((new.y - y) / origin.sizes) < allowed):
+                raise NumericalError("the orbit may belong to another branch")
+            if any(new.y[index] < 0.01 * y[index] for index in self.axes.vanishing):
+                raise NumericalError("the orbit belongs to the branch that this one meets")
+            return new
+
+        if held or easy:
+            return solved(None)
+        if self.axes.is_forced and heading > _UPRIGHT and reach < _KINK:
+            with suppress(NumericalError):  # past a turn of a right angle, the branch never meets the plane
+                return solved(condition)
+            return solved(None)
+        return solved(condition)
 
     def beside(self, start: PlacedOrbit, value: float) -> PlacedOrbit:
         """The forced orbit at a value of the parameter that is near the start's."""

@@ -117,7 +117,12 @@ class CyclePoint(SpecialPoint):
     multiplier: complex = complex(math.nan, math.nan)  # the one on the unit circle
     along: int = 0  # the coordinate other than the parameter that changes most along its branch
     passing: int = 1  # the number of multipliers that pass the unit circle
-    is_met: bool = False  # the branch that starts or ends here has been followed, or cannot be
+    is_met: bool = False  # the branch that starts or ends here has been followed
+    is_rough: bool = False  # no branch can start here, since it is a kink or was only interpolated
+
+    @property
+    def awaits_branch(self) -> bool:
+        return not (self.is_met or self.is_rough)
 
 
 def point_on(
@@ -196,10 +201,13 @@ def crossing(stretch: Stretch, branch: int, which: int | Species, search: bool =
     (excess, noise), other = best.excess(which), second.excess(which).value
     if abs(excess) > 0.2 and which != 0:
         return None
-    value = best.cycle.value + (second.cycle.value - best.cycle.value) * excess / (excess - other or math.inf)
     # No search comes nearer than the multiplier is known. That is worst at a fold of free cycles, where it meets
     # the trivial one.
-    converged = abs(excess) < tolerance(curve) + min(noise, 0.02)
+    if not (converged := abs(excess) < tolerance(curve) + min(noise, 0.02)):
+        # The secant of two orbits on the same side may lead anywhere.
+        best, second = sorted((stretch.known[x] for x in sides), key=lambda own: abs(own.excess(which).value))
+        (excess, noise), other = best.excess(which), second.excess(which).value
+    value = best.cycle.value + (second.cycle.value - best.cycle.value) * excess / (excess - other or math.inf)
     # The steeper of the secants to either side, since at a fold that from end to end may be level.
     shifts = np.array([own.cycle.value - best.cycle.value for own in (start, end)])
     rises = np.array([own.excess(which).value - excess for own in (start, end)])
@@ -207,8 +215,14 @@ def crossing(stretch: Stretch, branch: int, which: int | Species, search: bool =
     error = (
         slope * (abs(excess) + noise) + best.cycle.orbit.error * abs(value) + abs(value - best.cycle.value)
     )
-    measured = ErrorEstimate(converged, np.array([error if converged else max(error, *np.abs(shifts))]))
-    point = point_on(curve, "transcritical", branch, best, value if abs(value) > error else 0.0, measured)
+    if (
+        not converged
+    ):  # it lies between those two, and at a fold the parameter may go as far as their distance
+        chord = curve.node(best.cycle, second.cycle)
+        error = chord.distance(best.cycle.y) * chord.sizes[0]
+    elif abs(value) <= error:
+        value = 0.0
+    point = point_on(curve, "transcritical", branch, best, value, ErrorEstimate(converged, np.array([error])))
     point.along = 1 + int(
         np.argmax(np.abs(end.cycle.y - start.cycle.y)[1:] / curve.axes.sizes(best.cycle.y)[1:])
     )
@@ -242,7 +256,7 @@ def _border_collision(curve: CycleCurve, branch: int, sides: list[JudgedOrbit], 
     error = ErrorEstimate(False, np.array([abs(shift)]))
     point = point_on(curve, kind, branch, outer, inner.cycle.value + shift, error)
     point.multiplier, point.rising, point.changes_stability = multiplier, shift > 0, bool(inner.stable)
-    point.passing, point.is_met = abs(outer.outside - inner.outside), True  # no branch starts here smoothly
+    point.passing, point.is_rough = abs(outer.outside - inner.outside), True
     point.note = "the multipliers jump, as where a cohort starts to reach a threshold before an event"
     return point
 

@@ -153,7 +153,7 @@ class _Trace:
                 sizes.max() > _MOST_GROWTH * _TRACE / min(self.share, _TRACE) * size
                 and self.parts < _MOST_PARTS
             ):
-                self.parts *= 4
+                self.parts *= 2
                 return self._period(state, size)
             gain += math.log(sizes[-1] / size)
             end = self.community.scaled(self.problem, run.state(), self.species, size / sizes[-1])

@@ -108,7 +108,7 @@ class Seasons:
         while self._examined < len(self.branches):
             branch, self._examined = self.branches[self._examined], self._examined + 1
             for point in branch.points:
-                if point.invader and not point.is_met and self._has_room():
+                if point.invader and point.awaits_branch and self._has_room():
                     self._add(switch(point, len(self.branches) + 1, self.points, self._stability, math.inf))
             for species, last in list(branch.losses.items()):
                 self._start(last.value, last.orbit.state, branch.community.minus(species))

@@ -57,7 +57,7 @@ def add_doubled(branches: list[CycleBranch], others: int, seconds: float) -> Non
             if p.kind == "period-doubling"
             or (p.invader and p.curve.axes.is_forced and p.curve.axes.doublings)
         )
-        waiting = [point for point in starts if not point.is_met and point not in tried]
+        waiting = [point for point in starts if point.awaits_branch and point not in tried]
         if not waiting or not seconds:
             return
         tried.append(point := max(waiting, key=lambda point: point.changes_stability))

@@ -10,6 +10,9 @@ from references import SEASONS
 from scipy.optimize import brentq
 
 import structpop
+from structpop.analysis.continuation.cycles.cycle_points import Stretch, crossing
+from structpop.analysis.continuation.cycles.seasons import Seasons
+from structpop.analysis.continuation.manifold import Range
 from structpop.analysis.continuation.report import Findings
 
 
@@ -272,3 +275,25 @@ def test_a_multiplier_that_jumps_over_the_unit_circle_at_a_kink_is_one_point_tha
     assert (point["kind"], point["converged"]) == ("period-doubling", False)
     assert abs(point["parameters"]["c"] - 0.5) <= point["error"] * 0.5 < 0.05
     assert "the multipliers jump" in str(structpop.report(diagram))
+
+
+def test_a_branch_of_cycles_goes_round_a_sharp_kink():
+    """N = 2 + 50 |c - 0.45| turns by more than a right angle."""
+    diagram = structpop.continuation(stock("1 + 25 * abs(c - 0.45)", s=0.5, c=0.2), {"c": (0, 1)}, budget=0)
+    (branch,) = Findings(diagram).summary()["branches"]
+    c = np.array(branch["parameters"]["c"])
+    assert (c[0], c[-1]) == approx((0, 1))
+    assert branch["max"]["fish"] == approx(2 + 50 * abs(c - 0.45), rel=1e-6)
+
+
+def test_a_point_that_is_only_interpolated_lies_between_the_orbits_that_enclose_it():
+    """The multiplier -g is almost level at first, so the secant there meets -1 far beyond the range."""
+    model = stock("max(0, 1 - (0.8 + 0.01 * c + c^8) * (2 * fish - 1) - fish)", s=0.5, c=0.2)
+    seasons = Seasons(model, Range("c", 0, 1), stability=True)
+    seasons.explore([0.2])
+    (branch,) = seasons.branches
+    first, second, *_, last = branch.orbits
+    point = crossing(Stretch(branch.curve, {0: first, 0.1: second, 1: last}), 1, 0, search=False)
+    exact = brentq(lambda c: 0.01 * c + c**8 - 0.2, 0, 1)
+    assert second.cycle.value < point.parameters[0] < 1 and not point.accuracy.converged
+    assert abs(point.parameters[0] - exact) < point.accuracy.error[0]
