@@ -79,14 +79,14 @@ def _padded(ends: Array) -> Array:
 def _covering(axis: Axis, measure: Measure, d: int, accuracy: float) -> Axis:
     """With ends that fit the measure. There is slack either way, so that they need not move at each call."""
     needed, ideal, most = measure.ends(d, 0.03 * accuracy, 1e-3 * accuracy, 1e-7 * accuracy)
-    edges, ideal = axis.edges, _padded(ideal)
+    edges = axis.edges
     outer, last = np.array([0, axis.panels - 1]), np.array([0.0, 1.0])
     reach, inside = (axis.at(outer, last + (2 * last - 1) * share) for share in (OVERHANG, -0.2))
     most = _padded(most)
     wrong = [needed[0] < reach[0] or most[0] > inside[0], needed[1] > reach[1] or most[1] < inside[1]]
     if not any(wrong):
         return axis
-    low, high = np.where(wrong, ideal, edges[[0, -1]])
+    low, high = np.where(wrong, _padded(ideal), edges[[0, -1]])
     fresh = _one_panel(measure, d, accuracy, axis.order)
     is_new = axis.panels == 1 and axis.order == _SIZES[len(measure.points)][0]
     if is_new or low >= edges[-1] or high <= edges[0] or (fresh.is_log and not axis.is_log):
@@ -122,10 +122,12 @@ def errors(grid: Grid, values: Array, masses: Array) -> list[Errors]:
         # A kink between an edge and the nearest node shows only as a jump to the next cell.
         panels = grid.cells.T.copy()
         panels[d] = np.minimum(panels[d] + 1, axis.panels - 1)
-        below = np.flatnonzero(~np.isin(grid.cells[:, d] + 1, [axis.panels, *(k.edge for k in axis.kinks)]))
+        is_smooth = np.ones(axis.panels + 1, dtype=bool)
+        is_smooth[[axis.panels, *(kink.edge for kink in axis.kinks)]] = False
+        below = np.flatnonzero(is_smooth[grid.cells[:, d] + 1])
         above = grid.cell(panels)[below]
         below, above = below[above >= 0], above[above >= 0]
-        first, last = rule.at([0.0, 1.0])
+        first, last = (-1) ** np.arange(axis.order) @ rule.to_series, rule.to_series.sum(axis=0)
         jumps = np.abs(own[:, below] @ last - own[:, above] @ first).mean(axis=2).max(axis=0)
         hidden = rule.nodes[0] * jumps * np.minimum(masses[below], masses[above]) / 2
         # A jump that the tails explain is charged to them already.
@@ -176,6 +178,12 @@ def adapted(
         if better.size <= max(most, grid.size):
             return better, error
     return grid, error
+
+
+def covering(grid: Grid, measure: Measure, tail: float) -> Grid:
+    """With the ends and cells that leave out less than the share `tail` of the measure, if there is room."""
+    wider = _occupied([_covering(axis, measure, d, tail) for d, axis in enumerate(grid.axes)], measure, tail)
+    return wider if wider.size <= max(_SIZES[len(grid.axes)][2], grid.size) else grid
 
 
 def _occupied(axes: list[Axis], measure: Measure, accuracy: float) -> Grid:

@@ -28,7 +28,7 @@ def measures(
     linear, found = response.linear, Measure(np.zeros((0, 1)), np.ones(1))
     weights = np.abs(births[response.kinds[brood]])
     if response.block.broods[brood].parents:
-        points, numbers, segments = linear.arrivals(brood)
+        points, numbers, segments = linear.offspring[brood].arrivals
         numbers = np.abs(numbers * response.by_life(births)[linear.owners[segments], None])
         if left:
             ages = linear.nodes[0, segments] - linear.first_ages[segments, None]

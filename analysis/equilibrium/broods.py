@@ -9,6 +9,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...model.graph import ZERO
 from ...model.system import System
+from ...numerics.adaptation import Measure
 from ...numerics.grid import Grid
 from .heredity import broods_fed
 from .linear import linearisation, resolving_lifecycle
@@ -20,6 +21,13 @@ class Grids(NamedTuple):
 
     kinds: Grid
     lives: Grid
+
+
+class Fit(NamedTuple):
+    """By brood: its grids, and where its newborns arrived on each."""
+
+    grids: dict[int, Grids]
+    measures: dict[int, tuple[Measure, Measure]]
 
 
 class Broods:

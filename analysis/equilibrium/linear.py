@@ -25,11 +25,11 @@ from ...model.graph import ZERO, Node, apply, select, substitute, symbol, symbol
 from ...model.system import LOG_SURVIVAL, System
 from ...numerics.grid import Grid
 from ...numerics.work import spend
-from ...simulate.life.collocation import COUNT
+from ...simulate.life.collocation import COUNT, WEIGHTS
 from ...simulate.life.lifecycle import Life, Lifecycle, class_change, weighted
 from .heredity import coordinates, find_broods
 from .jump import Crossings
-from .offspring import Arrivals, Feeds, feeds, flow, joined
+from .offspring import Feeds, Offspring, flow, joined
 from .spreading import Spreading
 from .transfer import Chain, condense, transfer, work_array
 
@@ -167,9 +167,10 @@ class LinearLives:
         self.node_count = sum(grid.size for grid in grids.values())
         self.firsts = np.array([0, *accumulate(len(life.fired) for life in lives)])
         self.owners = np.repeat(np.arange(len(lives)), np.diff(self.firsts))  # the life of each segment
-        self.first_ages = np.array([life.first_age for life in lives])[self.owners]
         self.nodes = np.concatenate([life.nodes for life in lives], axis=1)
-        self.lengths = np.concatenate([life.lengths for life in lives])
+        self._starts = np.concatenate([life.starts[:, :-1] for life in lives], axis=1)
+        self._ends = np.concatenate([life.ends for life in lives], axis=1)
+        self.lengths, self.first_ages = self._ends[0] - self._starts[0], self._starts[0, self.firsts[self.owners]]
 
     def table(self, stored: Array, first_age: Array | float = 0.0) -> Array:
         """A table that the kernels can read."""
@@ -181,32 +182,43 @@ class LinearLives:
         return table
 
     @cached_property
-    def _offspring(self) -> dict[int, tuple[Feeds, Arrivals]]:
-        kernels, found, first = self.kernels, {}, 0
+    def offspring(self) -> dict[int, Offspring]:
+        """By brood."""
+        kernels, found = self.kernels, {}
         for k, grid in self._grids.items():
             parents = kernels.rows.numbers.start + np.array(kernels.broods[k].parents)
             own = np.flatnonzero(self.nodes[parents].any(axis=(0, 2)))
-            starts = np.concatenate([life.starts[:, :-1] for life in self.lives], axis=1)
-            stored = np.dstack([self.nodes[:, own], self._sides[0][:, own], starts[:, own]])
+            stored = np.dstack([self.nodes[:, own], self._ends[:, own], self._starts[:, own]])
             values = kernels.offspring[k](self.context, self.table(stored, self.first_ages[own, None]))
             values = values.reshape(
                 1 + len(grid.axes), 1 + kernels.size + len(kernels.places), *stored.shape[1:]
             )
             if not np.isfinite(values[:, 0, :, :COUNT][:, values[0, 0, :, :COUNT] != 0]).all():
                 raise NumericalError(f"{kernels.system.definition.origin}: a state at birth is not a number.")
-            given, arrivals = feeds(grid, values, own, self.lengths[own], self.owners[own], kernels.size)
-            found[k] = given._replace(nodes=given.nodes + first), arrivals
-            first += grid.size
+            found[k] = Offspring(grid, values, own, self.lengths[own], self.owners[own])
         return found
 
     @cached_property
     def feeds(self) -> Feeds:
-        return joined(
-            [own for own, _ in self._offspring.values()], self.kernels.size, len(self.kernels.places)
-        )
+        size, firsts = self.kernels.size, accumulate((grid.size for grid in self._grids.values()), initial=0)
+        parts = [own.feeds(size, first) for own, first in zip(self.offspring.values(), firsts, strict=False)]
+        return joined(parts, size, len(self.kernels.places))
 
-    def arrivals(self, brood: int) -> Arrivals:
-        return self._offspring[brood][1]
+    @cached_property
+    def gained(self) -> Array:
+        """w F times the weights of quadrature, [sum, segment, node]."""
+        kernels, table = self.kernels, self.table(self.nodes, self.first_ages[:, None])
+        rates = kernels.at_crossing(self.context, table)[kernels.size :][: kernels.output_count]
+        return np.asarray(rates * (self.lengths[:, None] * WEIGHTS))
+
+    def lifetime(self, factors: Array) -> Array:
+        """[case, output, life]: G, with all weighted by factors[segment, node, case]. It takes no derivatives."""
+        by_segment = (self.gained.swapaxes(0, 1) @ factors).T
+        sums = np.zeros((*by_segment.shape[:2], len(self.lives)))
+        if len(lived := np.flatnonzero(np.diff(self.firsts))):
+            sums[..., lived] = np.add.reduceat(by_segment, self.firsts[lived], axis=2)
+        births = (own.by_parent(factors, len(self.lives)) for own in self.offspring.values())
+        return np.concatenate([sums, *births], axis=1)
 
     def coefficients(self, stored: Array) -> Array:
         """[A B] above [C D] for the individuals of a table."""
@@ -242,10 +254,7 @@ class LinearLives:
     @cached_property
     def _sides(self) -> tuple[Array, Array]:
         """The individuals just before and just after the end of each segment."""
-        return (
-            np.concatenate([life.ends for life in self.lives], axis=1),
-            np.concatenate([life.starts[:, 1:] for life in self.lives], axis=1),
-        )
+        return self._ends, np.concatenate([life.starts[:, 1:] for life in self.lives], axis=1)
 
     def stops_on_moving_threshold(self) -> bool:
         """Whether growth ends, without sliding, on a threshold that depends on an input."""
@@ -321,8 +330,9 @@ class LinearLives:
         fed = np.zeros((batches, columns, self.node_count, 4, COUNT))
         transfer(self._for_waves, targets, weights, rates.astype(np.complex128), _NO_PATH, result, fed)
         parts = fed.reshape(batches, columns, self.node_count, 2, 2, COUNT).transpose(0, 5, 3, 2, 1, 4)
-        at_nodes = np.ascontiguousarray(parts).view(np.complex128)
-        return result, at_nodes.reshape(batches * COUNT, 2, self.node_count, columns)[: len(rates)]
+        at_nodes = np.ascontiguousarray(parts[:, : len(rates)]).view(np.complex128)
+        count = batches * min(COUNT, len(rates))
+        return result, at_nodes.reshape(count, 2, self.node_count, columns)[: len(rates)]
 
     def immediate(self, births: Array) -> Array:
         """[output, driver]: the response to a change too quick to alter any individual, for births[life]."""

@@ -12,20 +12,20 @@ import numpy as np
 
 from ...base.arrays import Array, Complex
 from ...base.errors import InputError, NumericalError
-from ...numerics.adaptation import Measure, adapted, coarsened, first_grid, following_kinks, unit_grid
+from ...numerics.adaptation import Measure, adapted, coarsened, covering, first_grid, following_kinks, unit_grid
 from ...numerics.grid import Grid
 from ...numerics.work import CALL, spend
 from ...simulate.life.lifecycle import Life
 from ...simulate.life.stationary import newborn_lives
 from .arrivals import as_measure, measures
-from .broods import Broods, Grids
+from .broods import Broods, Fit, Grids
 from .response import Response, respond_at
-from .waves import Waves
 
 _MANY = 140  # lives. With fewer, more digits come cheaply.
 _ROUNDS = 120
 # The accuracy of the grids of Δ for counting its zeros, and for locating them. The errors of those are measured.
 _COUNTING, _WAVES = 3e-3, 1e-4
+_TAIL = 1e-10  # of the newborns, left out where errors are measured. That of the usual cut must show.
 _GENERATIONS = 8  # of descendants, after which a wave is near the dominant eigenfunction of L(λ)
 _FADED = math.log(1e-14)  # the survival below which a threshold makes no kink that could be seen
 
@@ -41,7 +41,7 @@ def accuracy_for(tolerance: float) -> float:
 class Nodes:
     def __init__(self, block: Broods) -> None:
         self._block = block
-        self._grids: dict[float, dict[int, Grids]] = {}  # by tolerance
+        self._fits: dict[float, Fit] = {}  # by tolerance
 
     def fit(
         self,
@@ -58,20 +58,18 @@ class Nodes:
             {"discount": discount, "tolerance": tolerance, "until": until},
             accuracy_for(tolerance),
         )
-        rougher = [own for own in self._grids if own >= tolerance]
-        known = self._grids[min(rougher)] if rougher else None
-        if known and tolerance < 1e-13 < min(
-            rougher
-        ):  # for measuring errors, which takes nodes that all differ
-            known = {k: _of_higher_order(own) for k, own in known.items()}
+        rougher = min((own for own in self._fits if own >= tolerance), default=0.0)
+        known = self._fits[rougher].grids if rougher else None
+        if tolerance < 1e-13 < rougher:
+            known = self._for_errors(self._fits[rougher])
         try:
             grids = self._followed(known, context, options) if known else self._first(context, tolerance)
-            response, self._grids[tolerance] = self._fitted(grids, context, rates, options, accuracy)
+            response, self._fits[tolerance] = self._fitted(grids, context, rates, options, accuracy)
         except (InputError, NumericalError):  # the nodes may have strayed to where the formulas fail
-            self._grids.clear()
+            self._fits.clear()
             if not known:
                 raise
-            response, self._grids[tolerance] = self._fitted(
+            response, self._fits[tolerance] = self._fitted(
                 self._first(context, tolerance), context, rates, options, accuracy
             )
         return response
@@ -85,18 +83,27 @@ class Nodes:
         if tolerance > 5e-11:  # for counting zeros, which is done up to twice the frequency
             if (_COUNTING, 0.0) not in base.finer:
                 base.finer[_COUNTING, 0.0] = _Trial(base, rates).coarser(_COUNTING / 100)
-            grids = base.finer.get((_COUNTING, left), base.finer[_COUNTING, 0.0])
+            grids = base.finer.get((_COUNTING, left), base.finer[_COUNTING, 0.0]).grids
             response, base.finer[_COUNTING, left] = self._fitted(
                 grids, context, rates, options, _COUNTING, 2 * waves - left
             )
             return response
-        grids = base.finer.get((_WAVES, left), base.grids)
+        fit = base.finer.get((_WAVES, left), Fit(base.grids, {}))
         accuracy = _WAVES * float(np.clip((len(base.lives) / _MANY) ** 6, 1e-4, 1))
-        if tolerance < 1e-13:  # for measuring the error, which takes nodes that all differ
-            grids = {k: _of_higher_order(own) for k, own in grids.items()}
-            return self._fitted(grids, context, rates, options, accuracy, waves)[0]
-        response, base.finer[_WAVES, left] = self._fitted(grids, context, rates, options, accuracy, waves)
+        if tolerance < 1e-13:
+            return self._fitted(self._for_errors(fit), context, rates, options, accuracy, waves)[0]
+        response, base.finer[_WAVES, left] = self._fitted(fit.grids, context, rates, options, accuracy, waves)
         return response
+
+    def _for_errors(self, fit: Fit) -> dict[int, Grids]:
+        """Grids by which the error of these is measured. Their nodes all differ, and their tails are longer."""
+        found = {}
+        for k, grids in fit.grids.items():
+            for place in (0, 1) if grids.kinds is not grids.lives else (1,):
+                if (grid := grids[place]).axes and k in fit.measures and not self._block.broods[k].is_fixed:
+                    grids = _replaced(grids, grid, covering(grid, fit.measures[k][place], _TAIL))
+            found[k] = _of_higher_order(grids)
+        return found
 
     def _first(self, context: Array, tolerance: float) -> dict[int, Grids]:
         """One panel along each axis, around the offspring of typical newborns."""
@@ -171,19 +178,18 @@ class Nodes:
         options: Mapping[str, float],
         accuracy: float,
         waves: Complex | None = None,
-    ) -> tuple[Response, dict[int, Grids]]:
+    ) -> tuple[Response, Fit]:
         """The response on grids that fit, and the grids from which to start the next time."""
         block = self._block
-        # Where errors are measured, that of cutting off the tails must show too.
-        tail = min(accuracy, 1e-10) if options["tolerance"] < 1e-13 else accuracy
+        tail = min(accuracy, _TAIL) if options["tolerance"] < 1e-13 else accuracy
         for done in range(_ROUNDS):
             response = respond_at(block, grids, context, **options)
-            spend(30 * CALL + 20 * len(response.linear.feeds.nodes))  # judging the grids
+            spend(30 * CALL + 20 * sum(own.nodes.size for own in response.linear.offspring.values()))  # judging the grids
             trial = _Trial(response, rates, waves)
             signature = partial(self._signature, grids, context, options)
             better, response.shortfall = trial.finer(accuracy, tail, signature)
             if better == grids:
-                return response, trial.coarser(accuracy) if done and waves is None else grids
+                return response, trial.coarser(accuracy) if done and waves is None else Fit(grids, trial.measures)
             grids = better
         raise NumericalError(
             f"{block.system.definition.origin}, populations.{block.population.name}: the inherited state "
@@ -205,13 +211,12 @@ class _Trial:
         births = shares * rates[response.entries]
         self._shares, self._births = shares, np.abs(response.by_life(births))
         left = 0.0 if waves is None else float(waves[0].real)
-        self._measures = {k: pair for k in response.grids if (pair := measures(response, k, births, left))}
-        outputs = response.of_lives[:, :, 0]
+        self.measures = {k: pair for k in response.grids if (pair := measures(response, k, births, left))}
+        outputs = response.values_of_lives
         values = np.array([outputs[: response.sum_count], shift @ outputs[response.birth_rows]])
         sizes = (np.abs(values) @ self._births).max(axis=0, keepdims=True).repeat(2, axis=0)
         if waves is not None:
-            is_felt = np.ones(len(response.linear.kernels.places), dtype=bool)
-            found = Waves(response, births, is_felt, False).generations(waves, _GENERATIONS)
+            found = response.generations(waves, _GENERATIONS)
             own = np.abs(found) @ self._births
             # A wave need not be known well if it has faded, or if it fades from one generation to the next.
             gain = np.minimum(own[-1] / (own[-2] + 1e-300), 1)
@@ -228,9 +233,9 @@ class _Trial:
             np.vstack([np.zeros(len(self._births)), self._values]) * self._births[response.spans[brood]].sum()
         )
         if kinds.axes and kinds is not lives:
-            yield 0, kinds, response.by_kind(values)[:, response.kinds[brood]], self._measures[brood][0]
+            yield 0, kinds, response.by_kind(values)[:, response.kinds[brood]], self.measures[brood][0]
         if lives.axes:
-            yield 1, lives, values[:, response.spans[brood]], self._measures[brood][1]
+            yield 1, lives, values[:, response.spans[brood]], self.measures[brood][1]
 
     def finer(
         self, accuracy: float, tail: float, signature: Callable[[int, Array], Hashable]
@@ -238,7 +243,7 @@ class _Trial:
         """Grids that mend what is wrong with these, and `Response.shortfall`."""
         response, grids, total = self._response, dict(self._response.grids), 0.0
         accuracy = accuracy if self._is_settled else min(accuracy, 1e-5)
-        for k in self._measures:
+        for k in self.measures:
             for place, grid, values, measure in self._stages(k):
                 own, is_fixed = partial(signature, k) if place else None, response.block.broods[k].is_fixed
                 better, error = adapted(grid, values, measure, accuracy, own, None if is_fixed else tail)
@@ -247,12 +252,12 @@ class _Trial:
                 total += float(np.abs(self._shares[response.kinds[k]]) @ response.shares[k].errors)
         return grids, total
 
-    def coarser(self, accuracy: float) -> dict[int, Grids]:
+    def coarser(self, accuracy: float) -> Fit:
         grids = dict(self._response.grids)
-        for k in self._measures:
+        for k in self.measures:
             for _, grid, values, measure in self._stages(k):
                 grids[k] = _replaced(grids[k], grid, coarsened(grid, values, measure, accuracy))
-        return grids
+        return Fit(grids, self.measures)
 
 
 def _replaced(grids: Grids, old: Grid, new: Grid) -> Grids:

@@ -5,6 +5,7 @@ changes by l_k δφ + φ ∇l_k δξ. Segments end where ξ passes an edge, so e
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,7 @@ class Feeds(NamedTuple):
 
     segments: Indices
     nodes: Indices
-    born: Array  # φ l times the weights of quadrature, [feed, point]
-    readout: Array  # C times those weights, [feed, variable, point]
+    readout: Array  # C times the weights of quadrature, [feed, variable, point]
     direct: Array  # ∫ D da, [feed, driver]
     gains: (
         Array  # [feed, end or start]: φ l at the end, and -φ l at the start. A threshold's delay scales them.
@@ -49,50 +49,63 @@ def flow(rates: Rates, brood: Brood) -> Node:
     return apply("exp", LOG_SURVIVAL) * rate
 
 
-def feeds(
-    grid: Grid, values: Array, segments: Indices, lengths: Array, owners: Indices, size: int
-) -> tuple[Feeds, Arrivals]:
-    """From values[φ or ξ, value or derivative, segment, point]. z has `size` variables."""
-    strength = np.nan_to_num(np.abs(values[0, :, :, :COUNT]).sum(axis=2) * lengths, nan=1.0)
-    totals = np.array([np.bincount(owners, own) for own in strength])
-    kept = (strength > _LOST * totals[:, owners]).any(axis=0)
-    values, segments, weights = values[:, :, kept], segments[kept], lengths[kept, None] * WEIGHTS
-    # Formulas need mean nothing where nobody is born, nor just on a threshold.
-    unused = ~np.isfinite(values) & ((values[0, 0] == 0) | (np.arange(values.shape[3]) >= COUNT))
-    values[unused] = 0
-    rate, points = values[0, 0], values[1:, 0]
-    panels = grid.panels(points[:, :, COUNT // 2 - 1 : COUNT // 2 + 1].mean(axis=2))
-    arrivals = Arrivals(points[:, :, :COUNT], rate[:, :COUNT] * weights, segments)
-    inside = (cells := grid.cell(panels)) >= 0
-    if not inside.all():
-        values, segments, weights, cells = (
-            values[:, :, inside],
-            segments[inside],
-            weights[inside],
-            cells[inside],
+class Offspring:
+    """Of one brood, from values[φ or ξ, value or derivative, segment, point] on the segments that may feed it."""
+
+    def __init__(self, grid: Grid, values: Array, segments: Indices, lengths: Array, owners: Indices) -> None:
+        strength = np.abs(values[0, :, :, :COUNT]).sum(axis=2) * lengths
+        strength[~np.isfinite(strength)] = 1
+        totals = np.array([np.bincount(owners, own) for own in strength])
+        kept = np.flatnonzero((strength > _LOST * totals[:, owners]).any(axis=0))
+        values, weights = values[:, :, kept], lengths[kept, None] * WEIGHTS
+        # Formulas need mean nothing where nobody is born, nor just on a threshold.
+        if (wild := ~np.isfinite(values)).any():
+            values[wild & ((values[0, 0] == 0) | (np.arange(values.shape[3]) >= COUNT))] = 0
+        rate, points = values[0, 0], values[1:, 0]
+        panels = grid.panels((points[:, :, COUNT // 2 - 1] + points[:, :, COUNT // 2]) / 2)
+        self.arrivals = Arrivals(points[:, :, :COUNT], rate[:, :COUNT] * weights, segments[kept])
+        cells = grid.cell(panels)
+        inside = slice(None) if cells.min(initial=0) >= 0 else cells >= 0
+        self.grid, self._cells = grid, cells[inside]
+        self.segments, self._owners = segments[kept][inside], owners[kept][inside]
+        self._values, self._weights = values[:, :, inside], weights[inside]
+        # [l or slope, segment, node, point]
+        self._basis = grid.basis(self._values[1:, 0], panels[:, inside, None]).swapaxes(2, 3)
+
+    @property
+    def nodes(self) -> Indices:
+        """[segment, node of its cell]: those that it feeds."""
+        return self._cells[:, None] * self.grid.local + np.arange(self.grid.local)
+
+    @cached_property
+    def born(self) -> Array:
+        """φ l times the weights of quadrature, [segment, node of its cell, point]."""
+        return np.asarray(self._basis[0, ..., :COUNT] * (self._values[0, 0, :, :COUNT] * self._weights)[:, None])
+
+    def by_parent(self, factors: Array, lives: int) -> Array:
+        """[case, node, life]: the births, weighted by factors[any segment, point, case]."""
+        amounts = np.moveaxis(self.born @ factors[self.segments], 2, 0)
+        return np.array([self.grid.gather(self._cells, own, self._owners, lives) for own in amounts])
+
+    def feeds(self, size: int, first: int) -> Feeds:
+        """z has `size` variables, and the nodes are numbered from `first`."""
+        rate, local, count = self._values[0, 0], self.grid.local, self.nodes.size
+        changes = self._values[:, 1:, :, :COUNT] * self._weights
+        changes[1:] *= rate[:, :COUNT]
+        readout = np.zeros((len(rate), local, size, COUNT))
+        direct = np.zeros((len(rate), local, changes.shape[1] - size))
+        for own, change in zip(self._basis[..., :COUNT], changes, strict=True):
+            for v in np.flatnonzero(change[:size].any(axis=(1, 2))):
+                readout[:, :, v] += own * change[v, :, None]
+            direct += own @ change[size:].transpose(1, 2, 0)
+        gains = self._basis[0][..., [END, START]] * (rate[:, None, [END, START]] * [1, -1])
+        return Feeds(
+            np.repeat(self.segments, local),
+            first + self.nodes.ravel(),
+            readout.reshape(count, size, COUNT),
+            direct.reshape(count, direct.shape[2]),
+            gains.reshape(count, 2),
         )
-    rate = values[0, 0]
-    basis = grid.basis(values[1:, 0], panels[:, inside, None]).swapaxes(
-        2, 3
-    )  # [l or slope, segment, node, point]
-    changes = values[:, 1:, :, :COUNT] * weights
-    changes[1:] *= rate[:, :COUNT]
-    readout = np.zeros((len(segments), grid.local, size, COUNT))
-    direct = np.zeros((len(segments), grid.local, changes.shape[1] - size))
-    for own, change in zip(basis[..., :COUNT], changes, strict=True):
-        for v in np.flatnonzero(change[:size].any(axis=(1, 2))):
-            readout[:, :, v] += own * change[v, :, None]
-        direct += own @ change[size:].transpose(1, 2, 0)
-    given, count = basis[0] * rate[:, None], len(segments) * grid.local
-    found = Feeds(
-        np.repeat(segments, grid.local),
-        (cells[:, None] * grid.local + np.arange(grid.local)).ravel(),
-        (given[..., :COUNT] * weights[:, None]).reshape(count, COUNT),
-        readout.reshape(count, size, COUNT),
-        direct.reshape(count, direct.shape[2]),
-        (given[..., [END, START]] * [1, -1]).reshape(count, 2),
-    )
-    return found, arrivals
 
 
 def joined(parts: Sequence[Feeds], size: int, drivers: int) -> Feeds:
@@ -102,7 +115,7 @@ def joined(parts: Sequence[Feeds], size: int, drivers: int) -> Feeds:
     if not parts:
         none = np.zeros(0, dtype=np.int64)
         return Feeds(
-            none, none, *(np.zeros((0, *own)) for own in ((COUNT,), (size, COUNT), (drivers,), (2,)))
+            none, none, *(np.zeros((0, *own)) for own in ((size, COUNT), (drivers,), (2,)))
         )
     order = np.argsort(np.concatenate([part.segments for part in parts]), kind="stable")
     return Feeds(*(np.concatenate(own)[order] for own in zip(*parts, strict=True)))

@@ -189,7 +189,7 @@ class Point:
     def _mesh_error(self) -> float:
         """Twice as far as a finer mesh would move the point, or else its sums."""
         steady, usual, kept = self.steady, self.steady.tolerance, np.flatnonzero(self.sizes)
-        residuals = [steady.balance(self.unknowns, self.values, populations=self.present).residual]
+        residuals = [self._balance_of(self.present).residual]
         try:
             steady.tolerance = usual / 100
             residuals.append(steady.balance(self.unknowns, self.values, populations=self.present).residual)

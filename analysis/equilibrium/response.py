@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...base.arrays import Array, Indices, Mask
-from ...simulate.life.collocation import WEIGHTS
+from ...base.arrays import Array, Complex, Indices, Mask
+from ...simulate.life.collocation import COUNT
 from ...simulate.life.lifecycle import Life
-from .broods import Broods, Grids
+from .broods import Broods, Fit, Grids
 from .linear import LinearLives
 from .offspring import at_nodes
 from .settling import Settled, settle
@@ -51,7 +51,7 @@ class Response:
         self.birth_rows: Indices = population.fecundities.start - population.first_input + self.entries
         inherits = np.array([bool(brood.parents) for brood in block.broods])[self.broods]
         self.birth_rows[inherits] = self.sum_count + np.arange(linear.node_count)
-        self.finer: dict[tuple[float, float], dict[int, Grids]] = {}  # for waves, by accuracy and Re λ
+        self.finer: dict[tuple[float, float], Fit] = {}  # for waves, by accuracy and Re λ
         self._settled: dict[bytes, Settled] = {}
 
     def by_kind(self, by_life: NDArray[Any]) -> NDArray[Any]:
@@ -82,8 +82,27 @@ class Response:
         return self.linear.steady()
 
     @cached_property
+    def values_of_lives(self) -> Array:
+        """[output, life]. Grids are judged by these, and most are dropped before their slopes are wanted."""
+        if not self.grids:
+            return np.ascontiguousarray(self.of_lives[:, :, 0])
+        return np.asarray(self.linear.lifetime(np.ones((*self.linear.nodes.shape[1:], 1)))[0])
+
+    @cached_property
     def _values(self) -> Array:
-        return self.by_kind(np.ascontiguousarray(self.of_lives[:, :, 0]))
+        return self.by_kind(self.values_of_lives)
+
+    def generations(self, rates: Complex, count: int) -> Complex:
+        """[generation, λ, sum, life]: Ĝ(λ) of each life and of its descendants."""
+        linear = self.linear
+        with np.errstate(all="ignore"):  # far left of the spectrum
+            waves = np.exp(-rates * (linear.nodes[0] - linear.first_ages[:, None])[..., None])
+            parts = linear.lifetime(np.nan_to_num(waves.view(np.float64), posinf=0, neginf=0))
+            sums, fed = np.split(parts[0::2] + 1j * parts[1::2], [self.sum_count], axis=1)
+            found = [sums]
+            for _ in range(count):
+                found.append(self.by_kind(found[-1])[..., self.birth_rows >= self.sum_count] @ fed)
+        return np.array(found)
 
     def _by_all(self, values: Array) -> Array:
         """With slopes by every input and by `Block.by`, in place of those by the drivers."""
@@ -160,17 +179,17 @@ class Response:
 
         That place is the newborns' kind times the number of lives, plus the parent's life.
         """
-        linear, feeds = self.linear, self.linear.feeds
-        table = linear.table(linear.nodes, linear.first_ages[:, None])
+        linear, broods = self.linear, self.linear.offspring
         plain = np.flatnonzero(self.birth_rows < self.sum_count)
-        rates = linear.kernels.at_crossing(linear.context, table)[
-            linear.kernels.size + self.birth_rows[plain]
-        ]
-        numbers = np.vstack([*(rates * linear.lengths[:, None] * WEIGHTS), feeds.born])
-        segments = np.r_[np.tile(np.arange(len(linear.lengths)), len(plain)), feeds.segments]
-        kinds = np.r_[
-            plain.repeat(len(linear.lengths)), np.flatnonzero(self.birth_rows >= self.sum_count)[feeds.nodes]
-        ]
+        born = [own.born.reshape(-1, COUNT) for own in broods.values()]
+        numbers = np.vstack([*linear.gained[self.birth_rows[plain]], *born])
+        segments = np.concatenate(
+            [np.tile(np.arange(len(linear.lengths)), len(plain))]
+            + [own.segments.repeat(own.grid.local) for own in broods.values()]
+        )
+        kinds = np.concatenate(
+            [plain.repeat(len(linear.lengths))] + [self.kinds[k].start + own.nodes.ravel() for k, own in broods.items()]
+        )
         segments, kinds, numbers = (x[numbers.any(axis=1)] for x in (segments, kinds, numbers))
         ages = (linear.nodes[0, segments] - linear.first_ages[segments, None]) * (numbers != 0)
         return numbers, ages, kinds * len(self.lives) + linear.owners[segments]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
@@ -197,14 +198,18 @@ def _search(steady: Steady, found: list[Point]) -> None:
     for point in starts if steady.discretisation is not None else ():
         for species in (species for species in steady.species if species not in point.absent):
             attempt(without(steady, point.unknowns, species))
-    for zero in (steady.absences.largest_within(np.ones(len(environment), dtype=bool)), steady.absences.nil):
+
+    @cache
+    def completed(*zero: bool) -> Array:
+        return complete(steady, {}, np.array(zero, dtype=bool))
+
+    absences, everyone = steady.absences, np.ones(len(environment), dtype=bool)
+    for zero in dict.fromkeys(map(tuple, (absences.largest_within(everyone), absences.nil))):
         with suppress(InputError, NumericalError):
-            attempt(complete(steady, {}, zero))
+            attempt(completed(*zero))
     with suppress(InputError, NumericalError), np.errstate(all="ignore"):
-        unfed = steady.absences.largest_within(
-            np.arange(len(environment)) >= len(steady.definition.environment)
-        )
-        for unknowns in guesses_if_fed(steady, complete(steady, {}, unfed)):
+        unfed = absences.largest_within(np.arange(len(environment)) >= len(steady.definition.environment))
+        for unknowns in guesses_if_fed(steady, completed(*unfed)):
             attempt(unknowns)
     for point in found:  # the list grows
         with suppress(InputError, NumericalError), np.errstate(all="ignore"):

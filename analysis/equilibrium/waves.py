@@ -27,14 +27,10 @@ class Waves:
         self._weights = np.column_stack([np.ones(len(linear.lives)), self._births[:, None] * is_felt])
         self._shifts = {d: response.by_life(births, d) for d in response.shifting if is_felt[d]}
 
-    def _transfer(self, rates: Complex) -> tuple[Complex, Complex]:
-        width = len(self._is_felt) + len(self._births)
-        return self._response.linear.transfer(rates, self._targets, self._weights, width)
-
     def at(self, rates: Complex) -> Complex:
         """[λ, 0 or 1, row, column]: the values and their derivatives by λ."""
         response, count = self._response, len(self._is_felt)
-        rows, fed = self._transfer(rates)
+        rows, fed = response.linear.transfer(rates, self._targets, self._weights, count + len(self._births))
         if not response.grids:
             return rows
         fed, sums = fed[..., : len(self._fed_by)], rows
@@ -63,15 +59,3 @@ class Waves:
         count = self._response.sum_count
         whole = self._response.linear.immediate(self._births) * self._is_felt
         return np.vstack([whole[:count], whole[count + self._nodes]])
-
-    def generations(self, rates: Complex, count: int) -> Complex:
-        """[generation, λ, sum, life]: Ĝ of each life and of its descendants."""
-        response, drivers = self._response, len(self._is_felt)
-        sums, fed = (x[:, 0, :, drivers:] for x in self._transfer(rates))
-        found, parents = [sums], self._fed_by[drivers:] - drivers
-        for _ in range(count):
-            found.append(np.zeros_like(sums))
-            inherited = response.by_kind(found[-2])[..., response.birth_rows >= response.sum_count]
-            with np.errstate(all="ignore"):  # far left of the spectrum
-                found[-1][..., parents] = inherited @ fed[..., : len(parents)]
-        return np.array(found)
