@@ -26,8 +26,8 @@ _RANGE = 20.0  # in natural logarithms: nothing is followed further than this fr
 class _Homotopy(ImplicitCurve):
     """Its coordinates are those of `Reduced` and then ε. Amplitudes and resources are taken as logarithms."""
 
-    control = StepControl(first=2.0, shortest=0.0016, longest=2.0, cut=2.5, quadratic=False)
-    tolerance = 5e-3  # the curve gives only guesses
+    control = StepControl(first=2.0, shortest=0.0016, longest=2.0, cut=2.5, quadratic=True)
+    tolerance = 0.03  # it leaves an error of about its square, and the curve gives only guesses
 
     def __init__(self, start: Point, pivot: int, scaled: Sequence[int]) -> None:
         """The unknown `pivot` is small at the start, and the equations of the `scaled` ones hold ε."""
@@ -37,7 +37,9 @@ class _Homotopy(ImplicitCurve):
         self.pivot, self.pivots = int(np.searchsorted(reduced.kept, pivot)), list(reduced.amplitudes.values())
         self.logs = np.append((reduced.kept < variables) & (x > 0), False)
         self.logs[[self.pivot, *self.pivots]] = True
-        self.scaled = np.flatnonzero(np.isin(reduced.kept, scaled))
+        births = [birth for population in steady.definition.populations for birth in population.births]
+        moves = [i for i, birth in enumerate(births, len(start.inputs)) if birth.source is not None]
+        self.scaled = np.flatnonzero(np.isin(reduced.kept, np.setdiff1d(scaled, moves)))
         self.start = np.append(x, 0.0)
         self.start[self.logs] = np.log(self.start[self.logs])
         self.low, self.high = np.full(len(x) + 1, -np.inf), np.full(len(x) + 1, np.inf)
@@ -48,7 +50,7 @@ class _Homotopy(ImplicitCurve):
     def equations(self, y: Array) -> tuple[Array, Array]:
         stretch = np.where(self.logs, np.exp(y), 1)[:-1]
         x = np.where(self.logs[:-1], stretch, y[:-1])
-        with self.reduced.steady.roughly(1e-6):  # the curve gives only guesses
+        with self.reduced.steady.roughly(1e-6):
             residual, jacobian, _ = self.reduced.residual(x, self.values)
         by_excess = np.zeros(len(x))
         for row in self.scaled:
@@ -70,19 +72,23 @@ class _Homotopy(ImplicitCurve):
 
     def growth(self, here: CurvePoint, there: CurvePoint, length: float) -> float:
         miss = here.distance(there.y - length * here.tangent)
-        allowed = 0.02 + 0.25 * min(1, abs(here.y[-1]))  # near ε = 0 a long step could pass two equilibria
         # Beyond a size that newborns only just reach, ε plunges to -1, and a guess from there has no offspring.
         plunges = there.y[-1] < -0.5 < 0 < here.y[-1]
         # The shortest step is taken in any case, to get round a kink.
-        if (miss > allowed or plunges) and length > self.control.cut * self.control.shortest:
+        if (miss > _allowed(here) or plunges) and length > self.control.cut * self.control.shortest:
             raise NumericalError("the step is too long")
-        return 2 if miss < allowed / 4 else 1
+        return float(np.clip(0.8 * np.sqrt(_allowed(there) / (miss + 1e-9)), 0.5, 2))
 
     def is_spent(self, node: CurvePoint) -> bool:
         """Whether the curve is out of range, or so crowded that the species has stopped breeding."""
         moved = node.y - self.start
         barren = node.y[-1] < -0.98 and node.tangent[-1] < 0 and moved[self.pivot] > 6
         return bool(barren or np.abs(moved[self.logs]).max() > _RANGE)
+
+
+def _allowed(node: CurvePoint) -> float:
+    """How far a step may end from the tangent. Near ε = 0 a long one could pass two equilibria."""
+    return 0.02 + 0.25 * min(1.0, abs(float(node.y[-1])))
 
 
 def guesses_with(point: Point, species: Species) -> Iterator[Array]:

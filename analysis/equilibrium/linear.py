@@ -170,7 +170,10 @@ class LinearLives:
         self.nodes = np.concatenate([life.nodes for life in lives], axis=1)
         self._starts = np.concatenate([life.starts[:, :-1] for life in lives], axis=1)
         self._ends = np.concatenate([life.ends for life in lives], axis=1)
-        self.lengths, self.first_ages = self._ends[0] - self._starts[0], self._starts[0, self.firsts[self.owners]]
+        self.lengths, self.first_ages = (
+            self._ends[0] - self._starts[0],
+            self._starts[0, self.firsts[self.owners]],
+        )
 
     def table(self, stored: Array, first_age: Array | float = 0.0) -> Array:
         """A table that the kernels can read."""

@@ -12,7 +12,15 @@ import numpy as np
 
 from ...base.arrays import Array, Complex
 from ...base.errors import InputError, NumericalError
-from ...numerics.adaptation import Measure, adapted, coarsened, covering, first_grid, following_kinks, unit_grid
+from ...numerics.adaptation import (
+    Measure,
+    adapted,
+    coarsened,
+    covering,
+    first_grid,
+    following_kinks,
+    unit_grid,
+)
 from ...numerics.grid import Grid
 from ...numerics.work import CALL, spend
 from ...simulate.life.lifecycle import Life
@@ -23,6 +31,7 @@ from .response import Response, respond_at
 
 _MANY = 140  # lives. With fewer, more digits come cheaply.
 _ROUNDS = 120
+_SEARCH = 1e-9  # with so loose a tolerance a response serves only to find a guess
 # The accuracy of the grids of Δ for counting its zeros, and for locating them. The errors of those are measured.
 _COUNTING, _WAVES = 3e-3, 1e-4
 _TAIL = 1e-10  # of the newborns, left out where errors are measured. That of the usual cut must show.
@@ -184,12 +193,18 @@ class Nodes:
         tail = min(accuracy, _TAIL) if options["tolerance"] < 1e-13 else accuracy
         for done in range(_ROUNDS):
             response = respond_at(block, grids, context, **options)
-            spend(30 * CALL + 20 * sum(own.nodes.size for own in response.linear.offspring.values()))  # judging the grids
+            spend(
+                30 * CALL + 20 * sum(own.nodes.size for own in response.linear.offspring.values())
+            )  # judging the grids
             trial = _Trial(response, rates, waves)
             signature = partial(self._signature, grids, context, options)
             better, response.shortfall = trial.finer(accuracy, tail, signature)
             if better == grids:
-                return response, trial.coarser(accuracy) if done and waves is None else Fit(grids, trial.measures)
+                return response, trial.coarser(accuracy) if done and waves is None else Fit(
+                    grids, trial.measures
+                )
+            if options["tolerance"] >= _SEARCH and trial.is_settled and response.shortfall <= accuracy:
+                return response, Fit(better, trial.measures)  # only their ends are to move, which can wait
             grids = better
         raise NumericalError(
             f"{block.system.definition.origin}, populations.{block.population.name}: the inherited state "
@@ -205,8 +220,8 @@ class _Trial:
         if not rates.all():  # those who are absent count as rare
             rates = np.where(rates, rates, 1e-30 * np.abs(rates).max() or 1.0)
         shares, shift = response.settled(rates)
-        self._is_settled = bool(np.isfinite(shares).all())
-        if not self._is_settled:  # on a poor grid they need not settle
+        self.is_settled = bool(np.isfinite(shares).all())
+        if not self.is_settled:  # on a poor grid they need not settle
             shares, shift = 1 / np.bincount(response.entries)[response.entries], np.zeros_like(shift)
         births = shares * rates[response.entries]
         self._shares, self._births = shares, np.abs(response.by_life(births))
@@ -242,7 +257,7 @@ class _Trial:
     ) -> tuple[dict[int, Grids], float]:
         """Grids that mend what is wrong with these, and `Response.shortfall`."""
         response, grids, total = self._response, dict(self._response.grids), 0.0
-        accuracy = accuracy if self._is_settled else min(accuracy, 1e-5)
+        accuracy = accuracy if self.is_settled else min(accuracy, 1e-5)
         for k in self.measures:
             for place, grid, values, measure in self._stages(k):
                 own, is_fixed = partial(signature, k) if place else None, response.block.broods[k].is_fixed

@@ -80,7 +80,9 @@ class Offspring:
     @cached_property
     def born(self) -> Array:
         """φ l times the weights of quadrature, [segment, node of its cell, point]."""
-        return np.asarray(self._basis[0, ..., :COUNT] * (self._values[0, 0, :, :COUNT] * self._weights)[:, None])
+        return np.asarray(
+            self._basis[0, ..., :COUNT] * (self._values[0, 0, :, :COUNT] * self._weights)[:, None]
+        )
 
     def by_parent(self, factors: Array, lives: int) -> Array:
         """[case, node, life]: the births, weighted by factors[any segment, point, case]."""
@@ -114,9 +116,7 @@ def joined(parts: Sequence[Feeds], size: int, drivers: int) -> Feeds:
         return parts[0]
     if not parts:
         none = np.zeros(0, dtype=np.int64)
-        return Feeds(
-            none, none, *(np.zeros((0, *own)) for own in ((size, COUNT), (drivers,), (2,)))
-        )
+        return Feeds(none, none, *(np.zeros((0, *own)) for own in ((size, COUNT), (drivers,), (2,))))
     order = np.argsort(np.concatenate([part.segments for part in parts]), kind="stable")
     return Feeds(*(np.concatenate(own)[order] for own in zip(*parts, strict=True)))
 

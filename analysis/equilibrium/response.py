@@ -188,9 +188,11 @@ class Response:
             + [own.segments.repeat(own.grid.local) for own in broods.values()]
         )
         kinds = np.concatenate(
-            [plain.repeat(len(linear.lengths))] + [self.kinds[k].start + own.nodes.ravel() for k, own in broods.items()]
+            [plain.repeat(len(linear.lengths))]
+            + [self.kinds[k].start + own.nodes.ravel() for k, own in broods.items()]
         )
-        segments, kinds, numbers = (x[numbers.any(axis=1)] for x in (segments, kinds, numbers))
+        some = numbers.any(axis=1)
+        segments, kinds, numbers = segments[some], kinds[some], numbers[some]
         ages = (linear.nodes[0, segments] - linear.first_ages[segments, None]) * (numbers != 0)
         return numbers, ages, kinds * len(self.lives) + linear.owners[segments]
 

@@ -1,6 +1,7 @@
 """What newborns at different places can expect. The nodes are chosen so that this is interpolated well."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -43,7 +44,10 @@ class Prospects:
 
     def __call__(self, at: Array) -> Array:
         """The lifetime outputs [output, place]."""
-        return np.column_stack([self._life(newborn) for newborn in self.newborns(at).T])
+        newborns = self.newborns(at).T
+        if new := {own.tobytes(): own for own in newborns if own.tobytes() not in self._known}:
+            self._known.update(zip(new, self._expected(np.array(list(new.values()))), strict=True))
+        return np.column_stack([self._known[own.tobytes()] for own in newborns])
 
     def offspring(self, at: Array) -> Array:
         """How many each can expect, by the births at a rate."""
@@ -63,33 +67,25 @@ class Prospects:
         faults = self.system.once(_fault_kernels)[index](self.context, with_felt(table, len(rows.felt)))
         return not faults.any() and bool(np.isfinite(self(at)).all())
 
-    def _life(self, newborn: Array) -> Array:
-        if (key := newborn.tobytes()) not in self._known:
-            self._known[key] = np.full(self._outputs.size * len(_POWERS), np.nan)
-            try:
-                life = lifecycle(self.system, self.brood.population).live(
-                    self.context,
-                    self.brood.birth.newborn_class,
-                    newborn[1:],
-                    age=newborn[0],
-                    discount=self._discount,
-                    tolerance=self._tolerance,
-                )
-            except (InputError, NumericalError):  # if the run meets that fault, it reports it
-                return self._known[key]
-            nodes = life.nodes.reshape(len(life.nodes), -1)
-            since, log_survival = (
-                nodes[0] - newborn[0],
-                nodes[self.system.rows[self.brood.population].log_survival],
+    def _expected(self, newborns: Array) -> Array:
+        """[newborn, output] for newborns[newborn, variable]. It is NaN where no life can be followed."""
+        index, born = self.brood.population, self.brood.birth.newborn_class
+        cycle, rows = lifecycle(self.system, index), self.system.rows[index]
+        try:
+            lives = cycle.lives(
+                self.context, born, newborns, discount=self._discount, tolerance=self._tolerance
             )
-            weights = life.weights.ravel() * np.exp(log_survival - self._discount * since) * since**_POWERS
-            self._known[key] = (
-                self._outputs(
-                    self.context, with_felt(nodes, len(self.system.rows[self.brood.population].felt))
-                )
-                @ weights.T
-            ).ravel()
-        return self._known[key]
+        except (InputError, NumericalError):  # if the run meets that fault, it reports it
+            if len(newborns) == 1:
+                return np.full((1, self._outputs.size * len(_POWERS)), np.nan)
+            return np.vstack([self._expected(own[None]) for own in newborns])
+        nodes = np.concatenate([life.nodes for life in lives], axis=1).reshape(rows.stored, -1)
+        ends = np.cumsum([0, *(life.nodes[0].size for life in lives)])
+        since = nodes[0] - newborns[:, 0].repeat(np.diff(ends))
+        weights = np.concatenate([life.weights for life in lives]).ravel() * since**_POWERS
+        weights *= np.exp(nodes[rows.log_survival] - self._discount * since)
+        rates = self._outputs(self.context, with_felt(nodes, len(rows.felt)))
+        return np.array([(rates[:, a:b] @ weights[:, a:b].T).ravel() for a, b in pairwise(ends)])
 
 
 def _output_kernels(system: System) -> list[Kernel]:

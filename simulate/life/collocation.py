@@ -23,30 +23,67 @@ _BARYCENTRIC = 1 / np.prod(PLACES[:, None] - PLACES + np.eye(WIDTH), axis=1)
 def newton_step(table: Array, first: int, count: int, rates: Array, length: float, matrix: Array) -> float:
     """Improve `count` rows of the table, and return the largest relative change.
 
-    `rates` holds their rates of change at the nodes, and then those rates' Jacobian, row by row.
+    `rates` holds their rates of change at the nodes, and then those rates' Jacobian, row by row. Rows that
+    depend on no later one, as the classes of an infection mostly do, are solved for first and on their own.
     """
-    size = count * COUNT
+    largest, low, high = 0.0, 0, 0
     for v in range(count):
+        high = max(high, v + 1)
+        for w in range(high, count):
+            for j in range(COUNT):
+                if rates[count * (v + 1) + w, j] != 0:
+                    high = w + 1
+        if high == v + 1:
+            _solve_rows(table, first, count, low, high, rates, length, matrix)
+            largest += _improve_rows(table, first, count, low, high, rates, matrix)
+            low = high
+    return largest
+
+
+@inner
+def _solve_rows(
+    table: Array, first: int, count: int, low: int, high: int, rates: Array, length: float, matrix: Array
+) -> None:
+    """Leave Newton's step for the rows from `low` to `high` in the column after their part of the matrix."""
+    size, is_solved = (high - low) * COUNT, True
+    for v in range(low, high):
         for i in range(COUNT):
-            row = v * COUNT + i
             defect = table[first + v, START] - table[first + v, i]
             for j in range(COUNT):
                 defect += length * INTEGRATE[i, j] * rates[v, j]
-            for w in range(count):
+            matrix[(v - low) * COUNT + i, size] = defect
+            is_solved = is_solved and defect == 0
+    if is_solved:
+        return
+    for v in range(low, high):
+        for i in range(COUNT):
+            row = (v - low) * COUNT + i
+            for w in range(low, high):
                 for j in range(COUNT):
-                    matrix[row, w * COUNT + j] = -length * INTEGRATE[i, j] * rates[count * (v + 1) + w, j]
+                    slope = rates[count * (v + 1) + w, j]
+                    matrix[row, (w - low) * COUNT + j] = -length * INTEGRATE[i, j] * slope
             matrix[row, row] += 1
-            matrix[row, size] = defect
     eliminate(matrix, size, size + 1)
+
+
+@inner
+def _improve_rows(
+    table: Array, first: int, count: int, low: int, high: int, rates: Array, matrix: Array
+) -> float:
+    """Take that step, and add what it does to the rates of the later rows."""
     largest = 0.0
-    for v in range(count):
+    for v in range(low, high):
         start = table[first + v, START]
         change, moved, reach = 0.0, 0.0, abs(start) + 1e-300
         for i in range(COUNT):
-            table[first + v, i] += matrix[v * COUNT + i, size]
+            step = matrix[(v - low) * COUNT + i, (high - low) * COUNT]
+            table[first + v, i] += step
             change += TO_END[i] * (table[first + v, i] - start)
-            moved += abs(matrix[v * COUNT + i, size])
+            moved += abs(step)
             reach += abs(table[first + v, i])
+            for later in range(high, count):
+                if rates[count * (later + 1) + v, i] != 0:
+                    rates[later, i] += rates[count * (later + 1) + v, i] * step
         table[first + v, END] = start + change
         largest += moved / reach
     return largest
