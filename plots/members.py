@@ -104,9 +104,9 @@ class MemberFigure:
         shown = np.concatenate(tops)
         if is_wide and shown.size:
             axes.set(xscale="log", yscale="log", xlim=(low, 1.5 * high))
-            axes.set_ylim(
-                max(np.quantile(shown, 0.03) / 10, shown.max() / 10 ** (2 * _DECADES)), 3 * shown.max()
-            )
+            # The steep ends of the curves may be cut off, but not the body of a rare member's.
+            lowest = min(np.quantile(shown, 0.03), *(np.median(own) for own in tops if own.size)) / 10
+            axes.set_ylim(max(lowest, shown.max() / 10 ** (2 * _DECADES)), 3 * shown.max())
         if any("label" in style for _, _, style in curves):
             axes.legend(fontsize="small")
         owner = next(p.name for p in self.definition.populations if state in ("age", *p.states))
