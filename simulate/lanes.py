@@ -67,8 +67,9 @@ def smaller(code: Code, a: Value, b: Value) -> Value:
 
 @intrinsic
 def _two_to_the(code: Code, whole: Value) -> Value:
-    exponent = code.let(f"fptosi {whole.typed} to {_WHOLE}")
-    biased = code.let(f"add {_WHOLE} {exponent}, splat (i64 1023)")
+    """Adding 2^52 leaves the integer in the lowest bits. Few processors can convert a whole vector."""
+    shifted = code.let(f"fadd {whole.typed}, splat ({code.module.constant(2.0**52 + 1023).typed})")
+    biased = code.let(f"bitcast {_VECTOR} {shifted} to {_WHOLE}")
     bits = code.let(f"shl {_WHOLE} {biased}, splat (i64 52)")
     return Value(_LANES, (code.let(f"bitcast {_WHOLE} {bits} to {_VECTOR}"),))
 
