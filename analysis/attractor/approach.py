@@ -7,6 +7,7 @@ already holds, and nothing lies between. That tells a slow spiral from a cycle.
 import math
 from collections.abc import Collection, Mapping
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,6 +21,15 @@ from ..equilibrium.steady import Steady, obstacle
 from .series import Series
 from .trends import LOG_STEP, log_steps
 
+_SPECTRA = WeakKeyDictionary[Point, Spectrum]()
+
+
+def usual_spectrum(point: Point) -> Spectrum:
+    """Found once for each point."""
+    if point not in _SPECTRA:
+        _SPECTRA[point] = spectrum(point)
+    return _SPECTRA[point]
+
 
 class NearbyEquilibrium:
     """An equilibrium near a run."""
@@ -29,6 +39,8 @@ class NearbyEquilibrium:
 
     @cached_property
     def spectrum(self) -> Spectrum:
+        if self.point.steady.has_continuum:  # one eigenvalue then costs about as much as those of the report
+            return usual_spectrum(self.point)
         return spectrum(self.point, count=1 + 3 * len(self.invaders))
 
     @property

@@ -11,11 +11,11 @@ from ..crosscheck.growth import CrossCheck, cross_check
 from ..equilibrium.choice import choose
 from ..equilibrium.point import Point
 from ..equilibrium.search import from_values
-from ..equilibrium.spectrum import Spectrum, spectrum
+from ..equilibrium.spectrum import Spectrum
 from ..equilibrium.steady import Steady, obstacle
 from ..orbit.noise import error_control
 from ..shared.wording import listed
-from .approach import invaders
+from .approach import invaders, usual_spectrum
 from .attractor import Attractor
 from .search import settle
 from .series import Series
@@ -43,7 +43,7 @@ def compare(model: Model, attractor: Attractor) -> Comparison:
         return Comparison(None, None, None, None, [words])
     try:
         point = attractor.point or _belonging(model, attractor)
-        found = spectrum(point)
+        found = usual_spectrum(point)
     except (InputError, NumericalError) as error:
         words = (
             f"No equilibrium was found to compare the run with: {str(error).removeprefix(f'{model.name}: ')}"

@@ -140,7 +140,9 @@ class WindowedRun:
             moving = Series(moving.t, floored)
         found = find_returns(moving, self._forcing_period, self._preferred)
         self._preferred = found.name if found else ""
-        self._return_time = self._forcing_period or (found.duration if found else None)
+        # Swings that have died away need no close sampling.
+        lasts = found and varying(window.since(window.t[-1] - found.duration), 3 * self.noise).values
+        self._return_time = self._forcing_period or (found.duration if found and lasts else None)
         return found
 
     def _times(self, end: float) -> Array:

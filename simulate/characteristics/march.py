@@ -14,7 +14,7 @@ from .felt import ask
 from .flags import change_flag, first_flag_change
 from .iteration import apply_update, find_update, input_error, set_variable_matrix
 from .offspring import balance
-from .polynomials import POINTS, STAGES, TIMES, horner, horner_slope, value_at
+from .polynomials import POINTS, STAGES, TIMES, TO_LEGENDRE, horner, horner_slope, value_at
 from .transport import set_powers, transport
 from .work import (
     CHATTERING,
@@ -236,8 +236,10 @@ def _predict(work: Work, step: float) -> None:
     """Guess the inputs over a new step from their trend at the end of the last."""
     clock, stages = work.clock[0], work.solver.stages
     ratio = step / clock.last_step if step < 5 * clock.last_step else 0.0
-    clock.step = step
+    clock.step, ripples = step, len(work.nursery.broods) > 0 and abs(ratio - 1) < 0.1
     for i in range(len(work.inputs)):
+        if ripples and i >= clock.variables and _repeat_ripple(stages[INPUT_ROWS + i]):
+            continue
         powers, now = work.workspace.powers[i], work.inputs[i]
         slope = horner_slope(powers, spread(1.0))[0]
         bend = (slope - horner_slope(powers, spread(0.0))[0]) / 2
@@ -253,11 +255,30 @@ def _predict(work: Work, step: float) -> None:
             if is_smooth:
                 change = horner(powers, spread(1 + x))[0] - horner(powers, spread(1.0))[0]
             stages[INPUT_ROWS + i, point] = now + min(max(change, -0.7 * abs(now)), 0.7 * abs(now))
-            stages[TIME_ROW, point] = clock.t + step * TIMES[point]
+    for point in range(POINTS):
+        stages[TIME_ROW, point] = clock.t + step * TIMES[point]
     # What a step's own newborns add to the births at the nodes starts from nothing in every step.
     for row in range(INPUT_ROWS + len(work.inputs), len(stages)):
         _stretch(stages[row], min(ratio, 1.0), work.solver.vector)
         put(get(stages, row) * (max(ratio, 1.0) if ratio else 0.0), stages, row)
+
+
+@inner
+def _repeat_ripple(values: Array) -> bool:
+    """Carry on a sum's parabola and keep the rest as it is, if that is more ripple than signal.
+
+    Births at nodes leave the same ripple in one step as in the next, and extrapolation would enlarge it.
+    """
+    slope = bend = cubic = last = 0.0
+    for point in range(POINTS):
+        change = values[point] - values[0]
+        slope, bend = slope + TO_LEGENDRE[1, point] * change, bend + TO_LEGENDRE[2, point] * change
+        cubic, last = cubic + TO_LEGENDRE[3, point] * change, last + TO_LEGENDRE[STAGES - 1, point] * change
+    if not abs(cubic) + 0.01 * abs(bend) < abs(last) < 1e-3 * abs(values[0]):
+        return False
+    for point in range(POINTS):
+        values[point] += 2 * slope + 12 * bend * TIMES[point]
+    return True
 
 
 @inner
