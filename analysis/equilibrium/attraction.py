@@ -10,7 +10,7 @@ from ...base.arrays import Array
 from ...base.errors import NumericalError
 from ...numerics.work import nominal_time
 from ...simulate.defaults.scales import scales
-from ...simulate.simulation import BlowUp, Samples, Simulation
+from ...simulate.simulation import DEFAULT_METHOD, BlowUp, Samples, Simulation, choose_method, default_step
 from .newton import family_directions, is_near, is_singular, solve
 from .point import NEUTRAL, Point
 from .search import from_values, sound, survey
@@ -23,10 +23,7 @@ _SECONDS = 15  # nominal, after which a run with felt sums begins no further str
 
 def attractor(steady: Steady) -> tuple[Point | None, str]:
     """That equilibrium, and a sentence on how the run behaves towards it."""
-    model = steady.problem.model
-    # Felt sums and a continuum of births make each step dear.
-    rtol = 1e-3 if steady.discretisation is None and not steady.has_continuum else 1e-2
-    simulation, length = Simulation(model, rtol=rtol), _FIRST_STRETCH * scales(model).lifetime
+    simulation, length = _rough_run(steady), _FIRST_STRETCH * scales(steady.problem.model).lifetime
     stretch = simulation.sample([0.0])
     peaks = np.abs(stretch.inputs[0])
     found, deadline = list[Point](), nominal_time() + _SECONDS
@@ -59,6 +56,15 @@ def attractor(steady: Steady) -> tuple[Point | None, str]:
     note = f"A run from the initial state {fate}. This is the nearest equilibrium."
     found = survey(steady, found)
     return _nearest([point for point in found if not _may_return(point, peaks)] or found, stretch), note
+
+
+def _rough_run(steady: Steady) -> Simulation:
+    """Felt sums and a continuum of births make each step dear, so their steps may be longer than usual."""
+    model = steady.problem.model
+    if steady.discretisation is None and not steady.has_continuum:
+        return Simulation(model, rtol=1e-3)
+    is_longer = choose_method(steady.problem, None) == DEFAULT_METHOD
+    return Simulation(model, rtol=1e-2, step=3 * default_step(model, DEFAULT_METHOD) if is_longer else None)
 
 
 def _means(samples: Samples) -> dict[str, float]:

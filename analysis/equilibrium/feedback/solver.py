@@ -75,7 +75,7 @@ class AlongAge:
         if (
             self._last is None
             or self._last[0] != key
-            or not np.allclose(self._last[1], read, rtol=1e-15, atol=0)
+            or not np.allclose(self._last[1], read, rtol=tolerance, atol=0)
         ):
             with np.errstate(all="ignore"):
                 self._earlier.appendleft(self._found(context, unknowns, kinds, resolution))

@@ -126,9 +126,12 @@ def felt_slopes(
             slopes = np.hstack([meeting.by_other.reshape(own.count, -1), meeting.by_drivers])
             if meeting.by_delays.any():
                 slopes += meeting.by_delays @ met.delays
-            spend(2 * slopes.size * len(placed[other].columns) / FLOPS)
+            # A sum reads few of the other's variables, and those depend on few of the unknowns.
+            read = placed[other].matrix[is_read := slopes.any(axis=0)]
+            (reached,) = np.nonzero(read.any(axis=0))
+            spend(2 * len(slopes) * len(read) * len(reached) / FLOPS)
             rows = found[firsts[asker] + felt : firsts[asker + 1] : sums]
-            rows[:, placed[other].columns] += (factor * slopes) @ placed[other].matrix
+            rows[:, placed[other].columns[reached]] += (factor * slopes[:, is_read]) @ read[:, reached]
         by_own = owns.setdefault(asker, np.zeros((own.count, sums, meeting.by_own.shape[1])))
         by_own[:, felt] += births[other] * meeting.by_own
     for asker, by_own in owns.items():
