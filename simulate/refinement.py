@@ -15,7 +15,7 @@ _MOST_HALVINGS = 6
 
 def refined(members: Members, rows: Rows, terms_of: Callable[[Array], Array]) -> Members:
     """`terms_of` gives the terms [sum, panel, node] of some sums over a table of panels."""
-    for _ in range(_MOST_HALVINGS if members.panels.size else 0):
+    for _ in range(_MOST_HALVINGS):
         # The numbers at a node of a continuum of births ripple, which no sum over all nodes shows.
         even, at_node = members.panels.copy(), members.lineage >= FIRST_NODE
         even[rows.numbers.start :, at_node] = np.abs(even[rows.numbers.start :, at_node]).max(

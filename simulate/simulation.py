@@ -22,7 +22,7 @@ from .depletion import Depletion
 from .events.born import Born
 from .events.effects import apply_event
 from .events.schedule import SAME_TIME, Schedule
-from .events.ties import with_ties_as_written, without_the_oldest
+from .events.ties import with_sums, with_ties_as_written, without_the_oldest
 from .forcing import stops_of
 from .galerkin.formulas import is_community
 from .initial.build import initial_state, with_totals
@@ -186,14 +186,20 @@ class Simulation:
         time, events = self._next_event
         for number in events:
             if (tied := with_ties_as_written(self.problem, state := self.state())) is not None:
-                self._restart(tied)  # which finds the sums again
-                state = self._stepper.state()
+                state = self._summed(tied)
             if self.read_by_events is not None:
                 self.read_by_events.append((self.t, state.inputs))
             state, born = apply_event(self.problem, self._stepper, state, number)
             self.born.add(self.t, born)
             self._restart(without_the_oldest(self.problem, state) if number == events[-1] else state)
         self._next_event = self._schedule.after(time)
+
+    def _summed(self, state: State) -> State:
+        """With its sums found again. Cohorts of lumped births have a width, which only their stepper knows."""
+        if not METHODS[self.method].lumps_births and (summed := with_sums(self.problem, state)) is not None:
+            return summed
+        self._restart(state)
+        return self._stepper.state()
 
     def _restart(self, state: State) -> None:
         self._stepper = stepper_class(self.method)(self.depletion.problem, state, self.settings)

@@ -47,9 +47,11 @@ class Members(NamedTuple):
 
     def as_points(self, rows: Rows) -> Array:
         """Everybody as point masses with log survival 0: the quadrature that gives any sum."""
-        nodes, numbers = self.panels.copy(), slice(rows.numbers.start, rows.stored)
-        nodes[numbers] *= NODE_WEIGHTS
-        table = np.concatenate([self.points, nodes.reshape(rows.stored, -1)], axis=1)
+        table, numbers = self.points.copy(), slice(rows.numbers.start, rows.stored)
+        if self.panels.size:
+            nodes = self.panels.copy()
+            nodes[numbers] *= NODE_WEIGHTS
+            table = np.concatenate([table, nodes.reshape(rows.stored, -1)], axis=1)
         table[numbers] *= np.exp(table[rows.log_survival])
         table[rows.log_survival] = 0
         return table

@@ -74,12 +74,12 @@ class _Moment:
         self.problem, self.state, self.number, self.stepper = problem, state, number, stepper
         self.context = problem.context(state.t, state.inputs)
         members = list(state.members)
-        for effect in problem.definition.events[number].effects:
-            index = effect.population
-            members[index] = refined(
-                members[index], problem.system.rows[index], partial(self._effects, index)
-            )
-        self.state = replace(state, members=tuple(members))
+        for index in (effect.population for effect in problem.definition.events[number].effects):
+            if members[index].panels.size:
+                members[index] = refined(
+                    members[index], problem.system.rows[index], partial(self._effects, index)
+                )
+                self.state = replace(state, members=tuple(members))
 
     def _effects(self, index: int, panels: Array) -> Array:
         """All that the event does to the members of some panels, as terms of sums."""
@@ -93,6 +93,8 @@ class _Moment:
         return np.concatenate([*terms, alike * numbers.sum(axis=0)])
 
     def shared(self, formula: Node, key: str, lowest: float = -np.inf) -> float:
+        if formula.op == "const" and lowest <= formula.value < np.inf:
+            return formula.value
         value = self.problem.system.kernel(_as_written(formula))(self.context)
         self._check(value, key, lowest)
         return float(value[0])

@@ -11,12 +11,13 @@ import numpy as np
 
 from ...model.definition import AGE, TIME, Array
 from ...model.equations import SAME_AGE, Rates
-from ...model.graph import ZERO, Node, apply, select, substitute, symbol
+from ...model.graph import ZERO, Node, apply, select, substitute, symbol, symbols
 from ...model.kernel import Kernel
 from ...model.model import Problem
 from ...model.system import Rows, System
-from ..admission import living
-from ..state import State
+from ..initial.build import sum_kernels
+from ..life.lifecycle import weighted
+from ..state import Members, State
 from .schedule import SAME_TIME
 
 
@@ -35,16 +36,40 @@ def with_ties_as_written(problem: Problem, state: State) -> State | None:
     return None if unchanged else replace(state, members=tuple(members))
 
 
+def with_sums(problem: Problem, state: State) -> State | None:
+    """The state with its sums added up anew. None if that is for a stepper to do, since they act on each other."""
+    if not problem.system.once(_has_plain_sums):
+        return None
+    system, inputs, context = problem.system, state.inputs.copy(), problem.context(state.t, state.inputs)
+    for index, (population, members) in enumerate(
+        zip(problem.definition.populations, state.members, strict=True)
+    ):
+        terms = system.once(sum_kernels)[index](context, members.as_points(system.rows[index]))
+        inputs[population.sums.start : population.sums.stop] = terms.sum(axis=1)
+    return replace(state, inputs=inputs) if np.isfinite(inputs).all() else None
+
+
+def _has_plain_sums(system: System) -> bool:
+    populations = system.equations.populations
+    formulas = [x for rates in populations for x in (*weighted(rates.weights), *rates.guards)]
+    return not (
+        any(rows.felt for rows in system.rows)
+        or any(x.kinds & {"flag", "slope"} for x in formulas)
+        or any(i >= len(system.definition.environment) for i in symbols(formulas, "input"))
+    )
+
+
 def without_the_oldest(problem: Problem, state: State) -> State:
     """The state without those who have reached `max_age`, and were kept for the events of that moment."""
     members = list(state.members)
     for index, population in enumerate(problem.definition.populations):
         if population.max_age is not None:
-            end, rows = problem.evaluate([population.max_age])[0] * (1 - SAME_AGE), problem.system.rows[index]
-            points, panels = members[index].points.copy(), members[index].panels.copy()
-            points[rows.numbers.start :] *= points[0] < end
-            panels[rows.numbers.start :] *= (panels[0] < end).any(axis=1, keepdims=True)
-            members[index] = living(rows, members[index]._replace(points=points, panels=panels))
+            end = problem.evaluate([population.max_age])[0] * (1 - SAME_AGE)
+            points, panels, lineage, spans = members[index]
+            if len(lineage):
+                kept = (panels[0] < end).any(axis=1)
+                panels, lineage, spans = panels.compress(kept, axis=1), lineage[kept], spans[kept]
+            members[index] = Members(points.compress(points[0] < end, axis=1), panels, lineage, spans)
     return replace(state, members=tuple(members))
 
 

@@ -147,6 +147,33 @@ def test_a_diagram_finds_where_a_species_is_lost():
     assert "fish.small can invade below" in str(structpop.report(diagram))
 
 
+def test_a_rare_member_grows_on_the_field_that_nobody_grazes():
+    found = structpop.demography(parse_model(LOGISTIC, "logistic")).populations["fish.large"]
+    assert (found.R0, found.growth_rate) == pytest.approx((2 / 0.5, 2 - 0.5), rel=1e-7)
+
+
+def test_a_diagram_on_panels_has_the_hopf_point_of_rosenzweig_and_macarthur():
+    """Size does nothing, so the prey rests at 1, and that is the top of its isocline at K = 3."""
+    fish = {
+        "each": "kinds",
+        "growth": {"x": "3 - x"},
+        "mortality": 1,
+        "births": [{"state": {"x": 1}, "fecundity": "2 * prey / (1 + prey)"}],
+        "feels": {"crowd": {"sum": "1 + 0 * x"}},
+        "integrals": {"eaten": "prey / (1 + prey) * crowd / fish"},
+        "initial": {"density": 1, "over": {"x": [1, 2]}},
+    }
+    model = structpop.Model(
+        parameters={"K": 2.9},
+        sets={"kinds": {"members": ["only"]}},
+        environment={"prey": {"change": "prey * (1 - prey / K) - eaten", "initial": 1}},
+        populations={"fish": fish},
+    )
+    diagram = structpop.continuation(model, {"K": (2.8, 3.3)}, cycles=False)
+    assert diagram.point_kind.values.tolist() == ["hopf"]
+    assert diagram.point_parameters.item() == pytest.approx(3, rel=1e-6)
+
+
 def test_a_field_may_start_from_what_it_feels():
     """The two species have 0.1 each, so the field is 1 / (1 + 0.2 z)."""
     model = parse_model(LOGISTIC.replace("initial = 1\n", 'initial = "1 / (1 + grazed)"\n'), "logistic")
