@@ -36,13 +36,15 @@ def own_formulas(definition: Definition, index: int) -> list[tuple[str, Node]]:
         ("mortality", population.mortality),
         ("max_age", population.max_age),
         *((move.key, move.formula) for move in population.transitions),
+        *((f"{move.key}.state", x) for move in population.leaps for x in move.state or ()),
     ]
     for event in definition.events:
         for effect in (effect for effect in event.effects if effect.population == index):
             found += [(event.key, x) for x in effect.fates]
             births += effect.births
     for birth in births:
-        found += [(f"{birth.key}.state", x) for x in birth.state]
+        found += [(f"{birth.key}.state", x) for piece in birth.pieces for x in piece.state]
+        found += [(f"{birth.key}.fecundity", piece.share) for piece in birth.pieces if birth.spread]
         found += [(f"{birth.key}.fecundity", birth.fecundity), (f"{birth.key}.siring", birth.siring)]
     return [(key.removeprefix(prefix), formula) for key, formula in found if formula is not None]
 

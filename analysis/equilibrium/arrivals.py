@@ -7,6 +7,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...numerics.adaptation import Measure
+from ...numerics.grid import Axis, Grid
 from ...simulate.life.lifecycle import Life
 from .response import Response
 
@@ -94,8 +95,26 @@ def real_newborns(response: Response, brood: int, births: Array) -> tuple[Array,
     return block.starts(brood, response.linear.context, chosen[:, kept])[:, :, 0], rates[kept]
 
 
+def even_lives(response: Response, brood: int, births: Array, part: float = 1.0) -> Grid | None:
+    """For a brood that is spread along one axis: many equal cells, each with one life in its middle."""
+    if brood not in response.shares or len(axes := response.grids[brood].lives.axes) != 1:
+        return None
+    if (found := measures(response, brood, births)) is None:
+        return None
+    ends = (
+        axes[0].edges[[0, -1]] if response.block.broods[brood].is_fixed else found[1].ends(0, _TYPICAL[0])[0]
+    )
+    edges = (np.geomspace if axes[0].is_log else np.linspace)(*ends, round(part * _DRAWN[1]) + 1)
+    return Grid([Axis(edges, 1, axes[0].is_log)]) if ends[0] < ends[1] else None
+
+
 def drawn_newborns(response: Response, brood: int, births: Array, part: float = 1.0) -> tuple[Array, Array]:
     """As `real_newborns`, but many and evenly drawn. They give rougher sums and smoother figures."""
+    block, context = response.block, response.linear.context
+    if (even := even_lives(response, brood, births, part)) is not None:
+        shares = block.kernels.spreading[brood].shares(context, response.grids[brood].kinds, even)
+        rates = shares.matrix @ births[response.kinds[brood]]
+        return block.starts(brood, context, even.nodes[:, rates > 0])[:, :, 0], rates[rates > 0]
     found = measures(response, brood, births) if brood in response.grids else None
     if found is None or not len(found[1].points):
         return real_newborns(response, brood, births)
@@ -107,7 +126,7 @@ def drawn_newborns(response: Response, brood: int, births: Array, part: float = 
     distinct, first = np.unique(points[0], return_index=True)
     ends = np.r_[(below - weights)[first], 1]
     chosen[0] = np.interp(shares, (ends[1:] + ends[:-1]) / 2, distinct)
-    starts = response.block.starts(brood, response.linear.context, chosen)[:, :, 0]
+    starts = block.starts(brood, context, chosen)[:, :, 0]
     return starts, np.diff(edges) * births[response.kinds[brood]].sum()
 
 

@@ -10,7 +10,7 @@ from ...base.arrays import Array, Complex, Mask
 from ...model.system import Rows
 from ...simulate.life.lifecycle import Life
 from ...simulate.state import GAUSS
-from .arrivals import drawn_newborns
+from .arrivals import drawn_newborns, even_lives
 from .block import with_age
 from .characteristic import Characteristic, PopulationTerms
 from .point import Point
@@ -21,6 +21,7 @@ BINS = 100
 _SEGMENTS = 300  # three to a bin; on each, the density is taken as even
 _FEW_VALUES = 12  # of a state that rests, which are then taken to be all that there are
 _BLUR = 5  # bins to each side, over which the eigenfunctions of a continuum are averaged
+_WIDE = 300  # a range wider than this factor gets logarithmic bins
 UNSEEN = 1e-3  # the share of any sum that may lie beyond the last bin
 
 
@@ -59,7 +60,11 @@ def distributions(point: Point, eigenvalues: Complex) -> tuple[Complex, list[Dis
         rows, block, grids = system.rows[index], coarse.response.block, coarse.response.grids
         longest = shown[index] / (_SEGMENTS / 6 if grids else _SEGMENTS)
         options = {"longest": longest, "until": shown[index]}
-        part = coarse._replace(response=respond_at(block, grids, point.balance.context, **options))
+        even = {
+            k: own._replace(lives=even_lives(coarse.response, k, coarse.births) or own.lives)
+            for k, own in grids.items()
+        }
+        part = coarse._replace(response=respond_at(block, even, point.balance.context, **options))
         cohorts = []
         if index in point.present:
             context = point.steady.context(point.unknowns, point.values)
@@ -165,10 +170,14 @@ def _edges(lives: Sequence[Life], drawn: Sequence[tuple[float, Life]], variable:
         for rate, life in drawn
     ]
     weights = np.abs(np.concatenate(numbers))
-    ends = np.quantile(values, [UNSEEN / 10, 1 - UNSEEN / 10], weights=weights, method="inverted_cdf")
+    low, middle, high = np.quantile(
+        values, [UNSEEN / 10, 0.5, 1 - UNSEEN / 10], weights=weights, method="inverted_cdf"
+    )
     # The lowest nodes lie a little above the start of a life.
     first = min(life.starts[variable, 0] for _, life in drawn)
-    return bin_edges(np.array([first if 0 < ends[0] - first < 0.05 * np.ptp(ends) else ends[0], ends[1]]))
+    low = first if 0 < low - first < 0.05 * (high - low) else low
+    # A tail that merely runs down to 0 calls for no logarithmic bins.
+    return bin_edges(np.array([0.0 if 0 < _WIDE * low < high < 10 * middle else low, high]))
 
 
 def scaled_modes(point: Point, vectors: Complex) -> Complex:
@@ -192,11 +201,13 @@ def bin_edges(values: Array) -> Array:
     low, high = float(values.min()), float(values.max())
     if high - low <= 1e-9 * abs(high):
         low, high = low - 0.505 * (abs(low) or 1), high + 0.495 * (abs(high) or 1)
-    return (np.geomspace if high > 300 * low > 0 else np.linspace)(low, high, BINS + 1)
+    return (np.geomspace if high > _WIDE * low > 0 else np.linspace)(low, high, BINS + 1)
 
 
-def _share_below(life: Life, variable: int, edges: Array) -> Array:
-    return share_below(np.stack([life.starts[variable, :-1], life.ends[variable]]), edges)
+def _share_below(life: Life, variable: int, edges: Array, reach: float = 0.0) -> Array:
+    """Where the variable rests, the life is spread over `reach` to either side."""
+    ends = np.stack([life.starts[variable, :-1], life.ends[variable]])
+    return share_below(ends + reach * (ends[0] == ends[1]) * np.array([[-1], [1]]), edges)
 
 
 def share_below(ends: Array, edges: Array) -> Array:
@@ -222,19 +233,26 @@ def _change_below(
         response.by_life(vector[part.lives]),
     )
     changes = changes + sum(response.by_life(part.births, d) * drivers[d] for d in response.shifting)
+    reaches = np.zeros(len(linear.lives))  # in an even grid each life stands for its cell
+    for brood, (_, grid) in response.grids.items():
+        if grid.orders == (1,):
+            lives = linear.lives[span := response.spans[brood]]
+            reaches[span] = np.abs(np.gradient([life.starts[variable, 0] for life in lives])) / 2
     for k, life in enumerate(linear.lives):
         own, forcing = slice(*linear.firsts[k : k + 2]), births[k] * drivers
         # [start or end, variable, segment]
         z = (path[own] @ np.append(changes[k], forcing)).transpose(1, 2, 0)
         sides = np.stack([life.starts[:, :-1], life.ends])
-        survival, share = np.exp(sides[:, [rows.log_survival]]), _share_below(life, variable, edges)
-        change = ((survival * z[:, states:]).mean(axis=0) * life.lengths) @ share
-        # Where a threshold is met later, those who would have left their class are still in it.
-        delay = (delays[: len(z[1]), own] * z[1]).sum(axis=0) + forcing @ delays[len(z[1]) :, own]
-        at_end = (life.ends[variable, :, None] < edges) | (edges == edges[-1])
-        change += (survival[1] * (life.ends - life.starts[:, 1:])[rows.numbers] * delay) @ (
-            at_end & (edges > edges[0])
+        survival, share = (
+            np.exp(sides[:, [rows.log_survival]]),
+            _share_below(life, variable, edges, reaches[k]),
         )
+        change = ((survival * z[:, states:]).mean(axis=0) * life.lengths) @ share
+        # Where a threshold is met later, those who would have left their class or state are still in it.
+        delay = (delays[: len(z[1]), own] * z[1]).sum(axis=0) + forcing @ delays[len(z[1]) :, own]
+        for sign, side in ((1, life.ends), (-1, life.starts[:, 1:])):  # a leap may set another state
+            is_below = ((side[variable, :, None] < edges) | (edges == edges[-1])) & (edges > edges[0])
+            change += (sign * survival[1] * side[rows.numbers] * delay) @ is_below
         if variable:
             moved = survival * sides[:, rows.numbers] * z[:, [variable - 1]]
             change -= _carried_over(life, variable, moved, linear.crossings.before[variable - 1, own], share)

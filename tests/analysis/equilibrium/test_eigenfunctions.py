@@ -84,3 +84,35 @@ def test_the_figure_has_the_spectrum_and_each_distribution(name, guess, titles):
     assert len(shown) == titles
     assert shown[0] == "Eigenvalues"
     assert shown[-1].startswith("Eigenfunction")
+
+
+def test_a_leap_leaves_no_spike_in_the_eigenfunction():
+    """Larvae reach the mass 1 and go on as adults of half that. Nothing happens to an adult at the mass 1."""
+    frogs = {
+        "classes": ["larva", "adult"],
+        "growth": {"mass": "food * (1 if larva else 0.3) * (1 - mass / 3)"},
+        "mortality": "0.3 + 0.02 * age",
+        "transitions": [{"from": "larva", "to": "adult", "when": "mass >= 1", "state": {"mass": "mass / 2"}}],
+        "births": [{"class": "larva", "state": {"mass": 0.1}, "fecundity": "2 * adult * mass * food"}],
+        "integrals": {"eaten": "food * mass", "biomass": "mass"},
+        "initial": {"birth_rate": 0.3},
+    }
+    food = {"change": "0.5 * food * (2 - food) - eaten", "initial": 1}
+    model = structpop.Model(environment={"food": food}, populations={"frogs": frogs})
+    found = structpop.equilibrium(model, count=1).to_dataset()
+    masses, by_mass = found["frogs_mass"].values, mode(found, "frogs_by_mass")
+    adults = by_mass[1, masses > 0.55]
+    assert np.abs(np.diff(adults)).max() < 0.1 * np.abs(adults).max()
+    biomass = by_mass.sum(axis=0) @ (masses * np.diff(edges_of(found, "frogs_by_mass")))
+    assert biomass == pytest.approx(mode(found, "biomass"), rel=0.02)
+
+
+def test_a_trait_that_is_spread_at_birth_has_a_smooth_density_and_eigenfunction():
+    """The trait does nothing, so both keep the shape of the newborns' parabola."""
+    births = {"over": {"z": [0, 1]}, "fecundity": "12 * z * (1 - z) * exp(-n)", "state": {"x": "z"}}
+    model = structpop.Model(populations={"n": {"growth": {"x": 0}, "mortality": 1.5, "births": [births]}})
+    found = structpop.equilibrium(model, guess={"n": 0.2877}, count=1).to_dataset()
+    inner = slice(10, -10)
+    shape = (6 * found["n_x"] * (1 - found["n_x"])).values[inner]
+    np.testing.assert_allclose(found["n_by_x"].values[0, inner], np.log(4 / 3) * shape, rtol=2e-3)
+    np.testing.assert_allclose(mode(found, "n_by_x")[0, inner], mode(found, "n") * shape, rtol=0.01)

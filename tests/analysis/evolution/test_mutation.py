@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 from structpop import Model, equilibrium, evolve, load, run
 from structpop.analysis.evolution.fitness import Fitness
+from structpop.analysis.evolution.mutation import Mutation
 
 
 def late_growth_rate(numbers):
@@ -152,3 +153,14 @@ def test_the_cross_check_catches_a_wrong_prediction(monkeypatch):
         check = evolve(with_keys(), {"x": (0.5, 1.5)}, points=3).invasion
     assert check.agrees is False
     assert check.measured == pytest.approx(0.05, rel=1e-5)
+
+
+def test_a_trait_may_set_a_spread_or_the_state_after_a_leap():
+    leap = {"when": "x >= 2", "from": "young", "to": "old", "state": {"x": "kept * x"}}
+    births = {"class": "young", "over": {"z": [-1, 1]}, "fecundity": "old * x", "state": {"x": "1 + sd * z"}}
+    own = {"classes": ["young", "old"], "growth": {"x": "young"}, "mortality": "0.1 + n"}
+    model = Model(
+        parameters={"sd": 0.3, "kept": 0.5},
+        populations={"n": own | {"births": [births], "transitions": [leap]}},
+    )
+    assert Mutation(model, ["sd", "kept"], None).differs_in == ["transitions[1].state", "births[1].state"]
