@@ -101,11 +101,10 @@ def even_lives(response: Response, brood: int, births: Array, part: float = 1.0)
         return None
     if (found := measures(response, brood, births)) is None:
         return None
-    ends = (
-        axes[0].edges[[0, -1]] if response.block.broods[brood].is_fixed else found[1].ends(0, _TYPICAL[0])[0]
-    )
-    edges = (np.geomspace if axes[0].is_log else np.linspace)(*ends, round(part * _DRAWN[1]) + 1)
-    return Grid([Axis(edges, 1, axes[0].is_log)]) if ends[0] < ends[1] else None
+    is_fixed, is_log = response.block.broods[brood].is_fixed, axes[0].is_log
+    low, high = axes[0].edges[[0, -1]] if is_fixed else found[1].ends(0, _TYPICAL[0])[0]
+    edges = (np.geomspace if is_log else np.linspace)(low, high, round(part * _DRAWN[1]) + 1)
+    return Grid([Axis(edges, 1, is_log)]) if low < high else None
 
 
 def drawn_newborns(response: Response, brood: int, births: Array, part: float = 1.0) -> tuple[Array, Array]:

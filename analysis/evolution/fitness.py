@@ -46,7 +46,12 @@ _SIMULATED = FitnessAccuracy(location=1e-4, curvature=3e-2, growth=100 * RTOL, m
 
 
 def accuracy_at(*residents: Resident) -> FitnessAccuracy:
-    return _EXACT if all(resident.attractor is None for resident in residents) else _SIMULATED
+    if any(resident.attractor is not None for resident in residents):
+        return _SIMULATED
+    # With a continuum of births or felt sums each resident takes seconds, as a simulated one does.
+    equations = [resident.point.steady for resident in residents if resident.point is not None]
+    is_dear = any(own.has_continuum or own.discretisation is not None for own in equations)
+    return _EXACT._replace(longest_move=_SIMULATED.longest_move) if is_dear else _EXACT
 
 
 class Estimate(NamedTuple):

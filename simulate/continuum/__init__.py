@@ -9,5 +9,6 @@ l_k(x) newborns at each node. That keeps their number and their mean state exact
     prospects   G, from single lives in the present environment
     grid        the nodes of one entry: the matrix that feeds them, and their error
     refit       new nodes, when the newborns or their prospects have changed
+    ripples     the error after an abrupt start, where the first newborns pass a threshold
     layout      all grids of a run, the lineage of each node, and when they are looked over
 """

@@ -96,9 +96,13 @@ class Grid:
             columns.append(_to_nodes(self.axes, moments.reshape(len(part), -1)))
         return np.vstack(columns).T
 
+    def rates(self, seen: Sequence[Births]) -> Array:
+        """Of birth at each node."""
+        pairs = zip(self.matrices, seen, strict=True)
+        return np.asarray(np.sum([matrix @ own.columns for matrix, own in pairs], axis=0))
+
     def samples(self, seen: Sequence[Births]) -> list[Sample]:
-        rates = [matrix @ own.columns for matrix, own in zip(self.matrices, seen, strict=True)]
-        return _samples(self.axes, np.sum(rates, axis=0))
+        return _samples(self.axes, self.rates(seen))
 
     def error(self, seen: Sequence[Births]) -> float:
         """The largest in a sum over those just born. It is infinite if some fell beyond the grid."""

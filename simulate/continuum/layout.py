@@ -1,9 +1,11 @@
 """The grids of a run, the lineage of each node, and when they are looked over. A state's memory keeps them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from ...base.errors import InputError, NumericalError
 from ...model.definition import Array, Indices
 from ...model.model import Problem
 from ...model.system import System
@@ -13,11 +15,13 @@ from .broods import find_broods
 from .grid import Births, Grid, tensor
 from .prospects import Prospects
 from .refit import Refit, serves
+from .ripples import largest_ripple
 
 _CELLS, _LINEAGES, _REVIEW = "birth_cells", "birth_lineages", "birth_review"
 # Steps between two looks at the prospects, which change with the environment. The interval doubles.
 _FIRST_REVIEW, _LAST_REVIEW = 4, 64
 _FEW = 16  # atoms, which are then drawn as the clones that they are and not as a density
+_RIPPLE = 10  # times rtol, beyond which one is worth a note
 _MOST_TRIES = 10  # of one step, each with other nodes
 _MOST_KEPT = 16  # grids, whose matrices are dear, for the steppers that follow an event or a perturbation
 
@@ -32,6 +36,8 @@ class Layout:
         # The steps to the next look, the interval after it, and the nodes that each grid had when last made anew.
         self._review = np.array([_FIRST_REVIEW, _FIRST_REVIEW, *[0] * len(broods)])
         self._tries, self._prospects = 0, dict[int, Prospects]()
+        self._is_abrupt = not any((own.lineage >= FIRST_NODE).any() for own in state.members)
+        self._ripple: tuple[float, str] | None = None  # a note, after the time at which it is due
         if broods and _CELLS in state.memory:
             self._recall(state.memory)
         used = np.concatenate([*(np.abs(own.lineage) for own in state.members), *self.lineages])
@@ -103,9 +109,30 @@ class Layout:
             self._review[:2] = self._review[1], min(2 * self._review[1], _LAST_REVIEW)
         self._tries = self._tries + 1 if changed else 0
         if not changed:
+            self._note_ripple(seen, context)
             self._review[0] -= 1
             self._prospects.clear()
         return not changed
+
+    def _note_ripple(self, seen: Sequence[Sequence[Births]], context: Array) -> None:
+        """That after the first births at nodes. It is foretold in their step, and told when the run gets there."""
+        t, worst = float(context[0]), _RIPPLE * self.rtol
+        for grid, own in zip(self.grids, seen, strict=True) if self._is_abrupt else ():
+            if not (grid.is_set and self.problem.system.equations.populations[grid.brood.population].guards):
+                continue
+            prospects = Prospects(self.problem, grid.brood, context, self._lifetime(), self.rtol)
+            with suppress(InputError, NumericalError):  # if the run meets that fault, it reports it
+                size, start, end = largest_ripple(prospects, grid.nodes, grid.rates(own))
+                if size > worst:
+                    words = (
+                        f"From about t = {t + start:.3g} to {t + end:.3g} the first newborns of "
+                        f"{grid.brood.birth.key} pass a threshold, so sums may err by up to {size:.0e}, and not rtol."
+                    )
+                    worst, self._ripple = size, (t + start, words)
+        self._is_abrupt = False
+        if self._ripple is not None and t >= self._ripple[0]:
+            self.notes.append(self._ripple[1])
+            self._ripple = None
 
     def _refitted(self, b: int, seen: Sequence[Births], context: Array, may_shrink: bool) -> Grid:
         grid = self.grids[b]
@@ -126,9 +153,10 @@ class Layout:
             and not serves(new, seen, self.rtol)
             and (error := new.error(seen)) < np.inf
         ):
-            self.notes.append(
+            self.notes.insert(
+                0,  # only the first is shown, and this error lasts
                 f"The newborns of {grid.brood.birth.key} need more nodes than a run can carry, so sums over them may "
-                f"err by up to {error:.0e}, and not rtol. Let fewer states differ at birth, or smooth the rates."
+                f"err by up to {error:.0e}, and not rtol. Let fewer states differ at birth, or smooth the rates.",
             )
             return new.excused(self.rtol / error)
         return new

@@ -13,7 +13,7 @@ from ...model.kernel import Kernel
 from ...model.model import Problem
 from ...model.system import System
 from ..admission import admit, individuals
-from ..life.lifecycle import lifecycle, weighted
+from ..life.lifecycle import Life, lifecycle, weighted
 from ..life.stationary import with_felt
 from ..state import Members
 from .broods import MEAN_AGE, Brood, places
@@ -67,14 +67,23 @@ class Prospects:
         faults = self.system.once(_fault_kernels)[index](self.context, with_felt(table, len(rows.felt)))
         return not faults.any() and bool(np.isfinite(self(at)).all())
 
+    def lives(self, newborns: Array) -> list[Life]:
+        """Of newborns[newborn, variable]."""
+        cycle, born = lifecycle(self.system, self.brood.population), self.brood.birth.newborn_class
+        return cycle.lives(self.context, born, newborns, discount=self._discount, tolerance=self._tolerance)
+
+    def gains(self, stored: Array) -> Array:
+        """[sum, individual]: what the survivors in a table add to the population's sums."""
+        index = self.brood.population
+        rows, count = self.system.rows[index], len(self.system.definition.populations[index].sums)
+        rates = self._outputs(self.context, with_felt(stored, len(rows.felt)))
+        return np.asarray(rates[:count] * np.exp(stored[rows.log_survival]))
+
     def _expected(self, newborns: Array) -> Array:
         """[newborn, output] for newborns[newborn, variable]. It is NaN where no life can be followed."""
-        index, born = self.brood.population, self.brood.birth.newborn_class
-        cycle, rows = lifecycle(self.system, index), self.system.rows[index]
+        rows = self.system.rows[self.brood.population]
         try:
-            lives = cycle.lives(
-                self.context, born, newborns, discount=self._discount, tolerance=self._tolerance
-            )
+            lives = self.lives(newborns)
         except (InputError, NumericalError):  # if the run meets that fault, it reports it
             if len(newborns) == 1:
                 return np.full((1, self._outputs.size * len(_POWERS)), np.nan)

@@ -1,5 +1,7 @@
 """Runs in which newborns differ, or individuals move to another state, against closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 from run_helpers import fish, last
@@ -197,3 +199,15 @@ def test_the_ebt_takes_over_from_the_nodes_where_it_serves_the_model():
     assert last(run, "first") == pytest.approx(1, rel=1e-2)
     with pytest.raises(structpop.NumericalError, match="cannot go on"):
         Simulation(dividing(top=top), rtol=1e-3).advance(1.5)
+
+
+def test_a_note_bounds_the_ripple_while_the_first_newborns_pass_a_threshold():
+    """Those who grow at the speed z, from 1 to 2, pass the size 1 at the age 1 / z."""
+    births = [{"over": {"z": [1, 2]}, "influx": 1, "state": {"x": 0, "g": "z"}}]
+    own = {"growth": {"x": "g", "g": 0}, "mortality": 1, "births": births, "integrals": {"big": "x >= 1"}}
+    model, z = structpop.Model(populations={"n": own}), 1 + (np.arange(4000) + 0.5) / 4000
+    run = structpop.run(model, until=1.5, save_every=0.01, bins=0)
+    exact = np.maximum(np.exp(-1 / z) - np.exp(-run["t"].values[:, None]), 0).mean(axis=1)
+    error = np.abs(run["big"].values - exact).max() / np.exp(-1 / z).mean()
+    assert error < float(re.search(r"may err by up to (\S+),", run.attrs["reason"])[1]) < 5 * error
+    assert "may err" not in structpop.run(model, until=0.3, bins=0).attrs["reason"]
