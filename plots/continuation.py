@@ -142,7 +142,7 @@ def _changes(dataset: xr.Dataset, name: str) -> bool:
 def named_label(dataset: xr.Dataset, name: str) -> str:
     """The description, led by the name where that is not in it."""
     attrs = describe(Problem(model_of(dataset)).definition, name)
-    if name not in attrs["long_name"].split():
+    if name not in attrs["long_name"].replace(", ", ".").split() + attrs["long_name"].split():
         attrs["long_name"] = f"{name}: {attrs['long_name']}"
     return label(xr.DataArray(0, name=name, attrs=attrs), 46)
 
@@ -257,8 +257,8 @@ def _seasonal_marks(axes: Axes, dataset: xr.Dataset, name: str) -> None:
     for number in dataset["branch"].values if dataset.attrs.get("maximised") == name else ():
         own = dataset["orbit_branch"].values == number
         x, means = dataset["orbit_parameters"].values[own, 0], _values(dataset, name)[own]
-        if means.any():
-            axes.plot(*_smooth(x, means).T, color=COLOURS[1], linewidth=1, zorder=4, label="mean")
+        if means.any():  # beneath the branch, whose dashes it would hide where the two coincide
+            axes.plot(*_smooth(x, means).T, ":", color=COLOURS[1], linewidth=1.4, zorder=1.8, label="mean")
     axes.set_title("Lines: once a period. Shade: range within it.", fontsize="small", loc="left", color=GREY)
 
 

@@ -32,8 +32,10 @@ def draw(dataset: xr.Dataset) -> Figure:
                 _rows(axes, dataset, name)
             else:
                 _failures(axes, checks)
-    failed = dataset.attrs["disagreements"]
-    verdict = f"{failed} of {dataset.attrs['checked']} checks disagree" if failed else "all checks agree"
+    failed, checked = dataset.attrs["disagreements"], dataset.attrs["checked"]
+    verdict = f"{failed} of {checked} checks disagree" if failed else f"{checked} checks agree"
+    if undecided := dataset.sizes.get("check", 0) - checked:
+        verdict += f", and {undecided} could not be decided"
     figure.suptitle(f"{figure.get_suptitle()}\nValidation: {verdict}")
     legend(figure)
     return figure

@@ -22,8 +22,8 @@ from ...base.errors import InputError, NumericalError
 from ...numerics.arclength import CROSSING, CurvePoint, balanced
 from ..equilibrium.point import Point
 from ..equilibrium.reduced import seed
-from ..equilibrium.species import Species, outermost
-from .branch import Branch
+from ..equilibrium.species import Species, arrivals, outermost
+from .branch import Branch, SpecialPoint
 from .locate import ErrorEstimate, Zero, zeros
 from .manifold import Manifold
 from .path import Segment
@@ -53,9 +53,11 @@ def _lean(node: CurvePoint) -> float:
 def _invasions(branch: Branch) -> Starts:
     manifold = branch.manifold
     absent = [species for species in manifold.window.steady.species if species not in manifold.species]
-    for species in outermost(absent):
+    for species in arrivals(absent):
         for zero in zeros(branch.path, partial(_margin, manifold, species), noise=1e-13):
-            yield from _invasion(branch, species, zero)
+            # A source brings those whom it feeds, at sizes that only the searches find.
+            if (special := _invasion(branch, species, zero)) and species in outermost(absent):
+                yield from _invaded(branch, special, species, zero)
 
 
 def _margin(manifold: Manifold, species: Species, node: CurvePoint) -> float:
@@ -65,11 +67,15 @@ def _margin(manifold: Manifold, species: Species, node: CurvePoint) -> float:
         return np.nan  # no sign; the stability there is then undecided, and a note says why
 
 
-def _invasion(branch: Branch, species: Species, zero: Zero) -> Starts:
-    """Record an invasion point with its direction, and start the branch that has the invader."""
-    window, point = branch.manifold.window, branch.manifold.point(zero.node.y)
-    around = branch.path.nodes[max(0, int(zero.place) - 1) : int(zero.place) + 3]
-    margins = np.nan_to_num([abs(zero.test(node)) for node in around])
+def _around(branch: Branch, zero: Zero) -> tuple[list[CurvePoint], Array]:
+    """The nearest nodes, and the size of the margin at each."""
+    nodes = branch.path.nodes[max(0, int(zero.place) - 1) : int(zero.place) + 3]
+    return nodes, np.nan_to_num([abs(zero.test(node)) for node in nodes])
+
+
+def _invasion(branch: Branch, species: Species, zero: Zero) -> SpecialPoint | None:
+    """Record an invasion point, unless the margin only jumps there."""
+    window, (around, margins) = branch.manifold.window, _around(branch, zero)
     # Past a jump the margin is as large as at an end of the step. Interpolation leaves more of it than a search.
     ends = [abs(zero.test(node)) for node in branch.path.nodes[int(zero.place) :][:2]]
     if abs(zero.test(zero.node)) > (1e-3 * margins.max() if zero.converged else min(ends) / 2) + 1e-12:
@@ -78,10 +84,17 @@ def _invasion(branch: Branch, species: Species, zero: Zero) -> Starts:
         where = window.where(branch.manifold.point(node.y))
         branch.notes.append(f"At {where} the growth of a rare {species.name} jumps past 0.")
         branch.add_row(zero.place, node)
-        return
+        return None
     special = branch.add_zero("transcritical", zero)
     special.invader, special.rising = species, zero.rising == (zero.node.tangent[-1] > 0)
     special.note = f"{species.name} can invade {'above' if special.rising else 'below'}"
+    return special
+
+
+def _invaded(branch: Branch, special: SpecialPoint, species: Species, zero: Zero) -> Starts:
+    """Start the branch that has the invader, which gives the point its direction."""
+    window, point = branch.manifold.window, branch.manifold.point(zero.node.y)
+    around, margins = _around(branch, zero)
     try:
         # At the point itself the invader has no growth against which its effect could be measured.
         beside = branch.manifold.point(around[int(np.argmax(margins))].y)

@@ -30,7 +30,7 @@ class Diagram:
         self.branches: list[Branch] = []
         self._notes: list[str] = []
         self._pending: deque[tuple[Manifold, CurvePoint]] = deque()
-        self._families = False
+        self._singular: list[float] = []  # values of the parameter with an equilibrium that is not isolated
 
     @property
     def points(self) -> list[SpecialPoint]:
@@ -52,7 +52,9 @@ class Diagram:
         self._add_extinctions()
         if self.window.is_cut_short:
             self._notes.append(CUT_SHORT)
-        if self._families:
+        # One that was met before its bifurcation had been found belongs to no family.
+        self._singular = [value for value in self._singular if not self._near_special(value)]
+        if self._singular:
             self._notes.append(
                 "Some equilibria form a family at one parameter value, as when a total is conserved, and "
                 "were not followed. Make that total a parameter, and write one variable as the total less "
@@ -63,7 +65,7 @@ class Diagram:
         if self.branches:
             return
         name, steady = self.window.model.name, self.window.steady
-        if self._families:
+        if self._singular:
             raise InputError(f"{name}: {self._notes[-1]}")
         # A faulty rate or an endless life is the likeliest cause, and has a message of its own.
         Point(steady, complete(steady, {}, steady.absences.nil)).check()
@@ -83,7 +85,7 @@ class Diagram:
         known = self.equilibria(value)
         for point in equilibria_at(self.window, np.array([value]), known, simulate=True)[len(known) :]:
             if family_directions(point).size and not self._near_special(value):
-                self._families = True
+                self._singular.append(value)
             else:
                 self._start(point)
                 self._work()

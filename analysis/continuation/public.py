@@ -60,7 +60,7 @@ def continuation(
         tori or regions.
     cycles
         Whether to follow the cycles born at Hopf points and period doublings, and to simulate a seasonal model
-        where no cycle is stable.
+        where no branch is stable.
     budget
         The nominal seconds, at a fixed rate of work, that those may take. What is cut short says so. With 0,
         only the directions of Hopf points and their small cycles are found.

@@ -109,7 +109,8 @@ def stability_at(point: Point, residents: Spectrum | None = None, nearby: float 
     """
     found = resident_spectrum(point) if residents is None else residents
     stable, unstable, rightmost, _ = Stability.of(found)
-    floor = min(0.0, max(found.line, *found.eigenvalues.real[-1:], -np.inf)) if found.complete else 0.0
+    # A followed eigenvalue may have passed the line, and an invader's must still be compared with it.
+    floor = min(0.0, rightmost.real if len(found.eigenvalues) else found.line) if found.complete else 0.0
     caveat = "" if found.complete else found.caveat
     for species in _absent_populations(point):
         try:
@@ -188,12 +189,15 @@ def _margins(delta: Characteristic, own: list[int], rates: Array) -> Array:
     return np.asarray(np.linalg.eigvals(blocks).real.max(axis=1))
 
 
-def _zero_between(margins: Callable[[Array], Array], low: float, high: float) -> float:
+def _zero_between(margins: Callable[[Array], Array], low: float, high: float, narrow: bool = True) -> float:
     """That of a polynomial through the margins, for Δ at several rates costs little more than at one."""
     polynomial = np.polynomial.Chebyshev.interpolate(margins, _RATES - 1, (low, high))
     if polynomial(low) * polynomial(high) > 0:  # the zero is an end, to within the polynomial's error
         return min(low, high, key=lambda end: abs(polynomial(end)))
-    return float(brentq(polynomial, low, high, rtol=1e-9, xtol=1e-30))
+    zero = float(brentq(polynomial, low, high, rtol=1e-9, xtol=1e-30))
+    if narrow and abs(polynomial.coef[-1]) > _LAST_STEP * abs(polynomial.coef[1]):
+        return _zero_between(margins, zero - (high - low) / 20, zero + (high - low) / 20, narrow=False)
+    return zero
 
 
 def is_invaders(point: Point, rate: complex) -> bool:

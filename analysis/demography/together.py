@@ -42,14 +42,22 @@ def with_common_R0(
     slopes = [slope for row in jacobian(influxes, [symbol("input", i) for i in sums]) for slope in row]
     values = problem.system.kernel(influxes + slopes)(problem.context(environment.t, environment.inputs))
     rates, effects = values[: len(births)], values[len(births) :].reshape(len(births), len(sums))
-    # Immigrants, or parents outside the group, leave it without a threshold of its own.
-    outside = ~np.isin(sums, [place for population in group for place in population.sums])
     felt = np.count_nonzero(effects, axis=0) > 0
-    matrix = effects[:, felt] @ shares[sums][felt]
-    if rates.any() or felt[outside].any() or not felt.any() or not np.isfinite(matrix).all():
+    matrix, families = effects[:, felt] @ shares[sums][felt], [population.family for population in group]
+    # A member that only its own kind infects has an R0 of its own. That is a block on the matrix's diagonal.
+    apart = [
+        p
+        for p in definition.populations
+        if p not in group and (p.family in families or felt[np.isin(sums, p.sums)].any())
+    ]
+    blocks = [
+        R0 for p in apart if not environment.inputs[p.sums].any() and (R0 := vitals[p.name].R0) is not None
+    ]
+    # Immigrants, or parents who are not rare, leave the group without a threshold of its own.
+    if rates.any() or len(blocks) < len(apart) or not felt.any() or not np.isfinite(matrix).all():
         return vitals
-    R0 = float(np.abs(np.linalg.eigvals(matrix)).max())
-    names = listed(list(dict.fromkeys(population.family for population in group)))
+    R0 = max([float(np.abs(np.linalg.eigvals(matrix)).max()), *blocks])
+    names = listed(list(dict.fromkeys([*families, *(p.family for p in apart)])))
     note = (
         f"R0 is that of all members of {names} together, from their next-generation matrix. Their growth rate is "
         "the leading eigenvalue of the equilibrium without them."

@@ -23,7 +23,7 @@ from ...simulate.life.stationary import PANEL_TOLERANCE, as_members
 from ...simulate.state import State
 from ...simulate.values import named_values
 from .arrivals import mean_ages, real_newborns, typical_lives
-from .species import Species, outermost
+from .species import Species, arrivals
 from .steady import Balance, Steady
 
 NEUTRAL = 1e-9  # a margin within this of 0 has no sign, for the lives and the point are not known better
@@ -71,7 +71,7 @@ class Point:
 
     @cached_property
     def arrivals(self) -> list[Species]:
-        return outermost(self.absent)
+        return arrivals(self.absent)
 
     @cached_property
     def sizes(self) -> Array:

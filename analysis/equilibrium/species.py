@@ -25,14 +25,24 @@ class Species(NamedTuple):
     members: tuple[int, ...]  # the unknowns that vanish with it
     core: tuple[int, ...]  # those of them that it has even without its consumers and infections
     pivot: int  # the one that measures it
+    sources: tuple[int, ...] = ()  # those of its members that feed it, and could be there without it
 
     def is_within(self, host: "Species") -> bool:
         return set(self.members) < set(host.members)
 
 
 def outermost(absent: Sequence[Species]) -> list[Species]:
-    """Those that could arrive next: no consumer before its resource, and no allele before its population."""
+    """Those that could arrive alone: no allele before its population, and no source without those whom it feeds."""
     return [one for one in absent if not any(one.is_within(host) for host in absent)]
+
+
+def arrivals(absent: Sequence[Species]) -> list[Species]:
+    """Those that could arrive next, alone or with whom they feed."""
+    return [
+        one
+        for one in absent
+        if not any(one.is_within(host) and one.pivot not in host.sources for host in absent)
+    ]
 
 
 def birth_places(definition: Definition) -> list[range]:
@@ -251,7 +261,9 @@ class Absences:
             if pivot is not None:
                 inner = frozenset().union(*(other for other in chosen if other < members))
                 core = members if self.with_followers(self._mask(inner))[pivot] else members - inner
-                species.append(Species(self._name(pivot), tuple(sorted(members)), tuple(sorted(core)), pivot))
+                sources = inner - set(np.flatnonzero(self.with_followers(self._mask(core))).tolist())
+                whole, own, feeding = (tuple(sorted(part)) for part in (members, core, sources))
+                species.append(Species(self._name(pivot), whole, own, pivot, feeding))
         return sorted(species, key=lambda one: one.pivot)
 
     def _name(self, pivot: int) -> str:

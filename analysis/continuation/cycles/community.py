@@ -11,7 +11,7 @@ from ....simulate.admission import living
 from ....simulate.defaults.scales import RTOL
 from ....simulate.initial.build import initial_state
 from ....simulate.state import Members, State
-from ...equilibrium.species import Absences, Species, outermost
+from ...equilibrium.species import Absences, Species, arrivals
 from ...shared.perturbation import at_time
 
 
@@ -34,10 +34,12 @@ class Community:
 
     @property
     def arrivals(self) -> list[Species]:
-        return outermost([species for species in self.absences.species if species in self.absent])
+        return arrivals([species for species in self.absences.species if species in self.absent])
 
     def plus(self, species: Species) -> "Community":
-        return replace(self, absent=self.absent - {species})
+        """With that one, and with all whom it feeds."""
+        fed = {one for one in self.absent if species.pivot in one.sources}
+        return replace(self, absent=self.absent - {species} - fed)
 
     def minus(self, *lost: Species) -> "Community":
         """Without those, and without all who cannot be there alone."""
@@ -51,7 +53,8 @@ class Community:
     def classes_of(self, species: Species) -> list[Mask]:
         """For each population, the classes that come and go with a species."""
         if species not in self._classes:
-            both = (self.absences.classes(own.zero) for own in (self.plus(species), self.minus(species)))
+            more = self.plus(species)
+            both = (self.absences.classes(own.zero) for own in (more, more.minus(species)))
             self._classes[species] = [held & ~others for held, others in zip(*both, strict=True)]
         return self._classes[species]
 

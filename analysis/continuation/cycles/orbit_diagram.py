@@ -47,7 +47,7 @@ def attractors(
     notes = failed[:1] + [f"So it is at {len(failed) - 1} more values."] * (len(failed) > 1)
     if len(found) + len(failed) < len(wanted):
         notes.append(
-            f"Where no cycle is stable, {len(found)} of {len(wanted)} runs are shown. A larger budget gives more."
+            f"Where no branch is stable, {len(found)} of {len(wanted)} runs are shown. A larger budget gives more."
         )
     return sorted(found, key=lambda own: own[0]), notes
 

@@ -15,9 +15,8 @@ from ...orbit.coordinates import StateChart
 from ...shared.perturbation import at_time
 from .solver import ROUGH, OrbitSolver
 
-_SHARES = (0.5,) * 30 + (
-    0.2,
-) * 50  # α in turn; the first suits multipliers above -3, and the second above -9
+# α in turn. The first suits multipliers above -3, and the second above -9.
+_SHARES = (0.5,) * 30 + (0.2,) * 50
 _NEAR, _HOPELESS = 0.02, 0.5  # the change in a period, as a share of the whole state
 
 
@@ -39,7 +38,8 @@ def relaxed(
             best, least = state, change
         if change < _NEAR:
             break
-        state = held(chart.base) if held else chart.write((1 - share) * back)
+        state = chart.write((1 - share) * back)
+        state = held(solver.run(model, state, ROUGH).state()) if held else state
     if not least < _HOPELESS:
         raise NumericalError("no run comes near to a cycle")
     return best

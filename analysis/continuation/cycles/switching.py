@@ -24,6 +24,7 @@ from .solver import OrbitSolver
 
 MOST_DOUBLINGS = 3  # so up to eight times the period
 _FIRST_AMPLITUDES = (0.04, 0.01)  # shares of the usual one; the second is tried if the first fails
+_NO_SIDE = "the new cycles lie on neither side of it, to within its error"
 _FIRST_SHIFT = 0.02  # of the parameter's size, by which the invader should move it on the first orbit
 
 
@@ -80,6 +81,8 @@ def add_directions(branch: CycleBranch) -> None:
             point.is_met, shift = True, nearest.cycle.value - point.parameters[0]
             if abs(shift) > 3 * point.accuracy.error[0]:
                 point.direction = "supercritical" if (shift > 0) == point.rising else "subcritical"
+            elif not point.direction and _NO_SIDE not in point.note:
+                point.add_note(_NO_SIDE)
 
 
 def _at_distance(

@@ -297,3 +297,24 @@ def test_a_point_that_is_only_interpolated_lies_between_the_orbits_that_enclose_
     exact = brentq(lambda c: 0.01 * c + c**8 - 0.2, 0, 1)
     assert second.cycle.value < point.parameters[0] < 1 and not point.accuracy.converged
     assert abs(point.parameters[0] - exact) < point.accuracy.error[0]
+
+
+def test_the_unstable_cycle_of_a_biennial_is_found_again():
+    """The model of Davydova, Diekmann and van Gils (2003), whose totals do not tell the year classes apart."""
+    plant = {
+        "classes": ["Y", "O"],
+        "mortality": 0,
+        "integrals": {"I": "c * Y + (1 - c) * O"},
+        "initial": {"cohorts": [{"number": 1, "class": "Y"}, {"number": 0.5, "age": 1, "class": "O"}]},
+    }
+    effect = {
+        "births": [{"fecundity": "10 * exp(-0.7 * I) * O", "class": "Y"}],
+        "survival": "0.5 * exp(-0.3 * I) * Y",
+        "transitions": [{"from": "Y", "to": "O", "share": 1}],
+    }
+    events = [{"at": 1, "every": 1, "populations": {"plant": effect}}]
+    model = structpop.Model(parameters={"c": 0.5}, populations={"plant": plant}, events=events)
+    diagram = structpop.continuation(model, {"c": (0.5, 0.6)}, budget=0)
+    checked = structpop.validate(diagram)
+    assert checked["check_kind"].values[checked["check_branch"] == 2].tolist() == ["cycle", "fate"]
+    assert (checked["check_agrees"] == 1).all()
