@@ -2,6 +2,8 @@
 
 import json
 import tempfile
+from copy import copy
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -17,6 +19,15 @@ BOTH_METHODS = pytest.mark.parametrize(
     ],
     ids=["characteristics", "ebt"],
 )
+# The CF checker's functions that depend on the whole file, and on nothing else.
+_SCANS = [
+    "get_auxiliary_coordinate_variables",
+    "get_axis_variables",
+    "get_bounds_variables",
+    "get_geophysical_variables",
+    "get_time_variable",
+    "get_time_variables",
+]
 
 
 def fish(top=None, **keys):
@@ -29,12 +40,22 @@ def last(run, name):
     return float(run[name][-1])
 
 
+def _remembering(function):
+    known = cache(function)
+    return lambda *arguments, **options: copy(known(*arguments, **options))
+
+
 def cf_complaints(path):
     """What the CF checker has against a file, at its usual strictness."""
+    from compliance_checker.cf import util
     from compliance_checker.runner import CheckSuite, ComplianceChecker
 
     CheckSuite.load_all_available_checkers()
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        # For each variable and in each check it reads all the others again, which takes ten seconds for a diagram.
+        for name in _SCANS:
+            if hasattr(util, name):
+                patch.setattr(util, name, _remembering(getattr(util, name)))
         report = Path(folder) / "report.json"
         ComplianceChecker.run_checker(str(path), ["cf:1.11"], 0, "normal", None, None, str(report), "json")
         result = json.loads(report.read_text(encoding="utf-8"))["cf:1.11"]

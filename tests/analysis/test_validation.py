@@ -8,6 +8,7 @@ from run_helpers import cf_complaints
 import structpop
 from structpop import continuation, load, validate
 from structpop.analysis.continuation.report import Findings
+from structpop.analysis.validation import checks as experiments
 
 
 def checks(dataset):
@@ -28,6 +29,15 @@ def table_of(name, parameter, picks, stable):
 @pytest.fixture(scope="module")
 def oscillating():
     return continuation(normal_form("p - 1 - r2", "1 + r2", p=0.7), {"p": (0.5, 1.5)})
+
+
+@pytest.fixture
+def wherever_it_goes(monkeypatch):
+    """A run that has left is judged, and is then followed only to say where to. That gets a small budget."""
+    settle = experiments.settle
+    monkeypatch.setattr(
+        experiments, "settle", lambda *run, **limits: settle(*run, **limits | {"budget": 0.1})
+    )
 
 
 def test_every_stretch_of_a_right_diagram_agrees_and_the_result_saves_and_plots(oscillating, tmp_path):
@@ -86,6 +96,7 @@ def test_a_chart_is_checked_in_each_region(tmp_path):
     assert {"transcritical: n invades", "stable: n + guests", "a check agrees"} <= words
 
 
+@pytest.mark.usefixtures("wherever_it_goes")
 def test_the_stabilities_that_the_thesis_claims_for_trophic_are_rejected_where_they_are_wrong():
     model = load("trophic")
     table = table_of("trophic", "rho", [0, 1, 2], ["unstable", "stable", "stable"])
@@ -99,6 +110,7 @@ def test_the_stabilities_that_the_thesis_claims_for_trophic_are_rejected_where_t
     assert failures(result) == [("fate", 3), ("fate", 4), ("stability", 3), ("stability", 4)]
 
 
+@pytest.mark.usefixtures("wherever_it_goes")
 def test_the_stability_that_the_thesis_claims_for_cannibal_is_rejected():
     result = validate(load("cannibal"), table_of("cannibal", "K_2", [0], [1]))
     assert failures(result) == [("fate", 1), ("stability", 1)]
@@ -136,6 +148,7 @@ def test_a_table_that_cannot_be_read_is_refused(table, columns, words):
     assert words in refusal(validate, load("allee"), table, columns=columns)
 
 
+@pytest.mark.usefixtures("wherever_it_goes")
 def test_an_invader_that_starves_after_its_outbreak_has_left_the_empty_state():
     table = {"rho": [6.37449e-6], "resource": [6.37449e-5], "roach": [0], "predator": [0], "stable": [0]}
     assert validate(load("trophic"), table)["check_agrees"].values.tolist() == [1, 1, 1]

@@ -1,6 +1,7 @@
 """Both steppers against reference transients, and against each other."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pytest
@@ -19,6 +20,12 @@ TRANSIENTS = DYNAMICS["transients"] + BENCHMARKS["transients"]
 
 
 def transient(case, rtol):
+    return transient_of(TRANSIENTS.index(case), float(f"{rtol:g}"))
+
+
+@cache
+def transient_of(index, rtol):
+    case = TRANSIENTS[index]
     values = Simulation(model_of(case), rtol=rtol).sample(case["t"]).values
     return np.array([values[name] for name in case["values"]])
 
@@ -45,14 +52,16 @@ def test_daphnia_to_nine_digits():
     assert food == pytest.approx(0.064582035894, rel=5e-9)
 
 
-def assert_steppers_agree(model):
+def assert_steppers_agree(model, steps):
+    """The EBT takes that many of its default steps at once."""
     times = min(scales(model).lifetime, 4 * scales(model).rhythm) * np.array([0.517, 1.313, 2.071])
     definition = Problem(model).definition
-    # Felt sums make each digit dear, and 1e-6 is far within the EBT's error.
-    rtol = 1e-6 if any(population.feels for population in definition.populations) else 1e-8
+    # Felt sums and the voles' continuum of births make each digit dear, and 1e-6 is far within the EBT's error.
+    is_dear = model.name == "voles-condition" or any(own.feels for own in definition.populations)
+    rtol = 1e-6 if is_dear else 1e-8
     expected = Simulation(model, method="characteristics", rtol=rtol).sample(times).values
     compared = [part.name for part in (*definition.environment, *definition.populations)]
-    step = default_step(model, "ebt") / 2
+    step = default_step(model, "ebt") * steps
     found = Simulation(model, method="ebt", step=step).sample(times).values
     for name in compared:
         np.testing.assert_allclose(
@@ -65,9 +74,13 @@ def both_serve(name):
     return not (Characteristics.obstacle(problem) or Ebt.obstacle(problem))
 
 
+# Dear ones, which meet the same bound at a longer step.
+STEPS = {"canopy": 2, "cannibal-window": 1, "voles-condition": 1, "voles-seasonal": 1}
+
+
 @pytest.mark.parametrize("name", [name for name in names() if both_serve(name)])
 def test_the_steppers_agree_on_every_scenario_that_both_serve(name):
-    assert_steppers_agree(structpop.load(name))
+    assert_steppers_agree(structpop.load(name), STEPS.get(name, 0.5))
 
 
 def random_model(seed):
@@ -109,7 +122,7 @@ def random_model(seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_steppers_agree_on_random_models(seed):
-    assert_steppers_agree(random_model(seed))
+    assert_steppers_agree(random_model(seed), 2)
 
 
 @pytest.mark.parametrize("name", ["daphnia", "rotifer", "cannibal"])
