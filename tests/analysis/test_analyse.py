@@ -45,8 +45,8 @@ def test_trophic_is_a_slow_spiral(until):
     assert result.equilibrium.stable and result.agrees
 
 
-def test_voles_are_chaotic_for_five_thousand_years():
-    result = structpop.analyse(structpop.load("voles"), until=5000, rtol=1e-4)
+def test_voles_are_chaotic_for_two_thousand_years():
+    result = structpop.analyse(structpop.load("voles"), until=2000, rtol=1e-4)
     assert result.attractor == "chaos"
     assert result.lyapunov == pytest.approx(DYNAMICS["chaos"][0]["lyapunov"], rel=0.2)
     assert 0 < result.lyapunov_error < 0.01

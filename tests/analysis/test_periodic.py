@@ -1,6 +1,7 @@
 """Periodic orbits against the reference values and against closed forms."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pytest
@@ -31,9 +32,14 @@ def check_errors(cycle, case):
         assert abs(found - complex(*pair)) <= error
 
 
+@cache
+def analysis_of(index):
+    return structpop.analyse(model_of(CYCLES[index]))
+
+
 @pytest.mark.parametrize("case", CYCLES, ids=case_id)
 def test_reference_cycles_at_default_settings(case):
-    result = structpop.analyse(model_of(case))
+    result = analysis_of(CYCLES.index(case))
     assert result.attractor == "cycle"
     check(result.cycle, case, 1e-5, 1e-4)
     expected = [complex(*pair) for pair in case["multipliers"]]
@@ -54,7 +60,8 @@ def test_reference_cycles_at_default_settings(case):
 
 @pytest.mark.parametrize("case", FINE, ids=case_id)
 def test_eight_digits_on_request(case):
-    cycle = structpop.periodic_orbit(model_of(case), rtol=1e-8)
+    guess = None if case["model"] == "daphnia-simple" else analysis_of(CYCLES.index(case)).cycle
+    cycle = structpop.periodic_orbit(model_of(case), guess=guess, rtol=1e-8)
     check(cycle, case, 1e-8, 1e-8)
     if case["model"] == "daphnia-simple":  # the others' multipliers are dear at this accuracy
         check_errors(cycle, case)

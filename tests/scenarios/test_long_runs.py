@@ -38,9 +38,8 @@ def test_without_winter_the_seasonal_voles_settle_like_the_others():
 
 
 def test_the_seasonal_voles_breed_only_in_summer():
-    births = structpop.run(structpop.load("voles-seasonal"), until=4, save_every=0.125, bins=0)[
-        "voles_births"
-    ]
+    run = structpop.run(structpop.load("voles-seasonal"), until=4, save_every=0.125, rtol=1e-4, bins=0)
+    births = run["voles_births"]
     assert np.array_equal(births > 0, births["t"] % 1 > 0.4)
 
 

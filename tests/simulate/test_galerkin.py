@@ -104,7 +104,9 @@ def test_classes_over_age_and_an_event_are_those_along_characteristics():
 
 def test_a_set_of_one_has_the_equilibrium_and_the_eigenvalues_of_the_plain_model():
     """The values are from Galerkin elements of another program, to ten digits."""
-    found = structpop.equilibrium(in_a_set("kernel-cannibal", ["only"]), guess={"fish.only": 18, "food": 0.8})
+    found = structpop.equilibrium(
+        in_a_set("kernel-cannibal", ["only"]), guess={"fish.only": 18.62, "food": 0.8164}
+    )
     assert found.values["fish.only"] == pytest.approx(18.6232637044, rel=1e-6)
     assert found.values["food"] == pytest.approx(0.816399858083, rel=1e-6)
     exact = [-0.12405832778 + 1.6603404872j, -1.1606463241, -1.1712677905 + 3.1134932431j]

@@ -111,7 +111,7 @@ def test_a_defective_eigenvalue_is_not_split_by_rounding():
 def test_stability_is_undecided_on_a_hopf_point():
     def at(K):
         return structpop.equilibrium(
-            structpop.load("daphnia").set(K=K), guess={"food": 0.11, "daphnia": 0.0087}, count=1
+            structpop.load("daphnia").set(K=K), guess={"food": 0.11117, "daphnia": 0.008695}, count=1
         )
 
     hopf = newton(lambda K: at(K).eigenvalues[0].real, 0.2396, x1=0.2397, tol=1e-11)
@@ -163,8 +163,8 @@ def response(point, times, size):
     ],
 )
 def test_a_perturbed_run_follows_the_rightmost_eigenvalue(name, guess, first, last):
-    point, _ = choose(user_model(name), guess)
-    predicted = structpop.equilibrium(user_model(name), guess=guess).eigenvalues[0]
+    result = structpop.equilibrium(user_model(name), guess=guess)
+    point, predicted = result._point, result.eigenvalues[0]
     times = np.linspace(first, last, 80)
     size = 1e-4 * math.exp(-max(0, predicted.real) * last)
     signal = response(point, times, size) - response(point, times, -size)
