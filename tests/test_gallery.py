@@ -56,7 +56,8 @@ def check_equilibrium(model, computed, _, name):
     for case in cases_of(model, BIRTHS["equilibria"]):
         assert case["values"][name] == as_printed(computed)
         return
-    assert structpop.equilibrium(model, guess={name: float(computed)}).values[name] == as_printed(computed)
+    found = structpop.equilibrium(model, guess={name: float(computed)}, count=1)
+    assert found.values[name] == as_printed(computed)
 
 
 def check_eigenvalue(model, computed, _, guess):

@@ -6,8 +6,13 @@ import shlex
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
+from branch_helpers import arrays
+from scipy.integrate import quad
 
+from structpop import open_result
+from structpop.analysis.continuation.report import Findings
 from structpop.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -24,6 +29,15 @@ def has_examples(page):
     return any(kind == "python" or "$ structpop" in code for _, kind, code in blocks(page))
 
 
+def forest_has_one_curve_on_which_a_tree_replaces_itself():
+    found = Findings(open_result("chart.nc")).summary()
+    (curve,) = found["branches"]
+    for share, speed in zip(*arrays(curve, "K", "V0"), strict=True):
+        size = quad(lambda a, rate=share * speed: (1 - np.exp(-rate * a)) * np.exp(-0.2 * a), 0, 100)[0]
+        assert (1 - share) * size == pytest.approx(1, rel=1e-7)
+    assert [region["verdict"] for region in found["regions"]] == ["stable: trees", "stable: empty"]
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if has_examples(page)], ids=lambda page: page.stem)
 def test_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -38,6 +52,8 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
         elif kind == "console":
             for line in re.findall(r"^\$ structpop (.*)", code.replace("\\\n", ""), re.MULTILINE):
                 assert main(shlex.split(line, comments=True)) == 0, line
+    if page == ROOT / "docs" / "continuation.md":  # its chart is too dear to be made twice
+        forest_has_one_curve_on_which_a_tree_replaces_itself()
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)

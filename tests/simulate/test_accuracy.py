@@ -17,6 +17,7 @@ from structpop.simulate.ebt.stepper import Ebt
 from structpop.simulate.simulation import Simulation, default_step
 
 TRANSIENTS = DYNAMICS["transients"] + BENCHMARKS["transients"]
+DAPHNIA = next(case for case in TRANSIENTS if case["model"] == "daphnia")
 
 
 def transient(case, rtol):
@@ -39,7 +40,9 @@ def test_reference_transients(case):
 @pytest.mark.parametrize("case", TRANSIENTS, ids=case_id)
 def test_the_global_error_follows_the_tolerance(case):
     # The reference where it is fine enough, and otherwise a far finer run, which the reference confirms.
-    reference, finest = np.array(list(case["values"].values())), transient(case, 1e-11)
+    # For daphnia that is the run of the next test, whose error is a twentieth of the least bound here.
+    reference = np.array(list(case["values"].values()))
+    finest = transient(case, 1e-10 if case is DAPHNIA else 1e-11)
     np.testing.assert_allclose(finest, reference, rtol=case["good_to"])
     for rtol in 10.0 ** np.arange(-4, -10, -1):
         expected = reference if case["good_to"] <= 10 * rtol else finest
@@ -48,7 +51,7 @@ def test_the_global_error_follows_the_tolerance(case):
 
 def test_daphnia_to_nine_digits():
     # From a separate prototype of the method.
-    food = Simulation(structpop.load("daphnia"), rtol=1e-10).sample([200]).values["food"][0]
+    food = transient(DAPHNIA, 1e-10)[list(DAPHNIA["values"]).index("food"), DAPHNIA["t"].index(200)]
     assert food == pytest.approx(0.064582035894, rel=5e-9)
 
 

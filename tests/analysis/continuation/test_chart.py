@@ -1,7 +1,8 @@
+"""Charts against closed forms and the thesis. That of the forest is checked in test_manual.py, which draws it."""
+
 import numpy as np
 from branch_helpers import arrays, covers, of_kind, oscillator, summary, system
 from pytest import approx
-from scipy.integrate import quad
 from scipy.interpolate import barycentric_interpolate
 
 from structpop import load
@@ -16,15 +17,6 @@ def crossings(found, kind, name, value, other):
             near = slice(max(0, i - 1), i + 3)
             values.append(barycentric_interpolate(x[near], y[near], value).item())
     return sorted(values)
-
-
-def test_forest_has_one_curve_on_which_a_tree_replaces_itself():
-    found = summary(load("forest"), {"K": (0.02, 0.98), "V0": (0.05, 2)})
-    (curve,) = found["branches"]
-    for share, speed in zip(*arrays(curve, "K", "V0"), strict=True):
-        size = quad(lambda a, rate=share * speed: (1 - np.exp(-rate * a)) * np.exp(-0.2 * a), 0, 100)[0]
-        assert (1 - share) * size == approx(1, rel=1e-7)
-    assert [region["verdict"] for region in found["regions"]] == ["stable: trees", "stable: empty"]
 
 
 def test_daphnia_has_the_hopf_hopf_point_of_the_thesis():

@@ -20,10 +20,17 @@ def signature(model, values):
 
 
 @cache
+def trophic_diagram():
+    return summary(load("trophic"), {"rho": (1e-7, 4e-5)}, stability=False)
+
+
+@cache
 def diagram_around(index):
     """Each of its Hopf points is confirmed by the spectrum on either side."""
     case = STEADY["bifurcations"][index]
     name, value, model = case["parameter"], case["value"], model_of(case)
+    if (case["model"], case["set"], name) == ("trophic", {}, "rho") and case["kind"] != "hopf":
+        return trophic_diagram()
     found = summary(model, {name: (0.7 * value, 1.3 * value)}, stability=case["kind"] == "hopf", cycles=False)
     for hopf in of_kind(found, "hopf"):
         sides = [model.set({name: hopf["parameters"][name] * factor}) for factor in (0.9999, 1.0001)]
@@ -55,7 +62,7 @@ def test_each_reference_point_is_found_once_and_within_its_error(case):
 
 
 def test_the_trophic_diagram_has_each_branch_once_and_the_state_of_each_step_is_right():
-    found = summary(load("trophic"), {"rho": (1e-7, 4e-5)}, stability=False)
+    found = trophic_diagram()
     assert sorted(branch["species"] for branch in found["branches"]) == ["empty", "predator + roach", "roach"]
     assert [(p["kind"], p["direction"]) for p in found["points"]] == [
         ("transcritical", "supercritical"),
