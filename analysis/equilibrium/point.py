@@ -23,10 +23,11 @@ from ...simulate.life.stationary import PANEL_TOLERANCE, as_members
 from ...simulate.state import State
 from ...simulate.values import named_values
 from .arrivals import mean_ages, real_newborns, typical_lives
-from .species import Species, arrivals
+from .species import Species, arrivals, outermost
 from .steady import Balance, Steady
 
 NEUTRAL = 1e-9  # a margin within this of 0 has no sign, for the lives and the point are not known better
+_LEFT_OVER = 1e-15  # of an eigenvector: what inverse iteration leaves of a lineage that has no part in it
 _RARE = 1e-40  # too few to be felt in any units, yet their products do not underflow
 
 
@@ -150,10 +151,10 @@ class Point:
                 if np.isfinite((balance := steady.balance(self.unknowns, self.values)).jacobian).all():
                     return _Invasion(balance, missing)
         # Ratios matter even to the rare: those free of an infection or an allele may grow where others cannot.
-        best, caveat = self._among_rare(missing), ""
-        for species in (one for one in self.absent if one not in self.arrivals and self._tries_fewer):
+        best, caveat, hosts = self._among_rare(missing), "", outermost(self.absent)
+        for species in (one for one in self.absent if one not in hosts and self._tries_fewer):
             fewer = missing - set(species.members)
-            if fewer != missing and all(host.pivot in fewer for host in self.arrivals):
+            if fewer != missing and all(host.pivot in fewer for host in hosts):
                 try:
                     if (other := self._among_rare(fewer)).margin > best.margin + NEUTRAL:
                         best = other
@@ -216,10 +217,12 @@ class Point:
         """A smooth measure that is positive if an absent species can invade, and its make-up while rare."""
         members = self.first_order(species)
         if species in self.arrivals:
-            members = [i for i in members if i in self._linearised.members]
+            members = [i for i in members if i in self._linearised.members] or members
         margin, mix = _dominant(self.balance.jacobian[np.ix_(members, members)])
         direction = np.zeros(len(self.unknowns))
         direction[members] = mix
+        for own in (list(one.members) for one in self.absent if one.is_within(species)):
+            direction[own] *= np.abs(direction[own]).max() > _LEFT_OVER
         return margin, direction
 
     def _balance_of(self, populations: list[int]) -> Balance:

@@ -259,12 +259,21 @@ class Absences:
                 (u for u in ranked if u in members and not any(u in other for other in shared)), None
             )
             if pivot is not None:
-                inner = frozenset().union(*(other for other in chosen if other < members))
-                core = members if self.with_followers(self._mask(inner))[pivot] else members - inner
-                sources = inner - set(np.flatnonzero(self.with_followers(self._mask(core))).tolist())
-                whole, own, feeding = (tuple(sorted(part)) for part in (members, core, sources))
-                species.append(Species(self._name(pivot), whole, own, pivot, feeding))
+                inner = [other for other in chosen if other < members]
+                species.append(self._species(pivot, members, inner, heads))
         return sorted(species, key=lambda one: one.pivot)
+
+    def _species(
+        self, pivot: int, members: frozenset[int], inner: list[frozenset[int]], heads: list[int]
+    ) -> Species:
+        """`inner` are the species within it, and `heads` the unknowns that measure a population or a resource."""
+        within = frozenset().union(*inner)
+        core = members if self.with_followers(self._mask(within))[pivot] else members - within
+        # Some breed without it: a source that feeds it, or an infection that its own hosts pass on at birth.
+        lasting = within - set(np.flatnonzero(self.with_followers(self._mask(core))).tolist())
+        apart = frozenset().union(*(other for other in inner if not other.isdisjoint(heads)))
+        core |= frozenset().union(*(other for other in inner if other & lasting - apart)) - apart
+        return Species(self._name(pivot), _ordered(members), _ordered(core), pivot, _ordered(lasting & apart))
 
     def _name(self, pivot: int) -> str:
         """A lineage with no integral of its own is named after its newborns."""
@@ -276,6 +285,10 @@ class Absences:
 
     def _mask(self, unknowns: Iterable[int]) -> Mask:
         return np.isin(np.arange(self._count), list(unknowns))
+
+
+def _ordered(unknowns: Iterable[int]) -> tuple[int, ...]:
+    return tuple(sorted(unknowns))
 
 
 def _scattered(random: np.random.Generator, count: int) -> Array:

@@ -79,3 +79,21 @@ def test_members_have_the_R0_of_their_whole_matrix_even_if_it_is_reducible(withi
     found = structpop.demography(model).populations
     assert approx(np.linalg.eigvals(contacts / RECOVERY).real.max(), rel=1e-9) == found["I.mid"].R0
     assert approx(within_core, rel=1e-9) == found["I.core"].R0
+
+
+@pytest.mark.parametrize("rate", ["2 * sick", "2 * sick / hosts"])
+@pytest.mark.parametrize(("healthy", "infected"), [(0.5, 1.8), (1.5, 0.3), (0.5, 0.3)])
+def test_rare_hosts_grow_as_the_better_of_their_healthy_and_their_infected_lineage(rate, healthy, infected):
+    hosts = {
+        "classes": ["S", "I"],
+        "mortality": "1 + 0.2 * hosts",
+        "births": [{"fecundity": "b * S + 0.1 * I", "class": "S"}, {"fecundity": "c * I", "class": "I"}],
+        "transitions": [{"from": "S", "to": "I", "rate": rate}],
+        "integrals": {"sick": "I"},
+    }
+    model = structpop.Model(parameters={"b": healthy, "c": infected}, populations={"hosts": hosts})
+    found = structpop.equilibrium(model, guess={"hosts": 0})
+    # By frequency the infection also takes the healthy who are born to its hosts, and so gains a little on them.
+    least, most = max(healthy, infected) - 1, max(healthy, infected + 0.1 * ("/" in rate)) - 1
+    assert least - 1e-8 < found.eigenvalues[0].real < most + 1e-8
+    assert found.stable == (least < 0)
