@@ -110,9 +110,9 @@ def test_an_absent_invader_is_explained():
 
 
 def test_a_wrong_spectrum_is_a_disagreement(monkeypatch):
-    right = comparison.spectrum
+    right = comparison.usual_spectrum
     monkeypatch.setattr(
-        comparison, "spectrum", lambda p: right(p)._replace(eigenvalues=1.1 * right(p).eigenvalues)
+        comparison, "usual_spectrum", lambda p: right(p)._replace(eigenvalues=1.1 * right(p).eigenvalues)
     )
     result = structpop.analyse(structpop.load("forest"))
     assert result.agrees is False
