@@ -25,6 +25,7 @@ from ..equilibrium.timescales import TimeScales
 
 _LAST_STEP = 1e-6  # of Newton's method, relative; it leaves an error of about its square
 _RATES = 8  # at which Δ is evaluated at once; on a seventh of a bracket they interpolate it to about 8 digits
+_NEAR_EDGE = 0.9  # of the way to the continuous spectrum, where lives must be followed ten times as long
 _COSTLY = 0.5  # nominal seconds after which we make do with a bound on the rightmost eigenvalue
 
 
@@ -140,8 +141,9 @@ def _growth_rate(point: Point, species: Species, grows: bool, floor: float, gues
     near, far = 0.0, (8 if grows else -2) / (max(ages, default=0.0) or 1.0)
     if guess / far > 1:
         far = guess * (1.3 if grows else 1)
+    edge = -np.inf if grows else _NEAR_EDGE * TimeScales(point).abscissa
     for _ in range(12 if grows else 6):
-        rates = np.linspace(near, far, _RATES)
+        rates = np.linspace(near, far := max(far, edge), _RATES)
         try:
             delta = Characteristic(point, abs(far) / 3, min(far, 0.0), tolerance=1e-9)
             margins = partial(_margins, delta, _own_rows(point, species, delta))
@@ -154,7 +156,7 @@ def _growth_rate(point: Point, species: Species, grows: bool, floor: float, gues
             if not (first := int(np.argmax(passed))):  # the rate is `near` to within the error of Δ
                 return near
             return _zero_between(margins, rates[first - 1], rates[first])
-        if far < floor:
+        if far <= max(floor, edge):
             return None
         near, far = far, far * (4 if grows else 2)
     if grows:

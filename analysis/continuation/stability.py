@@ -123,7 +123,7 @@ class Stabilities:
     def _speeds(self, place: float, node: CurvePoint, found: Spectrum) -> Complex:
         """The eigenvalues' derivatives by arc length. A multiple one is taken to stand still."""
         rates, shift = found.eigenvalues, _SHIFT
-        if self._manifold.point(node.y).balance.stationary is not None:  # a mesh leaves fewer digits
+        if self._manifold.window.steady.discretisation is not None:  # a mesh leaves fewer digits
             shift = max(shift, float(np.sqrt(_relative_error(rates, found.errors))))
         shift *= 1 if place < len(self._arcs) - 1 else -1
         with suppress(InputError, NumericalError):  # a wrong speed only has the stretch halved
@@ -137,14 +137,16 @@ class Stabilities:
     def _bridge(self, first: _Snapshot, last: _Snapshot) -> None:
         link = _link(first, last, self._arc(last.place) - self._arc(first.place))
         known, width = first.spectrum.complete and last.spectrum.complete, last.place - first.place
+        # The eigenvalues of a population that dies out leave at the very end, and cannot be followed to it.
+        gained = self._populations(last) - self._populations(first)
         if width > 1:
-            if link.clear and known and (between := self._followed(first, last, link)):
+            if gained:
+                self._split(first, last, first.place + 1 if gained > 0 else last.place - 1)
+            elif link.clear and known and (between := self._followed(first, last, link)):
                 self._fill(first, last, link, between)
             else:
                 self._split(first, last, float((first.place + last.place) // 2))
         elif not link.clear and known and width > self._finest:
-            # The eigenvalues of a population that dies out leave at the very end, so halving would end there.
-            gained = self._populations(last) - self._populations(first)
             place = first.place + _SLIVER if gained > 0 else last.place - _SLIVER
             try:
                 self._split(first, last, place if gained else (first.place + last.place) / 2)

@@ -24,6 +24,7 @@ from .solver import OrbitSolver
 
 MOST_DOUBLINGS = 3  # so up to eight times the period
 _FIRST_AMPLITUDES = (0.04, 0.01)  # shares of the usual one; the second is tried if the first fails
+_FEEDING = 4  # periods for each sink that comes with a source
 _NO_SIDE = "the new cycles lie on neither side of it, to within its error"
 _FIRST_SHIFT = 0.02  # of the parameter's size, by which the invader should move it on the first orbit
 
@@ -124,6 +125,9 @@ def _invaded(point: CyclePoint) -> tuple[Axes, Orbit, PlacedOrbit] | None:
     for _ in range(8):
         state = community.scaled(problem, trace, species, factor)
         try:
+            # Newton's method leaves at 0 what is 0, so those whom it feeds must be there first.
+            for _ in range(_FEEDING * (len(old.community.absent - community.absent) - 1)):
+                state = origin.shooter.shoot(state, origin.period).end
             inputs = Orbit(origin.shooter, state, origin.period, 0, 0).sample(origin.period * PHASES).inputs
             typical = np.abs(inputs).mean(axis=0)
             typical[[i for i in species.members if i < len(typical)]] *= 0.3 / _FIRST_SHIFT

@@ -62,6 +62,9 @@ def test_a_source_invades_an_empty_season():
     assert diagram.point_parameters.item() == approx(1, rel=1e-6)
     empty = diagram.isel(orbit=(diagram.orbit_branch == 1).values & diagram.orbit_stable.notnull().values)
     assert (empty.orbit_stable.values == (empty.orbit_parameters.values[:, 0] < 1)).all()
+    both = diagram.isel(orbit=diagram.orbit_branch == 2).orbit_min
+    source, sink = (both.sel(variable=name).values for name in influxes)
+    assert sink == approx((0.5 * sink + 0.3 * source) / (1 + sink), rel=1e-6, abs=1e-7)
 
 
 @pytest.mark.parametrize("within_core", [1, 3])
@@ -97,3 +100,21 @@ def test_rare_hosts_grow_as_the_better_of_their_healthy_and_their_infected_linea
     least, most = max(healthy, infected) - 1, max(healthy, infected + 0.1 * ("/" in rate)) - 1
     assert least - 1e-8 < found.eigenvalues[0].real < most + 1e-8
     assert found.stable == (least < 0)
+
+
+def test_a_population_that_has_just_invaded_has_the_rightmost_eigenvalue():
+    """Where only a is present, the Jacobian is triangular."""
+    start = {"initial": {"cohorts": [{"number": 0.3}]}}
+    model = structpop.Model(
+        parameters={"p": 0.9},
+        populations={
+            "a": start | {"mortality": "0.64 + 0.28 * a + 0.34 * b", "births": [{"fecundity": "p * 1.17"}]},
+            "b": start | {"mortality": "1.08 + 0.54 * b", "births": [{"influx": "p * 0.83 * b"}]},
+        },
+        environment={"c": {"change": "p * (b + 1.23 * c) - (1.01 + 0.59 * c) * c", "initial": 0.3}},
+    )
+    diagram = structpop.continuation(model, {"p": (0.2, 3)}, cycles=False)
+    alone = diagram.stable.notnull() & (diagram.a > 0) & (diagram.b == 0) & (diagram.c == 0)
+    steps = diagram.isel(step=alone.values)
+    exact = np.max([-0.28 * steps.a, 0.83 * steps.p - 1.08, 1.23 * steps.p - 1.01], axis=0)
+    assert steps.growth_rate.values == approx(exact, abs=1e-6)
