@@ -207,9 +207,8 @@ class Population:
     member: str = ""  # of a set, with which its name then ends
     # Only of a field, which has one state and no other rate: that at which its density, `VALUE`, changes.
     change: Node | None = None
-    felt_start: Node | None = (
-        None  # its `initial`, if that uses its `feels`. The initial density has those at 0.
-    )
+    # Its `initial`, if that uses its `feels`. The initial density has those at 0.
+    felt_start: Node | None = None
     # The weights of those entries of `feels` that have become integrals, by key. No rate reads them from here.
     common_feels: tuple[tuple[str, Node], ...] = ()
     # For each class, the number of its growth law, from 0 up. A column of a table holds classes of one law only.

@@ -24,18 +24,16 @@ from .newton import Step, newton
 SLACK = 1e-9  # how far the corrector's own error may put a node beyond a bound
 NEAR_BOUND = 1e-4  # the tangent bridges so short an arc to its square, 1e-8
 CROSSING = 2e-3  # only a step this short may pass a point at which two curves cross
-_SHARPEST = (
-    0.25  # radians between the tangents at the ends of a step, beyond which it may have changed curves
-)
+# Radians between the tangents at the ends of a step, beyond which it may have changed curves.
+_SHARPEST = 0.25
 
 
 class CurvePoint(NamedTuple):
     y: Array
     tangent: Array  # of length 1 when divided by `sizes`
     sizes: Array
-    orientation: float = (
-        1.0  # the sign of the Jacobian bordered by the tangent; it changes where curves cross
-    )
+    # The sign of the Jacobian bordered by the tangent; it changes where curves cross.
+    orientation: float = 1.0
     solution: Any = None  # what the corrector found besides y, such as a whole orbit
 
     @property

@@ -21,9 +21,8 @@ from ..equilibrium.point import Point
 _RULE = gauss(10)
 _TO_POWERS = np.linalg.inv(np.vander(_RULE.nodes))
 _KNOTS = 300  # of every table, so that its formula is compiled once. Those not needed lie beyond all sizes.
-_TOLERANCE = (
-    1e-10  # of the last Legendre coefficients in a cell, times its share of the members or of their range
-)
+# Of the last Legendre coefficients in a cell, times its share of the members or of their range.
+_TOLERANCE = 1e-10
 _BEYOND = 2.0 ** np.arange(-2, 11)  # the knots outside the members' range, in units of that
 
 

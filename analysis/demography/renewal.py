@@ -29,9 +29,8 @@ from ..equilibrium.response import Response, respond_at
 
 _FEW = 12  # kinds, among which it does not pay to leave out those that nobody bears
 _LARGEST_EXPONENT = 200.0  # of exp(-r a), so that products of such weights do not overflow
-LIFE_ERROR = (
-    1e-9  # the relative error allowed for in a sum over a life, whose segments are each held to 1e-12
-)
+# The relative error allowed for in a sum over a life, whose segments are each held to 1e-12.
+LIFE_ERROR = 1e-9
 
 
 class NoRoot(NumericalError):

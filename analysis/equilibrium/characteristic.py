@@ -22,9 +22,8 @@ from .point import Point
 from .response import Response, respond_at
 from .waves import Waves
 
-PHASE = (
-    3.5  # the most that exp(λa) may turn on one segment, in radians. Twice that still serves for counting.
-)
+# The most that exp(λa) may turn on one segment, in radians. Twice that still serves for counting.
+PHASE = 3.5
 
 
 class PopulationTerms(NamedTuple):

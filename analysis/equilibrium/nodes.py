@@ -193,9 +193,8 @@ class Nodes:
         tail = min(accuracy, _TAIL) if options["tolerance"] < 1e-13 else accuracy
         for done in range(_ROUNDS):
             response = respond_at(block, grids, context, **options)
-            spend(
-                30 * CALL + 20 * sum(own.nodes.size for own in response.linear.offspring.values())
-            )  # judging the grids
+            # Judging the grids.
+            spend(30 * CALL + 20 * sum(own.nodes.size for own in response.linear.offspring.values()))
             trial = _Trial(response, rates, waves)
             signature = partial(self._signature, grids, context, options)
             better, response.shortfall = trial.finer(accuracy, tail, signature)

@@ -29,9 +29,8 @@ class Feeds(NamedTuple):
     nodes: Indices
     readout: Array  # C times the weights of quadrature, [feed, variable, point]
     direct: Array  # ∫ D da, [feed, driver]
-    gains: (
-        Array  # [feed, end or start]: φ l at the end, and -φ l at the start. A threshold's delay scales them.
-    )
+    # [feed, end or start]: φ l at the end, and -φ l at the start. A threshold's delay scales them.
+    gains: Array
 
 
 class Arrivals(NamedTuple):

@@ -24,9 +24,8 @@ class Response:
     The outputs are the population's sums, and then the births of the kinds that inherit.
     """
 
-    shortfall = (
-        0.0  # the relative error that no finer grid would show, or that is left as they can grow no further
-    )
+    # The relative error that no finer grid would show, or that is left as they can grow no further.
+    shortfall = 0.0
 
     def __init__(
         self, block: Broods, linear: LinearLives, grids: dict[int, Grids], shares: dict[int, Shares]

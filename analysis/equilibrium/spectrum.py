@@ -34,9 +34,8 @@ _LARGEST_MESH = 330  # rows of the mesh's matrix, whose eigenvalues cost the cub
 _MOST_SAMPLES = 100  # of Δ, in place of a mesh
 _MOST_SEGMENTS = 1000  # of the few lives that stand for a continuum, which has ten times as many
 _SECONDS = 6  # nominal, after which a continuum gets no box but one that may tell stability
-_MOST_FADING = (
-    20  # Further left, exp(-λa) varies over a life by more than the grids of a continuum can follow.
-)
+# Further left, exp(-λa) varies over a life by more than the grids of a continuum can follow.
+_MOST_FADING = 20
 _WORK = 1_500_000  # the values of Δ, times its segments, that one box may use: about a second
 # A line that lies a share s of the way to the continuous spectrum needs lives 1 / (1 - s) times as long.
 _USUAL_LINE = 0.6  # 2.5 times, which every call can afford
@@ -53,9 +52,8 @@ class _Effort(NamedTuple):
 
 _CHEAP = _Effort(120, 10)  # for eigenvalues that are nice to have: a few times the segments of a usual life
 _FAIR = _Effort(500, 16)  # for the leading one or two, which the report names
-_UTMOST = _Effort(
-    2500, 300
-)  # for the verdict, or a line that the user gave: `_WORK` then allows 570 values of Δ
+# For the verdict, or a line that the user gave: `_WORK` then allows 570 values of Δ.
+_UTMOST = _Effort(2500, 300)
 _FAST = _Effort(15_000, 300)  # for growth far faster than a life, as in an epidemic: few values of a fine Δ
 
 

@@ -23,9 +23,8 @@ from ..equilibrium.block import Block
 from ..equilibrium.point import Point
 from .residents import Resident, ResidentSolver
 
-_DIFFERENCE = (
-    0.004  # of the range, either way, for a simulated gradient: small, but well above the run's noise
-)
+# Of the range, either way, for a simulated gradient: small, but well above the run's noise.
+_DIFFERENCE = 0.004
 
 
 class FitnessAccuracy(NamedTuple):

@@ -12,9 +12,8 @@ from .likelihood import Objective, Trial
 
 # Added to the information, so that no step runs along a ridge. It counts only where a standard error is over 10.
 _RIDGE = 0.01
-_LONGEST = (
-    1.5  # step in any coordinate. A longer one may land on a plateau, where nothing shows the way back.
-)
+# Step in any coordinate. A longer one may land on a plateau, where nothing shows the way back.
+_LONGEST = 1.5
 
 
 class Pull(NamedTuple):

@@ -141,10 +141,8 @@ def _farthest(projected: Array, ritz: _Ritz, rank: int, move: float) -> float:
 
 def _with_disc(values: Complex, errors: Array, tail: OldTail, rtol: float) -> tuple[Complex, Array]:
     """The radius of the old tail's disc comes first, unless a value lies outside it."""
-    size, error = (
-        abs(values[0]),
-        tail.error + 10 * rtol * tail.radius,
-    )  # a period's error, from that of a step
+    # A period's error, from that of a step.
+    size, error = abs(values[0]), tail.error + 10 * rtol * tail.radius
     if size >= (1 + _EDGE) * tail.radius:
         return values, errors
     if error > _DOUBTFUL * tail.radius:  # the hazard still changes with age, so there may be no disc

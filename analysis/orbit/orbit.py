@@ -57,9 +57,8 @@ class Orbit:
 
     @cached_property
     def _profile(self) -> Profile:
-        tolerance = (
-            10 if self.shooter.is_noisy else 3
-        ) * self.shooter.tolerance  # finer cuts would only resolve noise
+        # Finer cuts would only resolve noise.
+        tolerance = (10 if self.shooter.is_noisy else 3) * self.shooter.tolerance
         return profile(self.shooter.simulation(self.state, self.period), self.period, tolerance)
 
     def _named(self, values: Array) -> dict[str, float]:

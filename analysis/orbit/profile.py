@@ -114,9 +114,8 @@ def _faults(values: Array, widths: Array) -> Array:
         top = tops.max(axis=1, keepdims=True)
         # Between two points a curve may rise above both by a part of the piece's range.
         rival = tops + errors + np.ptp(values, axis=2) / 20 >= top
-        rival &= (top != 0) | (
-            (signed == 0).sum(axis=(1, 2))[:, None] < len(_RULE.nodes)
-        )  # unless it rests at 0
+        # Unless it rests at 0.
+        rival &= (top != 0) | ((signed == 0).sum(axis=(1, 2))[:, None] < len(_RULE.nodes))
         faults = np.maximum(faults, rival * errors / np.maximum(np.abs(top), 0.01 * size))
     return np.asarray(faults.max(axis=0))
 

@@ -45,10 +45,8 @@ CLOCK = np.dtype(
         ("jumps", np.int64),  # how many point masses crossed in it
         *((name, np.int64) for name in ("count", "moved_count", "status", "forced", "steps", "iterations")),
         ("evaluations", np.int64),
-        (
-            "proposed",
-            np.int64,
-        ),  # whether a step has been found, and waits for the nodes of birth to be checked
+        # Whether a step has been found, and waits for the nodes of birth to be checked.
+        ("proposed", np.int64),
         # The address of `feedback/` or 0, the flows logged for it, and its answers in units of the tolerance.
         *((name, np.int64) for name in ("feedback", "logged")),
         *((name, np.float64) for name in ("felt_change", "felt_error")),
@@ -201,9 +199,8 @@ class Solver(NamedTuple):
     results: Array  # [kernel output, point]
     update: Array  # [input, point]
     weights: Array  # [input]: one over the change that the iteration may leave
-    direct: (
-        Array  # [input, input]: each sum's, and each environment variable's rate's, derivative by an input
-    )
+    # [input, input]: each sum's, and each environment variable's rate's, derivative by an input.
+    direct: Array
     sum_matrix: Array
     variable_matrix: Array
     pivots: Indices  # [matrix, row]
@@ -237,9 +234,8 @@ class Nursery(NamedTuple):
     sources: Any  # [source] of SOURCE
     axes: Any  # [axis] of AXIS
     cells: Any  # [cell] of CELL
-    columns: (
-        Array  # [column, power]: what is born, times a Chebyshev polynomial of a cell and a power of time
-    )
+    # [column, power]: what is born, times a Chebyshev polynomial of a cell and a power of time.
+    columns: Array
     links: Indices  # [link, (row, column)]: the entries of the matrix from columns to rows
     shares: Array  # [link]: their values
     moments: Array  # [row, power]

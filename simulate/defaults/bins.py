@@ -108,9 +108,8 @@ def _reach(problem: Problem, index: int, start: State, span: float) -> Array:
     seen = [_bulk(members[variables], members[rows.numbers].sum(axis=0))]
     oldest, endless = 0.0, False
     newborns = [newborn for newborn in scales(problem.model).newborns if newborn.population == index]
-    newborns.sort(
-        key=lambda newborn: newborn.life is None
-    )  # an endless life is cut at the others' oldest age
+    # An endless life is cut at the others' oldest age.
+    newborns.sort(key=lambda newborn: newborn.life is None)
     mortal = any(newborn.life is not None for newborn in newborns)
     for newborn in (*newborns, *spread_ends(problem, newborns)):
         life = newborn.life or newborn.live(system, until=min(span, oldest or span) if mortal else span)

@@ -31,9 +31,8 @@ class Scales(NamedTuple):
     rhythm: float  # the shortest period of forcing or of events, or infinity
     newborns: tuple[Newborn, ...]
     start: State
-    ranges: dict[
-        int, list[float]
-    ]  # of the one variable of each population on panels, which has no `newborns`
+    # Of the one variable of each population on panels, which has no `newborns`.
+    ranges: dict[int, list[float]]
     stand_in: Model | None = None  # for a model with `feels` whose lone newborns say nothing of a run
 
 

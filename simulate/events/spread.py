@@ -34,9 +34,8 @@ class _Stream(NamedTuple):
     """Offspring that differ along one variable from 0 to 1, in many families."""
 
     numbers: Array  # [family]
-    read: Callable[
-        [Indices, Array], Array
-    ]  # for families and values of the variable: the density and the place
+    # For families and values of the variable: the density and the place.
+    read: Callable[[Indices, Array], Array]
 
 
 def spread_newborns(

@@ -16,9 +16,8 @@ from .equations import Equations
 from .mesh import Mesh
 from .terms import Terms
 
-_RIPPLES = (
-    1e-3  # of what a sum would be if all had the greatest weight: a smaller one is measured against this
-)
+# Of what a sum would be if all had the greatest weight: a smaller one is measured against this.
+_RIPPLES = 1e-3
 _MOST_PANELS = 150  # in a frame, beyond which it is not extended
 
 

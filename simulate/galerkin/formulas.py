@@ -53,9 +53,8 @@ class Formulas(NamedTuple):
     change: tuple[Node, ...]  # of each class's number, growth aside
     sums: tuple[Node, ...]
     integrals: tuple[tuple[Link, ...], ...]
-    feels: dict[
-        int, Node
-    ]  # each entry's value, by the index of its first part among the population's `feels`
+    # Each entry's value, by the index of its first part among the population's `feels`.
+    feels: dict[int, Node]
     unsigned: tuple[Node, ...]  # the rates that may not be negative
     thresholds: tuple[Node, ...]  # formulas of x alone that change their value where a rate jumps or bends
     shaping: frozenset[int]  # the parameters that move the edges of its panels

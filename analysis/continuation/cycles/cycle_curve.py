@@ -24,9 +24,8 @@ from .solver import OrbitSolver
 
 ATTRACTS = 0.7  # the multiplier below which a run soon settles
 _KINK = 0.12  # the distance from the prediction that a kink may explain
-_UPRIGHT = (
-    0.2  # the parameter's part in the tangent, below which a fold may be too near to hold the parameter
-)
+# The parameter's part in the tangent, below which a fold may be too near to hold the parameter.
+_UPRIGHT = 0.2
 _ATTEMPTS = 3  # linearisations for a forced orbit, after which a shorter step is the better bet
 _RELAXED = 6  # periods
 _BRIEF = 0.7  # nominal seconds for Newton's method, where a run would serve as well

@@ -204,9 +204,8 @@ class SeasonChart:
         self.branches: list[PointBranch] = []
         self.points: list[SpecialPoint] = []
         self.notes: list[str] = []
-        self._slices: list[
-            tuple[int, float, Seasons]
-        ] = []  # the parameter that is held, its value, the diagram
+        # The parameter that is held, its value, the diagram.
+        self._slices: list[tuple[int, float, Seasons]] = []
 
     def explore(self) -> None:
         lines = list(chart_lines(self.window))

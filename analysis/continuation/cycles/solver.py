@@ -32,9 +32,8 @@ class OrbitSolver:
     range: Range
     rtol: float
     method: str | None = None
-    step: float | None = (
-        None  # as a share of the forcing's period; one for all values spares finding their scales
-    )
+    # As a share of the forcing's period; one for all values spares finding their scales.
+    step: float | None = None
     is_forced: bool = False
 
     def finer(self) -> "OrbitSolver":

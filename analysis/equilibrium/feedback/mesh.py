@@ -80,9 +80,8 @@ class Mesh:
 
     def add_felt(self, values: Array) -> None:
         """Judge also how well the segments hold felt sums [felt, segment, node], each of a size near 1."""
-        weights = np.where(
-            self._life.fired >= 0, 30 * self.importance, self.influence
-        )  # a threshold reads one place
+        # A threshold reads one place.
+        weights = np.where(self._life.fired >= 0, 30 * self.importance, self.influence)
         self._errors += weights * tail(values).sum(axis=0)
 
     @property
