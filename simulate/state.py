@@ -14,6 +14,8 @@ from ..numerics.polynomials import gauss
 NODE_COUNT = 8
 GAUSS = gauss(NODE_COUNT)
 NODES, NODE_WEIGHTS = GAUSS.nodes, GAUSS.weights
+# From values at those points to the coefficients of the powers of 2u - 1.
+NODES_TO_POWERS = np.ascontiguousarray(np.linalg.inv(np.vander(2 * NODES - 1, increasing=True)))
 # Lineages from this one on, and from its negative down, each stand for a node of a quadrature across lineages.
 FIRST_NODE = 1_000_000
 # In a state's memory, for drawing densities: [node, variable, 4]. How far below and above a node those reach for

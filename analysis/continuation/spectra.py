@@ -25,6 +25,7 @@ from ..equilibrium.timescales import TimeScales
 
 _LAST_STEP = 1e-6  # of Newton's method, relative; it leaves an error of about its square
 _RATES = 8  # at which Δ is evaluated at once; on a seventh of a bracket they interpolate it to about 8 digits
+_LAST_TERM = 1e-6  # of such a polynomial, against its slope: with more, a narrower bracket is taken
 _NEAR_EDGE = 0.9  # of the way to the continuous spectrum, where lives must be followed ten times as long
 _COSTLY = 0.5  # nominal seconds after which we make do with a bound on the rightmost eigenvalue
 
@@ -197,7 +198,7 @@ def _zero_between(margins: Callable[[Array], Array], low: float, high: float, na
     if polynomial(low) * polynomial(high) > 0:  # the zero is an end, to within the polynomial's error
         return min(low, high, key=lambda end: abs(polynomial(end)))
     zero = float(brentq(polynomial, low, high, rtol=1e-9, xtol=1e-30))
-    if narrow and abs(polynomial.coef[-1]) > _LAST_STEP * abs(polynomial.coef[1]):
+    if narrow and abs(polynomial.coef[-1]) > _LAST_TERM * abs(polynomial.coef[1]):
         return _zero_between(margins, zero - (high - low) / 20, zero + (high - low) / 20, narrow=False)
     return zero
 

@@ -199,9 +199,8 @@ class Nodes:
             signature = partial(self._signature, grids, context, options)
             better, response.shortfall = trial.finer(accuracy, tail, signature)
             if better == grids:
-                return response, trial.coarser(accuracy) if done and waves is None else Fit(
-                    grids, trial.measures
-                )
+                start = trial.coarser(accuracy) if done and waves is None else Fit(grids, trial.measures)
+                return response, start
             if options["tolerance"] >= _SEARCH and trial.is_settled and response.shortfall <= accuracy:
                 return response, Fit(better, trial.measures)  # only their ends are to move, which can wait
             grids = better

@@ -8,6 +8,7 @@ import math
 import tomllib
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from ...base.arrays import Array, Indices
 from ...base.errors import InputError, suggest
@@ -15,12 +16,11 @@ from ...model.definition import AGE
 from ...model.graph import ONE, symbol
 from ...model.model import Model, Problem
 from ...numerics.polynomials import chebyshev_extrema
-from ...simulate.state import NODE_COUNT, NODES, State
+from ...simulate.state import NODES_TO_POWERS, State
 from .formulas import with_formula
 
 IMPOSSIBLE = math.exp(-150)  # a density no larger than this stands for 0
 _RULE = chebyshev_extrema(17)  # it has both ends, so a knife edge cannot hide beyond its nodes
-_TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))  # of 2u - 1, the highest first, from a panel's nodes
 _TOLERANCE = 1e-11  # of the number caught: below the error of the panels
 _STRETCHES = np.linspace(0, 1, 5)  # of a panel, in each of which the state is taken to be monotone
 _IN_COHORTS = 1e-3  # the share of the catch that may be in point masses, which have no density
@@ -71,7 +71,7 @@ class Sample:
                 total += chance * np.maximum(table[row], 0)
             return np.asarray(total * np.exp(table[rows.log_survival]))
 
-        series = np.tensordot(_TO_POWERS, members.panels, (1, 2))  # [power, row, panel]
+        series = np.tensordot(NODES_TO_POWERS, members.panels, (1, 2))  # [power, row, panel]
         total, panel = 0.0, np.arange(len(members.lineage))
         start, width = np.zeros(len(panel)), 1.0
         while len(panel):  # halve whatever the rule does not resolve
@@ -94,11 +94,7 @@ class Sample:
 
 
 def _at(series: Array, place: Array) -> Array:
-    """Horner's rule."""
-    x, value = 2 * place - 1, series[0]
-    for coefficient in series[1:]:
-        value = value * x + coefficient
-    return np.asarray(value)
+    return np.asarray(polynomial.polyval(2 * place - 1, series, tensor=False))
 
 
 def _crossings(series: Array, values: Array) -> tuple[Indices, Indices, Array, Array]:
@@ -118,7 +114,7 @@ def _crossings(series: Array, values: Array) -> tuple[Indices, Indices, Array, A
     low, high, wanted = _STRETCHES[part], _STRETCHES[part + 1], values[which]
     place = low + (high - low) * (wanted - before[stretch]) / (after - before)[stretch]
     own = series[:, panel]
-    slopes = 2 * np.arange(NODE_COUNT - 1, 0, -1)[:, None] * own[:-1]
+    slopes = np.asarray(polynomial.polyder(own, scl=2), np.float64)
     for _ in range(4):  # Newton's method, from a line that is within a few per cent
         place = np.clip(place - np.nan_to_num((_at(own, place) - wanted) / _at(slopes, place)), low, high)
     return which, panel, place, np.abs(_at(slopes, place)) + 1e-300

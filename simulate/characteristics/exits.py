@@ -8,10 +8,9 @@ import numpy as np
 from ...base.jit import inner
 from ...model.definition import Array, Indices
 from ..lanes import Lanes, anywhere, get, highest, larger, lowest, put, smaller, spread, total, where
-from ..state import NODE_COUNT
+from ..state import NODE_COUNT, NODES_TO_POWERS
 from .polynomials import (
     EVEN,
-    NODES_TO_POWERS,
     POINTS,
     STAGES,
     TO_LEGENDRE,

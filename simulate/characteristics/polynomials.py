@@ -28,7 +28,6 @@ EVEN = np.linspace(0, 1, NODE_COUNT)
 # LEGENDRE[k] is the k-th polynomial at the nodes, and PROJECT[k] gives its coefficient.
 PROJECT = GAUSS.to_series
 LEGENDRE = PROJECT / WEIGHTS / (2 * np.arange(NODE_COUNT)[:, None] + 1)
-NODES_TO_POWERS = np.ascontiguousarray(np.linalg.inv(np.vander(2 * U - 1, increasing=True)))
 _BARYCENTRIC = 1 / (U[:, None] - U + np.eye(NODE_COUNT)).prod(axis=1)
 
 

@@ -36,7 +36,7 @@ class Layout:
         # The steps to the next look, the interval after it, and the nodes that each grid had when last made anew.
         self._review = np.array([_FIRST_REVIEW, _FIRST_REVIEW, *[0] * len(broods)])
         self._tries, self._prospects = 0, dict[int, Prospects]()
-        self._is_abrupt = not any((own.lineage >= FIRST_NODE).any() for own in state.members)
+        self._is_abrupt = bool(broods) and not any((own.lineage >= FIRST_NODE).any() for own in state.members)
         self._ripple: tuple[float, str] | None = None  # a note, after the time at which it is due
         if broods and _CELLS in state.memory:
             self._recall(state.memory)

@@ -215,9 +215,8 @@ def crossing(stretch: Stretch, branch: int, which: int | Species, search: bool =
     error = (
         slope * (abs(excess) + noise) + best.cycle.orbit.error * abs(value) + abs(value - best.cycle.value)
     )
-    if (
-        not converged
-    ):  # it lies between those two, and at a fold the parameter may go as far as their distance
+    if not converged:
+        # It lies between those two, and at a fold the parameter may go as far as their distance.
         chord = curve.node(best.cycle, second.cycle)
         error = chord.distance(best.cycle.y) * chord.sizes[0]
     elif abs(value) <= error:

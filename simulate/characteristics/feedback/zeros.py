@@ -5,8 +5,7 @@ import numpy as np
 from ....base.jit import inner
 from ....model.definition import Array
 from ...lanes import Lanes, get, put, spread, total
-from ...state import NODE_COUNT
-from ..polynomials import NODES_TO_POWERS
+from ...state import NODE_COUNT, NODES_TO_POWERS
 
 PROBES = 2 * NODE_COUNT
 _PLACES = np.linspace(-1, 1, PROBES).reshape(2, NODE_COUNT)
